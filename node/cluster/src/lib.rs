@@ -1,0 +1,1 @@
+//! The Redis Cluster protocol as a state machine without I/O.

@@ -1,0 +1,1 @@
+//! Redis's RDB and DUMP formats.

@@ -1,0 +1,1 @@
+//! A Redis Cluster server that is safe in a pod without help.

@@ -1,0 +1,1 @@
+//! The keyspace of a Slotwise node: value types, expiry, eviction and snapshots.

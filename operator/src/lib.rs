@@ -1,0 +1,1 @@
+//! Runs Slotwise clusters on Kubernetes, or on one machine.
