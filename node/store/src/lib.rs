@@ -1,1 +1,5 @@
 //! The keyspace of a Slotwise node: value types, expiry, eviction and snapshots.
+
+mod table;
+
+pub use table::{Keyed, Table};

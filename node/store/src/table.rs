@@ -1,0 +1,418 @@
+//! A hash table that grows and shrinks in bounded steps, and whose scan cursor survives both.
+//!
+//! Every key has a fixed 32-bit position, taken from its seeded hash. A segment holds one range
+//! of positions; a full segment splits in two, and sparse siblings merge. A cursor is a position.
+
+use std::hash::{BuildHasher, Hasher};
+use std::ops::Range;
+use std::sync::LazyLock;
+
+use hashbrown::HashTable;
+
+/// What 128 buckets hold. Rehashing that many items takes a few microseconds.
+const SEGMENT_CAPACITY: usize = 112;
+/// Siblings merge well below the split size, so that churn cannot make them flap.
+const MERGE_BELOW: usize = 32;
+const POSITION_BITS: u32 = 32;
+/// One past the last position.
+pub(crate) const END: u64 = 1 << POSITION_BITS;
+
+static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+
+/// An item that carries its own key.
+pub trait Keyed {
+    fn key(&self) -> &[u8];
+}
+
+impl Keyed for Box<[u8]> {
+    fn key(&self) -> &[u8] {
+        self
+    }
+}
+
+#[inline]
+pub(crate) fn hash(key: &[u8]) -> u64 {
+    let mut hasher = HASHER.build_hasher();
+    hasher.write(key);
+    hasher.finish()
+}
+
+/// Avoids the bits that hashbrown uses inside a segment: the lowest, and the top seven.
+#[inline]
+pub(crate) fn position(hash: u64) -> u64 {
+    (hash >> 25) & (END - 1)
+}
+
+fn rehash<T: Keyed>(item: &T) -> u64 {
+    hash(item.key())
+}
+
+#[derive(Clone, Debug)]
+pub struct Table<T>(Shape<T>);
+
+#[derive(Clone, Debug)]
+enum Shape<T> {
+    Single(HashTable<T>),
+    Split(Box<Segments<T>>),
+}
+
+#[derive(Clone, Debug)]
+struct Segments<T> {
+    /// The index of the segment for each prefix of `depth` bits.
+    directory: Vec<u32>,
+    depth: u32,
+    segments: Vec<Segment<T>>,
+    len: usize,
+}
+
+#[derive(Clone, Debug)]
+struct Segment<T> {
+    items: HashTable<T>,
+    start: u32,
+    depth: u32,
+}
+
+impl<T> Default for Table<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> Table<T> {
+    pub const fn new() -> Self {
+        Self(Shape::Single(HashTable::new()))
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Shape::Single(items) => items.len(),
+            Shape::Split(split) => split.len,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        let (single, segments) = match &self.0 {
+            Shape::Single(items) => (Some(items), &[][..]),
+            Shape::Split(split) => (None, &split.segments[..]),
+        };
+        single.into_iter().chain(segments.iter().map(|segment| &segment.items)).flatten()
+    }
+
+    /// An estimate of the bytes of the table itself, without what its items point to.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Shape::Single(items) => items.allocation_size(),
+            Shape::Split(split) => {
+                let segment = size_of::<Segment<T>>() + 128 * (size_of::<T>() + 1);
+                split.segments.len() * segment + size_of_val(&split.directory[..])
+            }
+        }
+    }
+
+    /// Every item is equally likely.
+    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&T> {
+        match &self.0 {
+            _ if self.is_empty() => None,
+            Shape::Single(items) => items.iter().nth(rng.usize(..items.len())),
+            Shape::Split(split) => loop {
+                let items = &split.segments[rng.usize(..split.segments.len())].items;
+                let index = rng.usize(..SEGMENT_CAPACITY.max(items.len()));
+                if index < items.len() {
+                    return items.iter().nth(index);
+                }
+            },
+        }
+    }
+
+    /// The segment that holds `position`, and all the positions that it holds.
+    #[inline]
+    fn segment_at(&self, position: u64) -> (&HashTable<T>, Range<u64>) {
+        match &self.0 {
+            Shape::Single(items) => (items, 0..END),
+            Shape::Split(split) => {
+                let segment = &split.segments[split.index_at(position)];
+                (&segment.items, segment.positions())
+            }
+        }
+    }
+
+    pub(crate) fn segment_end(&self, position: u64) -> u64 {
+        self.segment_at(position).1.end
+    }
+}
+
+impl<T: Keyed> Table<T> {
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&T> {
+        self.get_hashed(hash(key), key)
+    }
+
+    /// The caller must not change the item's key.
+    #[inline]
+    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
+        self.get_mut_hashed(hash(key), key)
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.get(key).is_some()
+    }
+
+    /// Returns the item that had the same key.
+    pub fn insert(&mut self, item: T) -> Option<T> {
+        let hash = rehash(&item);
+        if let Some(old) = self.get_mut_hashed(hash, item.key()) {
+            return Some(std::mem::replace(old, item));
+        }
+        self.insert_new(hash, item);
+        None
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> Option<T> {
+        self.remove_hashed(hash(key), key)
+    }
+
+    /// Visits the next hundred items or so, and returns the next cursor: 0 when the scan is over.
+    /// An item that is present from the first call to the last is visited exactly once.
+    pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a T)) -> u64 {
+        let start = cursor % END;
+        let end = self.segment_end(start);
+        self.within(start..end).for_each(visit);
+        end % END
+    }
+
+    /// The items in `wanted`, which must not reach past the segment in which it starts.
+    pub(crate) fn within(&self, wanted: Range<u64>) -> impl Iterator<Item = &T> {
+        let (items, held) = self.segment_at(wanted.start);
+        let whole = held == wanted;
+        items.iter().filter(move |item| whole || wanted.contains(&position(rehash(*item))))
+    }
+
+    #[inline]
+    pub(crate) fn get_hashed(&self, hash: u64, key: &[u8]) -> Option<&T> {
+        self.segment_at(position(hash)).0.find(hash, |item| item.key() == key)
+    }
+
+    /// The first item that might have this hash, found without reading any item's key.
+    #[inline]
+    pub(crate) fn candidate(&self, hash: u64) -> Option<&T> {
+        self.segment_at(position(hash)).0.find(hash, |_| true)
+    }
+
+    #[inline]
+    pub(crate) fn get_mut_hashed(&mut self, hash: u64, key: &[u8]) -> Option<&mut T> {
+        let items = match &mut self.0 {
+            Shape::Single(items) => items,
+            Shape::Split(split) => {
+                let index = split.index_at(position(hash));
+                &mut split.segments[index].items
+            }
+        };
+        items.find_mut(hash, |item| item.key() == key)
+    }
+
+    /// The key must be absent.
+    pub(crate) fn insert_new(&mut self, hash: u64, item: T) -> &mut T {
+        if let Shape::Single(items) = &mut self.0
+            && is_full(items)
+        {
+            self.0 = Shape::Split(Box::new(Segments::from_single(std::mem::take(items))));
+        }
+        let items = match &mut self.0 {
+            Shape::Single(items) => items,
+            Shape::Split(split) => split.make_room(position(hash)),
+        };
+        items.insert_unique(hash, item, rehash).into_mut()
+    }
+
+    pub(crate) fn remove_hashed(&mut self, hash: u64, key: &[u8]) -> Option<T> {
+        let take = |items: &mut HashTable<T>| {
+            Some(items.find_entry(hash, |item| item.key() == key).ok()?.remove().0)
+        };
+        match &mut self.0 {
+            Shape::Single(items) => {
+                let item = take(items)?;
+                if items.len() * 8 < items.num_buckets() {
+                    items.shrink_to(items.len() * 2, rehash);
+                }
+                Some(item)
+            }
+            Shape::Split(split) => {
+                let index = split.index_at(position(hash));
+                let item = take(&mut split.segments[index].items)?;
+                split.len -= 1;
+                while split.merge_at(position(hash)) {}
+                if let [only] = &mut split.segments[..] {
+                    self.0 = Shape::Single(std::mem::take(&mut only.items));
+                }
+                Some(item)
+            }
+        }
+    }
+}
+
+impl<T: Keyed> FromIterator<T> for Table<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+        let mut table = Self::new();
+        for item in items {
+            table.insert(item);
+        }
+        table
+    }
+}
+
+/// Whether one more item would take the segment past 128 buckets. Tombstones use up capacity too.
+fn is_full<T>(items: &HashTable<T>) -> bool {
+    items.len() >= SEGMENT_CAPACITY
+        || (items.len() == items.capacity() && items.len() > SEGMENT_CAPACITY / 2)
+}
+
+impl<T> Segment<T> {
+    fn positions(&self) -> Range<u64> {
+        u64::from(self.start)..u64::from(self.start) + (END >> self.depth)
+    }
+}
+
+impl<T> Segments<T> {
+    fn from_single(items: HashTable<T>) -> Self {
+        let len = items.len();
+        let segments = vec![Segment { items, start: 0, depth: 0 }];
+        Self { directory: vec![0], depth: 0, segments, len }
+    }
+
+    #[inline]
+    fn index_at(&self, position: u64) -> usize {
+        self.directory[(position >> (POSITION_BITS - self.depth)) as usize] as usize
+    }
+
+    fn register(&mut self, index: usize) {
+        let shift = POSITION_BITS - self.depth;
+        let Range { start, end } = self.segments[index].positions();
+        self.directory[(start >> shift) as usize..(end >> shift) as usize].fill(index as u32);
+    }
+}
+
+impl<T: Keyed> Segments<T> {
+    /// Counts one more item, and returns the segment that will take it.
+    fn make_room(&mut self, position: u64) -> &mut HashTable<T> {
+        let mut index = self.index_at(position);
+        while is_full(&self.segments[index].items) && self.segments[index].depth < POSITION_BITS {
+            self.split(index);
+            index = self.index_at(position);
+        }
+        self.len += 1;
+        &mut self.segments[index].items
+    }
+
+    fn split(&mut self, index: usize) {
+        let segment = &mut self.segments[index];
+        if segment.depth == self.depth {
+            self.directory = self.directory.iter().flat_map(|&index| [index, index]).collect();
+            self.depth += 1;
+        }
+        segment.depth += 1;
+        let middle = segment.positions().end;
+        let mut upper = HashTable::with_capacity(SEGMENT_CAPACITY);
+        let lower = HashTable::with_capacity(SEGMENT_CAPACITY);
+        for item in std::mem::replace(&mut segment.items, lower) {
+            let hash = rehash(&item);
+            let half = if position(hash) < middle { &mut segment.items } else { &mut upper };
+            half.insert_unique(hash, item, rehash);
+        }
+        let sibling = Segment { items: upper, start: middle as u32, depth: segment.depth };
+        self.segments.push(sibling);
+        self.register(self.segments.len() - 1);
+    }
+
+    /// Merges the segment at `position` with its sibling, if both are sparse.
+    fn merge_at(&mut self, position: u64) -> bool {
+        let index = self.index_at(position);
+        let (depth, len) = (self.segments[index].depth, self.segments[index].items.len());
+        if depth == 0 || len >= MERGE_BELOW {
+            return false;
+        }
+        let other = self.index_at(position ^ (END >> depth));
+        let sibling = &self.segments[other];
+        if sibling.depth != depth || len + sibling.items.len() >= MERGE_BELOW {
+            return false;
+        }
+        let (kept, dropped) = (index.min(other), index.max(other));
+        let gone = self.segments.swap_remove(dropped);
+        let merged = &mut self.segments[kept];
+        merged.start = merged.start.min(gone.start);
+        merged.depth -= 1;
+        for item in gone.items {
+            merged.items.insert_unique(rehash(&item), item, rehash);
+        }
+        self.register(kept);
+        if dropped < self.segments.len() {
+            self.register(dropped);
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use super::*;
+
+    fn key(n: u32) -> Box<[u8]> {
+        n.to_be_bytes().into()
+    }
+
+    #[test]
+    fn it_agrees_with_a_model_while_it_grows_and_shrinks() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (mut table, mut model) = (Table::new(), BTreeSet::new());
+        for inserts_in_ten in [9, 5, 0, 8, 0] {
+            for _ in 0..20_000 {
+                let key = key(rng.u32(..3_000));
+                if rng.u8(..10) < inserts_in_ten {
+                    assert_eq!(table.insert(key.clone()).is_none(), model.insert(key));
+                } else {
+                    assert_eq!(table.remove(&key).is_some(), model.remove(&key));
+                }
+            }
+            assert_eq!(table.len(), model.len());
+            assert_eq!(table.iter().cloned().collect::<BTreeSet<_>>(), model);
+        }
+        assert!(table.memory_usage() < 2_000, "an emptied table gives its memory back");
+    }
+
+    #[test]
+    fn a_scan_visits_each_lasting_item_once_despite_splits_and_merges() {
+        let mut table: Table<_> = (0..600).map(key).collect();
+        let (mut seen, mut cursor) = (BTreeMap::new(), 0);
+        for step in 0.. {
+            cursor = table.scan(cursor, |item| *seen.entry(item.clone()).or_insert(0) += 1);
+            if cursor == 0 {
+                break;
+            }
+            for n in 1_000..9_000 {
+                if step % 2 == 0 {
+                    table.insert(key(n))
+                } else {
+                    table.remove(&key(n))
+                };
+            }
+        }
+        assert!((0..600).all(|n| seen.get(&key(n)) == Some(&1)));
+    }
+
+    #[test]
+    fn random_picks_are_even_across_segments_of_unequal_size() {
+        let table: Table<_> = (0..230).map(key).collect();
+        let mut rng = fastrand::Rng::with_seed(2);
+        let mut picks = BTreeMap::new();
+        for _ in 0..230 * 400 {
+            *picks.entry(table.random(&mut rng).unwrap()).or_insert(0) += 1;
+        }
+        assert_eq!(picks.len(), 230);
+        assert!(picks.values().all(|count| (280..520).contains(count)), "{picks:?}");
+    }
+}
