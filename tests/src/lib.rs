@@ -1,1 +1,24 @@
-//! Tests and benchmarks that start real processes.
+//! What tests need to run real server processes on loopback.
+//!
+//! Helpers panic on failure, with the reason. Processes are killed when their handle is dropped,
+//! and a failing test keeps their folders and prints the end of their logs.
+
+mod client;
+mod cluster;
+mod node;
+mod ports;
+mod process;
+mod proxy;
+mod tools;
+mod wait;
+mod writer;
+
+pub use client::{Client, text};
+pub use cluster::{Cluster, ClusterBuilder, NodeLine, SLOT_COUNT, key_in_slot, slot_of};
+pub use node::{Node, NodeBuilder, Server};
+pub use ports::Port;
+pub use process::{Folder, Process};
+pub use proxy::Proxy;
+pub use tools::{own_binary, tool};
+pub use wait::{PATIENCE, wait_eq, wait_for, wait_until, wait_within};
+pub use writer::{Writer, Written};

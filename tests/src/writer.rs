@@ -1,0 +1,123 @@
+//! A cluster client that writes in the background and remembers what it was told.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use redis::cluster::{ClusterClient, ClusterClientBuilder, ClusterConnection};
+use redis::{ConnectionLike, RedisResult};
+
+use crate::{PATIENCE, wait_until, wait_within};
+
+/// Leaves the CPU to the servers under test.
+const PACE: Duration = Duration::from_millis(1);
+
+/// Sets `PREFIX0`, `PREFIX1`… to their numbers, one at a time, until stopped or dropped.
+pub struct Writer {
+    progress: Arc<Progress>,
+    thread: Option<JoinHandle<Written>>,
+}
+
+#[derive(Default)]
+struct Progress {
+    stop: AtomicBool,
+    acknowledged: AtomicUsize,
+}
+
+#[derive(Debug, Default)]
+pub struct Written {
+    /// Each key that the cluster answered `OK` for, with its value.
+    pub acknowledged: Vec<(String, u64)>,
+    /// Errors that the client library gave up on; redirects are not among them.
+    pub errors: Vec<String>,
+    pub longest_wait: Duration,
+}
+
+impl Writer {
+    #[track_caller]
+    pub fn start(addresses: &[SocketAddr], prefix: &str) -> Self {
+        let urls = addresses.iter().map(|address| format!("redis://{address}"));
+        Self::with_client(ClusterClientBuilder::new(urls), prefix)
+    }
+
+    /// For a cluster that needs a password or TLS.
+    #[track_caller]
+    pub fn with_client(builder: ClusterClientBuilder, prefix: &str) -> Self {
+        let client: ClusterClient =
+            builder.response_timeout(PATIENCE).build().expect("the addresses are valid");
+        let connection = wait_within(PATIENCE, "a cluster connection", || {
+            client.get_connection().map_err(|error| error.to_string())
+        });
+        let progress = Arc::new(Progress::default());
+        let (shared, prefix) = (Arc::clone(&progress), prefix.to_owned());
+        let thread = thread::spawn(move || write(connection, &prefix, &shared));
+        Self { progress, thread: Some(thread) }
+    }
+
+    pub fn acknowledged(&self) -> usize {
+        self.progress.acknowledged.load(Ordering::Relaxed)
+    }
+
+    /// Waits until `count` further writes are acknowledged.
+    #[track_caller]
+    pub fn wait_for_more(&self, count: usize) {
+        let goal = self.acknowledged() + count;
+        wait_until("more acknowledged writes", || self.acknowledged() >= goal);
+    }
+
+    pub fn stop(mut self) -> Written {
+        self.progress.stop.store(true, Ordering::Relaxed);
+        self.thread.take().and_then(|thread| thread.join().ok()).expect("the writer did not panic")
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.progress.stop.store(true, Ordering::Relaxed);
+    }
+}
+
+fn write(mut connection: ClusterConnection, prefix: &str, progress: &Progress) -> Written {
+    let mut written = Written::default();
+    for number in (0..).take_while(|_| !progress.stop.load(Ordering::Relaxed)) {
+        let (key, began) = (format!("{prefix}{number}"), Instant::now());
+        match redis::cmd("SET").arg(&key).arg(number).exec(&mut connection) {
+            Ok(()) => {
+                written.acknowledged.push((key, number));
+                progress.acknowledged.fetch_add(1, Ordering::Relaxed);
+            }
+            Err(error) => written.errors.push(format!("{key}: {error}")),
+        }
+        written.longest_wait = written.longest_wait.max(began.elapsed());
+        thread::sleep(PACE);
+    }
+    written
+}
+
+impl Written {
+    /// The acknowledged keys that do not hold their value.
+    #[track_caller]
+    pub fn lost(&self, connection: &mut impl ConnectionLike) -> Vec<&str> {
+        let mut lost = Vec::new();
+        for (key, value) in &self.acknowledged {
+            let found = wait_within(PATIENCE, "a key to be readable", || {
+                let reply: RedisResult<Option<u64>> = redis::cmd("GET").arg(key).query(connection);
+                reply.map_err(|error| format!("{key}: {error}"))
+            });
+            if found != Some(*value) {
+                lost.push(key.as_str());
+            }
+        }
+        lost
+    }
+
+    #[track_caller]
+    pub fn assert_nothing_lost(&self, connection: &mut impl ConnectionLike) {
+        assert!(!self.acknowledged.is_empty(), "no write was acknowledged: {:?}", self.errors);
+        let lost = self.lost(connection);
+        let total = self.acknowledged.len();
+        assert!(lost.is_empty(), "lost {} of {total} acknowledged writes: {lost:?}", lost.len());
+    }
+}

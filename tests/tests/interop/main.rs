@@ -1,0 +1,3 @@
+//! Tests against Redis, Valkey, and their clients and tools.
+
+mod harness;

@@ -1,0 +1,1 @@
+//! Tests that start real processes and need only this workspace's binaries.
