@@ -1,0 +1,89 @@
+//! Judges options without applying them, for `--check-config` and `CONFIG CHECK`.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::os::unix::ffi::OsStringExt;
+
+use serde_json::{Map, Value, json};
+
+use super::load::{Directive, group_arguments};
+use super::{Config, OptionFlags, OptionSpec, all_options, find_option};
+
+/// Displays as one JSON object.
+#[derive(Default)]
+pub struct CheckReport {
+    options: Map<String, Value>,
+    malformed: Option<String>,
+}
+
+impl CheckReport {
+    pub fn is_ok(&self) -> bool {
+        self.malformed.is_none() && self.options.values().all(|entry| entry.get("error").is_none())
+    }
+}
+
+impl fmt::Display for CheckReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut report = json!({ "ok": self.is_ok(), "options": self.options });
+        if let Some(problem) = &self.malformed {
+            report["error"] = problem.as_str().into();
+        }
+        report.fmt(f)
+    }
+}
+
+/// Judges names and values. With none, describes every option.
+pub fn check<'a>(pairs: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> CheckReport {
+    let directive =
+        |(name, value): (&[u8], &[u8])| Directive { name: name.into(), values: vec![value.into()] };
+    judge_all(&pairs.into_iter().map(directive).collect::<Vec<_>>())
+}
+
+/// The same for `--name value…` arguments.
+pub fn check_arguments(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> CheckReport {
+    match group_arguments(arguments.into_iter().map(|word| word.into().into_vec())) {
+        Ok(directives) => judge_all(&directives),
+        Err(problem) => CheckReport { malformed: Some(problem), ..CheckReport::default() },
+    }
+}
+
+fn judge_all(directives: &[Directive]) -> CheckReport {
+    let mut report = CheckReport::default();
+    if directives.is_empty() {
+        report.options =
+            all_options().map(|option| (option.name.into(), describe(option))).collect();
+    }
+    let mut config = Config::default();
+    let mut seen = Vec::new();
+    for directive in directives {
+        let entry = match find_option(&directive.name) {
+            Some(option) => {
+                let mut entry = judge(option, directive, &mut config);
+                if seen.contains(&option.name) {
+                    entry["error"] = "duplicate parameter".into();
+                } else {
+                    seen.push(option.name);
+                }
+                entry
+            }
+            None => json!({ "error": "unknown option" }),
+        };
+        report.options.insert(String::from_utf8_lossy(&directive.name).into(), entry);
+    }
+    report
+}
+
+fn judge(option: &OptionSpec, directive: &Directive, config: &mut Config) -> Value {
+    let mut entry = describe(option);
+    match directive.value_for(option).and_then(|value| option.set(config, &value)) {
+        Err(problem) => entry["error"] = problem.into(),
+        Ok(()) if option.flags.contains(OptionFlags::SECRET) => {}
+        Ok(()) => entry["value"] = String::from_utf8_lossy(&option.get(config)).into(),
+    }
+    entry
+}
+
+fn describe(option: &OptionSpec) -> Value {
+    let live = !option.flags.intersects(OptionFlags::RESTART | OptionFlags::PROTECTED);
+    json!({ "name": option.name, "default": option.default, "live": live })
+}

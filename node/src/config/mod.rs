@@ -1,0 +1,79 @@
+//! The node's options: one table gives their names, types, defaults and documentation.
+
+mod check;
+mod compound;
+mod kinds;
+mod live;
+mod load;
+mod options;
+mod rewrite;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+pub use check::{CheckReport, check, check_arguments};
+pub use live::{LiveConfig, SetError};
+pub use load::LoadError;
+pub use options::{Config, OptionFlags, OptionSpec, Support, all_options, find_option};
+pub use rewrite::rewrite;
+pub use syntax::{quote, split_words};
+pub use values::*;
+
+/// What a configuration holds besides the options that have a field.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Directives {
+    /// The absolute path of the file that the node started from.
+    pub file: Option<PathBuf>,
+    pub users: Vec<UserLine>,
+    /// Lower-case old and new names. An empty new name disables the command.
+    pub renamed_commands: Vec<(String, String)>,
+}
+
+/// A `user` directive.
+#[derive(Clone, Debug, PartialEq)]
+pub struct UserLine {
+    pub name: String,
+    pub rules: Vec<Secret>,
+}
+
+/// The values of options that are only read back, where they differ from the default.
+type ReadBack = BTreeMap<&'static str, Vec<u8>>;
+
+impl Default for Config {
+    fn default() -> Self {
+        let mut config = Self::blank();
+        for option in all_options().filter(|option| option.support == Support::Effective) {
+            let parsed = option.set(&mut config, option.default.as_bytes());
+            debug_assert_eq!(parsed, Ok(()), "the default of {}", option.name);
+        }
+        config
+    }
+}
+
+impl Config {
+    /// Sets an option from its text, whether or not a running node could change it.
+    pub fn set(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<(), String> {
+        find_option(name.as_bytes()).ok_or("unknown option")?.set(self, value.as_ref())
+    }
+
+    /// An option's value as `CONFIG GET` prints it.
+    pub fn get(&self, name: &str) -> Option<Vec<u8>> {
+        find_option(name.as_bytes()).map(|option| option.get(self))
+    }
+
+    /// Resolves a relative path against `dir`, as Redis does by working there.
+    pub fn in_dir(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.dir.join(path)
+    }
+
+    pub fn worker_threads(&self) -> usize {
+        match self.threads {
+            0 => std::thread::available_parallelism().map_or(1, usize::from),
+            threads => threads,
+        }
+    }
+}
