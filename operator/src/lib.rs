@@ -1,1 +1,3 @@
-//! Runs Slotwise clusters on Kubernetes, or on one machine.
+//! The Slotwise operator: runs clusters on Kubernetes, or on one machine.
+
+pub mod crd;

@@ -1,1 +1,48 @@
-fn main() {}
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use slotwise_operator::crd;
+use tracing::level_filters::LevelFilter;
+
+/// Runs Slotwise clusters on Kubernetes, or on one machine.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// The least severe messages to log: error, warn, info, debug or trace.
+    #[arg(long, global = true, env = "SLOTWISE_LOG", default_value = "info")]
+    log_level: LevelFilter,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Prints the RedisCluster CustomResourceDefinition.
+    Crd,
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    tracing_subscriber::fmt()
+        .with_max_level(arguments.log_level)
+        .with_writer(std::io::stderr)
+        .init();
+    // Fails only if a provider is already installed.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is simple to build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    match run(arguments.command).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Crd => Ok(std::io::stdout().write_all(crd::definition_yaml()?.as_bytes())?),
+    }
+}

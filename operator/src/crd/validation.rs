@@ -1,0 +1,246 @@
+//! What makes a spec unusable. The schema repeats some of it, but local mode has no API server.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use super::{
+    Auth, MAX_MASTERS, MAX_NAME_LENGTH, MAX_REPLICAS_PER_MASTER, OptionValue, PodOptions,
+    RedisClusterSpec, Resources,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {problem}")]
+pub struct InvalidField {
+    field: String,
+    problem: String,
+}
+
+impl InvalidField {
+    pub fn new(field: impl Display, problem: impl Display) -> Self {
+        Self { field: field.to_string(), problem: problem.to_string() }
+    }
+}
+
+type Verdict = Result<(), InvalidField>;
+
+fn require(holds: bool, field: impl Display, problem: impl Display) -> Verdict {
+    if holds { Ok(()) } else { Err(InvalidField::new(field, problem)) }
+}
+
+pub fn validate(name: &str, spec: &RedisClusterSpec) -> Verdict {
+    require(
+        name.len() <= MAX_NAME_LENGTH,
+        "metadata.name",
+        format_args!("is too long for its pods; use at most {MAX_NAME_LENGTH} characters"),
+    )?;
+    require(
+        is_dns_name(name) && !name.contains('.') && name.starts_with(char::is_alphabetic),
+        "metadata.name",
+        "must start with a letter, and hold only lower-case letters, digits and hyphens",
+    )?;
+    require(
+        (1..=MAX_MASTERS).contains(&spec.replicas),
+        "spec.replicas",
+        format_args!("is the number of masters, and must be from 1 to {MAX_MASTERS}"),
+    )?;
+    require(
+        spec.replicas_per_master <= MAX_REPLICAS_PER_MASTER,
+        "spec.replicasPerMaster",
+        format_args!("must be at most {MAX_REPLICAS_PER_MASTER}"),
+    )?;
+    for (option, value) in &spec.config {
+        require(
+            !matches!(value, OptionValue::Nested(_)),
+            format_args!("spec.config.{option}"),
+            "must be a string, a number or a boolean",
+        )?;
+    }
+    let size = spec.storage.size.whole_units();
+    let size = size.map_err(|error| InvalidField::new("spec.storage.size", error))?;
+    require(size >= 1 << 20, "spec.storage.size", "must be at least 1Mi; is its unit missing?")?;
+    validate_reference("spec.storage.storageClassName", {
+        // The empty name asks for volumes that have no class.
+        spec.storage.storage_class_name.as_deref().filter(|name| !name.is_empty())
+    })?;
+    validate_resources(&spec.resources)?;
+    validate_auth(&spec.auth)?;
+    validate_pod_options(&spec.pod_options)
+}
+
+/// Refuses changes that a cluster's existing pods and volumes cannot follow.
+pub fn validate_change(old: &RedisClusterSpec, new: &RedisClusterSpec) -> Verdict {
+    let fixed = |was: &dyn Display| {
+        format!("cannot change while the cluster has pods or volumes; it was {was}")
+    };
+    require(
+        old.storage.ephemeral == new.storage.ephemeral,
+        "spec.storage.ephemeral",
+        fixed(&old.storage.ephemeral),
+    )?;
+    require(
+        old.storage.storage_class_name == new.storage.storage_class_name,
+        "spec.storage.storageClassName",
+        fixed(&old.storage.storage_class_name.as_deref().unwrap_or("not set")),
+    )
+}
+
+fn validate_resources(resources: &Resources) -> Verdict {
+    for (group, amounts) in [("requests", &resources.requests), ("limits", &resources.limits)] {
+        for (name, amount) in amounts {
+            let field = format!("spec.resources.{group}.{name}");
+            let known = matches!(name.as_str(), "cpu" | "memory" | "ephemeral-storage")
+                || name.starts_with("hugepages-")
+                || name.contains('/');
+            require(known, &field, "is not a resource; use cpu or memory")?;
+            let units = amount.whole_units().map_err(|error| InvalidField::new(&field, error))?;
+            let plausible = name != "memory" || group == "requests" || units >= 16 << 20;
+            require(plausible, &field, "must be at least 16Mi; is its unit missing?")?;
+        }
+    }
+    for (name, request) in &resources.requests {
+        if let Some(limit) = resources.limits.get(name) {
+            require(
+                request.thousandths().ok() <= limit.thousandths().ok(),
+                format_args!("spec.resources.requests.{name}"),
+                format_args!("{request} is above the limit of {limit}"),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn validate_auth(auth: &Auth) -> Verdict {
+    require(
+        auth.enabled || auth.secret_name.is_none(),
+        "spec.auth.secretName",
+        "has no effect while spec.auth.enabled is false; remove one of them",
+    )?;
+    validate_reference("spec.auth.secretName", auth.secret_name.as_deref())
+}
+
+/// A StatefulSet accepts some of these, and then fails to create the pod that a roll has removed.
+fn validate_pod_options(options: &PodOptions) -> Verdict {
+    validate_labels("spec.podOptions.labels", &options.labels)?;
+    validate_labels("spec.podOptions.nodeSelector", &options.node_selector)?;
+    for (group, map) in [("labels", &options.labels), ("annotations", &options.annotations)] {
+        for key in map.keys() {
+            let field = format!("spec.podOptions.{group}.{key}");
+            require(is_qualified_name(key), &field, "is not a valid key")?;
+            let reserved = key.starts_with("slotwise.dev/")
+                || key
+                    .strip_prefix("app.kubernetes.io/")
+                    .is_some_and(|key| matches!(key, "name" | "instance" | "managed-by"));
+            require(!reserved, &field, "is set by the operator")?;
+        }
+    }
+    validate_reference("spec.podOptions.priorityClassName", options.priority_class_name.as_deref())
+}
+
+fn validate_labels(field: &str, labels: &BTreeMap<String, String>) -> Verdict {
+    labels.iter().try_for_each(|(key, value)| {
+        require(
+            is_qualified_name(key) && (value.is_empty() || is_label_word(value)),
+            format_args!("{field}.{key}"),
+            "is not a valid label: use at most 63 letters, digits, hyphens, dots and underscores",
+        )
+    })
+}
+
+/// The name of another object, which will be part of a URL.
+fn validate_reference(field: impl Display, name: Option<&str>) -> Verdict {
+    require(name.is_none_or(is_dns_name), field, "is not the name of a Kubernetes object")
+}
+
+fn is_dns_name(text: &str) -> bool {
+    let is_part = |part: &str| {
+        has_alphanumeric_ends(part)
+            && part.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-')
+    };
+    text.len() <= 253 && text.split('.').all(is_part)
+}
+
+fn is_qualified_name(key: &str) -> bool {
+    match key.split_once('/') {
+        Some((prefix, name)) => is_dns_name(prefix) && is_label_word(name),
+        None => is_label_word(key),
+    }
+}
+
+fn is_label_word(text: &str) -> bool {
+    text.len() <= 63
+        && has_alphanumeric_ends(text)
+        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b))
+}
+
+fn has_alphanumeric_ends(text: &str) -> bool {
+    text.starts_with(char::is_alphanumeric) && text.ends_with(char::is_alphanumeric)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spec(yaml: &str) -> RedisClusterSpec {
+        serde_yaml::from_str(yaml).unwrap()
+    }
+
+    #[test]
+    fn each_bad_spec_is_refused_by_its_field() {
+        for (yaml, field) in [
+            ("replicas: 0", "spec.replicas"),
+            ("replicasPerMaster: 10", "spec.replicasPerMaster"),
+            ("config: {save: [60, 1]}", "spec.config.save"),
+            ("config: {save: null}", "spec.config.save"),
+            ("storage: {size: 10}", "spec.storage.size"),
+            ("storage: {size: 1GB}", "spec.storage.size"),
+            ("storage: {storageClassName: Fast}", "spec.storage.storageClassName"),
+            ("resources: {limits: {memory: 512m}}", "spec.resources.limits.memory"),
+            ("resources: {limits: {ram: 1Gi}}", "spec.resources.limits.ram"),
+            ("resources: {limits: {cpu: 500m}, requests: {cpu: 1}}", "spec.resources.requests.cpu"),
+            ("auth: {enabled: false, secretName: mine}", "spec.auth.secretName"),
+            ("auth: {secretName: ../other}", "spec.auth.secretName"),
+            ("podOptions: {labels: {team: a b}}", "spec.podOptions.labels.team"),
+            (
+                "podOptions: {labels: {slotwise.dev/role: a}}",
+                "spec.podOptions.labels.slotwise.dev/role",
+            ),
+            ("podOptions: {annotations: {a/b/c: d}}", "spec.podOptions.annotations.a/b/c"),
+        ] {
+            assert_eq!(validate("demo", &spec(yaml)).unwrap_err().field, field, "{yaml}");
+        }
+    }
+
+    #[test]
+    fn a_name_must_suit_a_service_and_leave_room_for_the_pods() {
+        assert_eq!(validate(&"a".repeat(MAX_NAME_LENGTH), &spec("{}")), Ok(()));
+        for name in [&"a".repeat(MAX_NAME_LENGTH + 1), "1st", "a.b", "Demo", "a-", ""] {
+            assert_eq!(validate(name, &spec("{}")).unwrap_err().field, "metadata.name", "{name}");
+        }
+    }
+
+    #[test]
+    fn the_kind_of_storage_cannot_change_but_its_size_can() {
+        let change = |yaml| validate_change(&spec("{}"), &spec(yaml)).map_err(|error| error.field);
+        assert_eq!(change("storage: {size: 2Gi}"), Ok(()));
+        assert_eq!(change("storage: {ephemeral: true}"), Err("spec.storage.ephemeral".into()));
+        assert_eq!(
+            change("storage: {storageClassName: a}"),
+            Err("spec.storage.storageClassName".into())
+        );
+    }
+
+    #[test]
+    fn every_example_is_valid() {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples");
+        let mut clusters = 0;
+        for entry in std::fs::read_dir(folder).unwrap() {
+            let text = std::fs::read_to_string(entry.unwrap().path()).unwrap();
+            for document in text.split("\n---\n").filter(|d| d.contains("\nkind: RedisCluster")) {
+                let cluster: crate::crd::RedisCluster = serde_yaml::from_str(document).unwrap();
+                assert_eq!(validate(&cluster.metadata.name.unwrap(), &cluster.spec), Ok(()));
+                clusters += 1;
+            }
+        }
+        assert!(clusters > 0);
+    }
+}
