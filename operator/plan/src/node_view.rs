@@ -1,0 +1,84 @@
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::{NodeId, SlotSet};
+
+/// What one node says about itself and the cluster.
+#[derive(Debug, Clone, PartialEq)]
+pub struct NodeView {
+    pub id: NodeId,
+    pub epoch: u64,
+    pub slots: SlotSet,
+    /// `None` for a master.
+    pub replica: Option<ReplicaState>,
+    /// The other nodes that it knows, without those still in a handshake.
+    pub peers: BTreeMap<NodeId, Peer>,
+    /// It reports `cluster_state:ok`.
+    pub cluster_ok: bool,
+    /// A restarted master that serves nothing until its replicas have said what they hold.
+    pub held: bool,
+    pub keys: u64,
+    pub memory: Memory,
+    pub uptime: Duration,
+    pub options: BTreeMap<String, String>,
+    /// Slots in an atomic migration, to or from it, whose outcome is not yet known.
+    pub migrating: SlotSet,
+    /// Why its latest migration failed, if it did.
+    pub migration_failure: Option<String>,
+    /// Slots left in a classic migration.
+    pub open_slots: BTreeMap<u16, OpenSlot>,
+    /// How long `open_slots` has stayed the same. A person may still be at work on them.
+    pub open_slots_unchanged: Duration,
+    /// Under `durability replicated`, the record that it holds for each master.
+    pub in_sync: BTreeMap<NodeId, InSyncRecord>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ReplicaState {
+    pub master: NodeId,
+    /// It has finished its sync and follows the master's stream now.
+    pub synced: bool,
+    /// It holds a whole copy, however old.
+    pub has_copy: bool,
+    /// It has followed the master since it last started, so its copy is not just from its disk.
+    pub linked_since_start: bool,
+    pub offset: u64,
+}
+
+/// Another node, as gossip describes it. It may be out of date.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Peer {
+    pub ip: Option<IpAddr>,
+    pub port: u16,
+    /// `None` for a master.
+    pub master: Option<NodeId>,
+    pub epoch: u64,
+    pub slots: SlotSet,
+    /// The link is up and the peer is not suspected.
+    pub heard: bool,
+}
+
+/// In bytes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Memory {
+    pub used: u64,
+    /// The part of `used` that moves with the slots.
+    pub dataset: u64,
+    /// `maxmemory`, where 0 is no limit.
+    pub max: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum OpenSlot {
+    MigratingTo(NodeId),
+    ImportingFrom(NodeId),
+}
+
+/// The replicas that hold every write that a master has acknowledged.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct InSyncRecord {
+    /// A greater one supersedes a lesser.
+    pub version: (u64, u64),
+    pub replicas: BTreeSet<NodeId>,
+}

@@ -1,0 +1,145 @@
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::{Facts, MemberId, NodeId, Notice, Report, ShardId, SlotSet};
+
+/// What to do next. `facts` is stored first, and if that fails nothing else is done. After that any
+/// subset of the steps is safe, so the operator may be killed at any point.
+#[derive(Debug, Clone, PartialEq)]
+#[must_use]
+pub struct Plan {
+    /// `None` when they have not changed.
+    pub facts: Option<Facts>,
+    pub platform: Vec<PlatformStep>,
+    /// In order for each node, stopping at its first failure; concurrently across nodes.
+    pub nodes: Vec<NodeStep>,
+    pub notices: Vec<Notice>,
+    pub report: Report,
+    /// When to observe again, if the platform reports no change sooner.
+    pub recheck_after: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum PlatformStep {
+    /// Creates the shard from the current template, or changes only its size.
+    Provide {
+        shard: ShardId,
+        size: u32,
+    },
+    /// Stops the shard's processes for good. Their volumes stay.
+    RemoveShard {
+        shard: ShardId,
+    },
+    /// Makes the shard's template match the spec. It restarts nothing.
+    UpdateTemplate {
+        shard: ShardId,
+    },
+    /// Replaces a working process, within the disruption budget, if it is still that instance.
+    Evict {
+        member: MemberId,
+        instance: String,
+    },
+    /// Replaces a process that does no work, if it is still that instance.
+    Delete {
+        member: MemberId,
+        instance: String,
+    },
+    /// Deletes a retired member's volume, if it is still that one.
+    DeleteVolume {
+        member: MemberId,
+        uid: String,
+    },
+    StartRestore,
+}
+
+impl PlatformStep {
+    /// A label for metrics.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Provide { .. } => "provide",
+            Self::RemoveShard { .. } => "remove_shard",
+            Self::UpdateTemplate { .. } => "update_template",
+            Self::Evict { .. } => "evict",
+            Self::Delete { .. } => "delete",
+            Self::DeleteVolume { .. } => "delete_volume",
+            Self::StartRestore => "start_restore",
+        }
+    }
+}
+
+/// A node and where to find it. A step is carried out only if that member still has that ID.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NodeRef {
+    pub member: MemberId,
+    pub id: NodeId,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct NodeStep {
+    pub node: NodeRef,
+    pub action: NodeAction,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum NodeAction {
+    /// Gives a node that knows no other its first epoch.
+    SetEpoch(u64),
+    /// Takes slots that have no owner in this node's view.
+    AddSlots(SlotSet),
+    /// Takes a new epoch, so that its claims beat those of a node that was given up.
+    BumpEpoch,
+    Meet(NodeRef),
+    Forget(NodeId),
+    Replicate(NodeId),
+    /// Turns a replica of the given master into an empty master that knows no other node.
+    Detach(NodeId),
+    /// Makes a replica of the given master take its place.
+    Failover {
+        master: NodeId,
+        mode: FailoverMode,
+    },
+    /// Starts an atomic migration.
+    Migrate {
+        slots: SlotSet,
+        to: NodeId,
+    },
+    /// Completes a classic migration from this node, the slot's owner.
+    FinishOpenSlot {
+        slot: u16,
+        to: NodeRef,
+    },
+    /// Clears a classic migration's mark that has no keys behind it.
+    CloseSlot(u16),
+    Configure(BTreeMap<String, String>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FailoverMode {
+    /// The master pauses writes until the replica has them all.
+    Handover,
+    /// Without the master, by a vote.
+    Force,
+    /// Without the master and without a vote.
+    Takeover,
+}
+
+impl NodeStep {
+    /// A label for metrics.
+    pub fn kind(&self) -> &'static str {
+        match self.action {
+            NodeAction::SetEpoch(_) => "set_epoch",
+            NodeAction::AddSlots(_) => "add_slots",
+            NodeAction::BumpEpoch => "bump_epoch",
+            NodeAction::Meet(_) => "meet",
+            NodeAction::Forget(_) => "forget",
+            NodeAction::Replicate(_) => "replicate",
+            NodeAction::Detach(_) => "detach",
+            NodeAction::Failover { mode: FailoverMode::Handover, .. } => "handover",
+            NodeAction::Failover { .. } => "promote",
+            NodeAction::Migrate { .. } => "migrate",
+            NodeAction::FinishOpenSlot { .. } => "finish_open_slot",
+            NodeAction::CloseSlot(_) => "close_slot",
+            NodeAction::Configure(_) => "configure",
+        }
+    }
+}
