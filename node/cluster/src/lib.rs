@@ -1,1 +1,28 @@
 //! The Redis Cluster protocol as a state machine without I/O.
+
+mod command;
+mod config;
+mod durable;
+mod ids;
+mod input;
+mod ledger;
+mod message;
+mod native;
+mod output;
+mod slots;
+mod view;
+
+pub use command::{Command, FailoverMode, Refusal, Reply};
+pub use config::{Config, Durability};
+pub use durable::{DurableState, InvalidState, NativeState};
+pub use ids::{DataEpoch, Epoch, InvalidId, LinkId, Millis, NodeId, ShardId, TransferId};
+pub use input::{DataStatus, Holding, Input, Position, ReplicaProgress};
+pub use message::{
+    Address, Body, Forgotten, Gossip, Header, Heartbeat, Message, MessageFlags, NodeFlags,
+};
+pub use native::{InvalidPayload, Native, Status};
+pub use output::{Effect, Handover, NetworkAction, Notice, Outcome, Output, PauseId};
+pub use slots::{InvalidSlots, Slot, SlotSet};
+pub use view::{
+    Acknowledge, Counters, Coverage, InSyncRecord, LinkInfo, NodeInfo, NodeView, Role, View,
+};
