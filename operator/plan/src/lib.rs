@@ -6,6 +6,7 @@ mod facts;
 mod ids;
 mod node_view;
 mod observation;
+mod planner;
 mod report;
 mod slots;
 mod step;
@@ -18,6 +19,7 @@ pub use observation::{
     ACCEPT_DATA_LOSS, Address, CONFIRM_STOPPED, Group, Member, Observation, Overrides, Process,
     ProcessState, RestoreState, Volume,
 };
+pub use planner::plan;
 pub use report::{Condition, Notice, Reason, Report, Role, ShardReport};
 pub use slots::{SLOT_COUNT, SlotSet};
 pub use step::{FailoverMode, NodeAction, NodeRef, NodeStep, Plan, PlatformStep};

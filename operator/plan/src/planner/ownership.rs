@@ -1,0 +1,82 @@
+//! Who owns each slot, from views that were taken at different moments and may disagree.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::topology::Live;
+use crate::{NodeId, SlotSet};
+
+pub struct Ownership {
+    pub owners: BTreeMap<NodeId, Holding>,
+    /// Others credit these to a node that answers and does not claim them. A slot that changes
+    /// hands during the observation looks like this, so it must never be taken for a lost one.
+    pub disputed: SlotSet,
+    /// No node knows of any owner.
+    pub unowned: SlotSet,
+}
+
+pub struct Holding {
+    pub epoch: u64,
+    pub slots: SlotSet,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Source {
+    Itself,
+    HearsayAboutAnswering,
+    HearsayAboutSilent,
+}
+
+impl Ownership {
+    /// The claim with the highest epoch wins, as it will among the nodes.
+    pub fn resolve(nodes: &BTreeMap<NodeId, Live>) -> Self {
+        let mut claims = Vec::new();
+        for node in nodes.values() {
+            claims.push((node.view.epoch, Source::Itself, node.id(), &node.view.slots));
+            for (id, peer) in &node.view.peers {
+                let source = match nodes.get(id) {
+                    Some(subject) if subject.view.slots == peer.slots => continue,
+                    Some(_) => Source::HearsayAboutAnswering,
+                    None => Source::HearsayAboutSilent,
+                };
+                claims.push((peer.epoch, source, *id, &peer.slots));
+            }
+        }
+        claims.retain(|(.., slots)| !slots.is_empty());
+        claims.sort_by_key(|&(epoch, source, id, _)| (Reverse(epoch), source, id));
+        claims.dedup();
+
+        let self_claimed: SlotSet = nodes.values().map(|node| &node.view.slots).collect();
+        let mut result =
+            Self { owners: BTreeMap::new(), disputed: SlotSet::default(), unowned: SlotSet::all() };
+        for (epoch, source, id, slots) in claims {
+            let mut won = slots.intersection(&result.unowned);
+            if source == Source::HearsayAboutAnswering {
+                won = won.without(&self_claimed);
+                result.disputed = result.disputed.union(&won);
+            } else if !won.is_empty() {
+                let empty = Holding { epoch, slots: SlotSet::default() };
+                let holding = result.owners.entry(id).or_insert(empty);
+                holding.slots = holding.slots.union(&won);
+            }
+            result.unowned = result.unowned.without(&won);
+        }
+        result
+    }
+
+    pub fn owns_slots(&self, id: NodeId) -> bool {
+        self.owners.contains_key(&id)
+    }
+
+    pub fn slots_of(&self, id: NodeId) -> SlotSet {
+        self.owners.get(&id).map(|holding| holding.slots.clone()).unwrap_or_default()
+    }
+
+    pub fn count(&self, id: NodeId) -> u32 {
+        self.owners.get(&id).map_or(0, |holding| holding.slots.len())
+    }
+
+    pub fn owner_of(&self, slot: u16) -> Option<NodeId> {
+        self.owners.iter().find(|(_, holding)| holding.slots.contains(slot)).map(|(id, _)| *id)
+    }
+}

@@ -1,0 +1,159 @@
+//! Slots that have no good copy left. They are served again, empty, only once that is accepted.
+
+use super::evidence;
+use crate::planner::draft::Draft;
+use crate::planner::leads::Leads;
+use crate::planner::reshard;
+use crate::planner::topology::{Fate, Live, Topology};
+use crate::{NodeAction, NodeId, Phase, Reason, ShardId, SlotSet};
+
+/// The annotation value for the loss of this node's data. A master that serves again has a new
+/// epoch, so the value is good for one incident.
+pub fn value_for(topology: &Topology, id: NodeId) -> String {
+    let epoch = topology.ownership.owners.get(&id).map_or(0, |holding| holding.epoch);
+    format!("{}-{epoch}", id.short())
+}
+
+pub fn is_accepted(topology: &Topology, value: &str) -> bool {
+    topology.observation.overrides.accept_data_loss.contains(value)
+}
+
+/// Whether to go on without the data of `destroyed`. If not, tells the user how to decide.
+fn may_give_up(
+    topology: &Topology,
+    slots: &SlotSet,
+    destroyed: &[NodeId],
+    draft: &mut Draft,
+) -> bool {
+    let newest_epoch = topology.nodes.values().map(|node| node.view.epoch).max().unwrap_or(0);
+    let value = match destroyed.first() {
+        Some(&id) => value_for(topology, id),
+        None => format!("unowned-{newest_epoch}"),
+    };
+    // Users of ephemeral storage have accepted this already, but not a second master.
+    let expected = topology.desired.ephemeral
+        && !destroyed.is_empty()
+        && destroyed.iter().all(|id| evidence::has_ended(topology, *id));
+    if draft.facts.phase == Phase::Forming {
+        return true;
+    }
+    if expected || is_accepted(topology, &value) {
+        draft.warn("DataLost", format!("Slots {slots} lost their data, and are served without it"));
+        draft.not_ready(Reason::FailingOver, format!("Serving slots {slots} again"));
+        return true;
+    }
+    let message = format!("Slots {slots} have no good copy left. They can be served without it");
+    draft.ask_user(Reason::DataLost, message, value);
+    false
+}
+
+fn start_reclaiming(shard: ShardId, slots: &SlotSet, draft: &mut Draft) {
+    let pending = draft.facts.reclaiming.entry(shard).or_default();
+    *pending = pending.union(slots);
+}
+
+/// For a destroyed owner that has no replica with a copy.
+pub fn judge_lost_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
+    let slots = topology.ownership.slots_of(master);
+    let shard = topology.shard_of(master);
+    let peers = topology.nodes.values().flat_map(|node| &node.view.peers);
+    let replicas = peers.filter(|(_, peer)| peer.master == Some(master)).map(|(id, _)| *id);
+    let destroyed: Vec<_> =
+        [master].into_iter().chain(replicas).filter(|id| topology.node(*id).is_none()).collect();
+    if may_give_up(topology, &slots, &destroyed, draft) {
+        match shard {
+            Some(shard) => start_reclaiming(shard, &slots, draft),
+            None => share_out(topology, &slots, draft),
+        }
+    }
+}
+
+fn share_out(topology: &Topology, slots: &SlotSet, draft: &mut Draft) {
+    for (shard, share) in reshard::share_out(topology, slots) {
+        start_reclaiming(shard, &share, draft);
+    }
+}
+
+/// For slots whose owner no answering node even remembers.
+pub fn judge_unowned(topology: &Topology, slots: &SlotSet, draft: &mut Draft) {
+    let recorded = || topology.observation.facts.nodes.keys().copied();
+    let is_silent = |id| topology.fate(id) == Fate::Silent;
+    if topology.nodes.is_empty() || !topology.all_members_answer() || recorded().any(is_silent) {
+        let message = format!("No node that answers knows the master of slots {slots}");
+        return draft.not_ready(Reason::SlotsUnserved, message);
+    }
+    let destroyed: Vec<_> = recorded().filter(|id| topology.fate(*id) == Fate::Destroyed).collect();
+    if may_give_up(topology, slots, &destroyed, draft) {
+        share_out(topology, slots, draft);
+    }
+}
+
+/// Gives each shard the slots that were given up, and ends its record once they have an owner.
+pub fn reclaim(topology: &Topology, leads: &Leads, draft: &mut Draft) {
+    let is_destroyed = |id: NodeId| topology.fate(id) == Fate::Destroyed;
+    let owners = &topology.ownership.owners;
+    let ownerless: SlotSet = (owners.iter().filter(|(id, _)| is_destroyed(**id)))
+        .map(|(_, holding)| &holding.slots)
+        .chain([&topology.ownership.unowned])
+        .collect();
+    for (shard, slots) in &topology.observation.facts.reclaiming {
+        let pending = slots.intersection(&ownerless);
+        draft.not_ready(Reason::FailingOver, format!("Serving slots {slots} again"));
+        if pending != *slots {
+            let left = draft.facts.reclaiming.remove(shard).unwrap_or_default();
+            let left = left.without(&slots.without(&pending));
+            if !left.is_empty() {
+                draft.facts.reclaiming.insert(*shard, left);
+            }
+        }
+        let Some(&heir) = leads.get(shard) else { continue };
+        // Its claim must outrank the old one, so it first has to hear the cluster's epoch.
+        let knows_everyone = topology.active().all(|other| {
+            other.id() == heir.id() || heir.view.peers.get(&other.id()).is_some_and(|it| it.heard)
+        });
+        if pending.is_empty() || !(knows_everyone || draft.facts.phase == Phase::Forming) {
+            continue;
+        }
+        for (&id, peer) in &heir.view.peers {
+            if is_destroyed(id) && !peer.slots.intersection(&pending).is_empty() {
+                draft.tell(heir, NodeAction::Forget(id));
+            }
+        }
+        draft.tell(heir, NodeAction::BumpEpoch);
+        draft.tell(heir, NodeAction::AddSlots(pending));
+    }
+}
+
+/// A restarted master waits for each of its replicas, for ever if one of them is destroyed.
+pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft) {
+    let slots = topology.ownership.slots_of(master.id());
+    let replicas = master.view.peers.iter().filter(|(_, peer)| peer.master == Some(master.id()));
+    let missing: Vec<_> =
+        replicas.map(|(id, _)| *id).filter(|id| topology.node(*id).is_none()).collect();
+    let awaited = missing.iter().find(|id| topology.fate(**id) != Fate::Destroyed);
+    let whom = awaited.map_or("its replicas".to_owned(), |id| topology.node_name(*id));
+    let message =
+        format!("Slots {slots} are not served: {} restarted and waits for {whom}", master.name());
+    draft.not_ready(Reason::SlotsUnserved, message);
+    if missing.is_empty() || awaited.is_some() {
+        return;
+    }
+    let mut copies = (topology.followers(master.id()))
+        .filter(|node| node.view.replica.is_some_and(|replica| replica.has_copy))
+        .peekable();
+    let has_stale_copy = copies.peek().is_some();
+    let has_good_copy = (master.is_durable() && !master.has_option("durability", "replicated"))
+        || copies.any(|node| evidence::keeps_promise(topology, master.id(), node));
+    let value = value_for(topology, missing[0]);
+    if !has_good_copy && has_stale_copy && !is_accepted(topology, &value) {
+        let message = format!(
+            "No copy of slots {slots} is known to have every acknowledged write. They can be served \
+             from the best that is left"
+        );
+        draft.ask_user(Reason::DataLost, message, value);
+    } else if has_good_copy || may_give_up(topology, &slots, &missing, draft) {
+        for id in missing {
+            draft.tell(master, NodeAction::Forget(id));
+        }
+    }
+}

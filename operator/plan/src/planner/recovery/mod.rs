@@ -1,0 +1,53 @@
+//! Gets slots served again where the nodes cannot do it by themselves.
+
+mod evidence;
+mod loss;
+mod promotion;
+
+use super::draft::Draft;
+use super::leads::Leads;
+use super::topology::{Fate, Topology};
+use crate::{NodeAction, Phase, Reason, SlotSet};
+
+pub fn restore_service(topology: &Topology, leads: &Leads, draft: &mut Draft) {
+    let given_up: SlotSet = topology.observation.facts.reclaiming.values().collect();
+    for (&id, holding) in &topology.ownership.owners {
+        let slots = &holding.slots;
+        match topology.fate(id) {
+            Fate::Answering => {
+                if let Some(master) = topology.node(id).filter(|node| node.view.held) {
+                    loss::release_held_master(topology, master, draft);
+                }
+            }
+            Fate::Foreign => draft.not_ready(
+                Reason::ForeignNode,
+                format!("Slots {slots} belong to node {id}, which is in no pod; move them back"),
+            ),
+            Fate::Destroyed if slots.without(&given_up).is_empty() => {}
+            Fate::Silent | Fate::Destroyed => promotion::replace_master(topology, id, draft),
+        }
+    }
+    let unowned = topology.ownership.unowned.without(&given_up);
+    if draft.facts.phase != Phase::Forming && !unowned.is_empty() {
+        loss::judge_unowned(topology, &unowned, draft);
+    }
+    loss::reclaim(topology, leads, draft);
+    take_back_disowned(topology, draft);
+}
+
+/// After `CLUSTER DELSLOTS` a master still has the keys, and the others still credit it.
+fn take_back_disowned(topology: &Topology, draft: &mut Draft) {
+    let disputed = &topology.ownership.disputed;
+    if disputed.is_empty() {
+        return;
+    }
+    draft.not_ready(Reason::Joining, format!("The nodes disagree about slots {disputed}"));
+    for master in topology.active().filter(|node| node.master().is_none()) {
+        let credited: SlotSet = topology.gossip_about(master.id()).map(|it| &it.slots).collect();
+        let assigned: SlotSet = master.view.peers.values().map(|peer| &peer.slots).collect();
+        let disowned = credited.intersection(disputed).without(&assigned);
+        if !disowned.is_empty() && !master.view.peers.is_empty() {
+            draft.tell(master, NodeAction::AddSlots(disowned));
+        }
+    }
+}

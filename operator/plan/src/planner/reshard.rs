@@ -1,0 +1,168 @@
+//! Balances the slots over the spec's masters, moving as few as possible.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::draft::Draft;
+use super::leads::Leads;
+use super::topology::{Live, Topology};
+use crate::{NodeAction, Reason, SLOT_COUNT, ShardId, SlotSet};
+
+/// The most slots in one migration. It bounds what a crash undoes and what the source holds twice.
+const BATCH: u32 = 1024;
+
+/// How many slots each of the spec's shards should own. Those that have most keep the odd ones.
+fn quotas(topology: &Topology) -> BTreeMap<ShardId, u32> {
+    let masters = topology.desired.masters.max(1);
+    let mut shards: Vec<_> = (0..masters).collect();
+    shards.sort_by_cached_key(|&shard| Reverse(owned_by(topology, shard)));
+    let quota = |rank: u32| SLOT_COUNT / masters + u32::from(rank < SLOT_COUNT % masters);
+    shards.into_iter().zip(0..).map(|(shard, rank)| (shard, quota(rank))).collect()
+}
+
+/// A second owner in a shard, which only work by hand makes, has to give up all of its slots.
+fn owned_by(topology: &Topology, shard: ShardId) -> u32 {
+    topology.owners_in(shard).map(|id| topology.ownership.count(id)).max().unwrap_or(0)
+}
+
+/// The shards that are below their quota, and by how much.
+fn shortfalls(topology: &Topology) -> BTreeMap<ShardId, u32> {
+    let shortfall =
+        |(shard, quota): (_, u32)| (shard, quota.saturating_sub(owned_by(topology, shard)));
+    quotas(topology).into_iter().map(shortfall).filter(|(_, short)| *short > 0).collect()
+}
+
+pub fn slots_to_move(topology: &Topology) -> u32 {
+    let in_no_hands = topology.ownership.unowned.len() + topology.ownership.disputed.len();
+    shortfalls(topology).values().sum::<u32>().saturating_sub(in_no_hands)
+}
+
+/// Divides slots that belong to no shard among the shards that are short.
+pub fn share_out(topology: &Topology, slots: &SlotSet) -> BTreeMap<ShardId, SlotSet> {
+    let mut left = slots.clone();
+    let mut shares = BTreeMap::new();
+    for (shard, short) in shortfalls(topology) {
+        let share = left.lowest(short);
+        left = left.without(&share);
+        if !share.is_empty() {
+            shares.insert(shard, share);
+        }
+    }
+    shares
+}
+
+struct Move<'a> {
+    from: Live<'a>,
+    to: Live<'a>,
+    count: u32,
+}
+
+/// Returns whether slots are moving.
+pub fn balance(topology: &Topology, leads: &Leads, draft: &mut Draft) -> bool {
+    let remaining = slots_to_move(topology);
+    let progress = format!("{remaining} slots are still to move");
+    if topology.nodes.values().any(|node| !node.view.migrating.is_empty()) {
+        draft.not_ready(Reason::Resharding, progress);
+        return true;
+    }
+    if remaining == 0 {
+        return false;
+    }
+    let Some(moves) = all_moves(topology, leads) else {
+        draft.not_ready(Reason::Joining, format!("{progress}, once every shard has a master"));
+        return false;
+    };
+    if let Some(message) = overflow(topology, &moves) {
+        draft.not_ready(Reason::ScaleInHeld, message);
+        return false;
+    }
+    // Slots go only where they will have a second copy from the start.
+    let has_replica = |master| topology.synced_replicas(master).next().is_some();
+    let (ready, waiting): (Vec<_>, Vec<_>) = moves.into_iter().partition(|it| {
+        !it.from.is_stopping()
+            && !it.to.is_stopping()
+            && (topology.desired.replicas_per_master == 0 || has_replica(it.to))
+    });
+    if let Some(first) = waiting.first().filter(|_| ready.is_empty()) {
+        let message = format!("{progress}, once {} has a synced replica", first.to.name());
+        draft.not_ready(Reason::SyncingReplicas, message);
+        return false;
+    }
+    let failure = ready.iter().find_map(|it| it.from.view.migration_failure.as_ref());
+    let retrying = failure.map(|why| format!("; the last attempt failed: {why}"));
+    draft.not_ready(Reason::Resharding, progress + &retrying.unwrap_or_default());
+    if topology.is_at_rest() {
+        start(topology, &ready, draft);
+    }
+    true
+}
+
+/// Each node takes part in one migration at a time, which keeps it responsive.
+fn start(topology: &Topology, moves: &[Move], draft: &mut Draft) {
+    let mut busy = BTreeSet::new();
+    for &Move { from, to, count } in moves {
+        if busy.contains(&from.id()) || busy.contains(&to.id()) {
+            continue;
+        }
+        busy.extend([from.id(), to.id()]);
+        let slots = topology.ownership.slots_of(from.id()).highest(count.min(BATCH));
+        draft.tell(from, NodeAction::Migrate { slots, to: to.id() });
+    }
+}
+
+/// Every move that the balance needs, or `None` while a master is missing.
+fn all_moves<'a>(topology: &Topology<'a>, leads: &Leads<'a>) -> Option<Vec<Move<'a>>> {
+    let quotas = quotas(topology);
+    let mut donors = Vec::new();
+    for (&id, holding) in &topology.ownership.owners {
+        let node = topology.node(id)?;
+        let is_lead = leads.get(&node.shard()).is_some_and(|lead| lead.id() == id);
+        let keeps = quotas.get(&node.shard()).copied().filter(|_| is_lead).unwrap_or(0);
+        donors.push((node, holding.slots.len().saturating_sub(keeps)));
+    }
+    let mut takers = Vec::new();
+    for (shard, short) in shortfalls(topology) {
+        takers.push((*leads.get(&shard)?, short));
+    }
+    // Pairing the greatest surplus with the greatest need gives the most pairs to run at once.
+    let mut moves = Vec::new();
+    let greatest = |(node, count): &&mut (Live, u32)| (*count, Reverse(node.member.id));
+    while let (Some((from, surplus)), Some((to, short))) =
+        (donors.iter_mut().max_by_key(greatest), takers.iter_mut().max_by_key(greatest))
+    {
+        let count = (*surplus).min(*short);
+        if count == 0 {
+            break;
+        }
+        *surplus -= count;
+        *short -= count;
+        moves.push(Move { from: *from, to: *to, count });
+    }
+    Some(moves)
+}
+
+/// Says why the leaving shards' data would not fit, taking each to be even across its slots. The
+/// check runs before every batch, so uneven data is caught as the estimate sharpens.
+fn overflow(topology: &Topology, moves: &[Move]) -> Option<String> {
+    let mut arriving: BTreeMap<ShardId, (Live, u64)> = BTreeMap::new();
+    for Move { from, to, count } in moves.iter().filter(|it| topology.is_leaving(it.from.shard())) {
+        let dataset = if from.view.keys == 0 { 0 } else { from.view.memory.dataset };
+        let owned = u64::from(topology.ownership.count(from.id()).max(1));
+        let (_, bytes) = arriving.entry(to.shard()).or_insert((*to, 0));
+        *bytes = bytes.saturating_add(dataset.saturating_mul(u64::from(*count)) / owned);
+    }
+    arriving.into_values().find_map(|(master, bytes)| {
+        let memory = master.view.memory;
+        let needed = memory.used.saturating_add(bytes);
+        (bytes > 0 && memory.max > 0 && needed > memory.max).then(|| {
+            format!(
+                "The data would not fit in {} masters: {} would need {} MiB, and its maxmemory is \
+                 {} MiB. Raise the memory limit, delete keys, or raise spec.replicas again",
+                topology.desired.masters,
+                master.name(),
+                needed.div_ceil(1 << 20),
+                memory.max >> 20,
+            )
+        })
+    })
+}
