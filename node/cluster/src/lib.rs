@@ -8,9 +8,11 @@ mod input;
 mod ledger;
 mod message;
 mod native;
+pub mod nodes_conf;
 mod output;
 mod slots;
 mod view;
+pub mod wire;
 
 pub use command::{Command, FailoverMode, Refusal, Reply};
 pub use config::{Config, Durability};

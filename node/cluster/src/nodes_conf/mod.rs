@@ -1,0 +1,41 @@
+//! The text of `nodes.conf`, whose lines are also those of `CLUSTER NODES`.
+//!
+//! ```text
+//! ID IP:PORT@BUS[,HOSTNAME[,NAME=VALUE]…] FLAGS MASTER PING PONG EPOCH LINK [SLOTS…]
+//! vars currentEpoch N lastVoteEpoch N [slotwise STATE]
+//! ```
+
+mod parse;
+mod print;
+
+pub use parse::{ParseError, Problem, parse};
+pub use print::{NodeLine, print};
+
+use crate::NodeFlags;
+
+const FLAG_NAMES: [(NodeFlags, &str); 8] = [
+    (NodeFlags::MYSELF, "myself"),
+    (NodeFlags::MASTER, "master"),
+    (NodeFlags::REPLICA, "slave"),
+    (NodeFlags::PFAIL, "fail?"),
+    (NodeFlags::FAIL, "fail"),
+    (NodeFlags::HANDSHAKE, "handshake"),
+    (NodeFlags::NO_ADDRESS, "noaddr"),
+    (NodeFlags::NO_FAILOVER, "nofailover"),
+];
+
+/// Which kind of client port an [`Address`](crate::Address)'s `port` is: TLS under `tls-cluster`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PrimaryPort {
+    Plain,
+    Tls,
+}
+
+/// Whether a host or node name can stand in a line without changing how the line splits.
+pub fn is_safe_name(name: &str) -> bool {
+    let safe = |byte: u8| byte.is_ascii_graphic() && !b",=\"'\\".contains(&byte);
+    (1..=256).contains(&name.len()) && name.bytes().all(safe)
+}
+
+#[cfg(test)]
+mod tests;
