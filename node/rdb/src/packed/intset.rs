@@ -1,0 +1,27 @@
+use super::{Cursor, Item, Items};
+use crate::error::Fault;
+
+pub struct Intset<'a> {
+    cursor: Cursor<'a>,
+    width: usize,
+}
+
+impl<'a> Intset<'a> {
+    pub fn new(bytes: &'a [u8]) -> Result<Self, Fault> {
+        let mut cursor = Cursor(bytes);
+        let (width, count) = (cursor.length_32()?, cursor.length_32()?);
+        if !matches!(width, 2 | 4 | 8) || count.checked_mul(width) != Some(cursor.0.len()) {
+            return Err("an intset's header does not match its size");
+        }
+        Ok(Self { cursor, width })
+    }
+}
+
+impl<'a> Items<'a> for Intset<'a> {
+    fn next_item(&mut self) -> Result<Option<Item<'a>>, Fault> {
+        if self.cursor.0.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Item::Integer(self.cursor.signed(self.width)?)))
+    }
+}
