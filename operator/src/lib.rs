@@ -1,3 +1,5 @@
 //! The Slotwise operator: runs clusters on Kubernetes, or on one machine.
 
 pub mod crd;
+pub mod nodes;
+pub mod options;

@@ -1,0 +1,282 @@
+//! Reads a node's replies into a view. What cannot be read makes the node unknown, never empty.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::str::FromStr;
+use std::time::Duration;
+
+use redis::FromRedisValue;
+use slotwise_plan::{
+    InSyncRecord, Memory, NodeId, NodeView, OpenSlot, Peer, ReplicaState, SLOT_COUNT, SlotSet,
+};
+
+use super::NodeError;
+
+/// One entry of `CLUSTER GETSLOTMIGRATIONS`.
+pub(super) type Migration = BTreeMap<String, redis::Value>;
+
+pub(super) struct Replies {
+    pub migrations: Vec<Migration>,
+    pub cluster_info: String,
+    pub cluster_nodes: String,
+    pub info: String,
+    pub options: BTreeMap<String, String>,
+}
+
+/// `CLUSTER NODES`.
+pub(super) struct NodeTable {
+    pub id: NodeId,
+    pub myself: Peer,
+    pub open_slots: BTreeMap<u16, OpenSlot>,
+    pub peers: BTreeMap<NodeId, Peer>,
+}
+
+fn unreadable(what: &str) -> NodeError {
+    let shown: String = what.chars().take(120).collect();
+    NodeError::Unexpected(format!("its reply is unreadable at {shown:?}"))
+}
+
+fn parse<T: FromStr>(text: &str) -> Result<T, NodeError> {
+    text.parse().map_err(|_| unreadable(text))
+}
+
+/// The `name:value` lines of `INFO`, or the `name=value` parts of one such value.
+struct Fields<'a>(BTreeMap<&'a str, &'a str>);
+
+impl<'a> Fields<'a> {
+    fn of_lines(text: &'a str) -> Self {
+        Self(text.lines().filter_map(|line| line.split_once(':')).collect())
+    }
+
+    fn of_value(text: &'a str) -> Self {
+        Self(text.split(',').filter_map(|part| part.split_once('=')).collect())
+    }
+
+    fn text(&self, name: &str) -> Option<&'a str> {
+        self.0.get(name).copied()
+    }
+
+    fn optional<T: FromStr>(&self, name: &str) -> Result<Option<T>, NodeError> {
+        self.text(name).map(parse).transpose()
+    }
+
+    fn required<T: FromStr>(&self, name: &str) -> Result<T, NodeError> {
+        self.optional(name)?.ok_or_else(|| NodeError::Unexpected(format!("its reply lacks {name}")))
+    }
+}
+
+pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
+    let (info, cluster) =
+        (Fields::of_lines(&replies.info), Fields::of_lines(&replies.cluster_info));
+    if info.text("loading") == Some("1") {
+        return Err(NodeError::Loading);
+    }
+    let table = node_table(&replies.cluster_nodes)?;
+    let keys = info.text("db0").map(|db| Fields::of_value(db).required("keys")).transpose()?;
+    let used = info.required("used_memory")?;
+    let dataset = info.optional("used_memory_dataset")?.unwrap_or(used);
+    let (mut migrating, migration_failure) = migrations(&replies.migrations)?;
+    for field in ["slotwise_frozen_slots", "slotwise_arriving_slots"] {
+        migrating = migrating.union(&cluster.optional(field)?.unwrap_or_default());
+    }
+    let is_secret = |name: &str| name == "masterauth" || name.ends_with("pass");
+    replies.options.retain(|name, _| !is_secret(name));
+    Ok(NodeView {
+        id: table.id,
+        epoch: table.myself.epoch,
+        slots: table.myself.slots,
+        replica: table.myself.master.map(|master| replica_state(master, &info)).transpose()?,
+        peers: table.peers,
+        cluster_ok: cluster.text("cluster_state") == Some("ok"),
+        held: cluster.text("slotwise_role") == Some("held"),
+        keys: keys.unwrap_or(0),
+        memory: Memory { used, dataset, max: info.required("maxmemory")? },
+        uptime: Duration::from_secs(info.required("uptime_in_seconds")?),
+        options: replies.options,
+        migrating,
+        migration_failure,
+        open_slots: table.open_slots,
+        open_slots_unchanged: Duration::ZERO,
+        in_sync: in_sync_records(&cluster)?,
+    })
+}
+
+fn replica_state(master: NodeId, info: &Fields) -> Result<ReplicaState, NodeError> {
+    let has_copy = info.text("slotwise_synced") != Some("0");
+    let follows_it = info.optional("slotwise_master_id")?.is_none_or(|id: NodeId| id == master);
+    let link_up = info.text("master_link_status") == Some("up");
+    let down_for: Option<i64> = info.optional("master_link_down_since_seconds")?;
+    Ok(ReplicaState {
+        master,
+        synced: has_copy && follows_it && link_up,
+        has_copy,
+        linked_since_start: link_up || down_for.is_some_and(|seconds| seconds >= 0),
+        offset: info.optional::<i64>("slave_repl_offset")?.map_or(0, |it| it.max(0).unsigned_abs()),
+    })
+}
+
+/// The slots that are moving, and why the latest export failed. The newest entry comes first.
+fn migrations(entries: &[Migration]) -> Result<(SlotSet, Option<String>), NodeError> {
+    let text = |entry: &Migration, field: &str| {
+        let value = entry.get(field).and_then(|value| String::from_redis_value_ref(value).ok());
+        value.ok_or_else(|| unreadable(field))
+    };
+    let mut moving = SlotSet::default();
+    for entry in entries {
+        if !matches!(text(entry, "state")?.as_str(), "success" | "failed" | "cancelled") {
+            moving = moving.union(&parse(&text(entry, "slot_ranges")?)?);
+        }
+    }
+    let has = |entry: &Migration, field, value| text(entry, field).is_ok_and(|it| it == value);
+    let latest = entries.iter().find(|entry| has(entry, "operation", "EXPORT"));
+    let failed = latest.filter(|entry| has(entry, "state", "failed"));
+    Ok((moving, failed.map(|entry| text(entry, "message")).transpose()?))
+}
+
+fn in_sync_records(cluster: &Fields) -> Result<BTreeMap<NodeId, InSyncRecord>, NodeError> {
+    let records = (0..).map_while(|index| cluster.text(&format!("slotwise_in_sync_{index}")));
+    let read = |fields: Fields| {
+        let members = fields.text("members").unwrap_or_default().split_whitespace();
+        let record = InSyncRecord {
+            version: (fields.required("epoch")?, fields.required("version")?),
+            replicas: members.map(parse).collect::<Result<BTreeSet<_>, _>>()?,
+        };
+        Ok((fields.required("master")?, record))
+    };
+    records.map(Fields::of_value).map(read).collect()
+}
+
+pub(super) fn node_table(text: &str) -> Result<NodeTable, NodeError> {
+    let (mut own, mut peers, mut open_slots) = (None, BTreeMap::new(), BTreeMap::new());
+    for line in text.lines().filter(|line| !line.is_empty()) {
+        let words: Vec<_> = line.split_whitespace().collect();
+        let [id, address, flags, master, _ping, _pong, epoch, link, slots @ ..] = &words[..] else {
+            return Err(unreadable(line));
+        };
+        let has_flag = |wanted: &[&str]| flags.split(',').any(|flag| wanted.contains(&flag));
+        if has_flag(&["handshake"]) {
+            continue;
+        }
+        let client_address = address.split(['@', ',']).next().unwrap_or_default();
+        let (ip, port) = client_address.rsplit_once(':').ok_or_else(|| unreadable(address))?;
+        let (marks, ranges): (Vec<&str>, Vec<&str>) =
+            slots.iter().partition(|it| it.starts_with('['));
+        let peer = Peer {
+            ip: ip.parse().ok(),
+            port: parse(port)?,
+            master: Some(*master).filter(|it| *it != "-").map(parse).transpose()?,
+            epoch: parse(epoch)?,
+            slots: parse(&ranges.join(","))?,
+            heard: *link == "connected" && !has_flag(&["fail", "fail?", "noaddr"]),
+        };
+        if has_flag(&["myself"]) {
+            open_slots = marks.into_iter().map(open_slot).collect::<Result<_, _>>()?;
+            own = Some((parse(id)?, peer));
+        } else {
+            peers.insert(parse(id)?, peer);
+        }
+    }
+    let (id, myself) =
+        own.ok_or_else(|| unreadable("CLUSTER NODES, which lacks the node itself"))?;
+    Ok(NodeTable { id, myself, open_slots, peers })
+}
+
+/// `[93->-ID]` or `[93-<-ID]`.
+fn open_slot(mark: &str) -> Result<(u16, OpenSlot), NodeError> {
+    let inner = mark.trim_matches(['[', ']']);
+    let (slot, state) = match (inner.split_once("->-"), inner.split_once("-<-")) {
+        (Some((slot, target)), _) => (slot, OpenSlot::MigratingTo(parse(target)?)),
+        (_, Some((slot, source))) => (slot, OpenSlot::ImportingFrom(parse(source)?)),
+        _ => return Err(unreadable(mark)),
+    };
+    let slot = parse(slot).ok().filter(|slot| u32::from(*slot) < SLOT_COUNT);
+    Ok((slot.ok_or_else(|| unreadable(mark))?, state))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn id(digit: char) -> NodeId {
+        digit.to_string().repeat(40).parse().unwrap()
+    }
+
+    fn replies() -> Replies {
+        let [a, b, c, d] = ['a', 'b', 'c', 'd'].map(id);
+        let migration = |fields: [(&str, &str); 4]| {
+            fields.map(|(name, it)| (name.to_owned(), redis::Value::BulkString(it.into()))).into()
+        };
+        let export = |state, slots, message| {
+            migration([
+                ("operation", "EXPORT"),
+                ("state", state),
+                ("slot_ranges", slots),
+                ("message", message),
+            ])
+        };
+        Replies {
+            migrations: vec![export("failed", "1-2", "no room"), export("replicating", "5-6 9-9", "")],
+            cluster_info: format!(
+                "cluster_state:ok\r\nslotwise_role:held\r\nslotwise_frozen_slots:7-7\r\n\
+                 slotwise_arriving_slots:\r\n\
+                 slotwise_in_sync_0:master={a},epoch=3,version=8,members={a} {c}\r\n"
+            ),
+            cluster_nodes: format!(
+                "{a} 10.0.0.1:6379@16379,,nodename=x myself,master - 0 0 3 connected 0-99 200 [93->-{b}] [300-<-{b}]\n\
+                 {b} fd00::2:6379@16379 master,fail? - 0 0 4 connected 100-199\n\
+                 {c} :0@0 slave,noaddr {a} 0 0 3 disconnected\n\
+                 {d} 10.0.0.4:6379@16379 handshake - 0 0 0 connected\n"
+            ),
+            info: "# Server\r\nuptime_in_seconds:12\r\nused_memory:900\r\nmaxmemory:0\r\nloading:0\r\n\
+                   db0:keys=41,expires=0,avg_ttl=0\r\n"
+                .to_owned(),
+            options: [("masterauth", "secret"), ("hz", "10")].map(|(n, v)| (n.into(), v.into())).into(),
+        }
+    }
+
+    #[test]
+    fn a_view_has_the_slots_peers_migrations_and_records_but_no_secret() {
+        let view = view(replies()).unwrap();
+        assert_eq!((view.id, view.epoch, view.keys, view.held), (id('a'), 3, 41, true));
+        assert_eq!(view.slots.to_string(), "0-99,200");
+        assert_eq!(view.open_slots[&93], OpenSlot::MigratingTo(id('b')));
+        assert_eq!(view.open_slots[&300], OpenSlot::ImportingFrom(id('b')));
+        assert_eq!(view.peers.keys().copied().collect::<Vec<_>>(), [id('b'), id('c')]);
+        let suspect = &view.peers[&id('b')];
+        assert_eq!((suspect.ip, suspect.heard), ("fd00::2".parse().ok(), false));
+        assert_eq!(view.peers[&id('c')].master, Some(id('a')));
+        assert_eq!(view.migrating.to_string(), "5-7,9");
+        assert_eq!(view.migration_failure.as_deref(), Some("no room"));
+        assert_eq!(view.in_sync[&id('a')].version, (3, 8));
+        assert!(view.in_sync[&id('a')].replicas.contains(&id('c')));
+        assert_eq!(view.options.keys().collect::<Vec<_>>(), ["hz"]);
+    }
+
+    #[test]
+    fn a_replica_that_restarted_has_a_copy_but_has_not_linked() {
+        let info = "slotwise_synced:1\nmaster_link_status:down\nmaster_link_down_since_seconds:-1";
+        let state = replica_state(id('a'), &Fields::of_lines(info)).unwrap();
+        assert_eq!((state.has_copy, state.synced, state.linked_since_start), (true, false, false));
+    }
+
+    #[test]
+    fn a_damaged_key_count_or_slot_range_is_an_error_and_not_an_empty_node() {
+        let mut bad_keys = replies();
+        bad_keys.info = bad_keys.info.replace("keys=41", "keys=many");
+        assert!(view(bad_keys).is_err());
+        assert!(node_table(&replies().cluster_nodes.replace("0-99", "0-99999")).is_err());
+    }
+
+    #[test]
+    fn no_damage_to_a_node_table_panics() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let table = replies().cluster_nodes.into_bytes();
+        let refused = (0..2000).filter(|_| {
+            let mut damaged = table.clone();
+            for _ in 0..3 {
+                damaged[rng.usize(..table.len())] = rng.choice(*b" \n-[]:@,<>9x\xff").unwrap();
+            }
+            node_table(&String::from_utf8_lossy(&damaged)).is_err()
+        });
+        assert!(refused.count() > 1000);
+    }
+}
