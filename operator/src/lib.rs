@@ -1,5 +1,7 @@
 //! The Slotwise operator: runs clusters on Kubernetes, or on one machine.
 
+pub mod controller;
 pub mod crd;
 pub mod nodes;
+pub mod objects;
 pub mod options;

@@ -2,7 +2,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use slotwise_operator::crd;
+use slotwise_operator::{controller, crd};
 use tracing::level_filters::LevelFilter;
 
 /// Runs Slotwise clusters on Kubernetes, or on one machine.
@@ -18,6 +18,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Manages the RedisClusters of a Kubernetes cluster.
+    Run(controller::Args),
     /// Prints the RedisCluster CustomResourceDefinition.
     Crd,
 }
@@ -43,6 +45,7 @@ async fn main() -> ExitCode {
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Run(args) => controller::run(args).await,
         Command::Crd => Ok(std::io::stdout().write_all(crd::definition_yaml()?.as_bytes())?),
     }
 }

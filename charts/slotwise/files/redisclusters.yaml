@@ -59,6 +59,13 @@ spec:
                     default: true
                     description: Whether the `default` user needs a password.
                     type: boolean
+                  gracePeriodSeconds:
+                    default: 3600
+                    description: How long a password keeps working after its Secret has changed.
+                    format: int32
+                    maximum: 2592000.0
+                    minimum: 0.0
+                    type: integer
                   secretName:
                     description: A Secret of your own, with the `default` user's password under the key `password`.
                     maxLength: 253

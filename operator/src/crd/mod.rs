@@ -20,3 +20,5 @@ pub const MAX_NAME_LENGTH: usize = 42;
 /// Shard numbers have at most three digits, which `MAX_NAME_LENGTH` counts on.
 pub const MAX_MASTERS: u32 = 500;
 pub const MAX_REPLICAS_PER_MASTER: u32 = 9;
+/// How long Kubernetes lets a node hand over and sync its files before it kills it.
+pub const TERMINATION_GRACE_SECONDS: u32 = 60;

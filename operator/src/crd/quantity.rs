@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use k8s_openapi::apimachinery::pkg::api::resource;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -57,6 +58,18 @@ fn parse_thousandths(text: &str) -> Option<u128> {
 impl From<&str> for Quantity {
     fn from(text: &str) -> Self {
         Self(text.to_owned())
+    }
+}
+
+impl From<&resource::Quantity> for Quantity {
+    fn from(quantity: &resource::Quantity) -> Self {
+        Self(quantity.0.clone())
+    }
+}
+
+impl From<&Quantity> for resource::Quantity {
+    fn from(quantity: &Quantity) -> Self {
+        Self(quantity.0.clone())
     }
 }
 

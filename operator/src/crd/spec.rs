@@ -128,11 +128,14 @@ pub struct Auth {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub secret_name: Option<String>,
+    /// How long a password keeps working after its Secret has changed.
+    #[schemars(range(min = 0, max = 2_592_000))]
+    pub grace_period_seconds: u32,
 }
 
 impl Default for Auth {
     fn default() -> Self {
-        Self { enabled: true, secret_name: None }
+        Self { enabled: true, secret_name: None, grace_period_seconds: 3600 }
     }
 }
 

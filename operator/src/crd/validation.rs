@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use super::{
     Auth, MAX_MASTERS, MAX_NAME_LENGTH, MAX_REPLICAS_PER_MASTER, OptionValue, PodOptions,
-    RedisClusterSpec, Resources,
+    RedisClusterSpec, Resources, TERMINATION_GRACE_SECONDS,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -53,6 +53,18 @@ pub fn validate(name: &str, spec: &RedisClusterSpec) -> Verdict {
             !matches!(value, OptionValue::Nested(_)),
             format_args!("spec.config.{option}"),
             "must be a string, a number or a boolean",
+        )?;
+    }
+    if let Some(timeout) = spec.config.get("shutdown-timeout") {
+        require(
+            !timeout
+                .to_string()
+                .parse()
+                .is_ok_and(|seconds: u32| seconds >= TERMINATION_GRACE_SECONDS),
+            "spec.config.shutdown-timeout",
+            format_args!(
+                "must be under {TERMINATION_GRACE_SECONDS}, when Kubernetes kills the node"
+            ),
         )?;
     }
     let size = spec.storage.size.whole_units();
@@ -191,6 +203,7 @@ mod tests {
             ("replicasPerMaster: 10", "spec.replicasPerMaster"),
             ("config: {save: [60, 1]}", "spec.config.save"),
             ("config: {save: null}", "spec.config.save"),
+            ("config: {shutdown-timeout: 60}", "spec.config.shutdown-timeout"),
             ("storage: {size: 10}", "spec.storage.size"),
             ("storage: {size: 1GB}", "spec.storage.size"),
             ("storage: {storageClassName: Fast}", "spec.storage.storageClassName"),

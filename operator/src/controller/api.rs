@@ -1,0 +1,254 @@
+//! One cluster's way to the API server. Every write goes through here, so that it is counted and
+//! the next observation reads that kind afresh.
+
+use anyhow::Context as _;
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::events::v1::Event;
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::api::{
+    ApiResource, DeleteParams, DynamicObject, EvictParams, ListParams, Patch, PatchParams,
+    PostParams, Preconditions,
+};
+use kube::core::Request;
+use kube::{Client, Resource};
+use serde::Serialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde_json::{Value, json};
+
+use super::{Context, Error};
+use crate::crd::RedisCluster;
+use crate::objects::Names;
+
+const FIELD_MANAGER: &str = "slotwise-operator";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Cluster,
+    Pod,
+    Claim,
+    StatefulSet,
+    Service,
+    ConfigMap,
+    Budget,
+    Secret,
+    Event,
+}
+
+impl Kind {
+    /// Secrets are polled by name instead, so that the operator needs no right to list them.
+    pub const WATCHED: [Self; 6] =
+        [Self::Pod, Self::Claim, Self::StatefulSet, Self::Service, Self::ConfigMap, Self::Budget];
+}
+
+/// Where this API server serves each kind.
+pub struct Catalogue {
+    budgets: ApiResource,
+}
+
+impl Catalogue {
+    pub async fn discover(client: &Client) -> anyhow::Result<Self> {
+        Ok(Self { budgets: stable_or_beta::<PodDisruptionBudget>(client).await? })
+    }
+
+    pub fn resource(&self, kind: Kind) -> ApiResource {
+        match kind {
+            Kind::Cluster => ApiResource::erase::<RedisCluster>(&()),
+            Kind::Pod => ApiResource::erase::<Pod>(&()),
+            Kind::Claim => ApiResource::erase::<PersistentVolumeClaim>(&()),
+            Kind::StatefulSet => ApiResource::erase::<StatefulSet>(&()),
+            Kind::Service => ApiResource::erase::<Service>(&()),
+            Kind::ConfigMap => ApiResource::erase::<ConfigMap>(&()),
+            Kind::Budget => self.budgets.clone(),
+            Kind::Secret => ApiResource::erase::<Secret>(&()),
+            Kind::Event => ApiResource::erase::<Event>(&()),
+        }
+    }
+}
+
+/// Kubernetes 1.20 has only `v1beta1`, and current releases only `v1`. The fields used are in both.
+async fn stable_or_beta<K: Resource<DynamicType = ()>>(
+    client: &Client,
+) -> anyhow::Result<ApiResource> {
+    let mut resource = ApiResource::erase::<K>(&());
+    let is_stable = match client.list_api_group_resources(&resource.api_version).await {
+        Ok(list) => list.resources.iter().any(|served| served.name == resource.plural),
+        Err(error) if has_code(&error, &[404]) => false,
+        Err(error) => Err(error).with_context(|| format!("cannot discover {}", resource.plural))?,
+    };
+    if !is_stable {
+        resource.version += "beta1";
+        resource.api_version += "beta1";
+    }
+    Ok(resource)
+}
+
+fn has_code(error: &kube::Error, codes: &[u16]) -> bool {
+    matches!(error, kube::Error::Api(status) if codes.contains(&status.code))
+}
+
+pub fn explain(error: &kube::Error) -> String {
+    match error {
+        kube::Error::Api(status) => status.message.clone(),
+        other => other.to_string(),
+    }
+}
+
+impl Error {
+    /// The object changed since it was read: the next reconcile sees how.
+    pub(super) fn is_conflict(&self) -> bool {
+        matches!(self, Self::Api { source, .. } if has_code(source, &[409]))
+    }
+}
+
+pub struct ClusterApi<'a> {
+    pub context: &'a Context,
+    pub names: &'a Names,
+}
+
+impl ClusterApi<'_> {
+    pub async fn list<K>(&self, kind: Kind) -> Result<Vec<K>, Error>
+    where
+        K: Resource + Clone + DeserializeOwned,
+    {
+        let list = async {
+            let params = ListParams::default().labels(&self.names.selector());
+            let request = self.requests(kind).list(&params).map_err(kube::Error::BuildRequest)?;
+            self.context.client.request::<kube::core::ObjectList<K>>(request).await
+        };
+        let mut objects = list.await.map_err(self.failure("list", kind, "objects"))?.items;
+        objects.iter_mut().for_each(|object| object.meta_mut().managed_fields = None);
+        Ok(objects)
+    }
+
+    pub async fn get<K: DeserializeOwned>(
+        &self,
+        kind: Kind,
+        name: &str,
+    ) -> Result<Option<K>, Error> {
+        let get = async {
+            let request = self.requests(kind).get(name, &Default::default());
+            self.context.client.request(request.map_err(kube::Error::BuildRequest)?).await
+        };
+        match get.await {
+            Err(error) if has_code(&error, &[404]) => Ok(None),
+            outcome => outcome.map(Some).map_err(self.failure("read", kind, name)),
+        }
+    }
+
+    /// Fails if the name belongs to something else, which applying would take over.
+    pub async fn check_name_is_free(&self, kind: Kind, name: &str) -> Result<(), Error> {
+        match self.get::<DynamicObject>(kind, name).await? {
+            Some(object) if !self.names.owns(&object.metadata) => {
+                Err(Error::NameTaken(self.describe(kind, name)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Creates an object that has no `resourceVersion`, or replaces that very version.
+    pub async fn store<K: Resource + Serialize>(
+        &self,
+        kind: Kind,
+        object: &K,
+    ) -> Result<(), Error> {
+        let name = object.meta().name.as_deref().unwrap_or_default();
+        let params = PostParams { field_manager: Some(FIELD_MANAGER.to_owned()), dry_run: false };
+        let body = self.manifest(kind, object).to_string().into_bytes();
+        let request = match object.meta().resource_version {
+            Some(_) => self.requests(kind).replace(name, &params, body),
+            None => self.requests(kind).create(&params, body),
+        };
+        self.write(kind, request).await.map_err(self.failure("write", kind, name))
+    }
+
+    /// Server-side apply, which keeps the fields that others have set.
+    pub async fn apply(&self, kind: Kind, name: &str, manifest: &Value) -> Result<(), Error> {
+        let params = PatchParams::apply(FIELD_MANAGER).force();
+        let request = self.requests(kind).patch(name, &params, &Patch::Apply(manifest));
+        self.write(kind, request).await.map_err(self.failure("apply", kind, name))
+    }
+
+    /// An object that is gone needs no change.
+    pub async fn merge(&self, kind: Kind, name: &str, patch: &Value) -> Result<(), Error> {
+        let request =
+            self.requests(kind).patch(name, &PatchParams::default(), &Patch::Merge(patch));
+        ignore(&[404], self.write(kind, request).await).map_err(self.failure("change", kind, name))
+    }
+
+    pub async fn merge_status(&self, status: Value) -> Result<(), Error> {
+        let (kind, name) = (Kind::Cluster, &self.names.cluster);
+        let patch = Patch::Merge(json!({ "status": status }));
+        let request =
+            self.requests(kind).patch_subresource("status", name, &PatchParams::default(), &patch);
+        ignore(&[404], self.write(kind, request).await).map_err(self.failure(
+            "report on",
+            kind,
+            name,
+        ))
+    }
+
+    /// Deletes that very object: one that has since taken its name is left alone.
+    pub async fn delete(&self, kind: Kind, name: &str, uid: &str) -> Result<(), Error> {
+        let request = self.requests(kind).delete(name, &only(uid));
+        ignore(&[404, 409], self.write(kind, request).await)
+            .map_err(self.failure("delete", kind, name))
+    }
+
+    /// Like `delete`, but does nothing while the disruption budget forbids it.
+    pub async fn evict(&self, pod: &str, uid: &str) -> Result<(), Error> {
+        let params = EvictParams { delete_options: Some(only(uid)), ..Default::default() };
+        let request = self.requests(Kind::Pod).evict(pod, &params);
+        let outcome = ignore(&[404, 409, 429], self.write(Kind::Pod, request).await);
+        outcome.map_err(self.failure("evict", Kind::Pod, pod))
+    }
+
+    /// The object as JSON, in the version that this API server serves.
+    pub fn manifest(&self, kind: Kind, object: &impl Serialize) -> Value {
+        let mut manifest = json!(object);
+        if let Some(fields) = manifest.as_object_mut() {
+            fields.insert(
+                "apiVersion".to_owned(),
+                self.context.catalogue.resource(kind).api_version.into(),
+            );
+        }
+        manifest
+    }
+
+    pub fn describe(&self, kind: Kind, name: &str) -> String {
+        format!("{} {name}", self.context.catalogue.resource(kind).kind)
+    }
+
+    async fn write(
+        &self,
+        kind: Kind,
+        request: Result<hyper::Request<Vec<u8>>, kube::core::request::Error>,
+    ) -> Result<(), kube::Error> {
+        // Before the request: one that fails or is abandoned may still take effect.
+        self.context.freshness.expire(self.names, kind);
+        self.context.metrics.count_write(&self.context.catalogue.resource(kind).kind);
+        let request = request.map_err(kube::Error::BuildRequest)?;
+        self.context.client.request::<IgnoredAny>(request).await.map(drop)
+    }
+
+    fn requests(&self, kind: Kind) -> Request {
+        let resource = self.context.catalogue.resource(kind);
+        Request::new(DynamicObject::url_path(&resource, Some(&self.names.namespace)))
+    }
+
+    fn failure(&self, verb: &str, kind: Kind, name: &str) -> impl FnOnce(kube::Error) -> Error {
+        move |error| Error::Api {
+            action: format!("{verb} {}", self.describe(kind, name)),
+            source: Box::new(error),
+        }
+    }
+}
+
+fn only(uid: &str) -> DeleteParams {
+    let preconditions = Preconditions { uid: Some(uid.to_owned()), resource_version: None };
+    DeleteParams::background().preconditions(preconditions)
+}
+
+fn ignore(codes: &[u16], outcome: Result<(), kube::Error>) -> Result<(), kube::Error> {
+    outcome.or_else(|error| if has_code(&error, codes) { Ok(()) } else { Err(error) })
+}

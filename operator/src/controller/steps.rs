@@ -1,0 +1,102 @@
+//! Carries out the planner's steps on Kubernetes objects.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec};
+use kube::ResourceExt;
+use serde_json::json;
+use slotwise_plan::{MemberId, PlatformStep, Role};
+
+use super::Error;
+use super::api::{ClusterApi, Kind};
+use super::inventory::Inventory;
+use crate::objects::{Blueprint, ROLE_LABEL};
+
+pub async fn take(
+    api: &ClusterApi<'_>,
+    blueprint: &Blueprint,
+    inventory: &Inventory,
+    step: &PlatformStep,
+) -> Result<(), Error> {
+    let names = api.names;
+    let present = |shard| inventory.stateful_sets.named(&names.shard(shard));
+    match step {
+        PlatformStep::Provide { shard, size } => {
+            let wanted = blueprint.stateful_set(*shard, *size);
+            let Some(set) = present(*shard) else {
+                api.check_name_is_free(Kind::StatefulSet, &wanted.name_any()).await?;
+                return api.store(Kind::StatefulSet, &wanted).await;
+            };
+            change(api, set, |spec| spec.replicas = wanted.spec.and_then(|wanted| wanted.replicas))
+                .await
+        }
+        PlatformStep::UpdateTemplate { shard } => match present(*shard) {
+            Some(set) if !super::observe::has_template(set, &blueprint.revision()) => {
+                change(api, set, |spec| spec.template = blueprint.pod_template(*shard)).await
+            }
+            _ => Ok(()),
+        },
+        PlatformStep::RemoveShard { shard } => match present(*shard) {
+            Some(set) => {
+                api.delete(Kind::StatefulSet, &set.name_any(), &set.uid().unwrap_or_default()).await
+            }
+            None => Ok(()),
+        },
+        PlatformStep::Evict { member, instance } => api.evict(&names.pod(*member), instance).await,
+        PlatformStep::Delete { member, instance } => {
+            api.delete(Kind::Pod, &names.pod(*member), instance).await
+        }
+        PlatformStep::DeleteVolume { member, uid } => {
+            api.delete(Kind::Claim, &names.claim(*member), uid).await
+        }
+        PlatformStep::StartRestore => {
+            Err(Error::Step("the spec names nothing to restore".to_owned()))
+        }
+    }
+}
+
+async fn change(
+    api: &ClusterApi<'_>,
+    set: &StatefulSet,
+    edit: impl FnOnce(&mut StatefulSetSpec),
+) -> Result<(), Error> {
+    let mut set = set.clone();
+    edit(set.spec.get_or_insert_default());
+    api.store(Kind::StatefulSet, &set).await
+}
+
+/// Takes over StatefulSets that `kubectl delete --cascade=orphan` left running.
+pub async fn adopt_orphans(
+    api: &ClusterApi<'_>,
+    blueprint: &Blueprint,
+    inventory: &Inventory,
+) -> Result<(), Error> {
+    for set in inventory.stateful_sets.iter().filter(|set| set.owner_references().is_empty()) {
+        let mut set = set.clone();
+        set.owner_references_mut().push(blueprint.owner.clone());
+        api.store(Kind::StatefulSet, &set).await?;
+    }
+    Ok(())
+}
+
+/// A pod whose role is unknown keeps its label.
+pub async fn label_roles(
+    api: &ClusterApi<'_>,
+    inventory: &Inventory,
+    roles: &BTreeMap<MemberId, Role>,
+) -> Result<(), Error> {
+    for pod in inventory.pods.iter() {
+        let Some(member) = api.names.member_of_pod(&pod.name_any()) else { continue };
+        let label = pod.labels().get(ROLE_LABEL).map(String::as_str);
+        let wanted = match roles.get(&member) {
+            Some(Role::Master) => "master",
+            Some(Role::Replica) => "replica",
+            None => continue,
+        };
+        if label != Some(wanted) {
+            let patch = json!({"metadata": {"labels": {ROLE_LABEL: wanted}}});
+            api.merge(Kind::Pod, &pod.name_any(), &patch).await?;
+        }
+    }
+    Ok(())
+}

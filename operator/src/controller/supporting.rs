@@ -1,0 +1,102 @@
+//! The objects that follow from the spec alone, with no planning. Each is written only when it differs.
+
+use kube::{Resource, ResourceExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use slotwise_plan::{Observation, Phase};
+
+use super::Error;
+use super::api::{ClusterApi, Kind};
+use super::inventory::{Inventory, Listing};
+use crate::objects::{Blueprint, fingerprint};
+
+/// The fingerprint of what was last applied. Comparing fields cannot notice one that is no longer wanted.
+const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
+
+/// What pods need in order to start and find each other. No shard is created without these.
+pub async fn sync_essentials(
+    api: &ClusterApi<'_>,
+    blueprint: &Blueprint,
+    inventory: &Inventory,
+    phase: Phase,
+) -> Result<(), Error> {
+    sync(api, Kind::ConfigMap, vec![blueprint.config_map()], &inventory.config_maps).await?;
+    let services =
+        vec![blueprint.nodes_service(), blueprint.client_service(phase == Phase::Formed)];
+    sync(api, Kind::Service, services, &inventory.services).await
+}
+
+pub async fn sync_others(
+    api: &ClusterApi<'_>,
+    blueprint: &Blueprint,
+    inventory: &Inventory,
+    observation: &Observation,
+) -> Vec<Error> {
+    let budgets = observation
+        .groups
+        .iter()
+        .map(|(shard, group)| blueprint.disruption_budget(*shard, group.size));
+    let outcomes = [sync(api, Kind::Budget, budgets.collect(), &inventory.budgets).await];
+    outcomes.into_iter().filter_map(Result::err).collect()
+}
+
+/// Applies what is `wanted`, and deletes what was applied earlier and is not.
+async fn sync<K>(
+    api: &ClusterApi<'_>,
+    kind: Kind,
+    wanted: Vec<K>,
+    present: &Listing<K>,
+) -> Result<(), Error>
+where
+    K: Resource + Clone + Serialize + DeserializeOwned,
+{
+    let names: Vec<String> = wanted.iter().map(ResourceExt::name_any).collect();
+    for (name, mut object) in names.iter().zip(wanted) {
+        let applied = fingerprint(&json!(object));
+        object.annotations_mut().insert(APPLIED_ANNOTATION.to_owned(), applied);
+        match present.named(name) {
+            Some(live) if contains(&json!(live), &json!(object)) => continue,
+            Some(_) => {}
+            None => api.check_name_is_free(kind, name).await?,
+        }
+        api.apply(kind, name, &api.manifest(kind, &object)).await?;
+    }
+    for live in present.iter() {
+        let is_ours = live.annotations().contains_key(APPLIED_ANNOTATION);
+        if is_ours && !names.contains(&live.name_any()) && live.meta().deletion_timestamp.is_none()
+        {
+            api.delete(kind, &live.name_any(), &live.uid().unwrap_or_default()).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether `live` has everything in `wanted`. The server and other controllers add more.
+fn contains(live: &Value, wanted: &Value) -> bool {
+    match (live, wanted) {
+        (Value::Object(live), Value::Object(wanted)) => wanted
+            .iter()
+            .all(|(key, wanted)| live.get(key).is_some_and(|live| contains(live, wanted))),
+        (Value::Array(live), Value::Array(wanted)) => {
+            wanted.iter().all(|wanted| live.iter().any(|live| contains(live, wanted)))
+        }
+        _ => live == wanted,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn added_fields_are_no_difference_but_changed_and_missing_ones_are() {
+        let wanted = json!({"spec": {"ports": [{"port": 6379}]}});
+        assert!(contains(
+            &json!({"spec": {"ip": "x", "ports": [{"port": 1}, {"port": 6379, "nodePort": 2}]}}),
+            &wanted
+        ));
+        assert!(!contains(&json!({"spec": {"ports": [{"port": 6380}]}}), &wanted));
+        assert!(!contains(&json!({"spec": {}}), &wanted));
+    }
+}
