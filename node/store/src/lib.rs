@@ -1,6 +1,20 @@
 //! The keyspace of a Slotwise node: value types, expiry, eviction and snapshots.
 
+mod entry;
+mod keys;
+mod slot;
+mod slot_id;
+mod snapshot;
 mod table;
 pub mod types;
+mod usage;
+mod value;
 
+pub use entry::{Entry, UnixMillis};
+pub use keys::Keys;
+pub use slot::SlotTable;
+pub use slot_id::SlotId;
+pub use snapshot::Handover;
 pub use table::{Keyed, Table};
+pub use usage::{Tracking, Usage};
+pub use value::{Collection, Value, ValueRef};

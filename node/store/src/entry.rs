@@ -1,0 +1,341 @@
+//! A key, its expiry and its value in one allocation, behind one thin pointer.
+//!
+//! ```text
+//! header (8) | expiry (8, if any) | Value (unless a short string) | key | the short string
+//! ```
+#![allow(unsafe_code)]
+
+use std::alloc::{self, Layout};
+use std::fmt;
+use std::mem::ManuallyDrop;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::{Keyed, Usage, Value, ValueRef};
+
+/// Milliseconds since 1970.
+pub type UnixMillis = u64;
+
+/// A string lives in the entry if it and its key are together no longer than this.
+const MAX_INLINE: usize = 2048;
+const ALIGN: usize = 8;
+const HAS_EXPIRY: u32 = 1 << 31;
+const INLINE: u32 = 1 << 30;
+const FLAGS: u32 = HAS_EXPIRY | INLINE;
+const _: () = assert!(align_of::<Value>() <= ALIGN && size_of::<Header>() == ALIGN);
+const _: () = assert!(MAX_INLINE <= u16::MAX as usize);
+
+#[repr(C)]
+struct Header {
+    /// The flags, which never change, and the [`Usage`], which reads update.
+    state: AtomicU32,
+    /// The key's length; if `INLINE`, that in the low half and the string's in the high half.
+    lengths: u32,
+}
+
+/// Where the parts of an entry are, in bytes from its start.
+#[derive(Clone, Copy)]
+struct Offsets {
+    value: usize,
+    key: usize,
+    key_end: usize,
+    end: usize,
+}
+
+impl Offsets {
+    #[inline]
+    fn new(flags: u32, lengths: u32) -> Self {
+        let value = size_of::<Header>() + if flags & HAS_EXPIRY != 0 { 8 } else { 0 };
+        let (key, key_len, string_len) = if flags & INLINE != 0 {
+            (value, lengths & 0xffff, lengths >> 16)
+        } else {
+            (value + size_of::<Value>(), lengths, 0)
+        };
+        let key_end = key + key_len as usize;
+        Self { value, key, key_end, end: key_end + string_len as usize }
+    }
+
+    fn layout(self) -> Layout {
+        Layout::from_size_align(self.end, ALIGN).expect("an entry is far smaller than isize::MAX")
+    }
+}
+
+enum Contents<'a> {
+    Inline(&'a [u8]),
+    Value(Value),
+}
+
+pub struct Entry(NonNull<u8>);
+
+// SAFETY: an entry owns its allocation like a Box, and all that is in it is Send.
+unsafe impl Send for Entry where Value: Send {}
+// SAFETY: the only thing that changes behind a shared reference is an atomic.
+unsafe impl Sync for Entry where Value: Sync {}
+
+impl Entry {
+    /// Keys are limited to this length where they enter the process.
+    pub const MAX_KEY_LEN: usize = u32::MAX as usize;
+
+    #[inline]
+    pub fn string(key: &[u8], bytes: &[u8], expiry: Option<UnixMillis>) -> Self {
+        if key.len() + bytes.len() <= MAX_INLINE {
+            Self::build(key, Contents::Inline(bytes), expiry)
+        } else {
+            Self::build(key, Contents::Value(bytes.to_vec().into()), expiry)
+        }
+    }
+
+    pub fn new(key: &[u8], value: impl Into<Value>, expiry: Option<UnixMillis>) -> Self {
+        match value.into() {
+            Value::String(bytes) if key.len() + bytes.len() <= MAX_INLINE => {
+                Self::build(key, Contents::Inline(&bytes), expiry)
+            }
+            value => Self::build(key, Contents::Value(value), expiry),
+        }
+    }
+
+    #[inline]
+    fn build(key: &[u8], contents: Contents, expiry: Option<UnixMillis>) -> Self {
+        let key_len = u32::try_from(key.len()).expect("keys are at most MAX_KEY_LEN long");
+        let (inline, lengths) = match contents {
+            Contents::Inline(bytes) => {
+                assert!(key.len() + bytes.len() <= MAX_INLINE);
+                (INLINE, key_len | (bytes.len() as u32) << 16)
+            }
+            Contents::Value(_) => (0, key_len),
+        };
+        let flags = inline | if expiry.is_some() { HAS_EXPIRY } else { 0 };
+        let at = Offsets::new(flags, lengths);
+        // SAFETY: the layout is never empty, and has room for each part at its offset. The header,
+        // the expiry and the value start at multiples of ALIGN.
+        unsafe {
+            let start = NonNull::new(alloc::alloc(at.layout()))
+                .unwrap_or_else(|| alloc::handle_alloc_error(at.layout()));
+            start.cast().write(Header { state: AtomicU32::new(flags), lengths });
+            if let Some(expiry) = expiry {
+                start.add(size_of::<Header>()).cast().write(expiry);
+            }
+            start.add(at.key).as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());
+            match contents {
+                Contents::Inline(bytes) => {
+                    let place = start.add(at.key_end).as_ptr();
+                    place.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+                }
+                Contents::Value(value) => start.add(at.value).cast().write(value),
+            }
+            Self(start)
+        }
+    }
+
+    #[inline]
+    fn header(&self) -> &Header {
+        // SAFETY: `build` wrote a header at the start.
+        unsafe { self.0.cast().as_ref() }
+    }
+
+    #[inline]
+    fn flags(&self) -> u32 {
+        self.header().state.load(Ordering::Relaxed) & FLAGS
+    }
+
+    #[inline]
+    fn offsets(&self) -> Offsets {
+        Offsets::new(self.flags(), self.header().lengths)
+    }
+
+    #[inline]
+    fn stored_value(&self) -> Option<NonNull<Value>> {
+        // SAFETY: the offset is inside the allocation.
+        (self.flags() & INLINE == 0).then(|| unsafe { self.0.add(self.offsets().value).cast() })
+    }
+
+    #[inline]
+    fn inline_string(&self) -> NonNull<[u8]> {
+        let at = self.offsets();
+        // SAFETY: the offset is inside the allocation, or at its end.
+        NonNull::slice_from_raw_parts(unsafe { self.0.add(at.key_end) }, at.end - at.key_end)
+    }
+
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        let at = self.offsets();
+        // SAFETY: `build` wrote the key there, and it never changes.
+        unsafe { std::slice::from_raw_parts(self.0.add(at.key).as_ptr(), at.key_end - at.key) }
+    }
+
+    #[inline]
+    pub fn expiry(&self) -> Option<UnixMillis> {
+        // SAFETY: with that flag, `build` wrote an expiry after the header.
+        (self.flags() & HAS_EXPIRY != 0)
+            .then(|| unsafe { self.0.add(size_of::<Header>()).cast().read() })
+    }
+
+    #[inline]
+    pub fn is_expired(&self, now: UnixMillis) -> bool {
+        self.expiry().is_some_and(|expiry| expiry < now)
+    }
+
+    #[inline]
+    pub fn value(&self) -> ValueRef<'_> {
+        // SAFETY: `build` wrote whichever of the two the flags name, and `self` is borrowed.
+        unsafe {
+            match self.stored_value() {
+                Some(value) => value.as_ref().view(),
+                None => ValueRef::String(self.inline_string().as_ref()),
+            }
+        }
+    }
+
+    /// Moves a short string into an allocation of its own first, where it can grow.
+    pub fn value_mut(&mut self) -> &mut Value {
+        loop {
+            if let Some(mut value) = self.stored_value() {
+                // SAFETY: `build` wrote a value there, and `self` is borrowed exclusively.
+                return unsafe { value.as_mut() };
+            }
+            // SAFETY: with no stored value there is an inline string.
+            let bytes = unsafe { self.inline_string().as_ref() }.to_vec();
+            let moved = Self::build(self.key(), Contents::Value(bytes.into()), self.expiry());
+            moved.set_usage(self.usage());
+            *self = moved;
+        }
+    }
+
+    /// The same value and usage under another key or expiry. Large contents are not copied.
+    pub fn rekeyed(&self, key: &[u8], expiry: Option<UnixMillis>) -> Self {
+        // SAFETY: as in `value`.
+        let copy = unsafe {
+            match self.stored_value() {
+                Some(value) => Self::build(key, Contents::Value(value.as_ref().clone()), expiry),
+                None => Self::string(key, self.inline_string().as_ref(), expiry),
+            }
+        };
+        copy.set_usage(self.usage());
+        copy
+    }
+
+    pub fn into_value(self) -> Value {
+        let Some(value) = self.stored_value() else {
+            // SAFETY: with no stored value there is an inline string.
+            return unsafe { self.inline_string().as_ref() }.to_vec().into();
+        };
+        let entry = ManuallyDrop::new(self);
+        // SAFETY: the value is moved out once, and the entry's own drop does not run.
+        unsafe {
+            let value = value.read();
+            alloc::dealloc(entry.0.as_ptr(), entry.offsets().layout());
+            value
+        }
+    }
+
+    pub fn is_inline(&self) -> bool {
+        self.flags() & INLINE != 0
+    }
+
+    #[inline]
+    pub fn usage(&self) -> Usage {
+        Usage::from_bits(self.header().state.load(Ordering::Relaxed))
+    }
+
+    #[inline]
+    pub fn set_usage(&self, usage: Usage) {
+        self.header().state.store(self.flags() | (usage.bits() & !FLAGS), Ordering::Relaxed);
+    }
+
+    /// An estimate, in bytes.
+    pub fn memory_usage(&self) -> usize {
+        let outside = if self.is_inline() { 0 } else { self.value().memory_usage() };
+        self.offsets().end.next_multiple_of(ALIGN) + outside
+    }
+
+    /// Starts to load the entry into the processor's cache.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for line in [0, 64] {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: a prefetch reads nothing that the program can see, whatever the address.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.0.as_ptr().wrapping_add(line).cast()) };
+        }
+    }
+}
+
+impl Drop for Entry {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: `build` allocated with this layout, and wrote a value unless INLINE is set.
+        unsafe {
+            if let Some(value) = self.stored_value() {
+                value.drop_in_place();
+            }
+            alloc::dealloc(self.0.as_ptr(), self.offsets().layout());
+        }
+    }
+}
+
+impl Clone for Entry {
+    fn clone(&self) -> Self {
+        self.rekeyed(self.key(), self.expiry())
+    }
+}
+
+impl Keyed for Entry {
+    #[inline]
+    fn key(&self) -> &[u8] {
+        Self::key(self)
+    }
+}
+
+impl fmt::Debug for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} = {:?} until {:?}", self.key().escape_ascii(), self.value(), self.expiry())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    fn parts(entry: &Entry) -> (Vec<u8>, Vec<u8>, Option<u64>) {
+        let ValueRef::String(bytes) = entry.value() else { panic!("not a string") };
+        (entry.key().to_vec(), bytes.to_vec(), entry.expiry())
+    }
+
+    #[test]
+    fn every_layout_keeps_its_parts_through_every_change() {
+        let sizes = [0, 1, 7, 16, MAX_INLINE - 1, MAX_INLINE, 70_000];
+        for (key_len, len) in sizes.into_iter().flat_map(|a| sizes.map(|b| (a, b))) {
+            for expiry in [None, Some(u64::MAX - 1)] {
+                let (key, mut bytes) = (vec![b'k'; key_len], vec![b'v'; len]);
+                let mut entry = Entry::string(&key, &bytes, expiry);
+                entry.set_usage(Usage::from_bits(u32::MAX));
+                let copy = entry.clone();
+                assert_eq!(parts(&copy), (key.clone(), bytes.clone(), expiry));
+                let renamed = entry.rekeyed(b"other", Some(5));
+                assert_eq!(parts(&renamed), (b"other".to_vec(), bytes.clone(), Some(5)));
+
+                let Value::String(shared) = entry.value_mut() else { panic!("not a string") };
+                Arc::make_mut(shared).push(b'!');
+                assert_eq!(parts(&copy).1, bytes);
+                bytes.push(b'!');
+                assert_eq!(parts(&entry), (key, bytes, expiry));
+                assert_eq!(entry.usage(), copy.usage());
+            }
+        }
+    }
+
+    #[test]
+    fn a_stored_value_is_dropped_exactly_once() {
+        let shared = Arc::new(vec![0; MAX_INLINE + 1]);
+        let entry = Entry::new(b"k", Value::String(shared.clone()), None);
+        let copy = entry.clone();
+        assert_eq!(Arc::strong_count(&shared), 3);
+        drop(entry);
+        let value = copy.into_value();
+        assert_eq!(Arc::strong_count(&shared), 2);
+        drop(value);
+        assert_eq!(Arc::strong_count(&shared), 1);
+    }
+}

@@ -1,0 +1,70 @@
+//! The entries of one slot.
+
+use crate::table::{self, END};
+use crate::{Entry, Table};
+
+/// Keys with an expiry have a table of their own, so that expiry and eviction find them without a
+/// second index. A key has the same position in both tables, so one cursor serves both.
+#[derive(Debug, Default)]
+pub struct Keys {
+    pub(crate) lasting: Table<Entry>,
+    pub(crate) expiring: Table<Entry>,
+}
+
+impl Keys {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.lasting.len() + self.expiring.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn expiring_len(&self) -> usize {
+        self.expiring.len()
+    }
+
+    /// Expired entries are returned too: only the caller knows whether it may remove them.
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&Entry> {
+        self.get_hashed(table::hash(key), key)
+    }
+
+    #[inline]
+    pub(crate) fn get_hashed(&self, hash: u64, key: &[u8]) -> Option<&Entry> {
+        self.lasting.get_hashed(hash, key).or_else(|| self.expiring.get_hashed(hash, key))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.lasting.iter().chain(self.expiring.iter())
+    }
+
+    /// As [`Table::scan`].
+    pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
+        let start = cursor % END;
+        let end = self.lasting.segment_end(start).min(self.expiring.segment_end(start));
+        self.lasting.within(start..end).chain(self.expiring.within(start..end)).for_each(visit);
+        end % END
+    }
+
+    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
+        let lasting = !self.is_empty() && rng.usize(..self.len()) < self.lasting.len();
+        if lasting { self.lasting.random(rng) } else { self.expiring.random(rng) }
+    }
+
+    pub fn random_expiring(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
+        self.expiring.random(rng)
+    }
+
+    /// Starts to load the key's entry into the processor's cache.
+    #[inline]
+    pub fn prefetch(&self, key: &[u8]) {
+        let hash = table::hash(key);
+        if let Some(entry) = self.lasting.candidate(hash).or_else(|| self.expiring.candidate(hash))
+        {
+            entry.prefetch();
+        }
+    }
+}

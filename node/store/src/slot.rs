@@ -1,0 +1,251 @@
+//! One slot's keys, and every way to change them.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use crate::snapshot::Walk;
+use crate::table;
+use crate::{Entry, Handover, Keys, UnixMillis, Value};
+
+#[derive(Debug)]
+pub struct SlotTable {
+    keys: Keys,
+    walks: Vec<Walk>,
+    /// No key expires before this.
+    next_expiry: UnixMillis,
+    /// What `next_expiry` becomes when the sweep under way ends.
+    next_expiry_swept: UnixMillis,
+    sweep_cursor: u32,
+}
+
+impl Default for SlotTable {
+    fn default() -> Self {
+        Self {
+            keys: Keys::default(),
+            walks: Vec::new(),
+            next_expiry: UnixMillis::MAX,
+            next_expiry_swept: UnixMillis::MAX,
+            sweep_cursor: 0,
+        }
+    }
+}
+
+impl Deref for SlotTable {
+    type Target = Keys;
+
+    #[inline]
+    fn deref(&self) -> &Keys {
+        &self.keys
+    }
+}
+
+impl SlotTable {
+    /// Returns the entry that it replaces.
+    #[inline]
+    pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
+        let hash = self.before_write(entry.key());
+        let Keys { lasting, expiring } = &mut self.keys;
+        let (home, other) = match entry.expiry() {
+            None => (lasting, expiring),
+            Some(expiry) => {
+                self.next_expiry = self.next_expiry.min(expiry);
+                self.next_expiry_swept = self.next_expiry_swept.min(expiry);
+                (expiring, lasting)
+            }
+        };
+        if let Some(old) = home.get_mut_hashed(hash, entry.key()) {
+            return Some(std::mem::replace(old, entry));
+        }
+        let old = other.remove_hashed(hash, entry.key());
+        home.insert_new(hash, entry);
+        old
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> Option<Entry> {
+        let hash = self.before_write(key);
+        let Keys { lasting, expiring } = &mut self.keys;
+        lasting.remove_hashed(hash, key).or_else(|| expiring.remove_hashed(hash, key))
+    }
+
+    #[inline]
+    pub fn value_mut(&mut self, key: &[u8]) -> Option<&mut Value> {
+        let hash = self.before_write(key);
+        let Keys { lasting, expiring } = &mut self.keys;
+        let entry =
+            lasting.get_mut_hashed(hash, key).or_else(|| expiring.get_mut_hashed(hash, key));
+        entry.map(Entry::value_mut)
+    }
+
+    /// Swaps in other keys at once. Returns the old ones, to be dropped outside the slot's lock.
+    pub fn replace(&mut self, other: Self) -> Arc<Keys> {
+        let mut old = std::mem::replace(self, other);
+        let keys = Arc::new(old.keys);
+        old.walks.iter_mut().for_each(|walk| walk.on_flush(&keys));
+        self.walks = old.walks;
+        keys
+    }
+
+    #[inline]
+    fn before_write(&mut self, key: &[u8]) -> u64 {
+        let hash = table::hash(key);
+        for walk in &mut self.walks {
+            walk.before_write(&self.keys, hash, key);
+        }
+        hash
+    }
+
+    /// No key expires before this time, though none need expire at it.
+    #[inline]
+    pub fn next_expiry(&self) -> UnixMillis {
+        self.next_expiry
+    }
+
+    /// Looks at the next segment of keys with an expiry, and adds the expired ones to `expired`,
+    /// for the caller to remove. Returns how many keys it looked at.
+    pub fn sweep(&mut self, now: UnixMillis, expired: &mut Vec<Box<[u8]>>) -> usize {
+        if self.sweep_cursor == 0 {
+            self.next_expiry_swept = UnixMillis::MAX;
+        }
+        let mut seen = 0;
+        self.sweep_cursor = self.keys.expiring.scan(self.sweep_cursor.into(), |entry| {
+            seen += 1;
+            if entry.is_expired(now) {
+                expired.push(entry.key().into());
+            } else if let Some(expiry) = entry.expiry() {
+                self.next_expiry_swept = self.next_expiry_swept.min(expiry);
+            }
+        }) as u32;
+        if self.sweep_cursor == 0 {
+            self.next_expiry = self.next_expiry_swept;
+        }
+        seen
+    }
+
+    pub fn is_mid_sweep(&self) -> bool {
+        self.sweep_cursor != 0
+    }
+
+    /// From now on, each entry that the slot holds at this moment comes out exactly once: from
+    /// `continue_snapshot`, or through `handover`.
+    pub fn begin_snapshot(&mut self, handover: &Arc<Handover>) {
+        if !self.is_empty() {
+            self.walks.reserve_exact(1);
+            self.walks.push(Walk::new(handover.clone()));
+        }
+    }
+
+    /// Adds about a hundred entries to `out`, and says whether the slot has more.
+    pub fn continue_snapshot(&mut self, handover: &Arc<Handover>, out: &mut Vec<Entry>) -> bool {
+        let walk = self.walks.iter_mut().find(|walk| walk.belongs_to(handover));
+        walk.is_some_and(|walk| walk.step(&self.keys, out))
+    }
+
+    /// Returns what the snapshot still held, to be dropped outside the slot's lock.
+    pub fn end_snapshot(&mut self, handover: &Arc<Handover>) -> Option<impl Send + use<>> {
+        let index = self.walks.iter().position(|walk| walk.belongs_to(handover))?;
+        let walk = self.walks.swap_remove(index);
+        self.walks.shrink_to_fit();
+        Some(walk)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::ValueRef;
+
+    type Contents = Vec<(Vec<u8>, Vec<u8>, Option<u64>)>;
+
+    fn contents<'a>(entries: impl Iterator<Item = &'a Entry>) -> Contents {
+        let parts = |entry: &Entry| match entry.value() {
+            ValueRef::String(bytes) => (entry.key().to_vec(), bytes.to_vec(), entry.expiry()),
+            other => panic!("{other:?}"),
+        };
+        let mut contents: Contents = entries.map(parts).collect();
+        contents.sort();
+        contents
+    }
+
+    fn write_at_random(slot: &mut SlotTable, rng: &mut fastrand::Rng) {
+        let key = rng.u16(..1500).to_be_bytes();
+        match rng.u16(..4000) {
+            0 => drop(slot.replace(SlotTable::default())),
+            1..1000 => drop(slot.remove(&key)),
+            1000..1500 => {
+                if let Some(Value::String(bytes)) = slot.value_mut(&key) {
+                    Arc::make_mut(bytes).push(b'+');
+                }
+            }
+            _ => {
+                let expiry = rng.bool().then(|| rng.u64(..1000));
+                slot.insert(Entry::string(&key, &rng.u32(..).to_be_bytes(), expiry));
+            }
+        }
+    }
+
+    #[test]
+    fn overlapping_snapshots_each_see_the_moment_of_their_cut() {
+        for seed in 0..15 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut slot = SlotTable::default();
+            let mut running = Vec::new();
+            for round in 0.. {
+                if round < 3 {
+                    (0..1500).for_each(|_| write_at_random(&mut slot, &mut rng));
+                    let handover = Arc::new(Handover::default());
+                    slot.begin_snapshot(&handover);
+                    running.push((handover, contents(slot.iter()), Vec::new()));
+                }
+                (0..100).for_each(|_| write_at_random(&mut slot, &mut rng));
+                running.retain_mut(|(handover, expected, saved)| {
+                    if slot.continue_snapshot(handover, saved) {
+                        return true;
+                    }
+                    slot.end_snapshot(handover);
+                    handover.drain_into(saved);
+                    assert_eq!(&contents(saved.iter()), expected, "seed {seed}");
+                    false
+                });
+                if round >= 3 && running.is_empty() {
+                    break;
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_scan_finds_keys_that_gain_or_lose_an_expiry_meanwhile() {
+        let mut slot = SlotTable::default();
+        let (mut seen, mut cursor) = (BTreeMap::new(), 0);
+        for step in 0..u16::MAX {
+            for n in 0..1000u16 {
+                slot.insert(Entry::string(
+                    &n.to_be_bytes(),
+                    b"",
+                    ((n + step) % 5 == 0).then_some(1),
+                ));
+            }
+            cursor = slot.scan(cursor, |entry| *seen.entry(entry.key().to_vec()).or_insert(0) += 1);
+            if cursor == 0 {
+                break;
+            }
+        }
+        assert_eq!(seen.into_values().collect::<Vec<_>>(), [1; 1000]);
+    }
+
+    #[test]
+    fn a_sweep_finds_the_expired_keys_and_the_next_expiry() {
+        let mut slot = SlotTable::default();
+        for n in 0..1000u64 {
+            slot.insert(Entry::string(&n.to_be_bytes(), b"", Some(n)));
+        }
+        let mut expired = Vec::new();
+        slot.sweep(400, &mut expired);
+        while slot.is_mid_sweep() {
+            slot.sweep(400, &mut expired);
+        }
+        assert_eq!((expired.len(), slot.next_expiry()), (400, 400));
+    }
+}
