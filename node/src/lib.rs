@@ -1,5 +1,23 @@
 //! A Redis Cluster server that is safe in a pod without help.
 
+pub mod client;
+pub mod clock;
+pub mod commands;
 pub mod config;
+pub mod engine;
 pub mod glob;
+pub mod keyspace;
+pub mod log;
+pub mod memory;
+pub mod messaging;
+pub mod net;
+pub mod node;
+pub mod shutdown;
+pub mod startup;
+pub mod telemetry;
 pub mod tls;
+pub mod upkeep;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The release whose behaviour the node has. Clients switch features on by this number.
+pub const REDIS_VERSION: &str = "7.2.4";

@@ -1,0 +1,145 @@
+//! A client's state: [`Client`] belongs to its connection, and [`ClientHandle`] is what other
+//! threads may see of it and do to it.
+
+mod handle;
+mod registry;
+
+use std::sync::Arc;
+
+pub use handle::{ClientHandle, ClientId, ClientKind, Endpoints, Profile};
+pub use registry::{Clients, Listing};
+
+use crate::engine::{Command, Effects, Error, Transaction, Watched};
+use crate::log::Offset;
+use crate::messaging::{Caching, Subscriptions};
+use crate::node::Node;
+use crate::telemetry::Stats;
+
+/// Where a client's commands come from, which decides what is checked and what is logged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Socket,
+    /// The master's stream: unchecked, and logged byte for byte.
+    Master,
+    /// Another master's changes to slots on their way here: unchecked, and logged as usual.
+    Import,
+    /// The node's own AOF: unchecked, and not logged.
+    Replay,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Replies {
+    #[default]
+    On,
+    Off,
+    SkipNext,
+    Skipping,
+}
+
+pub struct Client {
+    node: &'static Node,
+    pub handle: Arc<ClientHandle>,
+    pub origin: Origin,
+    pub worker: usize,
+    pub stats: &'static Stats,
+    pub authenticated: bool,
+    /// It came in on `external-port`.
+    pub external: bool,
+    pub asking: bool,
+    pub readonly: bool,
+    pub no_touch: bool,
+    pub replies: Replies,
+    pub transaction: Option<Transaction>,
+    pub watched: Vec<Watched>,
+    pub subscriptions: Subscriptions,
+    pub caching: Option<Caching>,
+    pub monitoring: bool,
+    pub last_command: Option<&'static Command>,
+    /// The end, in the log, of its last write.
+    pub last_write: Offset,
+    /// The end, in the log, of the last write that its replies may show, its own or another's.
+    pub last_seen: Offset,
+    /// It has added to the log since its connection last woke the log's readers.
+    pub(crate) has_logged: bool,
+    pub(crate) effects: Effects,
+    /// The first error of the current request, inside a transaction too. Not kept for sockets.
+    pub(crate) failure: Option<Error>,
+}
+
+impl Client {
+    /// A client that runs on `worker`, or, with `None`, in the background.
+    pub fn new(
+        node: &'static Node,
+        handle: Arc<ClientHandle>,
+        origin: Origin,
+        worker: Option<usize>,
+    ) -> Self {
+        let worker = worker.unwrap_or(node.stats.background_index());
+        Self {
+            node,
+            handle,
+            origin,
+            worker,
+            stats: node.stats.of_worker(worker),
+            authenticated: true,
+            external: false,
+            asking: false,
+            readonly: false,
+            no_touch: false,
+            replies: Replies::On,
+            transaction: None,
+            watched: Vec::new(),
+            subscriptions: Subscriptions::default(),
+            caching: None,
+            monitoring: false,
+            last_command: None,
+            last_write: 0,
+            last_seen: 0,
+            has_logged: false,
+            effects: Effects::default(),
+            failure: None,
+        }
+    }
+
+    /// A client with no socket, for [`crate::engine::apply`]. `CLIENT LIST` does not show it.
+    pub fn internal(node: &'static Node, origin: Origin) -> Self {
+        Self::new(node, node.clients.new_handle(Endpoints::default()), origin, None)
+    }
+
+    pub fn id(&self) -> ClientId {
+        self.handle.id
+    }
+
+    /// Updates what `CLIENT LIST` says of this client.
+    pub fn describe(&self, profile: &mut Profile) {
+        profile.readonly = self.readonly;
+        profile.no_touch = self.no_touch;
+        profile.monitoring = self.monitoring;
+        profile.subscriptions = self.subscriptions.counts();
+        profile.queued = self.transaction.as_ref().map(Transaction::len);
+        profile.queued_bytes = self.transaction.as_ref().map_or(0, Transaction::memory_usage);
+        profile.watching = self.watched.len();
+        profile.last_command = self.last_command;
+    }
+
+    /// Withdraws from everything that could send it a message.
+    pub fn leave_messaging(&mut self) {
+        self.node.pubsub.unsubscribe_all(self.handle.id, &mut self.subscriptions);
+        if self.caching.take().is_some() {
+            self.node.tracking.stop(self.handle.id);
+        }
+        if std::mem::take(&mut self.monitoring) {
+            self.node.monitors.remove(self.handle.id);
+        }
+    }
+}
+
+/// Takes slots' locks if the client watches keys, so it is never dropped under one.
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.leave_messaging();
+        for watched in std::mem::take(&mut self.watched) {
+            watched.withdraw(&mut self.node.keyspace.lock(watched.slot), self.handle.id);
+        }
+    }
+}

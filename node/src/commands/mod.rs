@@ -1,0 +1,23 @@
+//! The commands. Each family's rows stand beside their handlers.
+
+mod connection;
+mod expiry;
+mod keys;
+pub mod long_double;
+mod pubsub;
+mod string;
+mod transaction;
+
+use crate::engine::Family;
+
+pub const FAMILIES: &[&Family] = &[
+    &connection::COMMANDS,
+    &expiry::COMMANDS,
+    &keys::COMMANDS,
+    &pubsub::COMMANDS,
+    &string::COMMANDS,
+    &transaction::COMMANDS,
+    &crate::shutdown::COMMANDS,
+    &crate::telemetry::LatencyMonitor::COMMANDS,
+    &crate::telemetry::Slowlog::COMMANDS,
+];

@@ -1,0 +1,177 @@
+//! The checks between a client's request and its handler.
+
+use slotwise_resp::{Args, Protocol};
+use slotwise_store::SlotId;
+
+use super::{Command, Context, Db, Error, Flags, Outcome, PauseEnd};
+use crate::client::{Client, Origin};
+use crate::config::Config;
+use crate::keyspace::Scope;
+use crate::node::Node;
+
+/// What a request needs. `EXEC` needs all that its queued commands need.
+pub struct Demand<'a> {
+    pub command: &'static Command,
+    pub args: Args<'a>,
+    pub flags: Flags,
+    /// The slots of its keys.
+    pub scope: Scope,
+    /// Whether it needs the node-wide lock.
+    pub wide: bool,
+}
+
+impl<'a> Demand<'a> {
+    #[inline]
+    pub fn of(node: &Node, client: &Client, command: &'static Command, args: Args<'a>) -> Self {
+        let mut flags =
+            command.flag_finder.map_or(command.flags, |find| find(node, args, command.flags));
+        let mut scope = Scope::Nothing;
+        command.for_each_key(args, |key, _| scope = scope.union(Scope::One(SlotId::of_key(key))));
+        let mut locked = scope;
+        if flags.contains(Flags::RUNS_QUEUE)
+            && let Some(transaction) = &client.transaction
+        {
+            (flags, scope) = transaction.demand(node, flags);
+            locked = client.watched.iter().fold(scope, |all, key| all.union(Scope::One(key.slot)));
+        }
+        let wide = match locked {
+            // A write with no key still needs a lock, or a snapshot could be cut in its midst.
+            Scope::Nothing => flags.intersects(Flags::WIDE | Flags::WRITE),
+            Scope::One(_) => flags.intersects(Flags::WIDE | Flags::ROAMS) || scope != locked,
+            Scope::Many => true,
+        };
+        Self { command, args, flags, scope, wide }
+    }
+
+    #[inline]
+    pub fn slot(&self) -> Option<SlotId> {
+        if let Scope::One(slot) = self.scope { Some(slot) } else { None }
+    }
+
+    /// Its keys, which for `EXEC` are the queued commands'.
+    pub fn for_each_key(&self, client: &Client, mut found: impl FnMut(&[u8], super::KeyFlags)) {
+        self.command.for_each_key(self.args, &mut found);
+        if let Some(transaction) =
+            client.transaction.as_ref().filter(|_| self.flags.contains(Flags::RUNS_QUEUE))
+        {
+            for queued in transaction.commands() {
+                queued.args.with_args(|args| queued.command.for_each_key(args, &mut found));
+            }
+        }
+    }
+}
+
+/// The checks that need no data, so that a refusal never waits for a slot.
+#[inline]
+pub(super) fn before_locking(
+    node: &'static Node,
+    config: &Config,
+    client: &mut Client,
+    protocol: Protocol,
+    demand: &Demand,
+) -> Outcome {
+    let flags = demand.flags;
+    if !client.authenticated && !flags.contains(Flags::NO_AUTH) {
+        return Err(Error::fixed("NOAUTH Authentication required."));
+    }
+    if client.transaction.is_some() && flags.contains(Flags::NO_MULTI) {
+        return Err(Error::fixed("ERR Command not allowed inside a transaction"));
+    }
+    if config.cluster_enabled && demand.scope == Scope::Many {
+        return Err(Error::CROSS_SLOT);
+    }
+    if protocol == Protocol::Resp2
+        && client.subscriptions.any()
+        && !flags.contains(Flags::SUBSCRIBER)
+    {
+        return Err(Error::new(format_args!(
+            "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+            demand.command.name
+        )));
+    }
+    if client.monitoring && flags.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE)
+    {
+        return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
+    }
+    if node.status.is_loading() && !flags.contains(Flags::LOADING) {
+        return Err(Error::fixed("LOADING Redis is loading the dataset in memory"));
+    }
+    if !flags.contains(Flags::ALLOW_BUSY) {
+        node.status.check_not_busy()?;
+    }
+    if config.maxmemory > 0
+        && (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) || client.transaction.is_some())
+    {
+        crate::upkeep::make_room(node, config);
+    }
+    Ok(())
+}
+
+/// The checks whose answer could change while the request waited for its slot. Whoever changes
+/// one of them can wait out the commands already admitted with `Keyspace::barrier`.
+#[inline]
+pub(super) fn under_lock(
+    node: &'static Node,
+    config: &Config,
+    client: &Client,
+    db: &mut Db,
+    demand: &Demand,
+) -> Result<Option<PauseEnd>, Error> {
+    // The pause comes first: whoever lifts it has published the new routes or role before.
+    let pause = node.pause.holds(demand, db.now());
+    if pause.is_some() && client.handle.profile().link.is_none() {
+        return Ok(pause);
+    }
+    check_still_served(node, config, client, db, demand)?;
+    let queues = client.transaction.is_some() && !demand.flags.contains(Flags::NOT_QUEUED);
+    if (queues || demand.flags.contains(Flags::DENYOOM))
+        && node.evictor.is_out_of_memory(node, config)
+    {
+        return Err(Error::OUT_OF_MEMORY);
+    }
+    Ok(None)
+}
+
+/// Whether this node is the place for the request. Blocked clients are asked again.
+#[inline]
+pub(super) fn check_still_served(
+    node: &'static Node,
+    config: &Config,
+    _client: &Client,
+    _db: &mut Db,
+    demand: &Demand,
+) -> Outcome {
+    if demand.flags.contains(Flags::WRITE) && node.status.is_replica() && config.replica_read_only {
+        return Err(Error::READ_ONLY);
+    }
+    Ok(())
+}
+
+/// The node's checks on a command that a script calls. Running out of memory is the script's to
+/// judge, since a script that has written must be allowed to finish.
+pub fn admit_in_script(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
+    if cx.client.origin != Origin::Socket {
+        return Ok(());
+    }
+    let demand = Demand::of(cx.node, cx.client, command, args);
+    if cx.config.cluster_enabled && demand.scope == Scope::Many {
+        return Err(Error::CROSS_SLOT);
+    }
+    let held = cx.db.first_slot().map_or(Scope::Nothing, Scope::One);
+    if held.union(demand.scope) == Scope::Many && !cx.db.locks.is_wide() {
+        return Err(Error::fixed(
+            "ERR Script attempted to access keys that do not hash to the same slot",
+        ));
+    }
+    if let Some(slot) = demand.slot() {
+        cx.db.slot(slot);
+    }
+    // Its own slot was admitted before it began; one that it strays into may be paused.
+    let strays = demand.flags.contains(Flags::WRITE) && demand.scope != held;
+    if strays && demand.slot().is_some_and(|slot| cx.node.pause.stops_slot(slot)) {
+        return Err(Error::fixed(
+            "TRYAGAIN Script attempted to write to a slot that is being moved",
+        ));
+    }
+    check_still_served(cx.node, cx.config, cx.client, cx.db, &demand)
+}

@@ -1,0 +1,299 @@
+//! Clients that wait for a key.
+//!
+//! The thread that changes the key runs the waiting commands itself, in the order they came and
+//! before it releases the slot. So nobody can jump the queue, whichever thread they are on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use slotwise_resp::{OwnedArgs, Protocol, Reply};
+use slotwise_store::{Collection, SlotId};
+use tokio::sync::{oneshot, watch};
+use tokio::time::Instant;
+
+use super::{Command, Context, Db, Demand, Error, Flags, Nesting, Next, admission};
+use crate::client::{Client, ClientHandle, Origin};
+use crate::config::Config;
+use crate::keyspace::{Patience, Slot};
+use crate::log::Offset;
+use crate::node::Node;
+
+/// A handler's request to wait.
+pub struct Block {
+    keys: Vec<Box<[u8]>>,
+    type_name: &'static str,
+    timeout: Option<Duration>,
+    retry_as: Option<OwnedArgs>,
+    wakes_on_loss: bool,
+}
+
+impl Block {
+    /// Until one of `keys` holds a `T` and changes. With no timeout it waits for ever.
+    pub fn on<T: Collection>(keys: &[&[u8]], timeout: Option<Duration>) -> Self {
+        let mut keys: Vec<Box<[u8]>> = keys.iter().map(|key| (*key).into()).collect();
+        keys.sort();
+        keys.dedup();
+        Self { keys, type_name: T::TYPE_NAME, timeout, retry_as: None, wakes_on_loss: false }
+    }
+
+    /// Runs again with these arguments, as `XREAD` must once `$` has been given a meaning.
+    pub fn retry_as(self, args: &[impl AsRef<[u8]>]) -> Self {
+        Self { retry_as: Some(OwnedArgs::new(args)), ..self }
+    }
+
+    /// Also runs again when the key is removed or changes its type, as `XREADGROUP` does.
+    pub fn waking_on_loss(self) -> Self {
+        Self { wakes_on_loss: true, ..self }
+    }
+}
+
+/// How `CLIENT UNBLOCK` ends a wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unblock {
+    Timeout,
+    Error,
+}
+
+impl Unblock {
+    pub const ERROR: Error = Error::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
+}
+
+pub struct Blocking {
+    rechecks: watch::Sender<()>,
+}
+
+impl Default for Blocking {
+    fn default() -> Self {
+        Self { rechecks: watch::Sender::new(()) }
+    }
+}
+
+impl Blocking {
+    /// After a change of routes or role: each blocked client checks that it may still wait here,
+    /// and keeps its place if so. It takes no lock.
+    pub fn recheck(&self) {
+        self.rechecks.send_replace(());
+    }
+}
+
+/// The end of a wait.
+pub struct Answer {
+    reply: Result<Reply, Error>,
+    logged: Offset,
+    seen: Offset,
+}
+
+pub struct Waiter {
+    command: &'static Command,
+    args: OwnedArgs,
+    block: Block,
+    protocol: Protocol,
+    wide: bool,
+    external: bool,
+    readonly: bool,
+    asking: bool,
+    handle: Arc<ClientHandle>,
+    /// Whoever takes this ends the wait. It stays locked while the command runs.
+    answer: Mutex<Option<oneshot::Sender<Answer>>>,
+}
+
+impl Waiter {
+    fn withdraw(self: &Arc<Self>, slot: &mut Slot, key: &[u8]) {
+        let by_key = &mut slot.interest_mut().waiters;
+        if let Some(queue) = by_key.get_mut(key) {
+            if let Some(place) = queue.iter().position(|other| Arc::ptr_eq(other, self)) {
+                queue.remove(place);
+            }
+            if queue.is_empty() {
+                by_key.remove(key);
+            }
+        }
+        slot.prune_interest();
+    }
+}
+
+/// The connection's end of a wait. Dropping it leaves the queues, so no slot may be held then.
+pub struct Blocked {
+    node: &'static Node,
+    waiter: Arc<Waiter>,
+    served: oneshot::Receiver<Answer>,
+    unblocked: oneshot::Receiver<Unblock>,
+    rechecks: watch::Receiver<()>,
+    deadline: Option<Instant>,
+}
+
+pub(super) fn enlist(
+    node: &'static Node,
+    db: &mut Db,
+    client: &Client,
+    protocol: Protocol,
+    demand: &Demand,
+    mut block: Block,
+) -> Blocked {
+    let (answer, served) = oneshot::channel();
+    let deadline = block.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+    let waiter = Arc::new(Waiter {
+        command: demand.command,
+        args: block.retry_as.take().unwrap_or_else(|| OwnedArgs::new(demand.args)),
+        block,
+        protocol,
+        wide: demand.wide,
+        external: client.external,
+        readonly: client.readonly,
+        asking: client.asking,
+        handle: client.handle.clone(),
+        answer: Mutex::new(Some(answer)),
+    });
+    for key in &waiter.block.keys {
+        let waiters = &mut db.slot(SlotId::of_key(key)).interest_mut().waiters;
+        waiters.entry(key.clone()).or_default().push_back(waiter.clone());
+    }
+    // The routes may have changed since this request was admitted.
+    let mut rechecks = node.blocking.rechecks.subscribe();
+    rechecks.mark_changed();
+    Blocked { node, waiter, served, unblocked: client.handle.allow_unblock(), rechecks, deadline }
+}
+
+impl Blocked {
+    /// Waits for the reply.
+    pub async fn answer(&mut self) -> Answer {
+        let expired = async {
+            match self.deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline).await,
+                None => std::future::pending().await,
+            }
+        };
+        let mut expired = std::pin::pin!(expired);
+        let refusal = loop {
+            tokio::select! {
+                biased;
+                served = &mut self.served => match served {
+                    Ok(served) => return served,
+                    Err(_) => break Some(Error::fixed("ERR the command failed while it was blocked")),
+                },
+                how = &mut self.unblocked => break (how == Ok(Unblock::Error)).then_some(Unblock::ERROR),
+                () = &mut expired => break None,
+                _ = self.rechecks.changed() => {
+                    if let Err(error) = self.waiter.check_admitted(self.node) {
+                        break Some(error);
+                    }
+                }
+            }
+        };
+        if self.waiter.answer.lock().take().is_none()
+            && let Ok(served) = self.served.try_recv()
+        {
+            return served;
+        }
+        let mut timed_out = Reply::new(self.waiter.protocol);
+        timed_out.null_array();
+        Answer { reply: refusal.map_or(Ok(timed_out), Err), logged: 0, seen: 0 }
+    }
+}
+
+impl Answer {
+    pub fn accept(self, client: &mut Client) -> Result<Reply, Error> {
+        client.last_write = client.last_write.max(self.logged);
+        client.last_seen = client.last_seen.max(self.seen);
+        self.reply
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        self.waiter.answer.lock().take();
+        for key in &self.waiter.block.keys {
+            self.waiter.withdraw(&mut self.node.keyspace.lock(SlotId::of_key(key)), key);
+        }
+    }
+}
+
+impl Waiter {
+    /// As much of the client as routing and a handler look at.
+    fn stand_in(&self, node: &'static Node) -> Client {
+        let mut client = Client::new(node, self.handle.clone(), Origin::Socket, None);
+        (client.external, client.readonly, client.asking) =
+            (self.external, self.readonly, self.asking);
+        client
+    }
+
+    fn check_admitted(&self, node: &'static Node) -> Result<(), Error> {
+        let (config, client) = (node.config.load(), &self.stand_in(node));
+        let checked = self.args.with_args(|args| {
+            let demand = Demand::of(node, client, self.command, args);
+            let mut db = Db::for_client(node, &config, client, crate::clock::now());
+            // Unlimited patience never gives up.
+            let _ = db.locks.acquire(demand.slot(), demand.wide, Patience::Unlimited);
+            admission::check_still_served(node, &config, client, &mut db, &demand)
+        });
+        checked.map_err(|error| match error == Error::READ_ONLY {
+            true => Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"),
+            false => error,
+        })
+    }
+
+    fn is_woken_by(&self, node: &Node, db: &mut Db, key: &[u8]) -> bool {
+        let holds = db.peek(key).map(|entry| entry.value().type_name());
+        let may_run = !(self.command.flags.contains(Flags::WRITE) && node.status.is_replica());
+        may_run && (self.block.wakes_on_loss || holds == Some(self.block.type_name))
+    }
+
+    /// Runs the command on its client's behalf, and says whether the wait is over.
+    fn run(&self, node: &'static Node, config: &Config, db: &mut Db) -> bool {
+        let mut answer = self.answer.lock();
+        let Some(sender) = answer.take().filter(|_| !self.handle.is_killed()) else { return true };
+        let mut stand_in = self.stand_in(node);
+        let (mut reply, mut next) = (Reply::new(self.protocol), Next::Continue);
+        db.author = self.handle.id;
+        let mut cx = Context {
+            node,
+            config,
+            command: self.command,
+            client: &mut stand_in,
+            db,
+            out: &mut reply,
+            nesting: Nesting::Waiter,
+            next: &mut next,
+        };
+        if self.args.with_args(|args| cx.run(args)).is_err() {
+            stand_in.stats.record_failure(self.command);
+        }
+        db.commit();
+        if matches!(next, Next::WantsKeys(_)) {
+            *answer = Some(sender);
+            return false;
+        }
+        // The receiver outlives the sender: `Blocked` takes the sender before it goes.
+        let _ = sender.send(Answer { reply: Ok(reply), logged: db.logged(), seen: db.last_seen() });
+        true
+    }
+}
+
+/// Serves the clients that wait for the keys just changed. The change is in the log already.
+pub(super) fn serve(node: &'static Node, config: &Config, db: &mut Db) {
+    while !db.ready.is_empty() {
+        for key in std::mem::take(&mut db.ready) {
+            serve_key(node, config, db, &key);
+        }
+    }
+}
+
+fn serve_key(node: &'static Node, config: &Config, db: &mut Db, key: &[u8]) {
+    let slot = SlotId::of_key(key);
+    let mut place = 0;
+    loop {
+        let queue = db.slot(slot).interest.as_ref().and_then(|all| all.waiters.get(key));
+        let Some(waiter) = queue.and_then(|queue| queue.get(place)).cloned() else { return };
+        if !waiter.is_woken_by(node, db, key) {
+            place += 1;
+        } else if waiter.wide && !db.locks.is_wide() {
+            db.locks.widen();
+            place = 0;
+        } else if waiter.run(node, config, db) {
+            waiter.withdraw(db.slot(slot), key);
+        } else {
+            place += 1;
+        }
+    }
+}

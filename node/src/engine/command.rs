@@ -1,0 +1,225 @@
+//! A row of the command table. Routing, `COMMAND`, ACL and the command reference all read it.
+
+use slotwise_resp::Args;
+
+use super::{Context, KeyFlags, KeySpec, Outcome};
+use crate::node::Node;
+
+/// Runs with its arity checked and its keys' slot locked. On an error, whatever it has written
+/// to `cx.out` is discarded.
+pub type Handler = fn(cx: &mut Context, args: Args) -> Outcome;
+
+/// Calls `found` with the position of each key, where key specs cannot say it.
+pub type KeyFinder = fn(args: Args, found: &mut dyn FnMut(usize, KeyFlags));
+
+/// The flags of one request, where they depend on more than the command: a script's, say.
+pub type FlagFinder = fn(node: &Node, args: Args, declared: Flags) -> Flags;
+
+bitflags::bitflags! {
+    /// Up to `MAY_REPLICATE`, these are Redis's flags under Redis's names.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1 << 0;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const ASKING = 1 << 11;
+        const FAST = 1 << 12;
+        const NO_AUTH = 1 << 13;
+        const NO_MANDATORY_KEYS = 1 << 14;
+        const NO_ASYNC_LOADING = 1 << 15;
+        const NO_MULTI = 1 << 16;
+        const ALLOW_BUSY = 1 << 17;
+        const MAY_REPLICATE = 1 << 18;
+        /// It may lock slots besides its declared keys', so it takes the node-wide lock.
+        const WIDE = 1 << 19;
+        /// It visits slots one by one, which needs the node-wide lock only if it holds a slot too.
+        const ROAMS = 1 << 20;
+        /// It runs at once inside `MULTI`.
+        const NOT_QUEUED = 1 << 21;
+        /// A RESP2 subscriber may send it.
+        const SUBSCRIBER = 1 << 22;
+        /// It runs the queued transaction, and so needs what those commands need.
+        const RUNS_QUEUE = 1 << 23;
+    }
+
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Categories: u32 {
+        const KEYSPACE = 1 << 0;
+        const READ = 1 << 1;
+        const WRITE = 1 << 2;
+        const SET = 1 << 3;
+        const SORTEDSET = 1 << 4;
+        const LIST = 1 << 5;
+        const HASH = 1 << 6;
+        const STRING = 1 << 7;
+        const BITMAP = 1 << 8;
+        const HYPERLOGLOG = 1 << 9;
+        const GEO = 1 << 10;
+        const STREAM = 1 << 11;
+        const PUBSUB = 1 << 12;
+        const ADMIN = 1 << 13;
+        const FAST = 1 << 14;
+        const SLOW = 1 << 15;
+        const BLOCKING = 1 << 16;
+        const DANGEROUS = 1 << 17;
+        const CONNECTION = 1 << 18;
+        const TRANSACTION = 1 << 19;
+        const SCRIPTING = 1 << 20;
+    }
+}
+
+impl Flags {
+    /// A write that may need more memory.
+    pub const GROWS: Self = Self::WRITE.union(Self::DENYOOM);
+    /// It needs no data, so it also runs while loading and on a replica that is out of date.
+    pub const ANYTIME: Self = Self::LOADING.union(Self::STALE);
+}
+
+/// Commands that share a group in the documentation, and ACL categories.
+pub struct Family {
+    pub group: &'static str,
+    pub categories: Categories,
+    pub commands: &'static [Command],
+}
+
+#[derive(Clone, Copy)]
+pub struct Command {
+    /// In lower case; a subcommand's is `parent|name`.
+    pub name: &'static str,
+    /// The number of words, the name included; if negative, at least that many.
+    pub arity: i32,
+    pub run: Handler,
+    pub summary: &'static str,
+    pub flags: Flags,
+    pub categories: Categories,
+    pub key_specs: &'static [KeySpec],
+    pub key_finder: Option<KeyFinder>,
+    pub flag_finder: Option<FlagFinder>,
+    /// Hints for clients, such as `request_policy:all_shards`.
+    pub tips: &'static [&'static str],
+    /// Arguments from this position on may be passwords, and are shown nowhere.
+    pub secret_from: usize,
+    /// The rest is filled in by the table. Ids count from zero, subcommands included.
+    pub id: usize,
+    pub group: &'static str,
+    pub subcommands: &'static [Command],
+}
+
+impl Command {
+    pub const fn new(name: &'static str, arity: i32, run: Handler, summary: &'static str) -> Self {
+        Self {
+            name,
+            arity,
+            run,
+            summary,
+            flags: Flags::empty(),
+            categories: Categories::empty(),
+            key_specs: &[],
+            key_finder: None,
+            flag_finder: None,
+            tips: &[],
+            secret_from: usize::MAX,
+            id: 0,
+            group: "",
+            subcommands: &[],
+        }
+    }
+
+    /// A command that is nothing without a subcommand. The table gives it `HELP`.
+    pub const fn container(name: &'static str, summary: &'static str) -> Self {
+        Self::new(name, -2, |_, _| Err(super::Error::SYNTAX), summary)
+    }
+
+    pub const fn flags(mut self, mut flags: &[Flags]) -> Self {
+        while let [first, rest @ ..] = flags {
+            self.flags = self.flags.union(*first);
+            flags = rest;
+        }
+        self
+    }
+
+    /// Categories besides the family's and those that the flags imply.
+    pub const fn acl(mut self, mut categories: &[Categories]) -> Self {
+        while let [first, rest @ ..] = categories {
+            self.categories = self.categories.union(*first);
+            categories = rest;
+        }
+        self
+    }
+
+    pub const fn keys(self, key_specs: &'static [KeySpec]) -> Self {
+        Self { key_specs, ..self }
+    }
+
+    /// The key specs then serve `COMMAND INFO` alone.
+    pub const fn find_keys(self, finder: KeyFinder) -> Self {
+        Self { key_finder: Some(finder), ..self }
+    }
+
+    pub const fn find_flags(self, finder: FlagFinder) -> Self {
+        Self { flag_finder: Some(finder), ..self }
+    }
+
+    pub const fn tips(self, tips: &'static [&'static str]) -> Self {
+        Self { tips, ..self }
+    }
+
+    pub const fn secret_from(self, secret_from: usize) -> Self {
+        Self { secret_from, ..self }
+    }
+
+    #[inline]
+    pub fn accepts(&self, words: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        if self.arity < 0 { words >= arity } else { words == arity }
+    }
+
+    /// Shard channels count as keys here, with `NOT_KEY`.
+    #[inline]
+    pub fn for_each_key<'a>(&self, args: Args<'a>, mut found: impl FnMut(&'a [u8], KeyFlags)) {
+        match self.key_finder {
+            Some(find) => find(args, &mut |at, flags| {
+                args.get(at).into_iter().for_each(|key| found(key, flags))
+            }),
+            None => {
+                for spec in self.key_specs {
+                    spec.positions(args).for_each(|at| found(args[at], spec.flags));
+                }
+            }
+        }
+    }
+
+    /// The arguments as logs and other clients may see them.
+    pub fn redacted<'a>(
+        &self,
+        args: Args<'a>,
+    ) -> impl ExactSizeIterator<Item = &'a [u8]> + use<'a> {
+        let secret_from = self.secret_from;
+        args.iter()
+            .enumerate()
+            .map(move |(at, arg)| if at < secret_from { *arg } else { b"(redacted)" })
+    }
+
+    pub(super) fn implied_categories(&self) -> Categories {
+        let scripting = self.categories.contains(Categories::SCRIPTING);
+        let has = |flag| self.flags.contains(flag);
+        let implied = [
+            (has(Flags::WRITE), Categories::WRITE),
+            (has(Flags::READONLY) && !scripting, Categories::READ),
+            (has(Flags::ADMIN), Categories::ADMIN | Categories::DANGEROUS),
+            (has(Flags::PUBSUB), Categories::PUBSUB),
+            (has(Flags::BLOCKING), Categories::BLOCKING),
+            (has(Flags::FAST), Categories::FAST),
+            (!has(Flags::FAST), Categories::SLOW),
+        ];
+        implied.into_iter().filter(|(applies, _)| *applies).map(|(_, category)| category).collect()
+    }
+}

@@ -1,0 +1,211 @@
+//! What a handler works with.
+
+use std::pin::Pin;
+use std::time::Duration;
+
+use slotwise_resp::{Args, Reply};
+
+use super::{Block, Blocked, Command, Db, Error, Flags, KeyFlags, Outcome, PauseEnd};
+use crate::client::{Client, Origin};
+use crate::config::Config;
+use crate::net::Detached;
+use crate::node::Node;
+
+type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+pub type Deferred = BoxFuture<Result<Reply, Error>>;
+pub type Takeover = Box<dyn FnOnce(Detached) -> BoxFuture<()> + Send>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Nesting {
+    None,
+    Transaction,
+    Script,
+    /// Run again for a blocked client, by the thread that changed its key.
+    Waiter,
+}
+
+/// What the connection does after a request.
+#[derive(Default)]
+pub enum Next {
+    #[default]
+    Continue,
+    /// Nothing was done: send the same request again shortly.
+    Contended,
+    /// Nothing was done: send the same request again after the pause.
+    Paused(PauseEnd),
+    /// The handler asks to block. Dispatch turns this into `Blocked`.
+    WantsKeys(Box<Block>),
+    Blocked(Box<Blocked>),
+    Deferred(Deferred),
+    TakenOver(Takeover),
+    Close,
+}
+
+/// Its fields borrow separately, so a value from `db` can be written straight to `out`.
+pub struct Context<'a> {
+    pub node: &'static Node,
+    pub config: &'a Config,
+    pub command: &'static Command,
+    pub client: &'a mut Client,
+    pub db: &'a mut Db,
+    pub out: &'a mut Reply,
+    pub nesting: Nesting,
+    pub(super) next: &'a mut Next,
+}
+
+impl Context<'_> {
+    /// False inside a transaction or a script, and for the master's stream and the AOF.
+    pub fn may_wait(&self) -> bool {
+        self.client.origin == Origin::Socket
+            && matches!(self.nesting, Nesting::None | Nesting::Waiter)
+    }
+
+    /// Runs the command again when one of the keys changes. Where nothing may wait, it answers as
+    /// if its time were up.
+    pub fn block(&mut self, block: Block) -> Outcome {
+        if self.may_wait() {
+            *self.next = Next::WantsKeys(Box::new(block));
+        } else {
+            self.out.null_array();
+        }
+        Ok(())
+    }
+
+    /// Answers later, with every lock released. The client's further requests wait, and the future
+    /// is dropped if the client leaves. It runs on the worker, so it must not block.
+    pub fn defer<F>(&mut self, answer: impl FnOnce(Reply) -> F) -> Outcome
+    where
+        F: Future<Output = Result<Reply, Error>> + Send + 'static,
+    {
+        self.insist_on_waiting()?;
+        *self.next = Next::Deferred(Box::pin(answer(Reply::new(self.out.protocol))));
+        Ok(())
+    }
+
+    /// Hands the socket to `serve` once the replies so far are sent.
+    pub fn take_over<F>(&mut self, serve: impl FnOnce(Detached) -> F + Send + 'static) -> Outcome
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.insist_on_waiting()?;
+        *self.next = Next::TakenOver(Box::new(|detached| Box::pin(serve(detached))));
+        Ok(())
+    }
+
+    fn insist_on_waiting(&self) -> Outcome {
+        self.may_wait()
+            .then_some(())
+            .ok_or(Error::fixed("ERR Command not allowed inside a transaction"))
+    }
+
+    /// A copy takes whatever its master allowed.
+    pub fn check_string_len(&self, len: usize) -> Outcome {
+        let fits = len <= self.config.proto_max_bulk_len
+            || (self.client.origin != Origin::Socket && len <= u32::MAX as usize);
+        fits.then_some(()).ok_or(Error::STRING_TOO_LONG)
+    }
+
+    pub fn close_after_reply(&mut self) {
+        *self.next = Next::Close;
+    }
+
+    /// Runs a command inside this one, as `EXEC` and scripts do. Its reply or its error is written
+    /// to `out`, or with `None` to this command's own reply. Arity and keys' slots are the
+    /// caller's to check.
+    pub fn call(
+        &mut self,
+        command: &'static Command,
+        args: Args,
+        nesting: Nesting,
+        out: Option<&mut Reply>,
+    ) -> Outcome {
+        let mut inner = Context {
+            node: self.node,
+            config: self.config,
+            command,
+            client: self.client,
+            db: self.db,
+            out: out.unwrap_or(self.out),
+            nesting,
+            next: self.next,
+        };
+        let outcome = inner.run_measured(args, crate::clock::since_epoch());
+        self.db.rewritten = true;
+        outcome
+    }
+
+    /// Runs the handler, and records it for statistics, the slow log and monitors.
+    #[inline]
+    pub(super) fn run_measured(&mut self, args: Args, started: Duration) -> Outcome {
+        let (node, command) = (self.node, self.command);
+        // A script shows before the commands that it calls, and `EXEC` after them.
+        let early = command.flags.contains(Flags::SKIP_MONITOR);
+        if early {
+            node.monitors.show(self, args, started);
+        }
+        let outcome = self.run(args);
+        let took = crate::clock::since_epoch().saturating_sub(started);
+        self.client.stats.record_call(
+            command,
+            took,
+            outcome.is_err(),
+            self.config.latency_tracking,
+        );
+        node.slowlog.consider(self, args, took);
+        let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
+        node.latency.consider(self.config, event, took);
+        if !early {
+            node.monitors.show(self, args, started);
+        }
+        outcome
+    }
+
+    #[inline]
+    pub(super) fn run(&mut self, args: Args) -> Outcome {
+        let (mark, changes) = (self.out.mark(), self.db.changes);
+        self.db.rewritten = false;
+        let outcome = self.widen_for_script().and_then(|()| (self.command.run)(self, args));
+        self.db.remove_unfilled();
+        if self.db.changes > changes && !self.db.rewritten {
+            self.db.log_also(args);
+        }
+        match &outcome {
+            Ok(()) if self.client.caching.is_some() => self.remember_cached_keys(args),
+            Ok(()) => {}
+            Err(error) => {
+                self.out.rewind(mark);
+                super::dispatch::report(self.node, self.client, self.out, error);
+            }
+        }
+        outcome
+    }
+
+    /// A script that declared one slot learns only now that it needs more. It cannot wait for the
+    /// node-wide lock, whose holder may be waiting for that slot.
+    #[inline]
+    fn widen_for_script(&mut self) -> Outcome {
+        const PATIENCE: Duration = Duration::from_secs(1);
+        let needs = self.nesting == Nesting::Script
+            && self.command.flags.intersects(Flags::WIDE | Flags::ROAMS);
+        if needs && !self.db.locks.try_widen(PATIENCE) {
+            return Err(Error::fixed(
+                "TRYAGAIN The command needs every slot, and another client holds them",
+            ));
+        }
+        Ok(())
+    }
+
+    fn remember_cached_keys(&mut self, args: Args) {
+        let reads =
+            self.command.flags.contains(Flags::READONLY) && self.command.group != "scripting";
+        if !reads || !self.client.caching.as_ref().is_some_and(|caching| caching.wants_keys()) {
+            return;
+        }
+        self.command.for_each_key(args, |key, flags| {
+            if !flags.contains(KeyFlags::NOT_KEY) {
+                let slot = self.db.slot(slotwise_store::SlotId::of_key(key));
+                self.node.tracking.remember(slot, key, self.client.id());
+            }
+        });
+    }
+}

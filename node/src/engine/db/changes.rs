@@ -1,0 +1,161 @@
+//! Announcing changes.
+
+use std::sync::Arc;
+
+use slotwise_store::{Keys, SlotId, SlotTable};
+
+use super::Db;
+use crate::client::ClientId;
+use crate::config::EventClass;
+use crate::keyspace::{Frozen, Slot, Staging};
+use crate::node::Node;
+use crate::telemetry::Counter;
+
+impl Db {
+    /// Says that the command changed this key, and publishes `event`. A collection that is now
+    /// empty is removed, with a `del` event.
+    #[inline]
+    pub fn changed(&mut self, key: &[u8], class: EventClass, event: &str) {
+        self.notify(class, event, key);
+        self.changed_quietly(key);
+        if class != EventClass::STRING && self.remove_if_drained(key) {
+            self.notify(EventClass::GENERIC, "del", key);
+        }
+    }
+
+    /// [`Self::changed`] with no event and no removal.
+    #[inline]
+    pub fn changed_quietly(&mut self, key: &[u8]) {
+        self.mark_dirty();
+        self.signal(key, self.author);
+    }
+
+    /// Publishes a keyspace event, and does nothing else.
+    #[inline]
+    pub fn notify(&self, class: EventClass, event: &str, key: &[u8]) {
+        if self.events.intersects(class) {
+            self.node.pubsub.announce(self.events, event, key);
+        }
+    }
+
+    /// Lets the clients that are blocked on this key run again, though its value is as it was.
+    pub fn wake_waiters(&mut self, key: &[u8]) {
+        let id = self.locks.slot_of(key);
+        let interest = self.locks.slot(id).interest.as_ref();
+        if interest.is_some_and(|all| all.waiters.contains_key(key))
+            && !self.ready.iter().any(|ready| **ready == *key)
+        {
+            self.ready.push(key.into());
+        }
+    }
+
+    #[inline]
+    fn signal(&mut self, key: &[u8], author: ClientId) {
+        if self.node.tracking.has_broadcast() {
+            self.broadcast.push((key.into(), author));
+        }
+        let id = self.locks.slot_of(key);
+        let slot = self.locks.slot(id);
+        let Some(interest) = &mut slot.interest else { return };
+        for watcher in interest.watchers.get(key).into_iter().flatten() {
+            watcher.set_watch_broken(true);
+        }
+        if let Some(cachers) = interest.cachers.remove(key) {
+            self.node.tracking.invalidate(key, &cachers, author);
+            slot.prune_interest();
+        }
+        self.wake_waiters(key);
+    }
+
+    fn remove_if_drained(&mut self, key: &[u8]) -> bool {
+        let id = self.locks.slot_of(key);
+        let table = &mut self.locks.slot(id).table;
+        table.get(key).is_some_and(|entry| entry.value().is_drained())
+            && table.remove(key).is_some()
+    }
+
+    #[inline]
+    pub(in crate::engine) fn remove_unfilled(&mut self) {
+        while let Some(key) = self.created.pop() {
+            self.remove_if_drained(&key);
+        }
+    }
+
+    /// Removes a key whose time has come, and tells the copies.
+    pub fn expire(&mut self, key: &[u8]) {
+        if let Some(entry) = self.remove_unasked(key, EventClass::EXPIRED, "expired") {
+            self.stats.add(Counter::ExpiredKeys, 1);
+            self.node.reaper.free_entry(entry);
+        }
+    }
+
+    /// Removes a key to make room. Its memory is free on return, so the evictor sees its progress.
+    pub fn evict(&mut self, key: &[u8]) -> bool {
+        let evicted = self.remove_unasked(key, EventClass::EVICTED, "evicted").is_some();
+        self.stats.add(Counter::EvictedKeys, evicted.into());
+        evicted
+    }
+
+    fn remove_unasked(
+        &mut self,
+        key: &[u8],
+        class: EventClass,
+        event: &str,
+    ) -> Option<slotwise_store::Entry> {
+        let id = self.locks.slot_of(key);
+        let entry = self.locks.slot(id).table.remove(key)?;
+        self.log_also(&[b"DEL", key]);
+        self.notify(class, event, key);
+        self.signal(key, 0);
+        Some(entry)
+    }
+
+    /// Empties slots, and logs nothing. Returns the old keys, for the caller to free where it
+    /// likes. For more than one slot it needs the node-wide lock.
+    #[must_use]
+    pub fn clear(&mut self, slots: impl IntoIterator<Item = SlotId>) -> Vec<Arc<Keys>> {
+        let mut old = Vec::new();
+        for id in slots {
+            let slot = self.locks.slot(id);
+            if slot.table.is_empty() {
+                continue;
+            }
+            if let Some(interest) = &slot.interest {
+                self.ready.extend(interest.waiters.keys().cloned());
+            }
+            self.stats.add(Counter::Changes, slot.table.len() as u64);
+            old.push(replace_slot(self.node, slot, SlotTable::default()));
+        }
+        self.changes += 1;
+        self.node.tracking.invalidate_everything();
+        old
+    }
+}
+
+fn replace_slot(node: &Node, slot: &mut Slot, table: SlotTable) -> Arc<Keys> {
+    let old = slot.table.replace(table);
+    if let Some(interest) = &mut slot.interest {
+        let changed = |key: &[u8]| old.get(key).or(slot.table.get(key)).is_some();
+        for (_, watchers) in interest.watchers.iter().filter(|(key, _)| changed(key)) {
+            watchers.iter().for_each(|watcher| watcher.set_watch_broken(true));
+        }
+        node.tracking.forget_keys(std::mem::take(&mut interest.cachers).len());
+        slot.prune_interest();
+    }
+    old
+}
+
+/// Swaps in a keyspace that was loaded on the side. Running snapshots keep the old one.
+pub fn replace_data(node: &Node, frozen: &mut Frozen, staging: Staging) {
+    let mut old = Vec::new();
+    for (id, table) in staging.into_tables() {
+        let slot = frozen.slot(id);
+        slot.last_write = 0;
+        if !(table.is_empty() && slot.table.is_empty()) {
+            old.push(replace_slot(node, slot, table));
+        }
+    }
+    node.tracking.invalidate_everything();
+    let keys = old.iter().map(|keys| keys.len()).sum();
+    node.reaper.free(old, keys);
+}

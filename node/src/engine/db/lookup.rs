@@ -1,0 +1,219 @@
+//! Finding keys.
+
+use std::sync::Arc;
+
+use slotwise_store::{Collection, Entry, SlotId, Value, ValueRef};
+
+use super::Db;
+use crate::client::Origin;
+use crate::config::EventClass;
+use crate::engine::Error;
+use crate::telemetry::Counter;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Read,
+    Write,
+}
+
+fn typed<T: Collection>(entry: Option<&Entry>) -> Result<Option<&T>, Error> {
+    entry.map(|entry| T::of(entry.value()).ok_or(Error::WRONG_TYPE)).transpose()
+}
+
+fn string(entry: Option<&Entry>) -> Result<Option<&[u8]>, Error> {
+    match entry.map(Entry::value) {
+        None => Ok(None),
+        Some(ValueRef::String(bytes)) => Ok(Some(bytes)),
+        Some(_) => Err(Error::WRONG_TYPE),
+    }
+}
+
+impl Db {
+    /// Locks the key's slot and removes the key if it has expired. `None` if it has expired but
+    /// must stay for now, as it must on a replica and while writes are paused.
+    #[inline]
+    fn prepare(&mut self, key: &[u8], purpose: Purpose) -> Option<SlotId> {
+        let id = self.locks.slot_of(key);
+        let table = &self.locks.slot(id).table;
+        if table.next_expiry() >= self.now
+            || self.origin != Origin::Socket
+            || !table.get(key).is_some_and(|entry| entry.is_expired(self.now))
+        {
+            return Some(id);
+        }
+        (purpose == Purpose::Write || self.may_remove_unasked(id)).then(|| {
+            self.expire(key);
+            id
+        })
+    }
+
+    /// Whether the node may remove keys of this slot by itself: by expiry or by eviction.
+    pub fn may_remove_unasked(&self, slot: SlotId) -> bool {
+        self.decides_expiry()
+            && !self.node.pause.stops_writes(Some(slot), self.now)
+            && !self.node.status.is_loading()
+    }
+
+    #[inline]
+    fn held(&self, id: Option<SlotId>, key: &[u8]) -> Option<&Entry> {
+        self.locks.held(id?)?.table.get(key)
+    }
+
+    #[inline]
+    fn touch_entry(&self, entry: &Entry) {
+        if self.touches {
+            entry.set_usage(entry.usage().touched(self.usage, self.now));
+        }
+    }
+
+    #[inline]
+    fn counted<'a>(&self, key: &[u8], entry: Option<&'a Entry>) -> Option<&'a Entry> {
+        if entry.is_some() {
+            self.stats.add(Counter::KeyspaceHits, 1);
+        } else {
+            self.stats.add(Counter::KeyspaceMisses, 1);
+            self.notify(EventClass::KEY_MISS, "keymiss", key);
+        }
+        entry
+    }
+
+    /// A read: it counts as a hit or a miss, and as a use of the key.
+    #[inline]
+    pub fn get(&mut self, key: &[u8]) -> Option<&Entry> {
+        let id = self.prepare(key, Purpose::Read);
+        self.counted(key, self.held(id, key)).inspect(|entry| self.touch_entry(entry))
+    }
+
+    /// A read that is no use of the key, as `TTL`'s and `TYPE`'s are.
+    pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+        let id = self.prepare(key, Purpose::Read);
+        self.counted(key, self.held(id, key))
+    }
+
+    /// A look that counts as nothing.
+    pub fn peek(&mut self, key: &[u8]) -> Option<&Entry> {
+        let id = self.prepare(key, Purpose::Read);
+        self.held(id, key)
+    }
+
+    /// A writer's look: a use of the key, but neither a hit nor a miss.
+    #[inline]
+    pub fn get_for_write(&mut self, key: &[u8]) -> Option<&Entry> {
+        let id = self.prepare(key, Purpose::Write);
+        self.held(id, key).inspect(|entry| self.touch_entry(entry))
+    }
+
+    /// Reads several keys, so that all can be borrowed at once.
+    pub fn get_many(&mut self, keys: &[&[u8]]) -> Vec<Option<&Entry>> {
+        let ids: Vec<_> = keys.iter().map(|key| self.prepare(key, Purpose::Read)).collect();
+        let entries = keys.iter().zip(ids).map(|(key, id)| self.counted(key, self.held(id, key)));
+        entries.map(|entry| entry.inspect(|entry| self.touch_entry(entry))).collect()
+    }
+
+    #[inline]
+    pub fn read<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&T>, Error> {
+        typed(self.get(key))
+    }
+
+    pub fn read_many<T: Collection>(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<&T>>, Error> {
+        self.get_many(keys).into_iter().map(typed).collect()
+    }
+
+    /// Checks a key before a write, without the copy that a running snapshot would need.
+    #[inline]
+    pub fn read_for_write<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&T>, Error> {
+        typed(self.get_for_write(key))
+    }
+
+    #[inline]
+    pub fn string(&mut self, key: &[u8]) -> Result<Option<&[u8]>, Error> {
+        string(self.get(key))
+    }
+
+    pub fn strings(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<&[u8]>>, Error> {
+        self.get_many(keys).into_iter().map(string).collect()
+    }
+
+    #[inline]
+    pub fn string_for_write(&mut self, key: &[u8]) -> Result<Option<&[u8]>, Error> {
+        string(self.get_for_write(key))
+    }
+
+    #[inline]
+    fn value_mut(&mut self, key: &[u8]) -> Option<&mut Value> {
+        let id = self.locks.slot_of(key);
+        self.locks.slot(id).table.value_mut(key)
+    }
+
+    /// Call [`Self::changed`] afterwards, if anything did change.
+    #[inline]
+    pub fn write<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, Error> {
+        if self.read_for_write::<T>(key)?.is_none() {
+            return Ok(None);
+        }
+        Ok(self.value_mut(key).and_then(T::of_mut))
+    }
+
+    /// A new collection that the command leaves empty goes again, unless it is a stream.
+    #[inline]
+    pub fn write_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T, Error> {
+        if self.read_for_write::<T>(key)?.is_none() {
+            self.put(Entry::new(key, T::default(), None));
+            self.created.push(key.into());
+        }
+        self.value_mut(key).and_then(T::of_mut).ok_or(Error::WRONG_TYPE)
+    }
+
+    /// A string to change in place, made empty if the key is missing.
+    pub fn string_mut(&mut self, key: &[u8]) -> Result<&mut Vec<u8>, Error> {
+        if self.string_for_write(key)?.is_none() {
+            self.put(Entry::string(key, b"", None));
+        }
+        match self.value_mut(key) {
+            Some(Value::String(bytes)) => Ok(Arc::make_mut(bytes)),
+            _ => Err(Error::WRONG_TYPE),
+        }
+    }
+
+    /// Stores the entry in place of whatever the key held. Call [`Self::changed`] afterwards.
+    #[inline]
+    pub fn put(&mut self, entry: Entry) {
+        let id = self.locks.slot_of(entry.key());
+        self.prepare(entry.key(), Purpose::Write);
+        let needs_old = self.usage != slotwise_store::Tracking::Recency
+            || self.events.contains(EventClass::NEW);
+        let old = if needs_old { self.held(Some(id), entry.key()).map(Entry::usage) } else { None };
+        entry.set_usage(match old {
+            Some(usage) => usage.touched(self.usage, self.now),
+            None => slotwise_store::Usage::fresh(self.usage, self.now),
+        });
+        if needs_old && old.is_none() {
+            self.notify(EventClass::NEW, "new", entry.key());
+        }
+        if let Some(old) = self.locks.slot(id).table.insert(entry) {
+            self.node.reaper.free_entry(old);
+        }
+    }
+
+    /// Removes the key and returns what it held. Call [`Self::changed`] afterwards.
+    pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
+        let id = self.prepare(key, Purpose::Write)?;
+        self.locks.slot(id).table.remove(key)
+    }
+
+    /// Whether there was a key to remove. Call [`Self::changed`] afterwards.
+    pub fn remove(&mut self, key: &[u8]) -> bool {
+        self.take(key).map(|entry| self.node.reaper.free_entry(entry)).is_some()
+    }
+
+    /// Whether the key exists. Call [`Self::changed`] afterwards.
+    pub fn set_expiry(&mut self, key: &[u8], expiry: Option<slotwise_store::UnixMillis>) -> bool {
+        let Some(entry) = self.get_for_write(key).map(|old| old.rekeyed(key, expiry)) else {
+            return false;
+        };
+        let id = self.locks.slot_of(key);
+        // Dropped here, not by the reaper: it shares its contents with the new entry.
+        self.locks.slot(id).table.insert(entry);
+        true
+    }
+}

@@ -1,0 +1,222 @@
+//! The data as a command sees it: slots locked on demand, expired keys gone, and every change
+//! announced to the log, to watchers, to caching clients and to subscribers.
+
+mod changes;
+mod lookup;
+
+pub use changes::replace_data;
+use slotwise_store::{SlotId, Tracking, UnixMillis};
+
+use super::Effects;
+use crate::client::{Client, ClientId, Origin};
+use crate::config::{Config, EventClass};
+use crate::keyspace::{Locks, Patience, Slot};
+use crate::log::Offset;
+use crate::node::Node;
+use crate::telemetry::{Counter, Stats};
+
+pub struct Db {
+    node: &'static Node,
+    pub(super) locks: Locks,
+    stats: &'static Stats,
+    origin: Origin,
+    now: UnixMillis,
+    usage: Tracking,
+    events: EventClass,
+    /// The client at work, which may have asked not to hear of its own changes.
+    pub(super) author: ClientId,
+    /// Whether reading a key counts as using it.
+    touches: bool,
+    pub(super) effects: Effects,
+    pub(super) changes: u64,
+    /// The running command has said what to log, or its nested commands have.
+    pub(super) rewritten: bool,
+    /// Collections made by the running command, which go again if it leaves them empty.
+    created: Vec<Box<[u8]>>,
+    /// Changed keys that blocked clients wait for.
+    pub(super) ready: Vec<Box<[u8]>>,
+    /// Changed keys to announce to the clients that track prefixes.
+    broadcast: Vec<(Box<[u8]>, ClientId)>,
+    /// The end of what it has put in the log.
+    logged: Offset,
+}
+
+impl Db {
+    #[inline]
+    fn new(node: &'static Node, config: &Config, stats: &'static Stats, now: UnixMillis) -> Self {
+        let (log_factor, decay_minutes) = (config.lfu_log_factor, config.lfu_decay_time);
+        Self {
+            node,
+            locks: Locks::new(&node.keyspace),
+            stats,
+            origin: Origin::Socket,
+            now,
+            usage: match config.maxmemory_policy.is_lfu() {
+                true => Tracking::Frequency { log_factor, decay_minutes },
+                false => Tracking::Recency,
+            },
+            events: config.notify_keyspace_events,
+            author: 0,
+            touches: true,
+            effects: Effects::default(),
+            changes: 0,
+            rewritten: false,
+            created: Vec::new(),
+            ready: Vec::new(),
+            broadcast: Vec::new(),
+            logged: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn for_client(
+        node: &'static Node,
+        config: &Config,
+        client: &Client,
+        now: UnixMillis,
+    ) -> Self {
+        let mut db = Self::new(node, config, client.stats, now);
+        (db.origin, db.author, db.touches) = (client.origin, client.id(), !client.no_touch);
+        db
+    }
+
+    /// Runs the node's own work on one slot, as atomically as a command. Only what `work` passes to
+    /// [`Self::propagate`] is logged. The caller holds no slot.
+    pub fn with_slot<R>(node: &'static Node, slot: SlotId, work: impl FnOnce(&mut Self) -> R) -> R {
+        Self::in_background(node, Some(slot), work)
+    }
+
+    /// The same with the node-wide lock, for work on any slots.
+    pub fn with_any_slots<R>(node: &'static Node, work: impl FnOnce(&mut Self) -> R) -> R {
+        Self::in_background(node, None, work)
+    }
+
+    fn in_background<R>(
+        node: &'static Node,
+        slot: Option<SlotId>,
+        work: impl FnOnce(&mut Self) -> R,
+    ) -> R {
+        let config = node.config.load();
+        let mut db = Self::new(node, &config, node.stats.background(), crate::clock::now());
+        // Unlimited patience never gives up.
+        let _ = db.locks.acquire(slot, slot.is_none(), Patience::Unlimited);
+        let result = work(&mut db);
+        db.commit();
+        super::blocking::serve(node, &config, &mut db);
+        if db.logged > 0 {
+            node.log.wake_readers();
+        }
+        result
+    }
+
+    /// It stands still for a whole command, transaction or script.
+    #[inline]
+    pub fn now(&self) -> UnixMillis {
+        self.now
+    }
+
+    pub fn usage_tracking(&self) -> Tracking {
+        self.usage
+    }
+
+    /// Whether an expiry in the past removes its key. A copy keeps the key until it is told to.
+    #[inline]
+    pub fn decides_expiry(&self) -> bool {
+        self.origin == Origin::Socket && !self.node.status.is_replica()
+    }
+
+    /// The slot that was locked first: in a cluster, the slot of the request's keys.
+    pub fn first_slot(&self) -> Option<SlotId> {
+        self.locks.first()
+    }
+
+    /// Direct access to a slot, which stays locked. Nothing is expired, announced or logged.
+    #[inline]
+    pub fn slot(&mut self, id: SlotId) -> &mut Slot {
+        self.locks.slot(id)
+    }
+
+    /// The same without keeping the lock. The command needs `Flags::ROAMS` or `Flags::WIDE`.
+    pub fn visit<R>(&mut self, id: SlotId, look: impl FnOnce(&mut Slot) -> R) -> R {
+        self.locks.visit(id, look)
+    }
+
+    /// Makes the keyspace's summaries include what this transaction has done so far.
+    pub fn refresh_summaries(&mut self) {
+        self.locks.publish();
+    }
+
+    /// Logs this in place of the running command, which is otherwise logged as it came, if it
+    /// changed anything. Call it again to log several commands.
+    #[inline]
+    pub fn propagate(&mut self, args: &[impl AsRef<[u8]>]) {
+        self.rewritten = true;
+        self.log_also(args);
+    }
+
+    /// Logs nothing for the running command, beyond what [`Self::propagate`] is given.
+    pub fn propagate_nothing(&mut self) {
+        self.rewritten = true;
+    }
+
+    /// Whether anything is logged at all, for a command whose effect is costly to build.
+    #[inline]
+    pub fn is_logged(&self) -> bool {
+        self.node.log.is_active()
+            && matches!(self.origin, Origin::Socket | Origin::Import)
+            && !self.node.status.is_replica()
+    }
+
+    #[inline]
+    pub(super) fn log_also(&mut self, args: &[impl AsRef<[u8]>]) {
+        if self.is_logged() {
+            self.effects.push(args);
+        }
+    }
+
+    /// Counts a change that no key shows, such as a function's or a consumer group's.
+    #[inline]
+    pub fn mark_dirty(&mut self) {
+        self.changes += 1;
+        self.stats.add(Counter::Changes, 1);
+    }
+
+    /// Appends the effects to the log while the slots are still held, which is what keeps the log
+    /// in the order of the changes.
+    #[inline]
+    pub(super) fn commit(&mut self) {
+        if !self.effects.is_empty() {
+            let end = self.effects.commit(&self.node.log);
+            self.locks.for_each_held(|slot| slot.last_write = end);
+            self.logged = end;
+        }
+        if !self.broadcast.is_empty() {
+            self.node.tracking.broadcast(&std::mem::take(&mut self.broadcast));
+        }
+    }
+
+    #[inline]
+    pub(super) fn logged(&self) -> Offset {
+        self.logged
+    }
+
+    /// The end of the last write to any slot that is held.
+    #[inline]
+    pub(super) fn last_seen(&mut self) -> Offset {
+        let mut last = self.logged;
+        self.locks.for_each_held(|slot| last = last.max(slot.last_write));
+        last
+    }
+}
+
+/// If a handler panics, what had changed before it still reaches the log.
+impl Drop for Db {
+    #[inline]
+    fn drop(&mut self) {
+        if std::thread::panicking() && self.origin != Origin::Master {
+            self.remove_unfilled();
+            self.commit();
+            self.node.log.wake_readers();
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! One request from start to end.
+
+use slotwise_resp::{Args, Reply};
+
+use super::admission::{self, Demand};
+use super::{Command, Context, Db, Error, Flags, Nesting, Next, Outcome, blocking, commands};
+use crate::client::{Client, Origin, Replies};
+use crate::clock;
+use crate::keyspace::Patience;
+use crate::node::Node;
+
+/// Runs a client's request, which has at least one word, and writes its reply.
+#[inline]
+pub fn execute(node: &'static Node, client: &mut Client, out: &mut Reply, args: Args) -> Next {
+    let mark = out.mark();
+    let next = run(node, client, out, args);
+    if matches!(next, Next::Contended | Next::Paused(_)) {
+        return next;
+    }
+    if client.replies != Replies::On {
+        // Confirmations of subscriptions are messages, which `CLIENT REPLY` does not silence.
+        let pushes = |command: &Command| command.flags.contains(Flags::SUBSCRIBER | Flags::PUBSUB);
+        if !client.last_command.is_some_and(pushes) {
+            out.rewind(mark);
+        }
+        client.replies = match client.replies {
+            Replies::SkipNext => Replies::Skipping,
+            Replies::Skipping => Replies::On,
+            lasting => lasting,
+        };
+    }
+    if client.transaction.is_none() && (client.asking || client.caching.is_some()) {
+        let last = client.last_command.map_or("", |command| command.name);
+        client.asking &= last == "asking";
+        if let Some(caching) = client.caching.as_mut().filter(|_| last != "client|caching") {
+            caching.exception = false;
+        }
+    }
+    next
+}
+
+/// Runs a command for a client without a socket, and fails if it, or any command of the
+/// transaction that it ends, was refused. `raw` is the request as it came: for [`Origin::Master`]
+/// that is what the log gets. Call `node.log.wake_readers()` after a batch.
+pub fn apply(node: &'static Node, client: &mut Client, args: Args, raw: &[u8]) -> Outcome {
+    debug_assert_ne!(client.origin, Origin::Socket);
+    if client.origin == Origin::Master {
+        client.effects.push_raw(raw);
+    }
+    run(node, client, &mut Reply::default(), args);
+    let failure = client.failure.take();
+    if failure.is_some() {
+        client.effects.clear();
+        client.transaction = None;
+    }
+    failure.map_or(Ok(()), Err)
+}
+
+#[inline]
+fn run(node: &'static Node, client: &mut Client, out: &mut Reply, args: Args) -> Next {
+    let table = if client.origin == Origin::Socket { &node.commands } else { commands() };
+    let found = table.find(args);
+    client.last_command = found.as_ref().ok().copied();
+    let next = found.and_then(|command| admit_and_call(node, client, out, command, args));
+    next.unwrap_or_else(|error| {
+        refuse(node, client, out, error);
+        if is_http(args) { Next::Close } else { Next::Continue }
+    })
+}
+
+#[inline]
+fn admit_and_call(
+    node: &'static Node,
+    client: &mut Client,
+    out: &mut Reply,
+    command: &'static Command,
+    args: Args,
+) -> Result<Next, Error> {
+    if !command.accepts(args.len()) {
+        return Err(Error::arity(command.name));
+    }
+    let config = node.config.load();
+    let checked = client.origin == Origin::Socket;
+    let demand = Demand::of(node, client, command, args);
+    if checked {
+        admission::before_locking(node, &config, client, out.protocol, &demand)?;
+    }
+
+    let started = clock::since_epoch();
+    let mut db = Db::for_client(node, &config, client, clock::millis(started));
+    let patience = if checked { Patience::Brief } else { Patience::Unlimited };
+    if db.locks.acquire(demand.slot(), demand.wide, patience).is_err() {
+        return Ok(Next::Contended);
+    }
+    if checked && let Some(pause) = admission::under_lock(node, &config, client, &mut db, &demand)?
+    {
+        return Ok(Next::Paused(pause));
+    }
+    if let Some(transaction) = &mut client.transaction
+        && !command.flags.contains(Flags::NOT_QUEUED)
+    {
+        transaction.queue(&demand);
+        out.simple("QUEUED");
+        return Ok(Next::Continue);
+    }
+
+    let mut next = Next::Continue;
+    std::mem::swap(&mut db.effects, &mut client.effects);
+    let nesting = Nesting::None;
+    let mut cx = Context {
+        node,
+        config: &config,
+        command,
+        client,
+        db: &mut db,
+        out,
+        nesting,
+        next: &mut next,
+    };
+    // Its error is in the reply already.
+    let _ = cx.run_measured(args, started);
+    if client.origin != Origin::Master || (client.transaction.is_none() && client.failure.is_none())
+    {
+        db.commit();
+    }
+    std::mem::swap(&mut db.effects, &mut client.effects);
+    client.last_write = client.last_write.max(db.logged());
+    client.last_seen = client.last_seen.max(db.last_seen());
+
+    if let Next::WantsKeys(block) = next {
+        next = Next::Blocked(Box::new(blocking::enlist(
+            node,
+            &mut db,
+            client,
+            out.protocol,
+            &demand,
+            *block,
+        )));
+    }
+    if !db.ready.is_empty() {
+        blocking::serve(node, &config, &mut db);
+    }
+    client.has_logged |= db.logged() > 0;
+    Ok(next)
+}
+
+/// Answers a request that never reached its handler. A transaction cannot go on without it.
+#[cold]
+fn refuse(node: &'static Node, client: &mut Client, out: &mut Reply, mut error: Error) {
+    if let Some(command) = client.last_command {
+        client.stats.record_rejection(command);
+    }
+    if let Some(transaction) = &mut client.transaction {
+        transaction.abort();
+        if client.last_command.is_some_and(|command| command.flags.contains(Flags::RUNS_QUEUE)) {
+            client.transaction = None;
+            super::transaction::unwatch_unlocked(node, client);
+            // Cluster clients must still recognise a redirection.
+            if !matches!(error.code(), "MOVED" | "ASK" | "TRYAGAIN" | "CROSSSLOT" | "CLUSTERDOWN") {
+                let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
+                error =
+                    Error::coded(format!("EXECABORT Transaction discarded because of: {cause}"));
+            }
+        }
+    }
+    report(node, client, out, &error);
+}
+
+/// Writes an error reply, and counts it.
+#[cold]
+pub fn report(node: &Node, client: &mut Client, out: &mut Reply, error: &Error) {
+    out.error(error.text());
+    node.stats.record_error(client.stats, error.code());
+    if client.origin != Origin::Socket {
+        client.failure.get_or_insert_with(|| error.clone());
+    }
+}
+
+/// A web page can make a browser send this, with commands in the body.
+fn is_http(args: Args) -> bool {
+    use super::parse::Keyword;
+    args.first().is_some_and(|word| word.is("post") || word.is("host:"))
+}

@@ -1,0 +1,63 @@
+//! Error replies.
+
+use std::borrow::Cow;
+use std::fmt;
+
+pub type Outcome = Result<(), Error>;
+
+/// The text of an error reply, its code first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Cow<'static, str>);
+
+impl Error {
+    pub const SYNTAX: Self = Self::fixed("ERR syntax error");
+    pub const WRONG_TYPE: Self =
+        Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
+    pub const NOT_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub const NOT_FLOAT: Self = Self::fixed("ERR value is not a valid float");
+    pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
+    pub const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
+    pub const STRING_TOO_LONG: Self =
+        Self::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
+    pub const OUT_OF_MEMORY: Self =
+        Self::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+    pub const CROSS_SLOT: Self =
+        Self::fixed("CROSSSLOT Keys in request don't hash to the same slot");
+    pub const READ_ONLY: Self =
+        Self::fixed("READONLY You can't write against a read only replica.");
+
+    /// `text` starts with its code.
+    pub const fn fixed(text: &'static str) -> Self {
+        Self(Cow::Borrowed(text))
+    }
+
+    /// `text` starts with its code.
+    pub fn coded(text: impl Into<String>) -> Self {
+        Self(Cow::Owned(text.into()))
+    }
+
+    /// With the code `ERR`.
+    pub fn new(message: impl fmt::Display) -> Self {
+        Self::coded(format!("ERR {message}"))
+    }
+
+    pub fn arity(command: &str) -> Self {
+        Self::new(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+
+    pub fn code(&self) -> &str {
+        self.0.split(' ').next().unwrap_or_default()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Error {}

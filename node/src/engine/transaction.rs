@@ -1,0 +1,103 @@
+//! The state behind `MULTI` and `WATCH`.
+
+use slotwise_resp::OwnedArgs;
+use slotwise_store::{SlotId, UnixMillis};
+
+use super::{Command, Demand, Flags};
+use crate::client::{Client, ClientId};
+use crate::keyspace::{Scope, Slot};
+use crate::node::Node;
+
+pub struct Queued {
+    pub command: &'static Command,
+    pub args: OwnedArgs,
+}
+
+#[derive(Default)]
+pub struct Transaction {
+    queued: Vec<Queued>,
+    scope: Scope,
+    bytes: usize,
+    aborted: bool,
+}
+
+impl Transaction {
+    pub(super) fn queue(&mut self, demand: &Demand) {
+        if !self.aborted {
+            let args = OwnedArgs::new(demand.args);
+            self.bytes += size_of::<Queued>() + args.memory_usage();
+            self.scope = self.scope.union(demand.scope);
+            self.queued.push(Queued { command: demand.command, args });
+        }
+    }
+
+    pub(super) fn abort(&mut self) {
+        self.aborted = true;
+    }
+
+    pub fn is_aborted(&self) -> bool {
+        self.aborted
+    }
+
+    pub fn commands(&self) -> &[Queued] {
+        &self.queued
+    }
+
+    pub fn len(&self) -> usize {
+        self.queued.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queued.is_empty()
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        self.bytes
+    }
+
+    /// `EXEC`'s flags, with what any command needs added, and what not all allow taken away.
+    pub(super) fn demand(&self, node: &Node, mut flags: Flags) -> (Flags, Scope) {
+        let needs = Flags::WRITE
+            | Flags::READONLY
+            | Flags::DENYOOM
+            | Flags::MAY_REPLICATE
+            | Flags::WIDE
+            | Flags::ROAMS;
+        for Queued { command, args } in &self.queued {
+            let own = match command.flag_finder {
+                Some(find) => args.with_args(|args| find(node, args, command.flags)),
+                None => command.flags,
+            };
+            flags = (flags | (own & needs)) - (Flags::ANYTIME - own);
+        }
+        (flags, self.scope)
+    }
+}
+
+pub struct Watched {
+    pub key: Box<[u8]>,
+    pub slot: SlotId,
+    /// A key that expires counts as changed, even if nothing has removed it yet.
+    pub expiry: Option<UnixMillis>,
+}
+
+impl Watched {
+    pub fn withdraw(&self, slot: &mut Slot, client: ClientId) {
+        let by_key = &mut slot.interest_mut().watchers;
+        if let Some(watchers) = by_key.get_mut(&self.key) {
+            watchers.retain(|watcher| watcher.id != client);
+            if watchers.is_empty() {
+                by_key.remove(&self.key);
+            }
+        }
+        slot.prune_interest();
+    }
+}
+
+/// For a caller that holds no slot.
+pub(super) fn unwatch_unlocked(node: &'static Node, client: &mut Client) {
+    for watched in std::mem::take(&mut client.watched) {
+        watched.withdraw(&mut node.keyspace.lock(watched.slot), client.id());
+    }
+    client.handle.set_watch_broken(false);
+}

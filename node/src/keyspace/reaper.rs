@@ -1,0 +1,71 @@
+//! Frees large values on a thread of its own, so that deleting one holds up no client.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, SyncSender};
+
+use slotwise_store::Entry;
+
+/// When this many wait, the caller frees its value itself, which slows the producer down.
+const QUEUE: usize = 1024;
+/// A value with no more members than this is cheaper to free than to send.
+const SMALL: usize = 64;
+
+struct Garbage {
+    value: Box<dyn Send>,
+    objects: u64,
+}
+
+pub struct Reaper {
+    queue: SyncSender<Garbage>,
+    counters: Arc<Counters>,
+}
+
+#[derive(Default)]
+struct Counters {
+    pending: AtomicU64,
+    freed: AtomicU64,
+}
+
+impl Reaper {
+    pub fn start() -> std::io::Result<Self> {
+        let (queue, garbage) = mpsc::sync_channel(QUEUE);
+        let counters = Arc::new(Counters::default());
+        let shared = counters.clone();
+        std::thread::Builder::new().name("reaper".into()).spawn(move || {
+            for Garbage { value, objects } in garbage {
+                drop(value);
+                shared.freed.fetch_add(objects, Relaxed);
+                shared.pending.fetch_sub(objects, Relaxed);
+            }
+        })?;
+        Ok(Self { queue, counters })
+    }
+
+    #[inline]
+    pub fn free_entry(&self, entry: Entry) {
+        if !entry.is_inline() && entry.value().members() > SMALL {
+            self.free(entry, 1);
+        }
+    }
+
+    pub fn free(&self, value: impl Send + 'static, objects: usize) {
+        let objects = objects as u64;
+        self.counters.pending.fetch_add(objects, Relaxed);
+        if self.queue.try_send(Garbage { value: Box::new(value), objects }).is_err() {
+            self.counters.pending.fetch_sub(objects, Relaxed);
+        }
+    }
+
+    pub fn pending(&self) -> u64 {
+        self.counters.pending.load(Relaxed)
+    }
+
+    pub fn freed(&self) -> u64 {
+        self.counters.freed.load(Relaxed)
+    }
+
+    pub fn reset_count(&self) {
+        self.counters.freed.store(0, Relaxed);
+    }
+}

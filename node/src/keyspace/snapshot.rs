@@ -1,0 +1,72 @@
+//! Reads the keyspace as it was at one moment, while writes go on, and without a fork.
+
+use std::sync::Arc;
+
+use slotwise_store::{Entry, Handover, SlotId};
+
+use super::{KeyCounts, Keyspace};
+
+const BATCH: usize = 256;
+
+/// Reading and dropping it take slots' locks, so neither may happen while one is held.
+pub struct Snapshot {
+    keyspace: &'static Keyspace,
+    handover: Arc<Handover>,
+    /// The last is being walked.
+    pending: Vec<SlotId>,
+    counts: KeyCounts,
+}
+
+impl Snapshot {
+    pub(super) fn new(
+        keyspace: &'static Keyspace,
+        handover: Arc<Handover>,
+        mut pending: Vec<SlotId>,
+        counts: KeyCounts,
+    ) -> Self {
+        pending.reverse();
+        Self { keyspace, handover, pending, counts }
+    }
+
+    /// How many keys it will give in all.
+    pub fn counts(&self) -> KeyCounts {
+        self.counts
+    }
+
+    /// Old values that writers have handed over and that wait in memory. It grows while the
+    /// snapshot is not read, so a reader that must wait for a peer spools to disk or gives up.
+    pub fn backlog_bytes(&self) -> usize {
+        self.handover.bytes()
+    }
+
+    /// Replaces `batch` with the next entries, in no order. False once there are none left.
+    pub fn next_batch(&mut self, batch: &mut Vec<Entry>) -> bool {
+        batch.clear();
+        self.handover.drain_into(batch);
+        let handed_over = batch.len();
+        while batch.len() < handed_over + BATCH
+            && let Some(&id) = self.pending.last()
+        {
+            let mut slot = self.keyspace.lock(id);
+            if !slot.table.continue_snapshot(&self.handover, batch) {
+                let leftovers = slot.table.end_snapshot(&self.handover);
+                drop(slot);
+                drop(leftovers);
+                self.pending.pop();
+            }
+        }
+        if self.pending.is_empty() {
+            self.handover.drain_into(batch);
+        }
+        !batch.is_empty()
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        for &id in &self.pending {
+            let leftovers = self.keyspace.lock(id).table.end_snapshot(&self.handover);
+            drop(leftovers);
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! `MONITOR`'s feed of commands.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use slotwise_resp::Args;
+
+use crate::client::{ClientHandle, ClientId, Origin};
+use crate::engine::{Context, Flags, Nesting};
+
+#[derive(Default)]
+pub struct Monitors {
+    any: AtomicBool,
+    clients: RwLock<Vec<Arc<ClientHandle>>>,
+}
+
+impl Monitors {
+    pub fn add(&self, handle: Arc<ClientHandle>) {
+        let mut clients = self.clients.write();
+        clients.push(handle);
+        self.any.store(true, Relaxed);
+    }
+
+    pub fn remove(&self, id: ClientId) {
+        let mut clients = self.clients.write();
+        clients.retain(|handle| handle.id != id);
+        self.any.store(!clients.is_empty(), Relaxed);
+    }
+
+    #[inline]
+    pub fn show(&self, cx: &Context, args: Args, time: Duration) {
+        if self.any.load(Relaxed)
+            && !cx.command.flags.contains(Flags::ADMIN)
+            && cx.client.origin != Origin::Replay
+        {
+            let line = describe(cx, args, time);
+            self.clients.read().iter().for_each(|handle| handle.send(|out| out.simple(&line)));
+        }
+    }
+}
+
+fn describe(cx: &Context, args: Args, time: Duration) -> Vec<u8> {
+    let source =
+        if cx.nesting == Nesting::Script { "lua" } else { &cx.client.handle.endpoints.peer_text };
+    let mut line =
+        format!("{}.{:06} [0 {source}]", time.as_secs(), time.subsec_micros()).into_bytes();
+    for arg in cx.command.redacted(args) {
+        line.extend_from_slice(b" \"");
+        for &byte in arg {
+            match byte {
+                b'\'' => line.push(byte),
+                0x07 => line.extend_from_slice(b"\\a"),
+                0x08 => line.extend_from_slice(b"\\b"),
+                _ => line.extend(byte.escape_ascii()),
+            }
+        }
+        line.push(b'"');
+    }
+    line
+}

@@ -1,0 +1,316 @@
+//! One client's connection: read a batch, run it, write its replies.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use slotwise_resp::{Limits, Reply, RequestParser, preview};
+use tokio::io::AsyncWriteExt;
+
+use super::wire::{Closed, Stream, Wire};
+use crate::client::{Client, ClientHandle, Origin, Replies};
+use crate::config::OutputLimit;
+use crate::engine::{self, Next, Takeover, Transaction};
+use crate::node::Node;
+use crate::telemetry::Counter;
+
+/// How many requests of a pipeline have their keys prefetched together.
+const LOOK_AHEAD: usize = 16;
+/// A batch ends at this much output, so that replies flow and other connections get a turn.
+const BATCH_OUTPUT: usize = 256 * 1024;
+/// With no output limit, requests wait unrun while this much is unsent. They are still read,
+/// because many clients send a whole pipeline before they read any of it.
+const BACKED_UP: usize = 64 << 20;
+/// What a client that has not signed in may have waiting, in either direction.
+const UNAUTHENTICATED_BUFFER: usize = 1 << 20;
+const CONTENTION_PAUSE: Duration = Duration::from_millis(2);
+const FAREWELL_TIME: Duration = Duration::from_secs(10);
+
+pub(super) struct Arrival {
+    pub handle: Arc<ClientHandle>,
+    pub worker: usize,
+    pub external: bool,
+}
+
+/// A connection that a command has taken over. It stays in `CLIENT LIST` while that runs.
+pub struct Detached {
+    pub stream: Box<dyn Stream>,
+    /// What the peer has sent beyond that command.
+    pub input: Vec<u8>,
+    pub client: Client,
+}
+
+struct Connection {
+    node: &'static Node,
+    client: Client,
+    wire: Wire,
+    parser: RequestParser,
+    over_soft_limit_since: Option<Instant>,
+}
+
+enum BatchEnd {
+    NeedsInput,
+    OutputFull,
+    Request(Next),
+}
+
+pub(super) async fn serve(node: &'static Node, stream: Box<dyn Stream>, arrival: Arrival) {
+    let handle = arrival.handle;
+    let _listing = node.clients.list(&handle);
+    handle.set_waker(&poll_fn(|task| Poll::Ready(task.waker().clone())).await);
+    let mut client = Client::new(node, handle, Origin::Socket, Some(arrival.worker));
+    client.external = arrival.external;
+    let wire = Wire::new(stream, client.stats);
+    let mut connection = Connection {
+        node,
+        client,
+        wire,
+        parser: RequestParser::default(),
+        over_soft_limit_since: None,
+    };
+    match connection.run().await {
+        Ok(Some(takeover)) => {
+            let Connection { client, wire, .. } = connection;
+            takeover(Detached { input: wire.unread().to_vec(), stream: wire.stream, client }).await;
+        }
+        // The client is going either way.
+        Ok(None) => {
+            drop(tokio::time::timeout(FAREWELL_TIME, connection.wire.stream.shutdown()).await)
+        }
+        Err(Closed) => {}
+    }
+}
+
+impl Connection {
+    async fn run(&mut self) -> Result<Option<Takeover>, Closed> {
+        loop {
+            let end = self.run_batch();
+            let waits = matches!(
+                end,
+                BatchEnd::Request(Next::Paused(_) | Next::Blocked(_) | Next::Deferred(_))
+            );
+            self.refresh_profile(waits);
+            self.release_replies().await?;
+            match end {
+                BatchEnd::NeedsInput => self.receive().await?,
+                BatchEnd::OutputFull => self.drain_some().await?,
+                BatchEnd::Request(Next::Continue | Next::WantsKeys(_)) => {}
+                BatchEnd::Request(Next::Contended) => {
+                    self.wait(Box::pin(tokio::time::sleep(CONTENTION_PAUSE))).await?
+                }
+                BatchEnd::Request(Next::Paused(pause)) => self.wait(Box::pin(pause.wait())).await?,
+                BatchEnd::Request(Next::Blocked(mut blocked)) => {
+                    let answer = self.wait(Box::pin(blocked.answer())).await?;
+                    let reply = answer.accept(&mut self.client);
+                    self.add_late_reply(reply);
+                }
+                BatchEnd::Request(Next::Deferred(answer)) => {
+                    let reply = self.wait(answer).await?;
+                    self.add_late_reply(reply);
+                }
+                BatchEnd::Request(Next::TakenOver(takeover)) => {
+                    return self.flush().await.map(|()| Some(takeover));
+                }
+                BatchEnd::Request(Next::Close) => return self.flush().await.map(|()| None),
+            }
+        }
+    }
+
+    fn run_batch(&mut self) -> BatchEnd {
+        let Self { node, client, wire, parser, .. } = self;
+        let output_full = wire.out.len() + BATCH_OUTPUT;
+        let max_bulk_len =
+            node.config.load().proto_max_bulk_len.min(slotwise_store::Entry::MAX_KEY_LEN);
+        let mut prefetched = 0;
+        loop {
+            client.handle.collect_mail(&mut wire.out);
+            if wire.out.len() > output_full {
+                return BatchEnd::OutputFull;
+            }
+            let input = &wire.input[wire.consumed..];
+            let len = match parser
+                .parse(input, Limits { max_bulk_len, authenticated: client.authenticated })
+            {
+                Ok(Some(len)) if !client.handle.is_killed() => len,
+                Ok(_) => return BatchEnd::NeedsInput,
+                Err(error) => {
+                    engine::report(node, client, &mut wire.out, &engine::Error::new(error));
+                    return BatchEnd::Request(Next::Close);
+                }
+            };
+            if len < input.len() && wire.consumed >= prefetched {
+                prefetched = wire.consumed + prefetch(node, input);
+            }
+            let next = parser.with_args(input, |args| match args {
+                [] => Next::Continue,
+                _ => engine::execute(node, client, &mut wire.out, args),
+            });
+            if !matches!(next, Next::Contended | Next::Paused(_)) {
+                wire.consumed += len;
+            }
+            if !matches!(next, Next::Continue) {
+                return BatchEnd::Request(next);
+            }
+        }
+    }
+
+    /// The one place where replies become free to leave the process.
+    async fn release_replies(&mut self) -> Result<(), Closed> {
+        if std::mem::take(&mut self.client.has_logged) {
+            self.node.log.wake_readers();
+        }
+        self.wire.release();
+        Ok(())
+    }
+
+    fn add_late_reply(&mut self, reply: Result<Reply, engine::Error>) {
+        match reply {
+            _ if self.client.replies != Replies::On => {}
+            Ok(reply) => self.wire.out.raw(reply.as_bytes()),
+            Err(error) => engine::report(self.node, &mut self.client, &mut self.wire.out, &error),
+        }
+    }
+
+    /// Returns when there is more input, or mail.
+    async fn receive(&mut self) -> Result<(), Closed> {
+        let more_waits = poll_fn(|task| {
+            let _sent = self.poll_output(task)?;
+            if self.client.handle.collect_mail(&mut self.wire.out) {
+                return Poll::Ready(Ok(false));
+            }
+            self.poll_input(task)
+        });
+        if more_waits.await? {
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    async fn drain_some(&mut self) -> Result<(), Closed> {
+        poll_fn(|task| {
+            let _sent = self.poll_output(task)?;
+            if self.wire.unsent() < BACKED_UP || self.output_limit().hard_bytes > 0 {
+                return Poll::Ready(Ok(()));
+            }
+            while self.poll_input(task)?.is_ready() {}
+            Poll::Pending
+        })
+        .await?;
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    /// Waits for `event`, while it sends what is released and notices if the client leaves.
+    async fn wait<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Closed> {
+        let mut event = pin!(event);
+        poll_fn(|task| {
+            if !self.wire.holds_replies() && self.client.handle.collect_mail(&mut self.wire.out) {
+                self.wire.release();
+            }
+            let _sent = self.poll_output(task)?;
+            if let Poll::Ready(result) = event.as_mut().poll(task) {
+                return Poll::Ready(Ok(result));
+            }
+            while self.poll_input(task)?.is_ready() {}
+            Poll::Pending
+        })
+        .await
+    }
+
+    async fn flush(&mut self) -> Result<(), Closed> {
+        Box::pin(tokio::time::timeout(FAREWELL_TIME, poll_fn(|task| self.wire.poll_send(task))))
+            .await
+            .map_err(|_| Closed)?
+    }
+
+    fn poll_output(&mut self, task: &mut Context) -> Result<Poll<()>, Closed> {
+        if self.client.handle.is_killed() {
+            return Err(Closed);
+        }
+        let sent = self.wire.poll_send(task)?;
+        if sent.is_ready() {
+            self.over_soft_limit_since = None;
+        } else if self.is_over_output_limit() {
+            return Err(
+                self.drop_for(Counter::OutputLimitDisconnections, "client-output-buffer-limit")
+            );
+        }
+        Ok(sent)
+    }
+
+    fn poll_input(&mut self, task: &mut Context) -> Poll<Result<bool, Closed>> {
+        let received = std::task::ready!(self.wire.poll_receive(task))?;
+        let queued = self.client.transaction.as_ref().map_or(0, Transaction::memory_usage);
+        let held = self.wire.unread().len() + self.parser.memory_usage() + queued;
+        // No limit can be set below the one for strangers.
+        if held > UNAUTHENTICATED_BUFFER
+            && (!self.client.authenticated
+                || held > self.node.config.load().client_query_buffer_limit)
+        {
+            return Poll::Ready(Err(
+                self.drop_for(Counter::InputLimitDisconnections, "client-query-buffer-limit")
+            ));
+        }
+        Poll::Ready(Ok(received))
+    }
+
+    fn output_limit(&self) -> OutputLimit {
+        let limits = self.node.config.load().client_output_buffer_limit;
+        match &self.client {
+            client if !client.authenticated => {
+                OutputLimit { hard_bytes: UNAUTHENTICATED_BUFFER, ..limits.normal }
+            }
+            // Mail cannot be held back as requests can, so these always have a limit.
+            client
+                if client.subscriptions.any() || client.monitoring || client.caching.is_some() =>
+            {
+                limits.pubsub
+            }
+            _ => limits.normal,
+        }
+    }
+
+    fn is_over_output_limit(&mut self) -> bool {
+        let (limit, unsent) = (self.output_limit(), self.wire.unsent());
+        let over = |bytes| bytes > 0 && unsent >= bytes;
+        self.over_soft_limit_since =
+            over(limit.soft_bytes).then(|| self.over_soft_limit_since.unwrap_or_else(Instant::now));
+        over(limit.hard_bytes)
+            || self.over_soft_limit_since.is_some_and(|since| since.elapsed() > limit.soft_time)
+    }
+
+    fn drop_for(&self, counter: Counter, option: &str) -> Closed {
+        let handle = &self.client.handle;
+        tracing::warn!(
+            "Closing client {} at {}: it is over its {option}",
+            handle.id,
+            handle.endpoints.peer_text
+        );
+        self.client.stats.add(counter, 1);
+        Closed
+    }
+
+    fn refresh_profile(&mut self, blocked: bool) {
+        let mut profile = self.client.handle.profile();
+        self.client.describe(&mut profile);
+        profile.blocked = blocked;
+        profile.last_active = crate::clock::now();
+        (profile.input_bytes, profile.input_capacity) =
+            (self.wire.unread().len(), self.wire.input.capacity());
+        (profile.output_bytes, profile.output_capacity) =
+            (self.wire.unsent(), self.wire.out.buffer_mut().capacity());
+    }
+}
+
+/// Prefetches the keys of the requests that start `input`, and returns their length.
+fn prefetch(node: &Node, input: &[u8]) -> usize {
+    let (mut keys, mut len) = ([None; LOOK_AHEAD], 0);
+    for key in &mut keys {
+        let Some(request) = preview(&input[len..]) else { break };
+        (*key, len) = (request.first_argument, len + request.len);
+    }
+    node.keyspace.prefetch(&keys);
+    len
+}

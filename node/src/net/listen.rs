@@ -1,0 +1,202 @@
+//! Opens the client ports and hands each connection to a worker.
+
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context as _, bail};
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+
+use super::connection::{self, Arrival};
+use crate::client::Endpoints;
+use crate::config::Config;
+use crate::node::Node;
+use crate::telemetry::Counter;
+
+/// After a failed accept, which nearly always means that no file descriptor is left.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// What a port means for the clients that use it.
+#[derive(Clone, Copy, Default)]
+struct Entrance {
+    external: bool,
+}
+
+pub struct Listeners {
+    tcp: Vec<(std::net::TcpListener, Entrance)>,
+    unix: Option<std::os::unix::net::UnixListener>,
+}
+
+/// Listens on `port` at every `bind` address. The sockets are non-blocking.
+pub fn bind_all(config: &Config, port: u16) -> anyhow::Result<Vec<std::net::TcpListener>> {
+    let mut listeners = Vec::new();
+    for address in &config.bind {
+        let resolved = (address.host(), port).to_socket_addrs();
+        let first =
+            resolved.and_then(|mut all| all.next().ok_or(io::ErrorKind::AddrNotAvailable.into()));
+        match first.and_then(|address| bind(address, config.tcp_backlog)) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if address.optional && error.kind() != io::ErrorKind::AddrInUse => {}
+            Err(error) => bail!("cannot listen on {} port {port}: {error}", address.host()),
+        }
+    }
+    Ok(listeners)
+}
+
+fn bind(address: SocketAddr, backlog: u32) -> io::Result<std::net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog.try_into().unwrap_or(i32::MAX))?;
+    Ok(socket.into())
+}
+
+fn bind_unix(path: &Path, mode: u32) -> io::Result<std::os::unix::net::UnixListener> {
+    use std::os::unix::fs::FileTypeExt;
+    if path.symlink_metadata().is_ok_and(|left| left.file_type().is_socket()) {
+        std::fs::remove_file(path)?;
+    }
+    let listener = std::os::unix::net::UnixListener::bind(path)?;
+    listener.set_nonblocking(true)?;
+    if mode != 0 {
+        std::fs::set_permissions(path, PermissionsExt::from_mode(mode))?;
+    }
+    Ok(listener)
+}
+
+impl Listeners {
+    pub fn open(config: &Config) -> anyhow::Result<Self> {
+        let ports = [
+            (config.port, Entrance::default()),
+            (config.external_port, Entrance { external: true }),
+        ];
+        let mut tcp = Vec::new();
+        for (port, entrance) in ports.into_iter().filter(|(port, _)| *port != 0) {
+            tcp.extend(bind_all(config, port)?.into_iter().map(|listener| (listener, entrance)));
+        }
+        let unix = config.unixsocket.as_ref().map(|path| {
+            let path = config.in_dir(path);
+            bind_unix(&path, config.unixsocketperm)
+                .with_context(|| format!("cannot listen on {}", path.display()))
+        });
+        let unix = unix.transpose()?;
+        if tcp.is_empty() && unix.is_none() {
+            bail!("there is nowhere to listen: check `port`, `tls-port`, `bind` and `unixsocket`");
+        }
+        Ok(Self { tcp, unix })
+    }
+
+    /// Accepts clients, in tasks of the current runtime.
+    pub fn serve(self, node: &'static Node) -> io::Result<()> {
+        for (listener, entrance) in self.tcp {
+            let listener = TcpListener::from_std(listener)?;
+            tokio::spawn(async move {
+                loop {
+                    let accepted = listener.accept().await;
+                    pause_on_error(
+                        accepted.and_then(|(socket, _)| admit_tcp(node, socket, entrance)),
+                    )
+                    .await;
+                }
+            });
+        }
+        if let Some(listener) = self.unix.map(UnixListener::from_std).transpose()? {
+            tokio::spawn(async move {
+                loop {
+                    pause_on_error(
+                        listener.accept().await.and_then(|(socket, _)| admit_unix(node, socket)),
+                    )
+                    .await;
+                }
+            });
+        }
+        Ok(())
+    }
+}
+
+async fn pause_on_error(accepted: io::Result<()>) {
+    use io::ErrorKind::{ConnectionAborted, ConnectionReset, NotConnected};
+    if let Err(error) = accepted
+        && !matches!(error.kind(), ConnectionAborted | ConnectionReset | NotConnected)
+    {
+        tracing::warn!("Cannot accept a client: {error}");
+        tokio::time::sleep(ACCEPT_PAUSE).await;
+    }
+}
+
+fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::Result<()> {
+    let socket = socket.into_std()?;
+    if !has_room(node, SockRef::from(&socket)) {
+        return Ok(());
+    }
+    socket.set_nodelay(true)?;
+    let idle = node.config.load().tcp_keepalive;
+    if !idle.is_zero() {
+        // Linux refuses more than this.
+        let idle = idle.min(Duration::from_secs(32_767));
+        let interval = (idle / 3).max(Duration::from_secs(1));
+        let keepalive = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3);
+        SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+    }
+    let (peer, local_text) = (socket.peer_addr()?, socket.local_addr()?.to_string());
+    let endpoints = Endpoints {
+        peer: Some(peer),
+        peer_text: peer.to_string(),
+        local_text,
+        fd: Some(socket.as_raw_fd()),
+    };
+    let handle = node.clients.new_handle(endpoints);
+    node.workers.assign(|worker| async move {
+        if let Ok(socket) = TcpStream::from_std(socket) {
+            connection::serve(
+                node,
+                Box::new(socket),
+                Arrival { handle, worker, external: entrance.external },
+            )
+            .await;
+        }
+    });
+    Ok(())
+}
+
+fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
+    let socket = socket.into_std()?;
+    if !has_room(node, SockRef::from(&socket)) {
+        return Ok(());
+    }
+    let path =
+        format!("{}:0", socket.local_addr()?.as_pathname().unwrap_or(Path::new("")).display());
+    let endpoints = Endpoints {
+        peer: None,
+        peer_text: path.clone(),
+        local_text: path,
+        fd: Some(socket.as_raw_fd()),
+    };
+    let handle = node.clients.new_handle(endpoints);
+    node.workers.assign(|worker| async move {
+        if let Ok(socket) = UnixStream::from_std(socket) {
+            connection::serve(node, Box::new(socket), Arrival { handle, worker, external: false })
+                .await;
+        }
+    });
+    Ok(())
+}
+
+fn has_room(node: &Node, socket: SockRef) -> bool {
+    let room = node.workers.connections() < node.config.load().maxclients;
+    let counter = if room { Counter::ConnectionsReceived } else { Counter::ConnectionsRejected };
+    node.stats.background().add(counter, 1);
+    if !room {
+        // The connection ends whether or not this gets through.
+        let _ = socket.send(b"-ERR max number of clients reached\r\n");
+    }
+    room
+}

@@ -1,0 +1,152 @@
+//! Everything that a running node's threads share.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use crate::client::Clients;
+use crate::config::{Config, LiveConfig};
+use crate::engine::{Blocking, CommandTable, Error, Outcome, Pause, commands};
+use crate::keyspace::{Keyspace, Reaper};
+use crate::log::Log;
+use crate::messaging::{Monitors, PubSub, Tracking};
+use crate::net::Workers;
+use crate::telemetry::{AllStats, LatencyMonitor, Slowlog};
+use crate::upkeep::Evictor;
+
+/// There is one for the life of the process, so it is passed around as `&'static Node`.
+pub struct Node {
+    pub config: LiveConfig,
+    /// The commands as clients name them, after `rename-command`.
+    pub commands: CommandTable,
+    pub status: Status,
+    pub keyspace: Keyspace,
+    pub log: Log,
+    pub pause: Pause,
+    pub blocking: Blocking,
+    pub evictor: Evictor,
+    pub reaper: Reaper,
+    pub workers: Workers,
+    pub clients: Clients,
+    pub pubsub: PubSub,
+    pub tracking: Tracking,
+    pub monitors: Monitors,
+    pub stats: AllStats,
+    pub slowlog: Slowlog,
+    pub latency: LatencyMonitor,
+    pub run_id: String,
+    pub started: Instant,
+}
+
+impl Node {
+    /// Starts its threads, but opens no port and reads no data.
+    pub fn new(config: Config) -> anyhow::Result<&'static Self> {
+        let workers = Workers::start(config.worker_threads())?;
+        let node = Self {
+            commands: commands()
+                .renamed(&config.directives.renamed_commands)
+                .map_err(anyhow::Error::msg)?,
+            status: Status::default(),
+            keyspace: Keyspace::default(),
+            log: Log::default(),
+            pause: Pause::default(),
+            blocking: Blocking::default(),
+            evictor: Evictor::default(),
+            reaper: Reaper::start()?,
+            clients: Clients::default(),
+            pubsub: PubSub::default(),
+            tracking: Tracking::default(),
+            monitors: Monitors::default(),
+            stats: AllStats::new(workers.count(), commands().all().len()),
+            slowlog: Slowlog::default(),
+            latency: LatencyMonitor::default(),
+            run_id: hex::encode(random_bytes::<20>()?),
+            started: Instant::now(),
+            workers,
+            config: LiveConfig::new(config),
+        };
+        Ok(Box::leak(Box::new(node)))
+    }
+
+    /// `CONFIG RESETSTAT`.
+    pub fn reset_stats(&self) {
+        self.stats.reset();
+        self.reaper.reset_count();
+    }
+}
+
+/// From the system's secure source.
+pub fn random_bytes<const N: usize>() -> std::io::Result<[u8; N]> {
+    use ring::rand::{SecureRandom, SystemRandom};
+    let mut bytes = [0; N];
+    SystemRandom::new()
+        .fill(&mut bytes)
+        .map_err(|_| std::io::Error::other("the system gives no random bytes"))?;
+    Ok(bytes)
+}
+
+/// The few facts that every request looks at.
+#[derive(Default)]
+pub struct Status {
+    loading: AtomicBool,
+    replica: AtomicBool,
+    expiry_stopped: AtomicBool,
+    busy_scripts: AtomicUsize,
+    busy_reply: Mutex<Option<Error>>,
+}
+
+/// Clients are refused until it is dropped.
+#[must_use]
+pub struct Busy(&'static Status);
+
+impl Status {
+    #[inline]
+    pub fn is_loading(&self) -> bool {
+        self.loading.load(SeqCst)
+    }
+
+    pub fn set_loading(&self, loading: bool) {
+        self.loading.store(loading, SeqCst);
+    }
+
+    #[inline]
+    pub fn is_replica(&self) -> bool {
+        self.replica.load(SeqCst)
+    }
+
+    /// Set it with the keyspace frozen, so that no write is admitted in one role and logged in the
+    /// other.
+    pub fn set_replica(&self, replica: bool) {
+        self.replica.store(replica, SeqCst);
+    }
+
+    pub fn is_expiry_stopped(&self) -> bool {
+        self.expiry_stopped.load(SeqCst)
+    }
+
+    pub fn set_expiry_stopped(&self, stopped: bool) {
+        self.expiry_stopped.store(stopped, SeqCst);
+    }
+
+    /// A script has passed `busy-reply-threshold`.
+    pub fn busy(&'static self, reply: Error) -> Busy {
+        *self.busy_reply.lock() = Some(reply);
+        self.busy_scripts.fetch_add(1, SeqCst);
+        Busy(self)
+    }
+
+    #[inline]
+    pub fn check_not_busy(&self) -> Outcome {
+        match self.busy_scripts.load(SeqCst) {
+            0 => Ok(()),
+            _ => self.busy_reply.lock().clone().map_or(Ok(()), Err),
+        }
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.busy_scripts.fetch_sub(1, SeqCst);
+    }
+}

@@ -1,0 +1,71 @@
+//! From a configuration to a serving node.
+
+use anyhow::Context as _;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::config::Config;
+use crate::net::Listeners;
+use crate::node::Node;
+use crate::{shutdown, telemetry, upkeep};
+
+/// File descriptors kept from clients, for files, the bus and replication.
+const RESERVED_FILES: u64 = 128;
+
+/// Returns only if the node cannot start; a running node ends through [`shutdown`].
+pub fn run(config: Config) -> anyhow::Result<()> {
+    let node = Node::new(config)?;
+    telemetry::logging::install(node)?;
+    // Accepting, signals and probes have this thread, which never waits for a slot.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(serve(node))
+}
+
+async fn serve(node: &'static Node) -> anyhow::Result<()> {
+    let signals = shutdown::Signals::listen()?;
+    raise_file_limit(node);
+    let config = node.config.snapshot();
+    tracing::info!(
+        "Slotwise {} is starting with {} worker threads",
+        crate::VERSION,
+        node.workers.count()
+    );
+    let listeners = Listeners::open(&config)?;
+    write_pid_file(&config);
+
+    node.status.set_loading(true);
+    listeners.serve(node)?;
+    upkeep::start(node)?;
+    tokio::spawn(signals.obey(node));
+    tokio::task::spawn_blocking(move || load_data(node))
+        .await
+        .context("loading the data failed")??;
+    node.status.set_loading(false);
+    tracing::info!("Ready to accept connections");
+    std::future::pending().await
+}
+
+fn load_data(_node: &'static Node) -> anyhow::Result<()> {
+    Ok(())
+}
+
+fn raise_file_limit(node: &Node) {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // Where this is refused, the limit that holds is read back below.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let room = usize::try_from(files.saturating_sub(RESERVED_FILES).max(1)).unwrap_or(usize::MAX);
+    if node.config.load().maxclients > room {
+        tracing::warn!(
+            "The process may open only {files} files, so maxclients is lowered to {room}"
+        );
+        node.config.update(|config| config.maxclients = room);
+    }
+}
+
+/// As in Redis, a failure does not stop the node.
+fn write_pid_file(config: &Config) {
+    let Some(path) = config.pidfile.as_ref().map(|path| config.in_dir(path)) else { return };
+    if let Err(error) = std::fs::write(&path, format!("{}\n", std::process::id())) {
+        tracing::warn!("Cannot write {}: {error}", path.display());
+    }
+}
