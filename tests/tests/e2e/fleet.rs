@@ -1,0 +1,81 @@
+//! The operator with many clusters, several pods, and limited reach.
+
+use serde_json::json;
+
+use crate::support::{
+    OPERATOR_NAMESPACE, RedisCluster, Sandbox, eventually, items, kubectl, try_kubectl,
+};
+
+#[test]
+fn twenty_idle_clusters_cost_no_api_write_and_little_memory_and_a_stuck_one_delays_none() {
+    let sandbox = Sandbox::new("fleet");
+    let stuck =
+        sandbox.create("stuck", json!({"podOptions": {"nodeSelector": {"no-such": "host"}}}));
+    let small = json!({"replicas": 1, "replicasPerMaster": 0, "storage": {"ephemeral": true}});
+    let clusters: Vec<_> =
+        (0..20).map(|n| sandbox.create(&format!("fleet-{n}"), small.clone())).collect();
+    clusters.iter().for_each(RedisCluster::wait_until_ready);
+    assert!(stuck.wait_for_reason("WaitingForPods").contains("has not started"));
+
+    let writes = || sandbox.operator_metric("slotwise_operator_api_writes_total", "");
+    let versions =
+        || sandbox.kubectl("get rdc,sts,cm,svc,secret,pdb -o jsonpath={..resourceVersion}");
+    sandbox.let_the_operator_look(&clusters[0]);
+    let before = (writes(), versions());
+    assert!(before.0 > 0.0);
+    sandbox.let_the_operator_look(&clusters[0]);
+    assert_eq!((writes(), versions()), before);
+
+    let mebibytes =
+        sandbox.operator_metric("process_resident_memory_bytes", "") / f64::from(1 << 20);
+    println!("the operator's resident memory: {mebibytes:.0} MiB");
+    assert!(mebibytes > 1.0 && mebibytes < 100.0, "{mebibytes} MiB");
+
+    sandbox.kubectl("delete rdc --all");
+    eventually("the clusters' series to end", || match sandbox.leader().1 {
+        metrics if metrics.contains("fleet-") => Err(metrics),
+        _ => Ok(()),
+    });
+}
+
+#[test]
+fn two_operator_pods_hand_over_and_keep_to_their_namespaces() {
+    let sandbox = Sandbox::new("limited");
+    sandbox.create_namespace("e2e-elsewhere");
+    sandbox
+        .install_operator(&["replicas=2", &format!("watchNamespaces={{{}}}", sandbox.namespace)]);
+    let mut stranger = RedisCluster::manifest("stranger", json!({}));
+    stranger["metadata"]["namespace"] = json!("e2e-elsewhere");
+    sandbox.apply(&stranger);
+    let cluster = sandbox.start(json!({"replicas": 1, "replicasPerMaster": 0}));
+
+    let standby: Vec<_> =
+        sandbox.operator_pods().iter().map(|pod| pod["metadata"]["name"].clone()).collect();
+    assert_eq!(standby.len(), 2);
+    let (first, _) = sandbox.leader();
+    kubectl(&format!("-n {OPERATOR_NAMESPACE} delete pod {first}"));
+    assert_ne!(sandbox.leader().0, first);
+    cluster.scale(2);
+    cluster.wait_until_whole();
+
+    assert!(items("-n e2e-elsewhere rdc/stranger")[0]["status"].is_null());
+    let operator = format!("--as system:serviceaccount:{OPERATOR_NAMESPACE}:slotwise-operator");
+    let may = |what: &str| try_kubectl(&format!("auth can-i {what} {operator}"), "").is_ok();
+    assert!(may(&format!("get secrets -n {}", sandbox.namespace)));
+    assert!(!may(&format!("list secrets -n {}", sandbox.namespace)));
+    assert!(!may("get secrets -n e2e-elsewhere"));
+}
+
+#[test]
+fn uninstalling_the_chart_deletes_no_cluster() {
+    let sandbox = Sandbox::new("uninstall");
+    let cluster = sandbox.start(json!({"replicas": 1, "replicasPerMaster": 0}));
+    let (writer, processes) = (cluster.writer("key:"), cluster.processes());
+    sandbox.uninstall_operator();
+    assert!(cluster.object()["metadata"]["deletionTimestamp"].is_null());
+    sandbox.install_operator(&[]);
+    sandbox.let_the_operator_look(&cluster);
+    cluster.wait_until_whole();
+    assert_eq!(cluster.processes(), processes);
+    assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
+}

@@ -1,0 +1,122 @@
+//! Hosts that are drained, powered off or cut off.
+
+use std::collections::BTreeSet;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use slotwise_tests::{key_in_slot, wait_within};
+
+use crate::support::{
+    Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text, try_kubectl,
+};
+
+/// The operator's default `cluster-node-timeout`, and three seconds.
+const FAILOVER_LIMIT: Duration = Duration::from_secs(8);
+
+/// Puts a host right again, however the test ends.
+struct Undo<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for Undo<F> {
+    fn drop(&mut self) {
+        (self.0)();
+    }
+}
+
+fn on_host(action: &str, host: &str) -> Result<String, String> {
+    let command = setting("E2E_HOST_COMMAND");
+    let mut words = command.split_whitespace();
+    run(Command::new(words.next().unwrap_or_default()).args(words).args([action, host]), "")
+}
+
+/// A master on another host than the operator, whose absence would leave the status unwritten.
+fn master_apart_from_the_operator(cluster: &RedisCluster) -> Pod {
+    let operator_host = text(&cluster.sandbox.operator_pods()[0]["spec"]["nodeName"]);
+    let masters: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.role == "master").collect();
+    let hosts: BTreeSet<_> = masters.iter().map(|pod| &pod.host).collect();
+    assert_eq!(hosts.len(), 3, "the masters are not spread: {masters:?}");
+    masters.into_iter().find(|pod| pod.host != operator_host).expect("there are three hosts")
+}
+
+#[test]
+fn draining_a_host_keeps_a_copy_of_each_shard_and_masters_hand_over() {
+    let sandbox = Sandbox::new("drain");
+    let cluster = sandbox.start(json!({}));
+    let (loaded, writer) = (cluster.load(10_000), cluster.writer("key:"));
+    let master = master_apart_from_the_operator(&cluster);
+    let replica = cluster.pod_with_role(master.shard, "replica");
+    let evicted: Vec<_> =
+        cluster.pods().into_iter().filter(|pod| pod.host == master.host).collect();
+
+    // Every host is closed first, so that the evicted pods stay away whatever their volumes allow.
+    let reopen = Undo(|| drop(try_kubectl("uncordon -l kubernetes.io/hostname", "")));
+    kubectl("cordon -l kubernetes.io/hostname");
+    kubectl(&format!(
+        "drain {} --ignore-daemonsets --delete-emptydir-data --timeout=3m",
+        master.host
+    ));
+    assert_eq!(cluster.access().info(&replica, "role").as_deref(), Ok("master"));
+    eventually("Degraded", || cluster.check_condition("Degraded", "True"));
+    assert_eq!(cluster.check_condition("Available", "True"), Ok(()));
+
+    let last_copy = format!("--pod-selector statefulset.kubernetes.io/pod-name={}", replica.name);
+    let refused =
+        try_kubectl(&format!("drain {} {last_copy} --timeout=2s", replica.host), "").unwrap_err();
+    assert!(refused.contains("disruption budget"), "{refused}");
+
+    drop(reopen);
+    cluster.wait_for_replacement_of(&evicted);
+    assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
+    cluster.assert_holds(&loaded);
+}
+
+fn lose_a_host(name: &str, lose: &str, restore: &str) {
+    let sandbox = Sandbox::new(name);
+    let cluster = sandbox.start(json!({}));
+    let (loaded, access) = (cluster.load(10_000), cluster.access());
+    let writer = cluster.writer("key:");
+    let master = master_apart_from_the_operator(&cluster);
+    let replica = cluster.pod_with_role(master.shard, "replica");
+    let slots = text(&cluster.object()["status"]["shards"][master.shard as usize]["slots"]);
+    let probe = format!(
+        "SET {} 1",
+        key_in_slot(slots.split('-').next().and_then(|s| s.parse().ok()).expect("a range"))
+    );
+
+    let bring_back = Undo(|| {
+        if let Err(failure) = on_host(restore, &master.host) {
+            eprintln!("{failure}");
+        }
+    });
+    on_host(lose, &master.host).unwrap_or_else(|failure| panic!("{failure}"));
+    let lost_at = Instant::now();
+    wait_within(FAILOVER_LIMIT, "the slots to be served again", || {
+        access.query::<()>(&replica, &probe)
+    });
+    println!("{lose}: the slots were served again after {:?}", lost_at.elapsed());
+
+    eventually("Kubernetes to miss the host", || {
+        let ready = cluster.condition("Ready").to_string();
+        if ready.contains("which is not ready") { Ok(()) } else { Err(ready) }
+    });
+    assert_eq!(cluster.check_condition("Available", "True"), Ok(()));
+    cluster.assert_holds(&loaded);
+
+    drop(bring_back);
+    cluster.wait_until_whole();
+    master_apart_from_the_operator(&cluster);
+    writer.wait_for_more(100);
+    let lost = access.missing(&writer.stop().acknowledged);
+    assert!(lost.len() <= 50, "lost {} writes, more than can have been on their way", lost.len());
+    cluster.assert_holds(&loaded);
+}
+
+#[test]
+fn a_host_that_is_powered_off_costs_only_the_node_timeout() {
+    lose_a_host("power-off", "stop", "start");
+}
+
+#[test]
+fn a_host_that_is_cut_off_costs_only_the_node_timeout() {
+    lose_a_host("cut-off", "cut", "heal");
+}

@@ -1,0 +1,117 @@
+//! Install, apply, scale under writes, lose a master, and watch it all.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::support::{
+    Prometheus, RedisCluster, Sandbox, eventually, eventually_within, project_file,
+};
+
+#[test]
+fn main_scenario() {
+    let sandbox = Sandbox::new("main");
+    sandbox.apply_example("cluster.yaml");
+    let cluster = RedisCluster::named(&sandbox, "demo");
+    eventually_within(Duration::from_secs(60), "Ready", || {
+        cluster.check_condition("Ready", "True")
+    });
+    assert_redis_cli_agrees(&cluster, 3);
+    let prometheus = Prometheus::start();
+
+    let loaded = cluster.load(100_000);
+    let writer = cluster.writer("scaling:");
+    cluster.scale(5);
+    cluster.wait_until_whole();
+    assert_redis_cli_agrees(&cluster, 5);
+    assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
+    cluster.assert_holds(&loaded);
+
+    let writer = cluster.writer("failover:");
+    replace_a_master(&cluster);
+    assert_every_dashboard_query_has_data(&prometheus, &cluster);
+    cluster.assert_nothing_lost(writer);
+    cluster.assert_holds(&loaded);
+}
+
+fn assert_redis_cli_agrees(cluster: &RedisCluster, masters: usize) {
+    let entrance = cluster.pod_with_role(0, "master").ip.expect("it runs");
+    let report = cluster.redis_cli(&format!("--cluster check {entrance}:6379"));
+    let report = report.unwrap_or_else(|failure| panic!("{failure}"));
+    assert!(
+        report.contains("All nodes agree") && report.contains("All 16384 slots covered"),
+        "{report}"
+    );
+    assert_eq!(report.matches("1 additional replica(s)").count(), masters, "{report}");
+}
+
+/// Takes a master whose zone has another, so that no second handover is due to restore the spread.
+fn replace_a_master(cluster: &RedisCluster) {
+    let pods = cluster.pods();
+    let masters_on =
+        |host: &str| pods.iter().filter(|pod| pod.role == "master" && pod.host == host).count();
+    let pairs = (0..5).map(|shard| {
+        (cluster.pod_with_role(shard, "master"), cluster.pod_with_role(shard, "replica"))
+    });
+    let (master, replica) = pairs
+        .min_by_key(|(master, replica)| {
+            masters_on(&replica.host) as i64 - masters_on(&master.host) as i64
+        })
+        .expect("there are shards");
+
+    let access = cluster.access();
+    cluster.sandbox.kubectl(&format!("delete pod {} --wait=false", master.name));
+    eventually("the replica's promotion", || match access.info(&replica, "role")? {
+        role if role == "master" => Ok(()),
+        role => Err(role),
+    });
+    cluster.wait_for_replacement_of(std::slice::from_ref(&master));
+    assert_eq!(cluster.pod_with_role(master.shard, "master").name, replica.name);
+    let rejoined = cluster.pod_with_role(master.shard, "replica");
+    assert_eq!(rejoined.name, master.name);
+    assert_eq!(access.info(&rejoined, "master_link_status").as_deref(), Ok("up"));
+}
+
+fn assert_every_dashboard_query_has_data(prometheus: &Prometheus, cluster: &RedisCluster) {
+    let mut queries = Vec::new();
+    for file in std::fs::read_dir(project_file("charts/slotwise/dashboards")).expect("it exists") {
+        let text =
+            std::fs::read_to_string(file.expect("it can be listed").path()).expect("it is text");
+        collect_queries(&serde_json::from_str(&text).expect("a dashboard is JSON"), &mut queries);
+    }
+    assert!(queries.len() >= 10, "the dashboards have only {} queries", queries.len());
+    let variables = [
+        ("$namespace", cluster.sandbox.namespace.as_str()),
+        ("$cluster", &cluster.name),
+        ("$shard", ".*"),
+        ("$__rate_interval", "1m"),
+        ("$__interval", "1m"),
+        ("$__range", "1m"),
+    ];
+    for query in &mut queries {
+        *query =
+            variables.iter().fold(query.clone(), |query, (name, value)| query.replace(name, value));
+    }
+    eventually_within(Duration::from_secs(90), "data for every dashboard query", || {
+        let targets = prometheus.query("sum(up)")?;
+        if targets != [11.0] {
+            return Err(format!("{targets:?} targets are up, of ten nodes and the operator"));
+        }
+        let has_data = |query: &&String| {
+            prometheus.query(query).is_ok_and(|v| v.iter().any(|v| v.is_finite()))
+        };
+        let empty: Vec<_> = queries.iter().filter(|query| !has_data(query)).collect();
+        if empty.is_empty() { Ok(()) } else { Err(format!("no data for {empty:#?}")) }
+    });
+}
+
+fn collect_queries(part: &Value, queries: &mut Vec<String>) {
+    match part {
+        Value::Object(fields) => {
+            queries.extend(fields.get("expr").and_then(Value::as_str).map(str::to_owned));
+            fields.values().for_each(|field| collect_queries(field, queries));
+        }
+        Value::Array(parts) => parts.iter().for_each(|part| collect_queries(part, queries)),
+        _ => {}
+    }
+}

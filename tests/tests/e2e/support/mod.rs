@@ -1,0 +1,16 @@
+//! Drives Kubernetes as a user does: with `kubectl`, `helm` and a Redis client.
+
+mod cluster;
+mod http;
+mod prometheus;
+mod sandbox;
+mod shell;
+mod traffic;
+
+pub use cluster::{Pod, RedisCluster};
+pub use prometheus::Prometheus;
+pub use sandbox::{OPERATOR_NAMESPACE, Sandbox};
+pub use shell::{
+    eventually, eventually_within, items, kubectl, project_file, run, setting, text, try_kubectl,
+};
+pub use traffic::Access;
