@@ -1,5 +1,6 @@
 //! A Redis Cluster server that is safe in a pod without help.
 
+pub mod acl;
 pub mod client;
 pub mod clock;
 pub mod commands;
@@ -12,6 +13,7 @@ pub mod memory;
 pub mod messaging;
 pub mod net;
 pub mod node;
+pub mod scripting;
 pub mod shutdown;
 pub mod startup;
 pub mod telemetry;

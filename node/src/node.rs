@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use crate::acl::Acl;
 use crate::client::Clients;
 use crate::config::{Config, LiveConfig};
 use crate::engine::{Blocking, CommandTable, Error, Outcome, Pause, commands};
@@ -12,7 +13,9 @@ use crate::keyspace::{Keyspace, Reaper};
 use crate::log::Log;
 use crate::messaging::{Monitors, PubSub, Tracking};
 use crate::net::Workers;
+use crate::scripting::Scripting;
 use crate::telemetry::{AllStats, LatencyMonitor, Slowlog};
+use crate::tls::Tls;
 use crate::upkeep::Evictor;
 
 /// There is one for the life of the process, so it is passed around as `&'static Node`.
@@ -20,6 +23,9 @@ pub struct Node {
     pub config: LiveConfig,
     /// The commands as clients name them, after `rename-command`.
     pub commands: CommandTable,
+    pub acl: Acl,
+    pub tls: Tls,
+    pub scripting: Scripting,
     pub status: Status,
     pub keyspace: Keyspace,
     pub log: Log,
@@ -47,6 +53,9 @@ impl Node {
             commands: commands()
                 .renamed(&config.directives.renamed_commands)
                 .map_err(anyhow::Error::msg)?,
+            acl: Acl::new(&config).map_err(anyhow::Error::msg)?,
+            tls: Tls::new(&config)?,
+            scripting: Scripting::new(workers.count() + 1),
             status: Status::default(),
             keyspace: Keyspace::default(),
             log: Log::default(),
@@ -72,6 +81,7 @@ impl Node {
     /// `CONFIG RESETSTAT`.
     pub fn reset_stats(&self) {
         self.stats.reset();
+        self.acl.log().totals = Default::default();
         self.reaper.reset_count();
     }
 }

@@ -35,6 +35,7 @@ async fn serve(node: &'static Node) -> anyhow::Result<()> {
     node.status.set_loading(true);
     listeners.serve(node)?;
     upkeep::start(node)?;
+    crate::tls::follow_changes(node);
     tokio::spawn(signals.obey(node));
     tokio::task::spawn_blocking(move || load_data(node))
         .await

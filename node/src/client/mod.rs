@@ -9,6 +9,7 @@ use std::sync::Arc;
 pub use handle::{ClientHandle, ClientId, ClientKind, Endpoints, Profile};
 pub use registry::{Clients, Listing};
 
+use crate::acl::Identity;
 use crate::engine::{Command, Effects, Error, Transaction, Watched};
 use crate::log::Offset;
 use crate::messaging::{Caching, Subscriptions};
@@ -42,7 +43,7 @@ pub struct Client {
     pub origin: Origin,
     pub worker: usize,
     pub stats: &'static Stats,
-    pub authenticated: bool,
+    pub identity: Identity,
     /// It came in on `external-port`.
     pub external: bool,
     pub asking: bool,
@@ -81,7 +82,7 @@ impl Client {
             origin,
             worker,
             stats: node.stats.of_worker(worker),
-            authenticated: true,
+            identity: Identity::Node,
             external: false,
             asking: false,
             readonly: false,

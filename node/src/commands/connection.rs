@@ -2,6 +2,7 @@
 
 use slotwise_resp::{Protocol, parse_integer};
 
+use crate::acl;
 use crate::client::{Origin, Replies};
 use crate::engine::prelude::*;
 
@@ -74,6 +75,7 @@ fn reset(cx: &mut Context, _: Args) -> Outcome {
     let mut profile = client.handle.profile();
     (profile.name, profile.no_evict) = (String::new(), false);
     drop(profile);
+    acl::sign_out(cx.node, client);
     speak(cx, Protocol::Resp2);
     cx.out.simple("RESET");
     Ok(())
@@ -97,8 +99,13 @@ fn hello(cx: &mut Context, args: Args) -> Outcome {
         Some(None) => return Err(Error::new("Protocol version is not an integer or out of range")),
     };
     let (mut options, mut name) = (args.get(2..).unwrap_or_default(), None);
+    let mut credentials = None;
     while let Some(option) = options.first() {
         options = match options {
+            [_, user, password, rest @ ..] if option.is("auth") => {
+                credentials = Some((user, password));
+                rest
+            }
             [_, text, rest @ ..] if option.is("setname") => {
                 name = Some(label(text, "Client names")?);
                 rest
@@ -111,7 +118,10 @@ fn hello(cx: &mut Context, args: Args) -> Outcome {
             }
         };
     }
-    if !cx.client.authenticated {
+    if let Some((user, password)) = credentials {
+        acl::authenticate(cx.node, cx.client, user, password)?;
+    }
+    if !cx.client.identity.is_authenticated() {
         return Err(Error::fixed(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
         ));

@@ -2,8 +2,9 @@
 
 use slotwise_store::{Entry, SlotId};
 
+use crate::acl;
 use crate::engine::prelude::*;
-use crate::engine::{Nesting, Queued, Transaction, Watched};
+use crate::engine::{self, Nesting, Queued, Transaction, Watched};
 
 const CONTROL: Flags =
     Flags::NOSCRIPT.union(Flags::ANYTIME).union(Flags::FAST).union(Flags::ALLOW_BUSY);
@@ -53,7 +54,12 @@ fn exec(cx: &mut Context, _: Args) -> Outcome {
     cx.out.array(transaction.len());
     for Queued { command, args } in transaction.commands() {
         // An error is that command's reply, and the rest still run.
-        let _ = args.with_args(|args| cx.call(command, args, Nesting::Transaction, None));
+        args.with_args(|args| {
+            match acl::authorize(cx.node, cx.client, command, args, Nesting::Transaction) {
+                Ok(()) => drop(cx.call(command, args, Nesting::Transaction, None)),
+                Err(error) => engine::report(cx.node, cx.client, cx.out, &error),
+            }
+        });
     }
     Ok(())
 }

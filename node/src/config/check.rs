@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::load::{Directive, group_arguments};
 use super::{Config, OptionFlags, OptionSpec, all_options, find_option};
+use crate::acl;
 
 /// Displays as one JSON object.
 #[derive(Default)]
@@ -66,9 +67,13 @@ fn judge_all(directives: &[Directive]) -> CheckReport {
                 }
                 entry
             }
+            None if directive.name.eq_ignore_ascii_case(b"user") => judge_user(directive, &config),
             None => json!({ "error": "unknown option" }),
         };
-        report.options.insert(String::from_utf8_lossy(&directive.name).into(), entry);
+        let name = String::from_utf8_lossy(&directive.name).into_owned();
+        if report.options.get(&name).is_none_or(|earlier| earlier.get("error").is_none()) {
+            report.options.insert(name, entry);
+        }
     }
     report
 }
@@ -81,6 +86,17 @@ fn judge(option: &OptionSpec, directive: &Directive, config: &mut Config) -> Val
         Ok(()) => entry["value"] = String::from_utf8_lossy(&option.get(config)).into(),
     }
     entry
+}
+
+fn judge_user(directive: &Directive, config: &Config) -> Value {
+    let words: Vec<_> = directive.values.iter().map(Vec::as_slice).collect();
+    let Some((name, rules)) = words.split_first() else {
+        return json!({ "error": "wrong number of arguments" });
+    };
+    match acl::check_declaration(name, rules, config) {
+        Ok(()) => json!({ "name": "user" }),
+        Err(problem) => json!({ "name": "user", "error": problem }),
+    }
 }
 
 fn describe(option: &OptionSpec) -> Value {

@@ -1,6 +1,7 @@
 //! The node's options: one table gives their names, types, defaults and documentation.
 
 mod check;
+pub mod commands;
 mod compound;
 mod kinds;
 mod live;
@@ -19,8 +20,9 @@ pub use check::{CheckReport, check, check_arguments};
 pub use live::{LiveConfig, SetError};
 pub use load::LoadError;
 pub use options::{Config, OptionFlags, OptionSpec, Support, all_options, find_option};
-pub use rewrite::rewrite;
-pub use syntax::{quote, split_words};
+pub use rewrite::replace_file;
+use rewrite::rewrite;
+pub use syntax::{lines, quote};
 pub use values::*;
 
 /// What a configuration holds besides the options that have a field.

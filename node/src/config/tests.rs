@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
+use super::syntax::split_words;
 use super::*;
 
 fn shown(config: &Config, name: &str) -> String {
@@ -160,7 +161,7 @@ fn a_rewrite_keeps_comments_and_outranks_included_files() {
     for (name, value) in [("timeout", "6"), ("maxclients", "10000"), ("save", "3 3")] {
         config.set(name, value).unwrap();
     }
-    let new = rewrite(old.as_bytes(), &config, &["user ann on".into()]);
+    let new = rewrite(old.as_bytes(), &config, &["user ann on".into()]).unwrap();
     assert!(new.starts_with(b"# mine\n"));
     assert_eq!(Config::from_text(&new).unwrap(), config);
 }
@@ -190,7 +191,7 @@ proptest! {
                 prop_assert_eq!(option.get(&config), before);
             }
         }
-        prop_assert_eq!(Config::from_text(rewrite(b"", &config, &[])).unwrap(), config);
+        prop_assert_eq!(Config::from_text(rewrite(b"", &config, &[]).unwrap()).unwrap(), config);
     }
 
     #[test]

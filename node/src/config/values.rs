@@ -1,6 +1,7 @@
 //! The types of option values.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 /// Bytes that `Debug` never shows.
@@ -64,6 +65,17 @@ named! {
     PubsubDefault { AllChannels = "allchannels", ResetChannels = "resetchannels" }
     TlsAuthClients { No = "no", Yes = "yes", Optional = "optional" }
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
+}
+
+impl Permission {
+    /// A client on the Unix socket has no address, and is local.
+    pub fn admits(self, peer: Option<SocketAddr>) -> bool {
+        match self {
+            Self::No => false,
+            Self::Yes => true,
+            Self::Local => peer.is_none_or(|peer| peer.ip().to_canonical().is_loopback()),
+        }
+    }
 }
 
 impl MaxmemoryPolicy {

@@ -71,9 +71,7 @@ pub(super) fn before_locking(
     demand: &Demand,
 ) -> Outcome {
     let flags = demand.flags;
-    if !client.authenticated && !flags.contains(Flags::NO_AUTH) {
-        return Err(Error::fixed("NOAUTH Authentication required."));
-    }
+    crate::acl::authorize(node, client, demand.command, demand.args, super::Nesting::None)?;
     if client.transaction.is_some() && flags.contains(Flags::NO_MULTI) {
         return Err(Error::fixed("ERR Command not allowed inside a transaction"));
     }

@@ -13,6 +13,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
 use super::{Command, Context, Db, Demand, Error, Flags, Nesting, Next, admission};
+use crate::acl::{self, Identity};
 use crate::client::{Client, ClientHandle, Origin};
 use crate::config::Config;
 use crate::keyspace::{Patience, Slot};
@@ -93,6 +94,7 @@ pub struct Waiter {
     external: bool,
     readonly: bool,
     asking: bool,
+    identity: Identity,
     handle: Arc<ClientHandle>,
     /// Whoever takes this ends the wait. It stays locked while the command runs.
     answer: Mutex<Option<oneshot::Sender<Answer>>>,
@@ -142,6 +144,7 @@ pub(super) fn enlist(
         external: client.external,
         readonly: client.readonly,
         asking: client.asking,
+        identity: client.identity.clone(),
         handle: client.handle.clone(),
         answer: Mutex::new(Some(answer)),
     });
@@ -215,6 +218,7 @@ impl Waiter {
         let mut client = Client::new(node, self.handle.clone(), Origin::Socket, None);
         (client.external, client.readonly, client.asking) =
             (self.external, self.readonly, self.asking);
+        client.identity = self.identity.clone();
         client
     }
 
@@ -244,6 +248,13 @@ impl Waiter {
         let mut answer = self.answer.lock();
         let Some(sender) = answer.take().filter(|_| !self.handle.is_killed()) else { return true };
         let mut stand_in = self.stand_in(node);
+        let allowed = self.args.with_args(|args| {
+            acl::authorize(node, &mut stand_in, self.command, args, Nesting::Waiter)
+        });
+        if let Err(error) = allowed {
+            let _ = sender.send(Answer { reply: Err(error), logged: 0, seen: 0 });
+            return true;
+        }
         let (mut reply, mut next) = (Reply::new(self.protocol), Next::Continue);
         db.author = self.handle.id;
         let mut cx = Context {

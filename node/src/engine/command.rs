@@ -107,6 +107,8 @@ pub struct Command {
     pub tips: &'static [&'static str],
     /// Arguments from this position on may be passwords, and are shown nowhere.
     pub secret_from: usize,
+    /// Narrows that to the positions for which it is true.
+    pub secret_when: fn(args: Args, position: usize) -> bool,
     /// The rest is filled in by the table. Ids count from zero, subcommands included.
     pub id: usize,
     pub group: &'static str,
@@ -127,6 +129,7 @@ impl Command {
             flag_finder: None,
             tips: &[],
             secret_from: usize::MAX,
+            secret_when: |_, _| true,
             id: 0,
             group: "",
             subcommands: &[],
@@ -176,6 +179,10 @@ impl Command {
         Self { secret_from, ..self }
     }
 
+    pub const fn secret_when(self, secret_when: fn(Args, usize) -> bool) -> Self {
+        Self { secret_when, ..self }
+    }
+
     #[inline]
     pub fn accepts(&self, words: usize) -> bool {
         let arity = self.arity.unsigned_abs() as usize;
@@ -202,10 +209,10 @@ impl Command {
         &self,
         args: Args<'a>,
     ) -> impl ExactSizeIterator<Item = &'a [u8]> + use<'a> {
-        let secret_from = self.secret_from;
-        args.iter()
-            .enumerate()
-            .map(move |(at, arg)| if at < secret_from { *arg } else { b"(redacted)" })
+        let Self { secret_from, secret_when, .. } = *self;
+        args.iter().enumerate().map(move |(at, arg)| {
+            if at < secret_from || !secret_when(args, at) { *arg } else { b"(redacted)" }
+        })
     }
 
     pub(super) fn implied_categories(&self) -> Categories {

@@ -45,6 +45,15 @@ impl Error {
         Self::new(format_args!("wrong number of arguments for '{command}' command"))
     }
 
+    /// For a subcommand whose words pass its arity and still fit none of its forms.
+    pub fn subcommand_syntax(args: slotwise_resp::Args) -> Self {
+        let word = |at: usize| super::parse::shown(args.get(at).copied().unwrap_or_default());
+        let (parent, name) = (word(0).to_uppercase(), word(1));
+        Self::new(format_args!(
+            "unknown subcommand or wrong number of arguments for '{name}'. Try {parent} HELP."
+        ))
+    }
+
     pub fn text(&self) -> &str {
         &self.0
     }

@@ -163,6 +163,14 @@ impl PubSub {
         self.directories[topic as usize].read().keys().cloned().collect()
     }
 
+    pub fn for_each_subscription(&self, mut visit: impl FnMut(&ClientHandle, Topic, &[u8])) {
+        for topic in Topic::ALL {
+            for (name, subscribers) in self.directories[topic as usize].read().iter() {
+                subscribers.values().for_each(|subscriber| visit(&subscriber.handle, topic, name));
+            }
+        }
+    }
+
     pub fn count_names(&self, topic: Topic) -> usize {
         self.directories[topic as usize].read().len()
     }

@@ -10,6 +10,7 @@ use slotwise_resp::{Limits, Reply, RequestParser, preview};
 use tokio::io::AsyncWriteExt;
 
 use super::wire::{Closed, Stream, Wire};
+use crate::acl::Identity;
 use crate::client::{Client, ClientHandle, Origin, Replies};
 use crate::config::OutputLimit;
 use crate::engine::{self, Next, Takeover, Transaction};
@@ -62,7 +63,17 @@ pub(super) async fn serve(node: &'static Node, stream: Box<dyn Stream>, arrival:
     handle.set_waker(&poll_fn(|task| Poll::Ready(task.waker().clone())).await);
     let mut client = Client::new(node, handle, Origin::Socket, Some(arrival.worker));
     client.external = arrival.external;
-    let wire = Wire::new(stream, client.stats);
+    client.identity = Identity::newcomer(&node.acl);
+    let mut wire = Wire::new(stream, client.stats);
+    if let Err(refusal) =
+        client.identity.check_protected_mode(&node.config.load(), client.handle.endpoints.peer)
+    {
+        client.stats.add(Counter::ConnectionsRejected, 1);
+        wire.out.error(refusal.text());
+        wire.release();
+        drop(tokio::time::timeout(FAREWELL_TIME, poll_fn(|task| wire.poll_send(task))).await);
+        return;
+    }
     let mut connection = Connection {
         node,
         client,
@@ -130,9 +141,10 @@ impl Connection {
                 return BatchEnd::OutputFull;
             }
             let input = &wire.input[wire.consumed..];
-            let len = match parser
-                .parse(input, Limits { max_bulk_len, authenticated: client.authenticated })
-            {
+            let len = match parser.parse(
+                input,
+                Limits { max_bulk_len, authenticated: client.identity.is_authenticated() },
+            ) {
                 Ok(Some(len)) if !client.handle.is_killed() => len,
                 Ok(_) => return BatchEnd::NeedsInput,
                 Err(error) => {
@@ -246,7 +258,7 @@ impl Connection {
         let held = self.wire.unread().len() + self.parser.memory_usage() + queued;
         // No limit can be set below the one for strangers.
         if held > UNAUTHENTICATED_BUFFER
-            && (!self.client.authenticated
+            && (!self.client.identity.is_authenticated()
                 || held > self.node.config.load().client_query_buffer_limit)
         {
             return Poll::Ready(Err(
@@ -259,7 +271,7 @@ impl Connection {
     fn output_limit(&self) -> OutputLimit {
         let limits = self.node.config.load().client_output_buffer_limit;
         match &self.client {
-            client if !client.authenticated => {
+            client if !client.identity.is_authenticated() => {
                 OutputLimit { hard_bytes: UNAUTHENTICATED_BUFFER, ..limits.normal }
             }
             // Mail cannot be held back as requests can, so these always have a limit.

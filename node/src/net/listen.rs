@@ -16,6 +16,7 @@ use crate::client::Endpoints;
 use crate::config::Config;
 use crate::node::Node;
 use crate::telemetry::Counter;
+use crate::tls::Peer;
 
 /// After a failed accept, which nearly always means that no file descriptor is left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -24,6 +25,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, Default)]
 struct Entrance {
     external: bool,
+    tls: bool,
 }
 
 pub struct Listeners {
@@ -76,7 +78,11 @@ impl Listeners {
     pub fn open(config: &Config) -> anyhow::Result<Self> {
         let ports = [
             (config.port, Entrance::default()),
-            (config.external_port, Entrance { external: true }),
+            (config.tls_port, Entrance { external: false, tls: true }),
+            (
+                config.external_port,
+                Entrance { external: true, tls: config.port == 0 && config.tls_port != 0 },
+            ),
         ];
         let mut tcp = Vec::new();
         for (port, entrance) in ports.into_iter().filter(|(port, _)| *port != 0) {
@@ -155,14 +161,17 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
     };
     let handle = node.clients.new_handle(endpoints);
     node.workers.assign(|worker| async move {
-        if let Ok(socket) = TcpStream::from_std(socket) {
-            connection::serve(
-                node,
-                Box::new(socket),
-                Arrival { handle, worker, external: entrance.external },
-            )
+        let Ok(socket) = TcpStream::from_std(socket) else { return };
+        let stream: Box<dyn super::Stream> = if entrance.tls {
+            match node.tls.accept(socket, Peer::Client).await {
+                Ok(stream) => Box::new(stream),
+                Err(error) => return tracing::debug!("No TLS handshake with {peer}: {error}"),
+            }
+        } else {
+            Box::new(socket)
+        };
+        connection::serve(node, stream, Arrival { handle, worker, external: entrance.external })
             .await;
-        }
     });
     Ok(())
 }

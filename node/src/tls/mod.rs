@@ -18,13 +18,13 @@ use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::config::Config;
+use crate::config::{Config, all_options};
+use crate::node::Node;
 use contexts::Contexts;
 use files::Files;
 pub use stream::Stream;
 
-/// How often [`Tls::refresh`] should run.
-pub const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 /// A peer that never finishes its handshake must not keep its socket.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -64,7 +64,7 @@ impl Tls {
     }
 
     /// Reads the files that `config` names. On an error nothing changes.
-    pub fn configure(&self, config: &Config) -> Result<(), TlsError> {
+    fn configure(&self, config: &Config) -> Result<(), TlsError> {
         let mut last_read = self.last_read.lock();
         if is_used(config) {
             let files = Files::read(config)?;
@@ -76,7 +76,7 @@ impl Tls {
 
     /// Takes up changed files. A certificate and its key may be replaced one after the other, so
     /// files that do not fit together are reported once and the old ones stay in use.
-    pub fn refresh(&self, current_config: impl FnOnce() -> Arc<Config>) {
+    fn refresh(&self, current_config: impl FnOnce() -> Arc<Config>) {
         let mut last_read = self.last_read.lock();
         let config = current_config();
         if !is_used(&config) {
@@ -120,6 +120,30 @@ impl Tls {
     fn contexts(&self) -> io::Result<Arc<Contexts>> {
         self.contexts.load_full().ok_or_else(|| io::Error::other("TLS is not configured"))
     }
+}
+
+/// Keeps the node's contexts in step with its options and its files.
+pub fn follow_changes(node: &'static Node) {
+    node.config.on_change(|old, new| {
+        let mut options = all_options().filter(|option| option.name.starts_with("tls-"));
+        if options.all(|option| option.get(old) == option.get(new)) {
+            return Ok(());
+        }
+        node.tls
+            .configure(new)
+            .map_err(|error| format!("Unable to update TLS configuration: {error}"))
+    });
+    node.workers.background().spawn(async {
+        loop {
+            tokio::time::sleep(REFRESH_INTERVAL).await;
+            if is_used(&node.config.load()) {
+                drop(
+                    tokio::task::spawn_blocking(|| node.tls.refresh(|| node.config.snapshot()))
+                        .await,
+                );
+            }
+        }
+    });
 }
 
 fn is_used(config: &Config) -> bool {

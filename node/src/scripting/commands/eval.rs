@@ -1,0 +1,97 @@
+//! `EVAL`, `EVALSHA` and `SCRIPT`.
+
+use std::sync::Arc;
+
+use super::{input, is_flush_mode};
+use crate::engine::prelude::*;
+use crate::node::Node;
+use crate::scripting::cache::Script;
+use crate::scripting::lua::Input;
+use crate::scripting::run::{Run, request_flags};
+use crate::scripting::running::Kind;
+use crate::scripting::script::{Sha, parse_script};
+
+pub(super) fn flags_by_source(node: &Node, args: Args, declared: Flags) -> Flags {
+    request_flags(node, declared, parse_script(args[1]).ok().and_then(|(flags, _)| flags))
+}
+
+pub(super) fn flags_by_sha(node: &Node, args: Args, declared: Flags) -> Flags {
+    request_flags(node, declared, cached(node, args[1]).and_then(|script| script.flags))
+}
+
+fn cached(node: &Node, sha: &[u8]) -> Option<Arc<Script>> {
+    node.scripting.cache.read().get(Sha::parse(sha)?)
+}
+
+/// A script enters the cache only once it is known to compile.
+fn compile(cx: &Context, source: &[u8], pinned: bool) -> Result<Arc<Script>, Error> {
+    let (scripting, sha) = (&cx.node.scripting, Sha::of(source));
+    if !pinned && let Some(script) = scripting.cache.read().get(sha) {
+        return Ok(script);
+    }
+    let script = Arc::new(Script::new(sha, source)?);
+    scripting.script_machines.with(cx.client.worker, cx.config.lua_memory_limit, |machine| {
+        machine.script(&script).map(drop)
+    })?;
+    scripting.cache.write().insert(script.clone(), pinned);
+    Ok(script)
+}
+
+pub(super) fn by_source(cx: &mut Context, args: Args) -> Outcome {
+    let input = input(args, parse::integer(args[2])?)?;
+    let script = compile(cx, args[1], false)?;
+    run(cx, args, &script, input)
+}
+
+pub(super) fn by_sha(cx: &mut Context, args: Args) -> Outcome {
+    let input = input(args, parse::integer(args[2])?)?;
+    let script = cached(cx.node, args[1])
+        .ok_or(Error::fixed("NOSCRIPT No matching script. Please use EVAL."))?;
+    run(cx, args, &script, input)
+}
+
+fn run(cx: &mut Context, args: Args, script: &Script, input: Input) -> Outcome {
+    let machines = &cx.node.scripting.script_machines;
+    machines.with(cx.client.worker, cx.config.lua_memory_limit, |machine| {
+        let run = Run::new(cx, args, Kind::Script, &script.sha, script.flags)?;
+        let (interpreter, callable) = machine.script(script)?;
+        run.finish(interpreter, callable, input)
+    })
+}
+
+pub(super) fn load(cx: &mut Context, args: Args) -> Outcome {
+    let script = compile(cx, args[2], true)?;
+    cx.out.bulk(script.sha.to_string());
+    Ok(())
+}
+
+pub(super) fn exists(cx: &mut Context, args: Args) -> Outcome {
+    cx.out.array(args.len() - 2);
+    args[2..].iter().for_each(|sha| cx.out.flag(cached(cx.node, sha).is_some()));
+    Ok(())
+}
+
+pub(super) fn flush(cx: &mut Context, args: Args) -> Outcome {
+    if args.len() > 3 || !args[2..].iter().all(|word| is_flush_mode(word)) {
+        return Err(Error::new("SCRIPT FLUSH only support SYNC|ASYNC option"));
+    }
+    let flushed = std::mem::take(&mut *cx.node.scripting.cache.write());
+    drop(flushed);
+    cx.node.scripting.script_machines.flush();
+    cx.out.ok();
+    Ok(())
+}
+
+pub(super) fn kill(cx: &mut Context, _: Args) -> Outcome {
+    cx.node.scripting.slow.kill(Kind::Script)?;
+    cx.out.ok();
+    Ok(())
+}
+
+pub(super) fn debug(cx: &mut Context, args: Args) -> Outcome {
+    if !args[2].is("no") {
+        return Err(Error::new("The Lua debugger is not supported"));
+    }
+    cx.out.ok();
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! The libraries that Redis gives to scripts besides Lua's own.
+
+mod bit;
+mod json;
+mod json_decode;
+mod json_encode;
+mod msgpack;
+mod random;
+mod structure;
+
+use mlua::{Error, Lua, Result};
+
+pub(super) use json::SharedSettings as JsonSettings;
+
+/// Encoders and decoders recurse, so they stop here whatever a script asks for.
+const MAX_NESTING: usize = 1000;
+/// The size of the Lua stack that a function returns its values on.
+const MAX_RESULTS: usize = 8000;
+
+/// Adds the libraries to the real globals, before the sandbox copies them.
+pub(super) fn install(lua: &Lua, json_settings: &JsonSettings) -> Result<()> {
+    let globals = lua.globals();
+    globals.raw_set("bit", bit::library(lua)?)?;
+    globals.raw_set("cjson", json::library(lua, json_settings)?)?;
+    globals.raw_set("cmsgpack", msgpack::library(lua)?)?;
+    globals.raw_set("struct", structure::library(lua)?)?;
+    random::install(lua, &globals.raw_get("math")?)
+}
+
+/// An encoder's output. It is built outside Lua's allocator, and a few tables that refer to each
+/// other can describe terabytes, so it keeps to the interpreter's limit by itself.
+struct Output {
+    bytes: Vec<u8>,
+    limit: usize,
+}
+
+impl Output {
+    fn new(lua: &Lua) -> Self {
+        Self { bytes: Vec::new(), limit: super::free_memory(lua) }
+    }
+
+    fn room_for(&self, length: usize) -> Result<()> {
+        if length > self.limit.saturating_sub(self.bytes.len()) {
+            return Err(Error::MemoryError("not enough memory".into()));
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, bytes: impl AsRef<[u8]>) -> Result<()> {
+        self.room_for(bytes.as_ref().len())?;
+        self.bytes.extend_from_slice(bytes.as_ref());
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! A sandboxed Lua 5.1 interpreter. It knows nothing of the engine but [`Host`].
+
+mod api;
+mod arguments;
+mod bridge;
+mod failure;
+mod libraries;
+mod registration;
+mod results;
+
+use mlua::chunk::ChunkMode;
+use mlua::{Function, HookTriggers, Lua, LuaOptions, RegistryKey, StdLib, Table, Value, VmState};
+use slotwise_resp::Reply;
+
+pub(super) use failure::Failure;
+use libraries::JsonSettings;
+use registration::Registered;
+use results::{Markers, ResultWriter};
+
+use super::library::FunctionInfo;
+
+const INSTRUCTIONS_BETWEEN_CHECKS: u32 = 100_000;
+/// Lua collects only while it runs, so an idle worker would otherwise keep a big script's garbage.
+const GARBAGE_LEFT_ALONE: usize = 4 << 20;
+
+pub(super) trait Host {
+    /// Runs a command, and writes exactly one reply.
+    fn call(&mut self, words: &[&[u8]], reply: &mut Reply);
+    /// Whether the script's user is allowed a command.
+    fn may_call(&mut self, words: &[&[u8]]) -> Result<bool, &'static str>;
+    /// The error that must end the script. Once there is one, there always is.
+    fn interruption(&mut self) -> Option<&'static str>;
+}
+
+/// A compiled script, or a library's function. Valid only in the interpreter that made it.
+pub(super) struct Callable {
+    function: RegistryKey,
+    /// A function is passed its keys and arguments; a script finds them in `KEYS` and `ARGV`.
+    is_script: bool,
+}
+
+pub(super) struct Input<'a> {
+    pub keys: &'a [&'a [u8]],
+    pub arguments: &'a [&'a [u8]],
+}
+
+struct MemoryLimit(usize);
+
+fn free_memory(lua: &Lua) -> usize {
+    lua.app_data_ref::<MemoryLimit>().map_or(0, |limit| limit.0.saturating_sub(lua.used_memory()))
+}
+
+pub(super) struct Interpreter {
+    environment: Table,
+    run_script: Function,
+    run_function: Function,
+    run_library: Function,
+    markers: Markers,
+    json_settings: JsonSettings,
+    memory_limit: usize,
+    memory_after_collection: usize,
+    lua: Lua,
+}
+
+impl Interpreter {
+    pub fn new(memory_limit: usize) -> Result<Self, Failure> {
+        let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
+        let json_settings = JsonSettings::default();
+        libraries::install(&lua, &json_settings)?;
+        let interruption = || bridge::with_session(|session| session.interruption()).flatten();
+        let sandbox: Table =
+            lua.load(include_str!("sandbox.lua")).set_name(failure::SANDBOX_CHUNK).call((
+                api::for_scripts(&lua)?,
+                api::for_libraries(&lua)?,
+                lua.create_function(failure::describe)?,
+                lua.create_function(failure::locate)?,
+                lua.create_function(move |_, ()| Ok(interruption().is_some()))?,
+            ))?;
+        // Coroutines inherit the hook.
+        let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_BETWEEN_CHECKS);
+        lua.set_global_hook(triggers, move |_, _| match interruption() {
+            Some(text) => Err(api::refusal(text)),
+            None => Ok(VmState::Continue),
+        })?;
+        let mut interpreter = Self {
+            environment: sandbox.raw_get("environment")?,
+            run_script: sandbox.raw_get("run_script")?,
+            run_function: sandbox.raw_get("run_function")?,
+            run_library: sandbox.raw_get("run_library")?,
+            markers: Markers::new(&lua)?,
+            json_settings,
+            memory_limit: 0,
+            memory_after_collection: lua.used_memory(),
+            lua,
+        };
+        interpreter.set_memory_limit(memory_limit)?;
+        Ok(interpreter)
+    }
+
+    pub fn set_memory_limit(&mut self, limit: usize) -> Result<(), Failure> {
+        if limit != self.memory_limit {
+            self.lua.set_memory_limit(limit)?;
+            self.lua.set_app_data(MemoryLimit(limit));
+            self.memory_limit = limit;
+        }
+        Ok(())
+    }
+
+    pub fn used_memory(&self) -> usize {
+        self.lua.used_memory()
+    }
+
+    fn compile(&self, source: &[u8], name: &str) -> mlua::Result<Function> {
+        let chunk = self.lua.load(source).set_name(name).set_mode(ChunkMode::Text);
+        chunk.set_environment(self.environment.clone()).into_function()
+    }
+
+    pub fn compile_script(&self, source: &[u8]) -> Result<Callable, Failure> {
+        let function = self.lua.create_registry_value(self.compile(source, "@user_script")?)?;
+        Ok(Callable { function, is_script: true })
+    }
+
+    /// Runs a library's code, and returns the functions that it registered. Errors are replies.
+    pub fn load_library(
+        &mut self,
+        source: &[u8],
+        host: &mut dyn Host,
+    ) -> Result<Vec<(FunctionInfo, Callable)>, String> {
+        let library = self.compile(source, "@user_function").map_err(|error| {
+            format!("ERR Error compiling function: {}", Failure::from(error).reason())
+        })?;
+        self.lua.set_app_data(Registered::default());
+        let (outcome, _) = bridge::lend(host, || self.finished(self.run_library.call(library)));
+        let Registered { functions, mut callbacks } =
+            self.lua.remove_app_data().unwrap_or_default();
+        self.tidy(outcome.as_ref().err());
+        outcome
+            .map_err(|failure| format!("ERR Error registering functions: {}", failure.reason()))?;
+        let with_callback = |info: FunctionInfo| {
+            let function = callbacks.remove(&info.name.to_ascii_lowercase())?;
+            Some((info, Callable { function, is_script: false }))
+        };
+        Ok(functions.into_iter().filter_map(with_callback).collect())
+    }
+
+    /// Writes the result to `out`, which is left as it was on a failure.
+    pub fn run(
+        &mut self,
+        callable: &Callable,
+        input: Input,
+        host: &mut dyn Host,
+        out: &mut Reply,
+    ) -> Result<(), Failure> {
+        let start = out.mark();
+        let (result, script_protocol) =
+            bridge::lend(host, || self.finished(self.start(callable, input)));
+        let max_length = out.len().saturating_add(self.memory_limit);
+        let outcome = result.and_then(|value| {
+            let mut writer =
+                ResultWriter { out, markers: &self.markers, script_protocol, max_length };
+            Ok(writer.write(&value, 0)?)
+        });
+        if outcome.is_err() {
+            out.rewind(start);
+        }
+        self.tidy(outcome.as_ref().err());
+        outcome
+    }
+
+    fn start(&self, callable: &Callable, input: Input) -> mlua::Result<(bool, Value)> {
+        let list = |words: &[&[u8]]| {
+            self.lua.create_sequence_from(words.iter().map(mlua::LuaString::wrap))
+        };
+        let runner = if callable.is_script { &self.run_script } else { &self.run_function };
+        runner.call((&callable.function, list(input.keys)?, list(input.arguments)?))
+    }
+
+    fn finished(&self, returned: mlua::Result<(bool, Value)>) -> Result<Value, Failure> {
+        match returned? {
+            (true, value) => Ok(value),
+            (false, report) => Err(Failure::from_report(&self.lua, report)?),
+        }
+    }
+
+    fn tidy(&mut self, failure: Option<&Failure>) {
+        self.json_settings.reset();
+        let allowed =
+            (2 * self.memory_after_collection + GARBAGE_LEFT_ALONE).min(self.memory_limit / 2);
+        let has_grown = self.used_memory() > allowed.max(self.memory_after_collection * 5 / 4);
+        if has_grown || failure.is_some_and(Failure::is_out_of_memory) {
+            self.lua.expire_registry_values();
+            // Collecting can itself allocate, which a full interpreter would refuse.
+            let collected = (self.lua.set_memory_limit(0).and_then(|_| self.lua.gc_collect()))
+                .and(self.lua.set_memory_limit(self.memory_limit));
+            if let Err(error) = collected {
+                tracing::warn!("Could not collect a script's garbage: {error}");
+            }
+            self.memory_after_collection = self.used_memory();
+        }
+    }
+}
