@@ -13,6 +13,7 @@ pub mod memory;
 pub mod messaging;
 pub mod net;
 pub mod node;
+pub mod persistence;
 pub mod scripting;
 pub mod shutdown;
 pub mod startup;

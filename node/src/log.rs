@@ -102,6 +102,11 @@ impl Log {
         self.grown.notify_waiters();
     }
 
+    /// Ends at the next `wake_readers`, even if that comes before the first poll.
+    pub fn changed(&self) -> impl Future<Output = ()> {
+        self.grown.notified()
+    }
+
     /// Starts another history at `offset`, dropping every reader. The rule of `activate` applies.
     pub fn reset(&self, offset: Offset) {
         let mut state = self.state.lock();

@@ -13,6 +13,7 @@ use crate::keyspace::{Keyspace, Reaper};
 use crate::log::Log;
 use crate::messaging::{Monitors, PubSub, Tracking};
 use crate::net::Workers;
+use crate::persistence::Persistence;
 use crate::scripting::Scripting;
 use crate::telemetry::{AllStats, LatencyMonitor, Slowlog};
 use crate::tls::Tls;
@@ -29,6 +30,7 @@ pub struct Node {
     pub status: Status,
     pub keyspace: Keyspace,
     pub log: Log,
+    pub persistence: Persistence,
     pub pause: Pause,
     pub blocking: Blocking,
     pub evictor: Evictor,
@@ -59,6 +61,7 @@ impl Node {
             status: Status::default(),
             keyspace: Keyspace::default(),
             log: Log::default(),
+            persistence: Persistence::default(),
             pause: Pause::default(),
             blocking: Blocking::default(),
             evictor: Evictor::default(),

@@ -45,9 +45,25 @@ impl Signals {
 }
 
 /// Returns only if the node must go on running, because its data could not be saved.
-async fn stop(node: &'static Node, _flags: ShutdownFlags) {
+async fn stop(node: &'static Node, flags: ShutdownFlags) {
     let _paused = node.pause.writes();
-    exit(node)
+    if bring_files_up_to_date(node, flags).await {
+        exit(node)
+    }
+}
+
+/// Whether the node may now exit.
+async fn bring_files_up_to_date(node: &'static Node, flags: ShutdownFlags) -> bool {
+    let by_default = !node.config.load().save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
+    let save = by_default || flags.contains(ShutdownFlags::SAVE);
+    let saving = tokio::task::spawn_blocking(move || crate::persistence::shut_down(node, save));
+    let Err(problem) = saving.await.unwrap_or_else(|error| Err(error.to_string())) else {
+        return true;
+    };
+    let is_forced = flags.contains(ShutdownFlags::FORCE);
+    let verdict = if is_forced { "Stopping anyway" } else { "Not stopping" };
+    tracing::warn!("{verdict}. The data could not be saved: {problem}");
+    is_forced
 }
 
 fn exit(node: &Node) -> ! {

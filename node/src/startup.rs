@@ -45,8 +45,8 @@ async fn serve(node: &'static Node) -> anyhow::Result<()> {
     std::future::pending().await
 }
 
-fn load_data(_node: &'static Node) -> anyhow::Result<()> {
-    Ok(())
+fn load_data(node: &'static Node) -> anyhow::Result<()> {
+    crate::persistence::load(node)
 }
 
 fn raise_file_limit(node: &Node) {

@@ -34,6 +34,24 @@ pub enum Element<'a> {
     StreamGroup(Group),
 }
 
+impl Element<'_> {
+    /// The bytes of its strings.
+    pub fn byte_length(&self) -> usize {
+        match self {
+            Self::String(text)
+            | Self::ListItem(text)
+            | Self::SetMember(text)
+            | Self::ScoredMember(text, _) => text.len(),
+            Self::HashField(name, value) => name.len() + value.len(),
+            Self::StreamEntry(_, fields) => fields.bytes.len(),
+            Self::StreamSummary(_) => 0,
+            Self::StreamGroup(group) => {
+                group.name.len() + group.consumers.iter().map(|one| one.name.len()).sum::<usize>()
+            }
+        }
+    }
+}
+
 /// A stream entry's names and values, alternating. Never empty.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Fields {
@@ -47,6 +65,10 @@ impl Fields {
             let start = index.checked_sub(1).map_or(0, |previous| self.ends[previous]);
             &self.bytes[start..self.ends[index]]
         })
+    }
+
+    pub fn pairs(&self) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
+        self.iter().step_by(2).zip(self.iter().skip(1).step_by(2))
     }
 
     pub(crate) fn push(&mut self, text: &[u8]) {

@@ -1,10 +1,12 @@
 //! The commands. Each family's rows stand beside their handlers.
 
 mod connection;
+mod dump;
 mod expiry;
 mod keys;
 pub mod long_double;
 mod pubsub;
+mod save;
 mod string;
 mod transaction;
 
@@ -12,9 +14,11 @@ use crate::engine::Family;
 
 pub const FAMILIES: &[&Family] = &[
     &connection::COMMANDS,
+    &dump::COMMANDS,
     &expiry::COMMANDS,
     &keys::COMMANDS,
     &pubsub::COMMANDS,
+    &save::COMMANDS,
     &string::COMMANDS,
     &transaction::COMMANDS,
     &crate::acl::commands::ACL,

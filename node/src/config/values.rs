@@ -83,6 +83,10 @@ impl MaxmemoryPolicy {
         matches!(self, Self::VolatileLfu | Self::AllkeysLfu)
     }
 
+    pub fn is_lru(self) -> bool {
+        matches!(self, Self::VolatileLru | Self::AllkeysLru)
+    }
+
     /// Whether only keys with an expiry may be evicted.
     pub fn is_volatile(self) -> bool {
         matches!(

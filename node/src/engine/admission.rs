@@ -97,6 +97,11 @@ pub(super) fn before_locking(
     if !flags.contains(Flags::ALLOW_BUSY) {
         node.status.check_not_busy()?;
     }
+    if (flags.contains(Flags::WRITE) || demand.command.name == "ping")
+        && let Some(refusal) = node.persistence.write_refusal(config)
+    {
+        return Err(refusal);
+    }
     if config.maxmemory > 0
         && (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) || client.transaction.is_some())
     {
@@ -152,6 +157,11 @@ pub fn admit_in_script(cx: &mut Context, command: &'static Command, args: Args) 
         return Ok(());
     }
     let demand = Demand::of(cx.node, cx.client, command, args);
+    if demand.flags.contains(Flags::WRITE)
+        && let Some(refusal) = cx.node.persistence.write_refusal(cx.config)
+    {
+        return Err(refusal);
+    }
     if cx.config.cluster_enabled && demand.scope == Scope::Many {
         return Err(Error::CROSS_SLOT);
     }

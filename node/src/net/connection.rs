@@ -173,6 +173,16 @@ impl Connection {
         if std::mem::take(&mut self.client.has_logged) {
             self.node.log.wake_readers();
         }
+        let (aof, log) = (&self.node.persistence.aof, &self.node.log);
+        let written = self.client.last_write;
+        if aof.holds_back(written.max(self.client.last_seen)) {
+            // Not in `wait`: a client that has closed only its sending half still gets its replies.
+            Box::pin(aof.attempted(log, written.max(self.client.last_seen))).await;
+            // While the disk fails, reads are answered and only writers wait on.
+            if aof.holds_back(written) {
+                self.wait(Box::pin(aof.stored(log, written))).await?;
+            }
+        }
         self.wire.release();
         Ok(())
     }

@@ -41,20 +41,28 @@ pub struct Db {
     logged: Offset,
 }
 
+impl Config {
+    /// What a key's usage means under the eviction policy.
+    #[inline]
+    pub fn usage_tracking(&self) -> Tracking {
+        let (log_factor, decay_minutes) = (self.lfu_log_factor, self.lfu_decay_time);
+        match self.maxmemory_policy.is_lfu() {
+            true => Tracking::Frequency { log_factor, decay_minutes },
+            false => Tracking::Recency,
+        }
+    }
+}
+
 impl Db {
     #[inline]
     fn new(node: &'static Node, config: &Config, stats: &'static Stats, now: UnixMillis) -> Self {
-        let (log_factor, decay_minutes) = (config.lfu_log_factor, config.lfu_decay_time);
         Self {
             node,
             locks: Locks::new(&node.keyspace),
             stats,
             origin: Origin::Socket,
             now,
-            usage: match config.maxmemory_policy.is_lfu() {
-                true => Tracking::Frequency { log_factor, decay_minutes },
-                false => Tracking::Recency,
-            },
+            usage: config.usage_tracking(),
             events: config.notify_keyspace_events,
             author: 0,
             touches: true,

@@ -1,0 +1,146 @@
+//! When the increment is written and synced, and what happens when the disk refuses.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Runtime;
+
+use super::appender::{Appender, Fault};
+use super::{Aof, Phase};
+use crate::log::Offset;
+use crate::node::Node;
+use crate::persistence::files::FileError;
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const SLOW_SYNC: Duration = Duration::from_secs(2);
+/// A master's clients wait for the disk. A replica's master does not, so a replica that falls
+/// this far behind gives up on the increment and writes a new base.
+const REPLICA_MAX_LAG: u64 = 1024 * 1024 * 1024;
+
+pub fn run_writer(node: &'static Node, runtime: &Runtime) {
+    let aof = &node.persistence.aof;
+    loop {
+        let grown = node.log.changed();
+        let mut appender = aof.appender.lock();
+        let limit = node.log.end();
+        let (wanted, must_sync) = {
+            let state = aof.state.lock();
+            (state.wanted, state.syncs_always || state.sync_wanted > state.synced)
+        };
+        let outcome = aof.flush(node, &mut appender, limit, must_sync || !wanted);
+        if !wanted && let Some(closed) = appender.take() {
+            aof.update_for(closed.generation, |state| state.phase = Phase::Closed);
+        }
+        let is_open = appender.is_some();
+        // Fairly, or a busy writer would keep a rewrite from ever starting.
+        parking_lot::MutexGuard::unlock_fair(appender);
+        if outcome.is_err() {
+            std::thread::sleep(RETRY_PAUSE);
+            continue;
+        }
+        runtime.block_on(async {
+            tokio::select! {
+                () = grown, if is_open => {}
+                () = aof.work.notified() => {}
+            }
+        });
+    }
+}
+
+impl Aof {
+    /// Writes the log up to `limit`. Afterwards `slot` is empty if the increment had to be given up.
+    pub(super) fn flush(
+        &self,
+        node: &Node,
+        slot: &mut Option<Appender>,
+        limit: Offset,
+        sync: bool,
+    ) -> Result<(), String> {
+        let Some(appender) = slot else { return Ok(()) };
+        let generation = appender.generation;
+        appender.reader.set_max_lag(node.status.is_replica().then_some(REPLICA_MAX_LAG));
+        let with_timestamps = node.config.load().aof_timestamp_enabled;
+        match appender.write_until(limit, &self.state, with_timestamps) {
+            Ok(()) => {}
+            Err(Fault::Write(error)) => return Err(self.fail(generation, &error, false)),
+            Err(Fault::Outdated) => {
+                *slot = None;
+                self.update_for(generation, |state| state.phase = Phase::Closed);
+                return Ok(());
+            }
+        }
+        let (written, growth) = (appender.reader.position(), std::mem::take(&mut appender.growth));
+        let sync = sync && (growth > 0 || self.state.lock().synced < written);
+        if sync && let Err(error) = appender.increment.sync() {
+            *slot = None;
+            return Err(self.fail(generation, &error, true));
+        }
+        self.update_for(generation, |state| {
+            state.written = written;
+            state.size += growth;
+            if sync {
+                state.synced = written;
+            }
+            if state.phase == Phase::Complete && state.problem.take().is_some() {
+                tracing::warn!("The append-only file can be written again");
+            }
+        });
+        Ok(())
+    }
+
+    /// After a failed sync the system may have dropped the data, and would not say so again. Then
+    /// only a new base can be trusted.
+    fn fail(&self, generation: u64, error: &FileError, needs_base: bool) -> String {
+        let problem = error.to_string();
+        self.update_for(generation, |state| {
+            if needs_base {
+                state.phase = Phase::Closed;
+            }
+            if state.wanted && state.problem.replace(problem.clone()).is_none() {
+                tracing::warn!("Writes are refused until the append-only file works: {problem}");
+            }
+        });
+        problem
+    }
+
+    /// `appendfsync everysec`. The writer carries on meanwhile.
+    pub(in crate::persistence) fn sync_in_background(&self) {
+        let appender = self.appender.lock();
+        let Some(increment) = appender.as_ref().map(|open| open.increment.clone()) else { return };
+        let (generation, written, synced) = {
+            let state = self.state.lock();
+            (state.generation, state.written, state.synced)
+        };
+        drop(appender);
+        if synced >= written {
+            return;
+        }
+        let started = Instant::now();
+        let outcome = increment.sync();
+        let mut appender = self.appender.lock();
+        match outcome {
+            Err(error) => {
+                appender.take_if(|open| open.generation == generation);
+                self.fail(generation, &error, true);
+            }
+            Ok(())
+                if appender
+                    .as_ref()
+                    .is_some_and(|open| Arc::ptr_eq(&open.increment, &increment)) =>
+            {
+                self.update_for(generation, |state| {
+                    state.synced = state.synced.max(written);
+                    state.slow_syncs += u64::from(started.elapsed() > SLOW_SYNC);
+                });
+            }
+            Ok(()) => {}
+        }
+    }
+
+    /// Writes and syncs all of the log, and gives the offset that a restart would reach.
+    pub(in crate::persistence) fn sync_now(&self, node: &Node) -> Result<Offset, String> {
+        let mut appender = self.appender.lock();
+        self.flush(node, &mut appender, node.log.end(), true)?;
+        self.synced().ok_or_else(|| "the append-only file has no base".to_owned())
+    }
+}

@@ -1,0 +1,118 @@
+//! Replacing files so that a crash leaves the old one or the new one, whole.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+/// Syncing as a file grows spares the disk one long stall at the end, which the AOF would share.
+const SYNC_INTERVAL: usize = 4 * 1024 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action} {}: {cause}", path.display())]
+pub struct FileError {
+    action: &'static str,
+    path: PathBuf,
+    pub cause: io::Error,
+}
+
+pub trait NamingFile<T> {
+    fn naming(self, action: &'static str, path: &Path) -> Result<T, FileError>;
+}
+
+impl<T> NamingFile<T> for io::Result<T> {
+    fn naming(self, action: &'static str, path: &Path) -> Result<T, FileError> {
+        self.map_err(|cause| FileError { action, path: path.to_owned(), cause })
+    }
+}
+
+/// A file that takes the place of `target` when it is committed, and is deleted otherwise.
+pub struct Replacement {
+    file: File,
+    temporary: PathBuf,
+    target: PathBuf,
+    unsynced: Option<usize>,
+}
+
+impl Replacement {
+    pub fn create(target: &Path, sync_as_it_grows: bool) -> Result<Self, FileError> {
+        let temporary = temporary_name(target);
+        let file = File::create(&temporary).naming("create", &temporary)?;
+        let unsynced = sync_as_it_grows.then_some(0);
+        Ok(Self { file, temporary, target: target.to_owned(), unsynced })
+    }
+
+    pub fn commit(self) -> Result<(), FileError> {
+        self.file.sync_all().naming("sync", &self.target)?;
+        fs::rename(&self.temporary, &self.target).naming("replace", &self.target)?;
+        sync_folder_of(&self.target)
+    }
+}
+
+impl Write for Replacement {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.unsynced.is_some_and(|unsynced| unsynced >= SYNC_INTERVAL) {
+            self.file.sync_data()?;
+            self.unsynced = Some(0);
+        }
+        let written = self.file.write(bytes)?;
+        self.unsynced = self.unsynced.map(|unsynced| unsynced + written);
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        // Already gone after a commit.
+        let _ = fs::remove_file(&self.temporary);
+    }
+}
+
+/// With the process's ID in it, as two servers may have been started in one folder.
+fn temporary_name(target: &Path) -> PathBuf {
+    let name = target.file_name().unwrap_or_default().to_string_lossy();
+    target.with_file_name(format!("temp-{}-{name}", std::process::id()))
+}
+
+/// Deletes what crashes have left of replacements for the files whose names `is_ours` accepts.
+pub fn remove_temporaries(folder: &Path, is_ours: impl Fn(&str) -> bool) {
+    remove_matching(folder, |name| {
+        let parts = name.strip_prefix("temp-").and_then(|rest| rest.split_once('-'));
+        parts.is_some_and(|(process, target)| process.parse::<u32>().is_ok() && is_ours(target))
+    });
+}
+
+pub fn remove_matching(folder: &Path, is_garbage: impl Fn(&str) -> bool) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if entry.file_name().to_str().is_some_and(&is_garbage)
+            && let Err(error) = fs::remove_file(entry.path())
+        {
+            tracing::warn!(
+                "Cannot delete {}, which is no longer needed: {error}",
+                entry.path().display()
+            );
+        }
+    }
+}
+
+pub fn replace(target: &Path, contents: &[u8]) -> Result<(), FileError> {
+    let mut replacement = Replacement::create(target, false)?;
+    replacement.write_all(contents).naming("write", target)?;
+    replacement.commit()
+}
+
+pub fn sync_folder_of(file: &Path) -> Result<(), FileError> {
+    let folder = file.parent().unwrap_or(file);
+    File::open(folder).and_then(|folder| folder.sync_all()).naming("sync", folder)
+}
+
+/// Tells a missing file from one that cannot be opened, which must not pass for "no data".
+pub fn open_if_present(path: &Path) -> Result<Option<File>, FileError> {
+    match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some).naming("open", path),
+    }
+}

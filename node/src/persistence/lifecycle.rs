@@ -1,0 +1,161 @@
+//! The files at the node's start and at its end.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use anyhow::{Context, Error, Result};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::aof::{self, Layout};
+use super::files::{self, NamingFile};
+use super::jobs::JobKind;
+use super::loading::load_snapshot;
+use super::{Restored, schedule};
+use crate::clock;
+use crate::config::Config;
+use crate::log::Offset;
+use crate::node::Node;
+
+/// Loads the node's files, before any client is served, and starts keeping them. Blocks.
+pub fn load(node: &'static Node) -> Result<()> {
+    let (persistence, config) = (&node.persistence, node.config.snapshot());
+    // Caught, so that a limit on file size is an error like a full disk, and not the process's end.
+    let _runtime = node.workers.background().enter();
+    drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
+    let (started, layout) = (Instant::now(), Layout::of(&config));
+    files::remove_temporaries(&config.dir, |name| name == config.dbfilename);
+    files::remove_temporaries(&layout.folder, |name| name.starts_with(&config.appendfilename));
+
+    let from_aof = if config.appendonly { aof::load(node, &config)? } else { None };
+    let has_manifest = from_aof.as_ref().is_some_and(|loaded| loaded.has_manifest);
+    let mut restored = match from_aof {
+        Some(loaded) => Some(loaded.restored),
+        // Also with the AOF on: Redis would start empty, and later save that over the file.
+        None => load_dump(node, &config)?,
+    };
+    if !config.appendonly && layout.manifest_path().exists() {
+        tracing::warn!("{} is not loaded, because appendonly is off", layout.folder.display());
+    }
+    let clean_mark = take_clean_mark(&config)?;
+    if let Some(restored) = &mut restored {
+        let (keys, took) = (node.keyspace.counts().keys, started.elapsed().as_secs_f64());
+        tracing::info!("DB loaded from disk: {keys} keys in {took:.3} seconds");
+        if let Some(lineage) = &restored.lineage {
+            restored.clean = clean_mark == Some(describe(&lineage.id, restored.offset));
+            node.log.reset(restored.offset);
+        }
+        persistence.aof.set_lineage(&node.log, restored.lineage.clone());
+    }
+    persistence.restored.get_or_init(|| restored);
+    let mut state = persistence.jobs.state.lock();
+    (state.last_save, state.changes_at_last_save) = (clock::now() / 1000, super::changes(node));
+    drop(state);
+
+    persistence.aof.configure(&config);
+    if has_manifest {
+        aof::resume(node, &config)?;
+    } else if config.appendonly {
+        persistence.jobs.seize(node, JobKind::Rewrite).run().map_err(Error::msg)?;
+    }
+    start_threads(node)
+}
+
+fn load_dump(node: &'static Node, config: &Config) -> Result<Option<Restored>> {
+    let path = config.dir.join(&config.dbfilename);
+    let Some(file) = files::open_if_present(&path)? else { return Ok(None) };
+    let loading = &node.persistence.loading;
+    loading.begin(file.metadata().naming("read", &path)?.len());
+    let restored = load_snapshot(node, config, loading.watch(file));
+    restored.map(Some).with_context(|| format!("cannot load {}", path.display()))
+}
+
+fn start_threads(node: &'static Node) -> Result<()> {
+    let persistence = &node.persistence;
+    node.config.on_change(move |old, new| {
+        persistence.aof.configure(new);
+        if old.appendonly && !new.appendonly {
+            persistence.jobs.cancel(JobKind::Rewrite);
+        }
+        Ok(())
+    });
+    // CONFIG SET is served while the files load.
+    persistence.aof.configure(&node.config.load());
+    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+    let named = |name: &str| std::thread::Builder::new().name(name.to_owned());
+    named("aof").spawn(move || aof::run_writer(node, &runtime))?;
+    named("save-points").spawn(move || schedule::run(node))?;
+    Ok(())
+}
+
+/// After the data was replaced: blocks until a crash would no longer bring the old data back.
+pub fn rebase(node: &'static Node) -> Result<(), String> {
+    let (persistence, config) = (&node.persistence, node.config.snapshot());
+    if config.appendonly {
+        let mut job = persistence.jobs.seize(node, JobKind::Rewrite);
+        if persistence.aof.status(&node.log).lacks_base {
+            job.run()?;
+        }
+    } else if config.dir.join(&config.dbfilename).exists() || persistence.jobs.running().is_some() {
+        persistence.jobs.seize(node, JobKind::Save).run()?;
+    }
+    Ok(())
+}
+
+/// Brings the files up to date, once writes have stopped. Blocks.
+pub fn shut_down(node: &'static Node, save: bool) -> Result<(), String> {
+    let (persistence, config) = (&node.persistence, node.config.snapshot());
+    // Half-loaded data must never replace the files that it came from.
+    if persistence.restored.get().is_none() {
+        return Ok(());
+    }
+    let mut stored = None;
+    if config.appendonly {
+        stored = Some(persistence.aof.sync_now(node).or_else(|_| {
+            persistence.jobs.seize(node, JobKind::Rewrite).run()?;
+            persistence.aof.sync_now(node)
+        })?);
+    }
+    if save {
+        persistence.jobs.seize(node, JobKind::Save).run()?;
+        stored = stored.or(persistence.jobs.state.lock().saved_offset);
+    }
+    // Without the mark the next start is only more careful, so this is no reason to stay up.
+    if let Err(problem) = mark_if_clean(node, &config, stored) {
+        tracing::warn!("{problem}");
+    }
+    Ok(())
+}
+
+/// The mark is a file of its own, because a flag inside a snapshot would still be there after
+/// the next run's crash. Only a cluster's nodes compare copies, so only they leave one.
+fn mark_if_clean(node: &Node, config: &Config, stored: Option<Offset>) -> Result<(), String> {
+    let end = node.log.end();
+    let is_clean = stored == Some(end) && !node.persistence.may_lack_writes.load(Relaxed);
+    match node.persistence.lineage().filter(|_| is_clean && config.cluster_enabled) {
+        Some(lineage) => files::replace(&mark_path(config), describe(&lineage.id, end).as_bytes())
+            .map_err(|error| error.to_string()),
+        None => Ok(()),
+    }
+}
+
+fn take_clean_mark(config: &Config) -> Result<Option<String>> {
+    let path = mark_path(config);
+    let mark = match fs::read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        outcome => outcome.naming("read", &path)?,
+    };
+    fs::remove_file(&path).naming("delete", &path)?;
+    files::sync_folder_of(&path)?;
+    Ok(String::from_utf8(mark).ok())
+}
+
+fn mark_path(config: &Config) -> PathBuf {
+    config.dir.join(&config.cluster_config_file).with_added_extension("clean-shutdown")
+}
+
+fn describe(replication_id: &str, offset: Offset) -> String {
+    format!("{replication_id} {offset}\n")
+}

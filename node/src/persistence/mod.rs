@@ -1,0 +1,83 @@
+//! The node's data on disk: snapshots and the append-only file.
+
+mod aof;
+mod codec;
+mod files;
+mod jobs;
+mod lifecycle;
+mod lineage;
+mod loading;
+mod schedule;
+mod snapshot;
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+pub use self::aof::Aof;
+pub use self::codec::{LoadError, dump, restore, restore_trusted};
+pub use self::jobs::{Job, JobKind, Jobs};
+pub use self::lifecycle::{load, rebase, shut_down};
+pub use self::lineage::{Lineage, Restored};
+pub use self::snapshot::{Cut, Extras, install, load_each, load_staged, loaded_usage};
+use crate::config::Config;
+use crate::engine::Error;
+use crate::log::Log;
+use crate::node::Node;
+use crate::telemetry::Counter;
+
+#[derive(Default)]
+pub struct Persistence {
+    pub aof: Aof,
+    pub jobs: Jobs,
+    loading: loading::Loading,
+    /// Set once loading has ended; `None` inside if there were no files.
+    restored: OnceLock<Option<Restored>>,
+    may_lack_writes: AtomicBool,
+}
+
+impl Persistence {
+    /// What the start found on disk, if anything.
+    pub fn restored(&self) -> Option<&Restored> {
+        self.restored.get()?.as_ref()
+    }
+
+    pub fn lineage(&self) -> Option<Lineage> {
+        self.aof.lineage()
+    }
+
+    /// Holds from the log's present end. It must be `None` while the log is not active.
+    pub fn set_lineage(&self, log: &Log, lineage: Option<Lineage>) {
+        self.aof.set_lineage(log, lineage);
+    }
+
+    /// A copy that may lack acknowledged writes stays so, however cleanly it shuts down.
+    pub fn set_intact(&self, intact: bool) {
+        self.may_lack_writes.store(!intact, Relaxed);
+    }
+
+    /// Why writes are refused, if the disk is the reason.
+    #[inline]
+    pub fn write_refusal(&self, config: &Config) -> Option<Error> {
+        if self.aof.is_failing() {
+            let problem = self.aof.problem()?;
+            return Some(Error::coded(format!(
+                "MISCONF Errors writing to the AOF file: {problem}"
+            )));
+        }
+        let cannot_save = self.jobs.last_save_failed.load(Relaxed)
+            && config.stop_writes_on_bgsave_error
+            && !config.save.is_empty();
+        cannot_save.then_some(Error::fixed(
+            "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist \
+             to disk. Commands that may modify the data set are disabled, because this instance is \
+             configured to report errors during writes if RDB snapshotting fails \
+             (stop-writes-on-bgsave-error option). Please check the Redis logs for details about \
+             the RDB error.",
+        ))
+    }
+}
+
+/// Changes to the data since the process started.
+fn changes(node: &Node) -> u64 {
+    node.stats.total(Counter::Changes)
+}

@@ -1,0 +1,71 @@
+//! What happens by the clock: save points, automatic rewrites and `appendfsync everysec`.
+
+use std::time::{Duration, Instant};
+
+use super::aof::AofStatus;
+use super::jobs::{JobKind, JobState, Record};
+use crate::clock;
+use crate::config::{AppendFsync, Config};
+use crate::node::Node;
+
+const TICK: Duration = Duration::from_millis(100);
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(60);
+
+pub(super) fn run(node: &'static Node) {
+    let persistence = &node.persistence;
+    let mut last_sync = Instant::now();
+    loop {
+        std::thread::sleep(TICK);
+        let config = node.config.snapshot();
+        let state = persistence.jobs.state.lock().clone();
+        let changes = super::changes(node).saturating_sub(state.changes_at_last_save);
+        let aof = persistence.aof.status(&node.log);
+        if let Some(kind) = due(&config, &state, &aof, changes, clock::now() / 1000)
+            && let Ok(job) = persistence.jobs.try_claim(node, kind)
+            && let Err(error) = job.spawn()
+        {
+            tracing::warn!("Cannot start a thread to save the data: {error}");
+        }
+        let is_excused = config.no_appendfsync_on_rewrite && state.running.is_some();
+        if config.appendfsync == AppendFsync::Everysec
+            && !is_excused
+            && last_sync.elapsed() >= SYNC_INTERVAL
+        {
+            last_sync = Instant::now();
+            persistence.aof.sync_in_background();
+        }
+    }
+}
+
+fn due(
+    config: &Config,
+    state: &JobState,
+    aof: &AofStatus,
+    changes: u64,
+    now: u64,
+) -> Option<JobKind> {
+    let growth = aof.size.saturating_sub(aof.size_after_rewrite).saturating_mul(100);
+    let percentage = config.auto_aof_rewrite_percentage;
+    let has_grown = aof.is_on
+        && percentage > 0
+        && aof.size > config.auto_aof_rewrite_min_size
+        && growth >= aof.size_after_rewrite.saturating_mul(percentage);
+    let since_save = Duration::from_secs(now.saturating_sub(state.last_save));
+    let at_save_point = config.save.iter().any(|it| changes >= it.changes && since_save > it.after);
+
+    let is_due = |record: &Record, by_itself| record.scheduled || (by_itself && may_retry(record));
+    if is_due(&state.rewrites, aof.lacks_base) {
+        Some(JobKind::Rewrite)
+    } else if is_due(&state.saves, at_save_point) {
+        Some(JobKind::Save)
+    } else {
+        is_due(&state.rewrites, has_grown).then_some(JobKind::Rewrite)
+    }
+}
+
+/// The pause doubles with each failure, so that a full disk is not filled again and again.
+fn may_retry(record: &Record) -> bool {
+    let pause = Duration::from_secs(2u64.saturating_pow(record.consecutive_failures) / 2);
+    record.last_ended.is_none_or(|ended| ended.elapsed() >= pause.min(LONGEST_RETRY_PAUSE))
+}
