@@ -4,6 +4,8 @@
 mod desired;
 mod facts;
 mod ids;
+#[cfg(test)]
+mod model;
 mod node_view;
 mod observation;
 mod planner;

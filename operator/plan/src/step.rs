@@ -6,7 +6,6 @@ use crate::{Facts, MemberId, NodeId, Notice, Report, ShardId, SlotSet};
 /// What to do next. `facts` is stored first, and if that fails nothing else is done. After that any
 /// subset of the steps is safe, so the operator may be killed at any point.
 #[derive(Debug, Clone, PartialEq)]
-#[must_use]
 pub struct Plan {
     /// `None` when they have not changed.
     pub facts: Option<Facts>,

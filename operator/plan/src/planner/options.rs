@@ -32,8 +32,8 @@ pub fn apply(topology: &Topology, draft: &mut Draft) {
             draft.tell(node, NodeAction::Configure(changes));
         }
     }
-    // A silent node may still have an option that has left the spec.
-    if topology.all_members_answer() {
+    // A node that was passed over may still have an option that has left the spec.
+    if topology.all_members_answer() && topology.active().count() == topology.members.len() {
         draft.facts.options.clear();
     }
     draft.facts.options.extend(still_managed);

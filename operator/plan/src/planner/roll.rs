@@ -69,13 +69,15 @@ fn is_expendable(topology: &Topology, member: &Member, process: &Process) -> boo
     let host_is_ready =
         process.host.as_ref().is_none_or(|host| topology.observation.ready_hosts.contains(host));
     let has_other_copy = topology.is_served(member.id.shard);
-    let wanted = &topology.desired.options.wanted;
-    let files_end_with_pod =
-        topology.desired.ephemeral && wanted.get("appendonly").is_some_and(|it| it == "yes");
+    // Its host may restart it at any moment, and without a volume it would then have the only
+    // copy of new writes. One that never answered was never given slots.
+    let sightings = &topology.observation.facts.nodes;
+    let may_serve_from_memory = topology.desired.ephemeral
+        && sightings.values().any(|sighting| sighting.instance == process.instance);
     host_is_ready
         && match process.state {
             ProcessState::Pending(_) => true,
-            ProcessState::Exited(_) => has_other_copy || !files_end_with_pod,
+            ProcessState::Exited(_) => has_other_copy || !may_serve_from_memory,
             ProcessState::Running => has_other_copy,
             ProcessState::Stopping => false,
         }

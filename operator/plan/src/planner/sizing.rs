@@ -109,9 +109,10 @@ fn remove(topology: &Topology, first: MemberId, draft: &mut Draft) {
             .get(&shard)
             .is_none_or(|group| first.ordinal > 0 && group.size == first.ordinal);
     // A failure since the marking may have made a retired node the best copy.
-    let needed_again =
-        topology.owners_in(shard).any(|id| is_retired(id) || !topology.is_serving(id))
-            || (first.ordinal > 0 && !topology.ownership.unowned.is_empty());
+    let is_dependable =
+        |id| topology.is_serving(id) && topology.node(id).is_some_and(|node| !node.is_stopping());
+    let needed_again = topology.owners_in(shard).any(|id| is_retired(id) || !is_dependable(id))
+        || (first.ordinal > 0 && !topology.ownership.unowned.is_empty());
     if nothing_left || needed_again {
         draft.facts.retired.retain(|member| member.shard != shard);
         return;

@@ -18,6 +18,17 @@ pub fn has_ended(topology: &Topology, id: NodeId) -> bool {
     !topology.is_heard(id) && (user_confirms_end(topology, id) || platform_saw_end(topology, id))
 }
 
+/// The nodes of this master's shard that could be taking writes unseen: the master, and any
+/// silent replica, to which it may have handed over.
+pub fn unproven_ends(topology: &Topology, master: NodeId) -> Vec<NodeId> {
+    let shard = topology.shard_of(master);
+    let sightings = topology.observation.facts.nodes.iter();
+    let mates = sightings.filter(|(id, it)| **id != master && Some(it.member.shard) == shard);
+    ([master].into_iter().chain(mates.map(|(id, _)| *id)))
+        .filter(|id| topology.node(*id).is_none() && !has_ended(topology, *id))
+        .collect()
+}
+
 fn platform_saw_end(topology: &Topology, id: NodeId) -> bool {
     let Some(sighting) = topology.observation.facts.nodes.get(&id) else { return false };
     let is_trusted = |host: &Option<String>| {
@@ -61,8 +72,14 @@ pub fn keeps_promise(topology: &Topology, master: NodeId, replica: Live) -> bool
     answering * 2 >= all && newest.is_some_and(|record| record.replicas.contains(&replica.id()))
 }
 
-/// A member that does not answer might hold a copy of this master's data.
-pub fn silent_copy(topology: &Topology, master: NodeId) -> Option<String> {
+/// A member that might hold a copy of this master's data, though it does not follow it yet.
+pub fn possible_copy(topology: &Topology, master: NodeId) -> Option<String> {
+    // A former master that has just returned still claims the slots, until it learns better.
+    let slots = topology.ownership.slots_of(master);
+    let mut nodes = topology.nodes.values();
+    if let Some(former) = nodes.find(|node| !node.view.slots.intersection(&slots).is_empty()) {
+        return Some(former.name().to_owned());
+    }
     let peers = topology.nodes.values().flat_map(|node| &node.view.peers);
     let mut followers = peers.filter(|(_, peer)| peer.master == Some(master)).map(|(id, _)| *id);
     let is_unknown = |id: &NodeId| matches!(topology.fate(*id), Fate::Silent | Fate::Foreign);

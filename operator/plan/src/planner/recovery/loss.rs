@@ -96,8 +96,9 @@ pub fn reclaim(topology: &Topology, leads: &Leads, draft: &mut Draft) {
         .map(|(_, holding)| &holding.slots)
         .chain([&topology.ownership.unowned])
         .collect();
+    let claimed: SlotSet = topology.nodes.values().map(|node| &node.view.slots).collect();
     for (shard, slots) in &topology.observation.facts.reclaiming {
-        let pending = slots.intersection(&ownerless);
+        let pending = slots.intersection(&ownerless).without(&claimed);
         draft.not_ready(Reason::FailingOver, format!("Serving slots {slots} again"));
         if pending != *slots {
             let left = draft.facts.reclaiming.remove(shard).unwrap_or_default();
@@ -127,7 +128,10 @@ pub fn reclaim(topology: &Topology, leads: &Leads, draft: &mut Draft) {
 /// A restarted master waits for each of its replicas, for ever if one of them is destroyed.
 pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft) {
     let slots = topology.ownership.slots_of(master.id());
-    let replicas = master.view.peers.iter().filter(|(_, peer)| peer.master == Some(master.id()));
+    // After a recent failover, some of the shard may not follow this master yet.
+    let replicas = master.view.peers.iter().filter(|(id, peer)| {
+        peer.master == Some(master.id()) || topology.shard_of(**id) == Some(master.shard())
+    });
     let missing: Vec<_> =
         replicas.map(|(id, _)| *id).filter(|id| topology.node(*id).is_none()).collect();
     let awaited = missing.iter().find(|id| topology.fate(**id) != Fate::Destroyed);
@@ -138,7 +142,8 @@ pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft)
     if missing.is_empty() || awaited.is_some() {
         return;
     }
-    let mut copies = (topology.followers(master.id()))
+    let mut copies = (topology.nodes.values().copied())
+        .filter(|node| node.shard() == master.shard() || node.master() == Some(master.id()))
         .filter(|node| node.view.replica.is_some_and(|replica| replica.has_copy))
         .peekable();
     let has_stale_copy = copies.peek().is_some();

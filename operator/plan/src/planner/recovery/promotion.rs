@@ -26,10 +26,10 @@ pub fn replace_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
         .filter_map(|node| Some((node, node.view.replica.filter(|it| it.has_copy)?)))
         .map(|(node, state)| (node, state, evidence::keeps_promise(topology, master, node)))
         .min_by_key(|(node, state, whole)| (!whole, Reverse(state.offset), node.is_stopping()));
-    let silent_copy = evidence::silent_copy(topology, master).filter(|_| destroyed);
+    let possible_copy = evidence::possible_copy(topology, master).filter(|_| destroyed);
 
     let Some((replica, state, keeps_promise)) = best else {
-        return match silent_copy {
+        return match possible_copy {
             Some(copy) => {
                 draft.not_ready(Reason::SlotsUnserved, format!("{unserved}; waiting for {copy}"));
             }
@@ -54,18 +54,25 @@ pub fn replace_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
         );
         return draft.ask_user(Reason::DataLost, message, loss::value_for(topology, master));
     }
+    let mut doubtful = evidence::unproven_ends(topology, master);
     // When every pod restarts, the master stopped last and its volume has the latest writes.
-    let master_may_have_more = !destroyed && !state.linked_since_start && !confirmed;
-    if !evidence::has_ended(topology, master) || master_may_have_more {
-        let message = format!(
-            "{unserved}, and too few masters are left to elect {}. It is promoted once {name} is \
-             known to have stopped",
-            replica.name()
-        );
-        let value = evidence::confirmation_value(topology, master);
-        return draft.ask_user(Reason::ConfirmationNeeded, message, value);
+    if !destroyed && !state.linked_since_start && !confirmed && doubtful.is_empty() {
+        doubtful.push(master);
     }
-    promote(replica, master, FailoverMode::Takeover, draft);
+    if doubtful.is_empty() {
+        return promote(replica, master, FailoverMode::Takeover, draft);
+    }
+    let names: Vec<_> = doubtful.iter().map(|id| topology.node_name(*id)).collect();
+    let message = format!(
+        "{unserved}, and too few masters are left to elect {}. It is promoted once it is certain \
+         that {} stopped and will stay so",
+        replica.name(),
+        names.join(" and ")
+    );
+    for id in doubtful {
+        let value = evidence::confirmation_value(topology, id);
+        draft.ask_user(Reason::ConfirmationNeeded, message.clone(), value);
+    }
 }
 
 fn promote(replica: Live, master: NodeId, mode: FailoverMode, draft: &mut Draft) {

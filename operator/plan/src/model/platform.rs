@@ -1,0 +1,208 @@
+//! StatefulSets, pods, volumes and hosts.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use super::nodes::Node;
+use super::{HOSTS, World};
+use crate::{
+    Address, Group, Member, MemberId, NodeId, Observation, PlatformStep, Process, ProcessState,
+    RestoreState, Volume,
+};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Template {
+    pub version: u32,
+    /// Its image cannot be pulled.
+    pub broken: bool,
+    pub memory_limit: Option<u64>,
+}
+
+#[derive(Debug)]
+pub struct StatefulSet {
+    pub size: u32,
+    pub template: Template,
+}
+
+#[derive(Debug)]
+pub struct Pod {
+    pub serial: u32,
+    pub template: Template,
+    pub host: usize,
+    pub state: ProcessState,
+}
+
+impl Pod {
+    pub fn ip(&self) -> IpAddr {
+        Ipv4Addr::from(self.serial).into()
+    }
+}
+
+/// A volume, or an ephemeral pod's scratch folder.
+#[derive(Debug)]
+pub struct Disk {
+    pub serial: u32,
+    pub node: Option<NodeId>,
+}
+
+impl World {
+    pub fn run_platform(&mut self) {
+        let wanted: Vec<_> = (self.sets.iter())
+            .flat_map(|(&shard, set)| {
+                (0..set.size).map(move |ordinal| (MemberId { shard, ordinal }, set.template))
+            })
+            .collect();
+        for member in self.pods.keys().copied().collect::<Vec<_>>() {
+            if !self.cut_hosts.contains(&self.pods[&member].host) && self.soon() {
+                self.run_kubelet(member);
+            }
+        }
+        for (member, template) in wanted {
+            if !self.pods.contains_key(&member) && self.soon() {
+                let serial = self.next_serial();
+                let host = (member.shard + member.ordinal) as usize % HOSTS;
+                let state = ProcessState::Pending(String::new());
+                self.pods.insert(member, Pod { serial, template, host, state });
+                self.disks.entry(member).or_insert(Disk { serial, node: None });
+            }
+        }
+    }
+
+    fn run_kubelet(&mut self, member: MemberId) {
+        let pod = &self.pods[&member];
+        match pod.state {
+            ProcessState::Running => {}
+            ProcessState::Stopping => {
+                if let Some(id) = self.node_in(member) {
+                    self.terminate(id);
+                }
+                self.remove_pod(member);
+            }
+            _ if pod.template.broken => {
+                self.pod(member).state = ProcessState::Pending("ImagePullBackOff".to_owned());
+            }
+            _ if !self.disks.contains_key(&member) => {}
+            ProcessState::Pending(_) | ProcessState::Exited(_) => {
+                let id = self.node_in(member).unwrap_or_else(|| {
+                    let id =
+                        format!("{:08x}{:032}", self.rng.u32(..), self.serial).parse().unwrap();
+                    self.nodes.insert(id, Node::new(id, member));
+                    id
+                });
+                self.disks.get_mut(&member).unwrap().node = Some(id);
+                self.pod(member).state = ProcessState::Running;
+                self.start(id);
+            }
+        }
+    }
+
+    pub fn pod(&mut self, member: MemberId) -> &mut Pod {
+        self.pods.get_mut(&member).unwrap()
+    }
+
+    pub fn node_in(&self, member: MemberId) -> Option<NodeId> {
+        self.disks.get(&member)?.node
+    }
+
+    pub fn delete_pod(&mut self, member: MemberId) {
+        self.pod(member).state = ProcessState::Stopping;
+        if let Some(id) = self.node_in(member) {
+            let ephemeral = self.desired.ephemeral;
+            let node = self.node(id);
+            node.stopping = true;
+            node.doomed |= ephemeral;
+        }
+    }
+
+    pub fn remove_pod(&mut self, member: MemberId) {
+        self.pods.remove(&member);
+        if self.desired.ephemeral {
+            self.destroy_disk(member);
+        }
+    }
+
+    pub fn destroy_disk(&mut self, member: MemberId) {
+        if let Some(id) = self.disks.remove(&member).and_then(|disk| disk.node) {
+            self.node(id).doomed = true;
+        }
+    }
+
+    pub fn apply_to_platform(&mut self, step: &PlatformStep) {
+        match step {
+            &PlatformStep::Provide { shard, size } => {
+                self.sets
+                    .entry(shard)
+                    .or_insert(StatefulSet { size, template: self.template })
+                    .size = size;
+            }
+            PlatformStep::RemoveShard { shard } => drop(self.sets.remove(shard)),
+            PlatformStep::UpdateTemplate { shard } => {
+                self.sets.entry(*shard).and_modify(|set| set.template = self.template);
+            }
+            PlatformStep::Evict { member, instance }
+            | PlatformStep::Delete { member, instance } => {
+                if self.pods.get(member).is_some_and(|pod| pod.serial.to_string() == *instance) {
+                    self.delete_pod(*member);
+                }
+            }
+            PlatformStep::DeleteVolume { member, uid } => {
+                assert!(self.facts.retired.contains(member), "{member} is not marked as retired");
+                if self.disks.get(member).is_some_and(|disk| disk.serial.to_string() == *uid) {
+                    self.destroy_disk(*member);
+                }
+            }
+            PlatformStep::StartRestore => self.restore = RestoreState::Running,
+        }
+        self.stop_unwanted_pods();
+    }
+
+    pub fn stop_unwanted_pods(&mut self) {
+        for member in self.pods.keys().copied().collect::<Vec<_>>() {
+            if self.sets.get(&member.shard).is_none_or(|set| member.ordinal >= set.size) {
+                self.delete_pod(member);
+            }
+        }
+    }
+
+    /// What the platform would tell the operator at this moment.
+    pub fn platform_view(&self) -> Observation {
+        let ids: std::collections::BTreeSet<_> =
+            self.pods.keys().chain(self.disks.keys()).collect();
+        let member = |&id: &MemberId| Member {
+            id,
+            name: format!("demo-{id}"),
+            process: self.pods.get(&id).map(|pod| self.process_view(pod)),
+            volume: match self.disks.get(&id).filter(|_| !self.desired.ephemeral) {
+                Some(disk) => Volume::Present { uid: disk.serial.to_string() },
+                None => Volume::Absent,
+            },
+            node: None,
+            silence: None,
+        };
+        let group = |set: &StatefulSet| Group {
+            size: set.size,
+            template_current: set.template == self.template,
+        };
+        let ready_hosts = (0..HOSTS).filter(|host| !self.cut_hosts.contains(host));
+        Observation {
+            groups: self.sets.iter().map(|(shard, set)| (*shard, group(set))).collect(),
+            members: ids.into_iter().map(member).collect(),
+            ready_hosts: ready_hosts.map(|host| format!("host-{host}")).collect(),
+            restore: self.restore.clone(),
+            ..Observation::default()
+        }
+    }
+
+    fn process_view(&self, pod: &Pod) -> Process {
+        let has_started = !matches!(pod.state, ProcessState::Pending(_));
+        Process {
+            instance: pod.serial.to_string(),
+            state: pod.state.clone(),
+            address: has_started.then(|| Address { ip: pod.ip(), port: 6379, tls_name: None }),
+            host: Some(format!("host-{}", pod.host)),
+            zone: Some(format!("zone-{}", pod.host)),
+            host_cordoned: false,
+            current: pod.template == self.template,
+            memory_limit: pod.template.memory_limit,
+        }
+    }
+}

@@ -1,0 +1,327 @@
+//! One behaviour of the planner at a time.
+
+use std::collections::BTreeMap;
+
+use super::World;
+use crate::{MemberId, NodeAction, Observation, Phase, Plan, Reason, RestoreState, SlotSet, plan};
+
+const VOLUMES: bool = false;
+const EPHEMERAL: bool = true;
+
+fn ready(masters: u32, replicas: u32, ephemeral: bool) -> World {
+    let mut world = World::new(1, masters, replicas, ephemeral);
+    world.converge();
+    world.run(20);
+    world.history.clear();
+    world
+}
+
+impl World {
+    fn run(&mut self, rounds: u32) -> Plan {
+        (0..rounds).map(|_| self.round()).last().unwrap()
+    }
+
+    fn count(&self, kind: &str) -> usize {
+        self.history.iter().filter(|step| **step == kind).count()
+    }
+
+    fn master_of(&self, shard: u32) -> MemberId {
+        let masters = self.serving_masters().into_iter().map(|id| self.nodes[&id].member);
+        masters.into_iter().find(|member| member.shard == shard).unwrap()
+    }
+
+    fn masters_per_host(&self) -> Vec<usize> {
+        let mut counts = BTreeMap::new();
+        for id in self.serving_masters() {
+            *counts.entry(self.nodes[&id].host).or_default() += 1;
+        }
+        counts.into_values().collect()
+    }
+
+    fn set_option(&mut self, name: &str, value: &str) {
+        self.desired.options.wanted.insert(name.to_owned(), value.to_owned());
+    }
+
+    fn option_values(&self, name: &str) -> Vec<String> {
+        let mut values: Vec<_> =
+            self.reachable().iter().map(|id| self.nodes[id].options[name].clone()).collect();
+        values.dedup();
+        values
+    }
+
+    /// The master's process ends, and its pod cannot start again.
+    fn end_master_for_good(&mut self, shard: u32) {
+        let master = self.master_of(shard);
+        self.crash(master);
+        self.pods.remove(&master);
+        self.sets.get_mut(&shard).unwrap().template.broken = true;
+        self.tick();
+    }
+}
+
+fn promotes(plan: &Plan) -> bool {
+    plan.nodes.iter().any(|step| matches!(step.action, NodeAction::Failover { .. }))
+}
+
+#[test]
+fn a_new_cluster_of_any_size_is_ready_in_a_few_rounds_with_its_masters_spread() {
+    for masters in [1, 3, 9] {
+        let mut world = World::new(1, masters, 1, VOLUMES);
+        assert!(world.converge() <= 8);
+        assert!(world.masters_per_host().iter().all(|count| *count as u32 == masters.div_ceil(3)));
+        assert_eq!((world.count("handover"), world.count("migrate")), (0, 0));
+    }
+}
+
+#[test]
+fn an_idle_cluster_gets_no_step_and_the_same_report() {
+    let mut world = ready(3, 1, VOLUMES);
+    assert_eq!(world.round(), world.run(30));
+    assert_eq!(world.history, [""; 0]);
+}
+
+#[test]
+fn scaling_moves_only_the_slots_that_must_move() {
+    let mut world = ready(3, 1, VOLUMES);
+    world.desired.masters = 5;
+    world.converge();
+    assert_eq!(world.slots_moved, 3276 + 3277);
+    world.desired.masters = 3;
+    world.converge();
+    assert_eq!(world.slots_moved, 2 * (3276 + 3277));
+    assert_eq!(world.count("delete_volume"), 4);
+}
+
+#[test]
+fn a_scale_in_that_would_not_fit_is_held_until_the_limit_is_raised() {
+    let mut world = ready(4, 1, VOLUMES);
+    (world.bytes_per_slot, world.template.memory_limit) = (10 << 10, Some(80 << 20));
+    world.converge();
+    world.desired.masters = 2;
+    let held = world.run(20).report.ready;
+    assert_eq!((held.reason, world.slots_moved), (Reason::ScaleInHeld, 0));
+    assert!(held.message.contains("need 80 MiB, and its maxmemory is 60 MiB"), "{}", held.message);
+    world.template.memory_limit = Some(120 << 20);
+    world.converge();
+    assert_eq!(world.option_values("maxmemory"), [(90 << 20).to_string()]);
+}
+
+#[test]
+fn fewer_replicas_move_a_master_off_the_pod_that_goes() {
+    let mut world = ready(1, 2, VOLUMES);
+    world.hand_over(world.node_in(MemberId { shard: 0, ordinal: 2 }).unwrap());
+    world.desired.replicas_per_master = 0;
+    world.converge();
+    assert_eq!((world.count("handover"), world.count("delete_volume")), (1, 2));
+}
+
+#[test]
+fn a_roll_hands_over_once_in_each_shard() {
+    for storage in [VOLUMES, EPHEMERAL] {
+        let mut world = ready(3, 1, storage);
+        world.template.version += 1;
+        world.converge();
+        assert_eq!((world.count("handover"), world.count("evict")), (3, 6));
+        assert_eq!(world.masters_per_host(), [1, 1, 1]);
+    }
+}
+
+#[test]
+fn a_lone_ephemeral_master_borrows_a_replica_for_its_roll() {
+    let mut world = ready(2, 0, EPHEMERAL);
+    world.template.version += 1;
+    world.converge();
+    assert_eq!((world.count("handover"), world.count("add_slots")), (4, 0));
+}
+
+#[test]
+fn a_bad_image_stops_at_one_replica_and_reverting_mends_it() {
+    let mut world = ready(3, 1, VOLUMES);
+    world.template.broken = true;
+    world.run(10);
+    // Another shard's pod must come back on the image that works.
+    world.delete_pod(world.master_of(2));
+    let report = world.run(30).report;
+    assert!(report.available.holds && report.degraded.holds);
+    assert!(report.ready.message.contains("ImagePullBackOff"), "{}", report.ready.message);
+    assert_eq!(world.pods.values().filter(|pod| pod.template.broken).count(), 1);
+    world.template.broken = false;
+    world.converge();
+    assert_eq!(world.count("evict"), 1);
+}
+
+#[test]
+fn a_live_option_needs_no_restart_and_returns_to_its_default() {
+    let mut world = ready(2, 1, VOLUMES);
+    world.set_option("hz", "50");
+    world.converge();
+    assert_eq!(world.option_values("hz"), ["50"]);
+    world.desired.options.wanted.remove("hz");
+    world.converge();
+    assert_eq!((world.option_values("hz"), world.count("evict")), (vec!["10".to_owned()], 0));
+}
+
+#[test]
+fn masters_are_spread_again_after_a_zone_returns() {
+    for masters in [3, 5] {
+        let mut world = ready(masters, 1, VOLUMES);
+        world.cut_hosts.insert(0);
+        let report = world.run(10).report;
+        assert!(report.available.holds && report.degraded.holds && !report.ready.holds);
+        world.heal_hosts();
+        world.converge();
+        assert!(world.masters_per_host().iter().all(|count| *count as u32 * 2 < masters));
+    }
+}
+
+#[test]
+fn small_clusters_fail_over_once_the_process_is_known_to_be_gone() {
+    for masters in [1, 2] {
+        let mut world = ready(masters, 1, VOLUMES);
+        world.end_master_for_good(0);
+        assert!(promotes(&world.round()));
+        assert!(world.round().report.available.holds);
+    }
+}
+
+#[test]
+fn a_forced_deletion_on_a_silent_host_needs_the_users_word() {
+    let mut world = ready(1, 1, EPHEMERAL);
+    let master = world.master_of(0);
+    let id = world.node_in(master).unwrap();
+    world.cut_hosts.insert(world.pods[&master].host);
+    world.force_delete(master);
+    let asked = world.run(30);
+    assert_eq!(
+        (asked.report.ready.reason, world.count("promote")),
+        (Reason::ConfirmationNeeded, 0)
+    );
+    world.kill(id);
+    world.do_as_asked(&asked);
+    assert!(world.run(3).report.available.holds);
+}
+
+#[test]
+fn a_replica_that_restarted_first_waits_for_its_masters_volume() {
+    let mut world = ready(1, 1, VOLUMES);
+    world.end_master_for_good(0);
+    world.crash(world.nodes[&world.reachable()[0]].member);
+    world.tick();
+    let waiting = plan(&world.desired.clone(), &world.observe());
+    assert_eq!(
+        (waiting.report.ready.reason, promotes(&waiting)),
+        (Reason::ConfirmationNeeded, false)
+    );
+}
+
+#[test]
+fn replicated_durability_promotes_only_a_replica_proven_in_sync() {
+    let failed = |masters| {
+        let mut world = ready(masters, 1, VOLUMES);
+        world.set_option("durability", "replicated");
+        world.converge();
+        world.end_master_for_good(0);
+        (world.desired.clone(), world.observe())
+    };
+    let (desired, mut observation): (_, Observation) = failed(2);
+    assert!(promotes(&plan(&desired, &observation)));
+
+    // The other master holds a later record, from which the replica was dropped.
+    let views = observation.members.iter_mut().filter_map(|member| member.node.as_mut());
+    for record in views.filter(|view| view.replica.is_none()).flat_map(|it| it.in_sync.values_mut())
+    {
+        (record.version, record.replicas) = ((1, 2), Default::default());
+    }
+    let refused = plan(&desired, &observation);
+    assert_eq!((refused.report.ready.reason, promotes(&refused)), (Reason::DataLost, false));
+
+    // A lone master is its own majority, so its replica's record proves nothing.
+    let (desired, observation) = failed(1);
+    assert!(!promotes(&plan(&desired, &observation)));
+}
+
+#[test]
+fn one_lost_volume_heals_by_itself() {
+    let mut world = ready(3, 1, VOLUMES);
+    world.lose_volume(world.master_of(1));
+    world.converge();
+    assert_eq!(world.count("add_slots"), 0);
+}
+
+#[test]
+fn a_lost_shard_stays_down_until_its_loss_is_accepted_and_one_acceptance_is_for_one_loss() {
+    for masters in [1, 3] {
+        let mut world = ready(masters, 1, VOLUMES);
+        for _ in 0..2 {
+            let slots = world.nodes[&world.node_in(world.master_of(0)).unwrap()].slots.clone();
+            (0..2).for_each(|ordinal| world.lose_volume(MemberId { shard: 0, ordinal }));
+            let asked = world.run(40);
+            assert_eq!(asked.report.ready.reason, Reason::DataLost);
+            assert!(asked.report.ready.message.starts_with(&format!("Slots {slots} ")));
+            assert_eq!(asked.report.slots_served, slots.complement().len());
+            world.do_as_asked(&asked);
+            world.converge();
+        }
+    }
+}
+
+#[test]
+fn a_lost_ephemeral_shard_comes_back_empty_with_a_warning() {
+    let mut world = ready(3, 1, EPHEMERAL);
+    (0..2).for_each(|ordinal| world.force_delete(MemberId { shard: 1, ordinal }));
+    let notices: Vec<_> = (0..20).flat_map(|_| world.round().notices).collect();
+    assert_eq!(notices.iter().filter(|it| it.warning && it.reason == "DataLost").count(), 1);
+    world.converge();
+}
+
+#[test]
+fn applying_again_starts_every_kept_volume_before_it_scales() {
+    let mut world = ready(4, 1, VOLUMES);
+    world.sets.clear();
+    world.stop_unwanted_pods();
+    (0..3).for_each(|_| world.tick());
+    world.desired.masters = 2;
+    world.converge();
+    assert_eq!((world.slots_moved, world.count("add_slots")), (8192, 0));
+}
+
+#[test]
+fn a_paused_cluster_gets_no_step_and_says_what_waits() {
+    let mut world = ready(3, 1, VOLUMES);
+    (world.desired.paused, world.desired.masters, world.template.version) = (true, 4, 1);
+    let report = world.run(10).report;
+    assert_eq!((report.ready.holds, report.ready.reason), (false, Reason::Paused));
+    assert_eq!(world.history, [""; 0]);
+}
+
+#[test]
+fn a_restore_runs_once_before_clients_are_let_in() {
+    let mut world = World::new(1, 3, 1, VOLUMES);
+    world.desired.restore = true;
+    let report = world.run(20).report;
+    assert_eq!((report.ready.reason, report.available.holds), (Reason::Restoring, false));
+    world.restore = RestoreState::Failed("shard-1.rdb is damaged".to_owned());
+    assert_eq!(world.round().report.ready.message, "spec.bootstrap: shard-1.rdb is damaged");
+    world.restore = RestoreState::Succeeded;
+    world.converge();
+
+    // Not even the loss of the job and of the facts lets it run over data.
+    (world.restore, world.facts) = Default::default();
+    world.converge();
+    assert_eq!((world.count("start_restore"), world.facts.phase), (1, Phase::Formed));
+}
+
+#[test]
+fn slots_in_transit_during_an_observation_are_not_taken_for_lost() {
+    let mut world = ready(2, 1, EPHEMERAL);
+    let before = world.observe();
+    let master = world.master_of(0);
+    let replica = MemberId { shard: 0, ordinal: 1 - master.ordinal };
+    world.hand_over(world.node_in(replica).unwrap());
+    // The new master answered before the handover, and the old one after it.
+    let mut straddling = world.observe();
+    straddling.members[replica.ordinal as usize] = before.members[replica.ordinal as usize].clone();
+    let plan = plan(&world.desired, &straddling);
+    assert_eq!((plan.facts, plan.nodes), (None, vec![]));
+    assert_eq!(plan.report.slots_served, SlotSet::all().len());
+}
