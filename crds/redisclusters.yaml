@@ -680,7 +680,6 @@ spec:
                   required:
                   - index
                   - slotCount
-                  - slots
                   - syncedReplicas
                   type: object
                 type: array

@@ -8,7 +8,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::runtime::controller::Action;
 use kube::{Resource, ResourceExt};
 use slotwise_plan::{Desired, Observation, Overrides, Plan};
-use tracing::{Instrument, debug, info_span, warn};
+use tracing::{debug, warn};
 
 use super::admission::{Admitted, admit};
 use super::api::{ClusterApi, Kind};
@@ -83,9 +83,7 @@ pub async fn reconcile(cluster: Arc<Watched>, context: Arc<Context>) -> promethe
         findings: Findings::default(),
         announcements: Vec::new(),
     };
-    let span =
-        info_span!("reconcile", cluster = %format_args!("{}/{}", names.namespace, names.cluster));
-    let recheck_after = pass.run().instrument(span).await;
+    let recheck_after = pass.run().await;
     context.metrics.time_reconcile(started.elapsed());
     Ok(Action::requeue(recheck_after))
 }

@@ -234,6 +234,19 @@ mod tests {
     }
 
     #[test]
+    fn a_shard_without_slots_puts_no_empty_string_in_the_patch() {
+        let shard = ShardStatus {
+            index: 0,
+            master: None,
+            slots: String::new(),
+            slot_count: 0,
+            synced_replicas: 0,
+        };
+        let status = RedisClusterStatus { shards: vec![shard], ..Default::default() };
+        assert!(!as_merge_patch(&status).to_string().contains(r#""""#));
+    }
+
+    #[test]
     fn a_long_message_is_cut_between_characters() {
         assert!(shorten(format!("a{}", "é".repeat(2000))).len() <= 1024);
     }

@@ -46,6 +46,8 @@ pub struct ShardStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub master: Option<String>,
     /// Its slots, as ranges.
+    // Left out when empty: some API servers read an empty string in a merge patch as null.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub slots: String,
     /// How many slots that is.
     pub slot_count: u32,
