@@ -22,6 +22,10 @@ enum Command {
     Run(controller::Args),
     /// Prints the RedisCluster CustomResourceDefinition.
     Crd,
+    /// Saves a cluster's data to S3, GCS, Azure or a folder.
+    Backup(slotwise_transfer::BackupArgs),
+    /// Fills a cluster from a backup, RDB files, or a live Redis or Valkey.
+    Import(slotwise_transfer::ImportArgs),
 }
 
 #[tokio::main(worker_threads = 2)]
@@ -47,5 +51,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(args) => controller::run(args).await,
         Command::Crd => Ok(std::io::stdout().write_all(crd::definition_yaml()?.as_bytes())?),
+        Command::Backup(args) => slotwise_transfer::backup(args).await,
+        Command::Import(args) => slotwise_transfer::import(args).await,
     }
 }

@@ -5,20 +5,26 @@
 
 mod client;
 mod cluster;
+mod contents;
 mod node;
 mod ports;
 mod process;
 mod proxy;
+mod random_writes;
 mod tools;
+mod transfer;
 mod wait;
 mod writer;
 
 pub use client::{Client, text};
 pub use cluster::{Cluster, ClusterBuilder, NodeLine, SLOT_COUNT, key_in_slot, slot_of};
+pub use contents::Contents;
 pub use node::{Node, NodeBuilder, Server};
 pub use ports::Port;
 pub use process::{Folder, Process};
 pub use proxy::Proxy;
+pub use random_writes::RandomWrites;
 pub use tools::{own_binary, tool};
+pub use transfer::Transfer;
 pub use wait::{PATIENCE, wait_eq, wait_for, wait_until, wait_within};
 pub use writer::{Writer, Written};

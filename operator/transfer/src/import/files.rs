@@ -1,0 +1,94 @@
+//! Importing backups and RDB files. All are read through once before the target is touched.
+
+use std::io::{self, Read};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::Import;
+use super::keys::KeyCopier;
+use crate::manifest::{MANIFEST_NAME, Manifest, ShardFile};
+use crate::parallel::{self, SHARDS_AT_ONCE};
+use crate::slots::Slots;
+use crate::storage::{Location, Tee};
+use crate::survey::survey;
+
+const LARGEST_MANIFEST: u64 = 16 * 1024 * 1024;
+
+struct File {
+    location: Location,
+    slots: Slots,
+    listed: Option<ShardFile>,
+}
+
+pub fn import(import: &Import, locations: &[Location]) -> Result<()> {
+    let sources =
+        locations.iter().map(|location| files_at(import, location)).collect::<Result<Vec<_>>>()?;
+    parallel::run(sources.iter().flatten().collect(), SHARDS_AT_ONCE, |file| {
+        verify(import, file).with_context(|| format!("cannot use {}", file.location))
+    })?;
+    // One source after another, so that for a key in two of them the later wins.
+    for files in sources {
+        parallel::run(files, SHARDS_AT_ONCE, |file| {
+            let task = import.progress.task(file.location.name());
+            KeyCopier::new(import, &file.slots, false)?
+                .copy(file.location.download()?, task)
+                .with_context(|| format!("importing {}", file.location))
+        })?;
+    }
+    Ok(())
+}
+
+fn files_at(import: &Import, location: &Location) -> Result<Vec<File>> {
+    if location.is_file()? {
+        return Ok(vec![File { location: location.clone(), slots: Slots::all(), listed: None }]);
+    }
+    let folder = newest_backup(location)?;
+    let file = folder.join(MANIFEST_NAME);
+    let manifest = read_manifest(&file).with_context(|| format!("cannot use {file}"))?;
+    import.progress.say(format_args!("restoring {folder}"));
+    let describe = |listed: ShardFile| File {
+        location: folder.join(&listed.name),
+        slots: listed.slots.clone(),
+        listed: Some(listed),
+    };
+    Ok(manifest.files.into_iter().map(describe).collect())
+}
+
+fn newest_backup(location: &Location) -> Result<Location> {
+    if location.join(MANIFEST_NAME).size()?.is_some() {
+        return Ok(location.clone());
+    }
+    for (_, folder) in location.backups()? {
+        if folder.join(MANIFEST_NAME).size()?.is_some() {
+            return Ok(folder);
+        }
+    }
+    bail!("{location} is not an .rdb file, has no {MANIFEST_NAME}, and holds no complete backup")
+}
+
+fn read_manifest(file: &Location) -> Result<Manifest> {
+    let mut download = file.download()?;
+    ensure!(download.size() <= LARGEST_MANIFEST, "it is too large to be a manifest");
+    let mut json = Vec::new();
+    download.read_to_end(&mut json)?;
+    Manifest::parse(&json)
+}
+
+fn verify(import: &Import, file: &File) -> Result<()> {
+    let download = file.location.download()?;
+    let size = download.size();
+    let mut tee = Tee::new(download, io::sink());
+    let task = import.progress.task(format_args!("checking {}", file.location.name()));
+    let survey = survey(&mut tee, &file.slots, task)?;
+    // An old append-only file begins as RDB does, and has its newest writes after that.
+    ensure!(survey.bytes == size, "{} bytes follow the end of its RDB data", size - survey.bytes);
+    if let Some(listed) = &file.listed {
+        let found = (survey.bytes, survey.keys, tee.finish()?);
+        let matches = found == (listed.bytes, listed.keys, listed.sha256.clone());
+        ensure!(matches, "it is not the file that the manifest describes");
+    }
+    match survey.refusal {
+        Some(refusal) if !import.skip_unsupported => import.unsupported(refusal),
+        _ => Ok(()),
+    }
+}

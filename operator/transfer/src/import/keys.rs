@@ -1,0 +1,158 @@
+//! Turning an RDB file into commands. A large collection goes over in pieces, so that neither
+//! this process nor the target ever holds a second copy of it.
+
+use std::io::BufRead;
+use std::sync::atomic::Ordering;
+
+use anyhow::Result;
+use slotwise_rdb::{Element, Error, Key, Kind, Reader, Record};
+
+use super::target::{Target, Unit};
+use super::{Import, held_expiry, stream_value};
+use crate::progress::Task;
+use crate::slots::{Slots, slot_of};
+
+const WORDS_PER_COMMAND: usize = 1024;
+const BYTES_PER_COMMAND: usize = 256 * 1024;
+
+pub struct KeyCopier<'a> {
+    import: &'a Import,
+    target: Target<'a>,
+    slots: &'a Slots,
+    hold_expiries: bool,
+}
+
+impl<'a> KeyCopier<'a> {
+    pub fn new(import: &'a Import, slots: &'a Slots, hold_expiries: bool) -> Result<Self> {
+        Ok(Self { import, target: import.connect()?, slots, hold_expiries })
+    }
+
+    /// Returns the length of the RDB data.
+    pub fn copy(mut self, source: impl BufRead, mut task: Task) -> Result<u64> {
+        let mut reader = Reader::new(source)?;
+        let mut keys = 0;
+        loop {
+            let outcome = match reader.next_record() {
+                Ok(None) => break,
+                Ok(Some(Record::KeyCount(total))) => {
+                    task.expect_keys(total);
+                    Ok(())
+                }
+                Ok(Some(Record::Function(source))) => {
+                    self.target.send_to_every_master(&[b"FUNCTION", b"LOAD", b"REPLACE", source])
+                }
+                Ok(Some(Record::Key(key))) if self.slots.contains(slot_of(key.name)) => {
+                    self.copy_key(key).map(|()| {
+                        keys += 1;
+                        task.keys_done(keys);
+                    })
+                }
+                Ok(Some(_)) => Ok(()),
+                Err(error) => Err(error.into()),
+            };
+            if let Err(error) = outcome {
+                match error.downcast_ref() {
+                    Some(Error::Refused(refusal)) => self.import.unsupported(refusal)?,
+                    _ => return Err(error),
+                }
+            }
+        }
+        self.target.flush()?;
+        self.import.copied.fetch_add(keys, Ordering::Relaxed);
+        Ok(reader.offset())
+    }
+
+    fn copy_key(&mut self, key: Key<'_, impl BufRead>) -> Result<()> {
+        let Key { name, meta, value } = key;
+        let expiry = meta.expires_at_ms.map(|time| {
+            // SET refuses a time before 1970.
+            if self.hold_expiries { held_expiry::hold(time) } else { time.max(1) }.to_string()
+        });
+        let target = &mut self.target;
+        let command: &[u8] = match value.kind() {
+            Kind::String => {
+                return value.read(|element| {
+                    let Element::String(text) = element else { return Ok(()) };
+                    target.queue(match &expiry {
+                        Some(time) => {
+                            Unit::of(name, &[b"SET", name, text, b"PXAT", time.as_bytes()])
+                        }
+                        None => Unit::of(name, &[b"SET", name, text]),
+                    })
+                });
+            }
+            Kind::Stream => {
+                let mut pieces = Pieces::new(target, name);
+                stream_value::copy(self.import, value, &mut pieces)?;
+                return pieces.finish(expiry);
+            }
+            Kind::List => b"RPUSH",
+            Kind::Set => b"SADD",
+            Kind::Hash => b"HSET",
+            Kind::SortedSet => b"ZADD",
+        };
+
+        let mut pieces = Pieces::new(target, name);
+        let mut words = vec![command.to_vec(), name.to_vec()];
+        let mut bytes = 0;
+        value.read(|element| {
+            let before = words.len();
+            match element {
+                Element::ListItem(item) | Element::SetMember(item) => words.push(item.to_vec()),
+                Element::HashField(field, text) => words.extend([field.to_vec(), text.to_vec()]),
+                Element::ScoredMember(member, score) => {
+                    words.extend([format!("{score:e}").into_bytes(), member.to_vec()]);
+                }
+                _ => {}
+            }
+            bytes += words[before..].iter().map(Vec::len).sum::<usize>();
+            if words.len() >= WORDS_PER_COMMAND || bytes >= BYTES_PER_COMMAND {
+                pieces.add(&words)?;
+                words.truncate(2);
+                bytes = 0;
+            }
+            anyhow::Ok(())
+        })?;
+        if words.len() > 2 {
+            pieces.add(&words)?;
+        }
+        pieces.finish(expiry)
+    }
+}
+
+/// The commands that build one key in place of any key of its name.
+pub struct Pieces<'t, 'a> {
+    pub key: &'t [u8],
+    target: &'t mut Target<'a>,
+    unit: Unit,
+}
+
+impl<'t, 'a> Pieces<'t, 'a> {
+    fn new(target: &'t mut Target<'a>, key: &'t [u8]) -> Self {
+        Self { key, target, unit: Unit::of(key, &[b"UNLINK", key]) }
+    }
+
+    pub fn add(&mut self, words: &[impl AsRef<[u8]>]) -> Result<()> {
+        self.unit.add(words);
+        if self.unit.is_large() { self.send() } else { Ok(()) }
+    }
+
+    /// Sends what there is, and then asks a question about the result.
+    pub fn ask(&mut self, words: &[&[u8]]) -> Result<redis::Value> {
+        self.send()?;
+        Ok(self.target.run(vec![Unit::of(self.key, words)])?.pop().unwrap_or(redis::Value::Nil))
+    }
+
+    fn send(&mut self) -> Result<()> {
+        let unit = std::mem::replace(&mut self.unit, Unit::new(self.key));
+        self.target.run(vec![unit]).map(drop)
+    }
+
+    /// The expiry comes last, so that the key cannot expire between two pieces.
+    fn finish(mut self, expiry: Option<String>) -> Result<()> {
+        if let Some(time) = expiry {
+            self.unit.add(&[b"PEXPIREAT", self.key, time.as_bytes()]);
+        }
+        self.target.queue(self.unit)
+    }
+}

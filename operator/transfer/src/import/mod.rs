@@ -1,0 +1,176 @@
+//! `slotwise-operator import`.
+
+mod command_table;
+mod files;
+mod follow;
+mod held_expiry;
+mod keys;
+mod stream_value;
+mod target;
+mod translate;
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::keys::KeyCopier;
+use self::target::Target;
+use crate::parallel;
+use crate::progress::Progress;
+use crate::server::{End, Server, is_server_url};
+use crate::snapshots::{Failure, Source};
+use crate::storage::Location;
+
+#[derive(clap::Args)]
+#[command(after_help = "To sign in, set SLOTWISE_FROM_PASSWORD and SLOTWISE_FROM_USER. For TLS: \
+    SLOTWISE_FROM_CA_FILE, SLOTWISE_FROM_CERT_FILE and SLOTWISE_FROM_KEY_FILE. \
+    The same with SLOTWISE_TO_ describe the target.")]
+pub struct ImportArgs {
+    /// A live server (redis:// or rediss://), a backup, a folder of backups (the newest is used),
+    /// or RDB files. Files and backups may be local, or in s3://, gs:// or az://.
+    #[arg(long, value_name = "SOURCE", env = "SLOTWISE_FROM", hide_env_values = true)]
+    #[arg(required = true, num_args = 1..)]
+    from: Vec<String>,
+    /// The server to fill, or any node of the cluster: redis://host:port or rediss://host:port.
+    #[arg(long, value_name = "URL", env = "SLOTWISE_TO", hide_env_values = true)]
+    to: String,
+    /// Import into a target that holds keys. Those with the same names are overwritten.
+    #[arg(long)]
+    replace: bool,
+    /// Keep copying a live source's writes. Ctrl-C or SIGTERM catches up and finishes.
+    #[arg(long)]
+    follow: bool,
+    /// List what cannot be carried over and go on, instead of stopping there.
+    #[arg(long)]
+    skip_unsupported: bool,
+    /// How long to wait for slots that are being moved or have no master.
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    patience: u64,
+}
+
+/// Whether this could be imported from. Contacts nothing.
+pub fn check_import_url(url: &str) -> Result<(), String> {
+    let outcome = if is_server_url(url) { Server::check_url(url) } else { Location::check(url) };
+    outcome.map_err(|error| format!("{error:#}"))
+}
+
+enum Origin {
+    Live(Server),
+    Stored(Vec<Location>),
+}
+
+/// What the threads of one import share.
+struct Import {
+    target: Server,
+    progress: Progress,
+    patience: Duration,
+    skip_unsupported: bool,
+    copied: AtomicU64,
+    skipped: AtomicU64,
+    cutting_over: AtomicBool,
+}
+
+pub async fn import(args: ImportArgs) -> Result<()> {
+    let origin = origin(&args.from).context("--from")?;
+    ensure!(!args.follow || matches!(origin, Origin::Live(_)), "--follow needs a live source");
+    let import = Arc::new(Import {
+        target: Server::new(&args.to, End::To).context("--to")?,
+        progress: Progress::default(),
+        patience: Duration::from_secs(args.patience),
+        skip_unsupported: args.skip_unsupported,
+        copied: AtomicU64::new(0),
+        skipped: AtomicU64::new(0),
+        cutting_over: AtomicBool::new(false),
+    });
+    let shared = import.clone();
+    let work = parallel::detached(move || shared.run(&origin, args.replace, args.follow));
+    if !args.follow {
+        return work.await;
+    }
+    let mut interrupts = signal(SignalKind::interrupt())?;
+    let mut terminations = signal(SignalKind::terminate())?;
+    tokio::pin!(work);
+    loop {
+        tokio::select! {
+            outcome = &mut work => return outcome,
+            _ = interrupts.recv() => {}
+            _ = terminations.recv() => {}
+        }
+        if import.cutting_over.swap(true, Ordering::Relaxed) {
+            bail!("abandoned: the target is incomplete and its keys do not expire; empty it");
+        }
+        import.progress.say("catching up with the source; interrupt again to abandon the import");
+    }
+}
+
+fn origin(sources: &[String]) -> Result<Origin> {
+    match sources {
+        [url] if is_server_url(url) => Ok(Origin::Live(Server::new(url, End::From)?)),
+        _ if sources.iter().any(|source| is_server_url(source)) => {
+            bail!("a live server must be the only source; one node stands for its whole cluster")
+        }
+        _ => {
+            let open = |source: &String| Location::open(source, Handle::current());
+            Ok(Origin::Stored(sources.iter().map(open).collect::<Result<_>>()?))
+        }
+    }
+}
+
+impl Import {
+    fn run(&self, origin: &Origin, replace: bool, follow: bool) -> Result<()> {
+        let held = self.connect()?.key_count()?;
+        ensure!(
+            replace || held == 0,
+            "the target holds {held} keys; to write over them, pass --replace"
+        );
+        match origin {
+            Origin::Stored(locations) => files::import(self, locations)?,
+            Origin::Live(server) if follow => follow::import(self, server)?,
+            Origin::Live(server) => self.copy_live(server)?,
+        }
+        let copied = self.copied.load(Ordering::Relaxed);
+        self.progress.say(match self.skipped.load(Ordering::Relaxed) {
+            0 => format!("imported {copied} keys"),
+            skipped => format!("imported {copied} keys, and skipped {skipped} unsupported items"),
+        });
+        Ok(())
+    }
+
+    fn copy_live(&self, server: &Server) -> Result<()> {
+        let source = Source { server, patience: self.patience, progress: &self.progress };
+        let copied = source.read_every_slot(|mut snapshot, slots| {
+            let address = snapshot.address.clone();
+            let mut copy = || {
+                let copier = KeyCopier::new(self, slots, false)?;
+                let length = copier.copy(&mut snapshot.input, self.progress.task(&address))?;
+                snapshot.end(length)
+            };
+            // A second snapshot would not delete the keys that only the first had.
+            copy().with_context(|| format!("copying from {address}")).map_err(Failure::Fatal)
+        });
+        copied.map(drop)
+    }
+
+    fn connect(&self) -> Result<Target<'_>> {
+        Target::connect(&self.target, self.patience)
+    }
+
+    fn unsupported(&self, what: impl Display) -> Result<()> {
+        ensure!(self.skip_unsupported, "{what}; to leave it out, pass --skip-unsupported");
+        self.skipped.fetch_add(1, Ordering::Relaxed);
+        self.progress.say(format_args!("skipped: {what}"));
+        Ok(())
+    }
+}
+
+/// A key, made safe and short enough for a message.
+fn quoted(key: &[u8]) -> String {
+    const SHOWN: usize = 128;
+    let (shown, rest) = key.split_at(key.len().min(SHOWN));
+    format!("\"{}{}\"", shown.escape_ascii(), if rest.is_empty() { "" } else { "..." })
+}

@@ -1,0 +1,42 @@
+//! Reading an RDB file through, to check it and count what it holds.
+
+use std::io::BufRead;
+
+use slotwise_rdb::{Error, Reader, Record, Refusal};
+
+use crate::progress::Task;
+use crate::slots::{Slots, slot_of};
+
+#[derive(Default)]
+pub struct Survey {
+    /// Keys of the given slots, in database 0 and not of a module's type.
+    pub keys: u64,
+    pub bytes: u64,
+    /// The first thing that Slotwise cannot hold.
+    pub refusal: Option<Refusal>,
+}
+
+pub fn survey(source: impl BufRead, slots: &Slots, mut task: Task) -> Result<Survey, Error> {
+    let mut reader = Reader::new(source)?;
+    let mut survey = Survey::default();
+    loop {
+        let outcome = match reader.next_record() {
+            Ok(None) => break,
+            Ok(Some(Record::KeyCount(total))) => {
+                task.expect_keys(total);
+                Ok(())
+            }
+            Ok(Some(Record::Key(key))) if slots.contains(slot_of(key.name)) => {
+                survey.keys += 1;
+                task.keys_done(survey.keys);
+                key.value.read(|_| Ok(()))
+            }
+            other => other.map(drop),
+        };
+        match outcome {
+            Err(Error::Refused(refusal)) => _ = survey.refusal.get_or_insert(refusal),
+            outcome => outcome?,
+        }
+    }
+    Ok(Survey { bytes: reader.offset(), ..survey })
+}
