@@ -114,6 +114,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::config::tests::seeded())]
+
         #[test]
         fn retrying_only_the_latest_star_loses_no_match(
             pattern in r"[ab*?\[\]^\\-]{0,8}",

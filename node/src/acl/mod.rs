@@ -9,6 +9,8 @@ mod file;
 mod identity;
 mod log;
 mod selector;
+#[cfg(test)]
+mod tests;
 mod user;
 
 use std::collections::BTreeMap;

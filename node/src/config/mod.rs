@@ -6,11 +6,13 @@ mod compound;
 mod kinds;
 mod live;
 mod load;
+#[cfg(test)]
+mod manual;
 mod options;
 mod rewrite;
 mod syntax;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod values;
 
 use std::collections::BTreeMap;

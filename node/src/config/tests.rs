@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
 use super::syntax::split_words;
@@ -174,7 +175,18 @@ fn any_value() -> impl Strategy<Value = Vec<u8>> {
     ]
 }
 
+/// The same cases on every run, unless `PROPTEST_RNG_SEED` asks for others.
+pub(crate) fn seeded() -> ProptestConfig {
+    let mut config = ProptestConfig::default();
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(1);
+    }
+    config
+}
+
 proptest! {
+    #![proptest_config(seeded())]
+
     #[test]
     fn any_word_survives_quoting(words in any::<Vec<Vec<u8>>>()) {
         let line = words.iter().map(|word| quote(word)).collect::<Vec<_>>().join(" ");

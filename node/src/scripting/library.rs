@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
@@ -17,6 +18,7 @@ use crate::engine::parse::shown;
 pub(super) const BAD_NAME: &str = "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";
 /// For a client's library. One that was accepted before must load however slow the machine is.
 pub(super) const LOAD_TIME_LIMIT: Duration = Duration::from_millis(500);
+const LOADER_STACK: usize = 16 << 20;
 
 pub(super) fn valid_name(name: &[u8]) -> Option<String> {
     let valid =
@@ -126,15 +128,22 @@ impl Libraries {
         sources: impl IntoIterator<Item: AsRef<[u8]>>,
         config: &Config,
     ) -> Result<Self, Error> {
+        let sources: Vec<Vec<u8>> =
+            sources.into_iter().map(|source| source.as_ref().into()).collect();
         let mut libraries = Self::default();
-        let mut sources = sources.into_iter().peekable();
-        if sources.peek().is_some() {
-            let mut interpreter = Interpreter::new(config.lua_memory_limit)?;
-            for source in sources {
-                libraries.add(Library::load(source.as_ref(), &mut interpreter, None)?)?;
-            }
+        if sources.is_empty() {
+            return Ok(libraries);
         }
-        Ok(libraries)
+        let memory_limit = config.lua_memory_limit;
+        // The caller's own stack may be too small for code that ran well on a worker's.
+        let loader = thread::Builder::new().stack_size(LOADER_STACK).spawn(move || {
+            let mut interpreter = Interpreter::new(memory_limit)?;
+            for source in sources {
+                libraries.add(Library::load(&source, &mut interpreter, None)?)?;
+            }
+            Ok(libraries)
+        });
+        loader.map_err(Error::new)?.join().map_err(|_| Error::new("The interpreter failed"))?
     }
 
     pub fn sources(&self) -> impl ExactSizeIterator<Item = &[u8]> {

@@ -32,6 +32,9 @@ fieldless_options! { Refused:
     "A replica never evicts by itself." {
         "replica-ignore-maxmemory" | "slave-ignore-maxmemory": bool = "yes", YesNo;
     }
+    "Scripts never get `getfenv`, `setfenv` or `newproxy`." {
+        "lua-enable-deprecated-api": bool = "no", YesNo, RESTART, HIDDEN;
+    }
     "Strings always sort by their bytes." {
         "locale-collate": String = "", Text;
     }

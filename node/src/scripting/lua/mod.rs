@@ -185,7 +185,7 @@ impl Interpreter {
     fn tidy(&mut self, failure: Option<&Failure>) {
         self.json_settings.reset();
         let allowed =
-            (2 * self.memory_after_collection + GARBAGE_LEFT_ALONE).min(self.memory_limit / 2);
+            (2 * self.memory_after_collection + GARBAGE_LEFT_ALONE).min(self.memory_limit / 8);
         let has_grown = self.used_memory() > allowed.max(self.memory_after_collection * 5 / 4);
         if has_grown || failure.is_some_and(Failure::is_out_of_memory) {
             self.lua.expire_registry_values();
