@@ -2,6 +2,7 @@
 
 pub mod controller;
 pub mod crd;
+pub mod local;
 pub mod nodes;
 pub mod objects;
 pub mod options;

@@ -2,7 +2,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use slotwise_operator::{controller, crd};
+use slotwise_operator::{controller, crd, local};
 use tracing::level_filters::LevelFilter;
 
 /// Runs Slotwise clusters on Kubernetes, or on one machine.
@@ -20,6 +20,8 @@ struct Arguments {
 enum Command {
     /// Manages the RedisClusters of a Kubernetes cluster.
     Run(controller::Args),
+    /// Runs the cluster of a manifest on this machine, with no Kubernetes.
+    Local(local::Args),
     /// Prints the RedisCluster CustomResourceDefinition.
     Crd,
     /// Saves a cluster's data to S3, GCS, Azure or a folder.
@@ -50,6 +52,7 @@ async fn main() -> ExitCode {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(args) => controller::run(args).await,
+        Command::Local(args) => local::run(args).await,
         Command::Crd => Ok(std::io::stdout().write_all(crd::definition_yaml()?.as_bytes())?),
         Command::Backup(args) => slotwise_transfer::backup(args).await,
         Command::Import(args) => slotwise_transfer::import(args).await,

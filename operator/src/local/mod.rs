@@ -1,0 +1,126 @@
+//! Local mode: the planner over node processes on loopback, following a manifest on disk.
+
+mod manifest;
+mod platform;
+mod process;
+mod screen;
+mod store;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::Instant;
+
+use self::manifest::{Manifest, ManifestFile};
+use self::platform::Platform;
+use self::screen::Screen;
+use self::store::Store;
+use crate::nodes::Nodes;
+
+/// How often the manifest and the processes are looked at between two plans.
+const GLANCE: Duration = Duration::from_millis(100);
+const AFTER_A_FAILED_STEP: Duration = Duration::from_millis(500);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A RedisCluster manifest. Saving it changes the running cluster.
+    file: PathBuf,
+    /// The first node's port. The others count up from it, and each bus port is 10000 higher.
+    #[arg(long, default_value_t = 7001, value_parser = clap::value_parser!(u16).range(1..=55_535))]
+    port: u16,
+    /// Where the data and the nodes' logs are kept, in a folder named after the cluster.
+    #[arg(long, default_value = ".slotwise")]
+    dir: PathBuf,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+
+    let (file, manifest) = ManifestFile::open(args.file).await?;
+    let store = Store::open(&args.dir, &manifest)?;
+    let screen = Screen::new(&file, &store);
+    screen.introduce(&manifest);
+    let platform = Platform::new(store, args.port, &manifest)?;
+    let mut cluster = LocalCluster { file, manifest, platform, nodes: Nodes::default(), screen };
+
+    let outcome = tokio::select! {
+        outcome = cluster.follow_manifest() => outcome,
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+        _ = hangup.recv() => Ok(()),
+    };
+    cluster.screen.stopping();
+    let stopped = cluster.platform.stop().await;
+    outcome.and(stopped)?;
+    cluster.screen.stopped(&cluster.manifest);
+    Ok(())
+}
+
+struct LocalCluster {
+    file: ManifestFile,
+    manifest: Manifest,
+    platform: Platform,
+    nodes: Nodes,
+    screen: Screen,
+}
+
+impl LocalCluster {
+    async fn follow_manifest(&mut self) -> anyhow::Result<()> {
+        loop {
+            let due = Instant::now() + self.reconcile().await?;
+            loop {
+                tokio::time::sleep(GLANCE).await;
+                let changed = self.reload().await? | self.platform.supervise(&self.screen)?;
+                if changed || Instant::now() >= due {
+                    break;
+                }
+            }
+        }
+    }
+
+    /// Returns whether a new manifest took effect. A bad one leaves the cluster as it is.
+    async fn reload(&mut self) -> anyhow::Result<bool> {
+        let Some(saved) = self.file.saved().await else { return Ok(false) };
+        match saved.and_then(|new| self.manifest.allows_change_to(&new).map(|()| new)) {
+            Ok(manifest) => {
+                self.platform.adopt(&manifest)?;
+                self.screen.reloaded(&self.manifest, &manifest);
+                self.manifest = manifest;
+                Ok(true)
+            }
+            Err(error) => {
+                self.screen.refused(&error);
+                Ok(false)
+            }
+        }
+    }
+
+    /// Returns how long the cluster can be left alone.
+    async fn reconcile(&mut self) -> anyhow::Result<Duration> {
+        let access = self.platform.access();
+        let mut observation = self.platform.observe(&self.manifest);
+        self.nodes.observe(&access, &mut observation).await;
+        let plan = slotwise_plan::plan(&self.manifest.desired, &observation);
+        self.platform.remember_roles(&plan.report);
+        self.screen.show(&self.manifest, &observation, &plan);
+
+        if let Some(facts) = plan.facts {
+            self.platform.record(facts)?;
+        }
+        for step in &plan.platform {
+            self.platform.apply(step).with_context(|| format!("cannot carry out {step:?}"))?;
+        }
+        self.platform.supervise(&self.screen)?;
+        let failures = self.nodes.act(&access, &observation, &plan.nodes).await;
+        self.screen.show_failures(&failures);
+        Ok(match (failures.is_empty(), self.platform.is_changing(&observation)) {
+            (false, _) => AFTER_A_FAILED_STEP,
+            (true, true) => GLANCE,
+            (true, false) => plan.recheck_after,
+        })
+    }
+}
