@@ -17,6 +17,7 @@ pub mod persistence;
 pub mod scripting;
 pub mod shutdown;
 pub mod startup;
+pub mod supervision;
 pub mod telemetry;
 pub mod tls;
 pub mod upkeep;

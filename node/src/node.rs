@@ -15,7 +15,7 @@ use crate::messaging::{Monitors, PubSub, Tracking};
 use crate::net::Workers;
 use crate::persistence::Persistence;
 use crate::scripting::Scripting;
-use crate::telemetry::{AllStats, LatencyMonitor, Slowlog};
+use crate::telemetry::{AllStats, LatencyMonitor, RateSampler, Slowlog};
 use crate::tls::Tls;
 use crate::upkeep::Evictor;
 
@@ -43,6 +43,8 @@ pub struct Node {
     pub stats: AllStats,
     pub slowlog: Slowlog,
     pub latency: LatencyMonitor,
+    pub rates: RateSampler,
+    pub memory_at_start: usize,
     pub run_id: String,
     pub started: Instant,
 }
@@ -74,6 +76,8 @@ impl Node {
             slowlog: Slowlog::default(),
             latency: LatencyMonitor::default(),
             run_id: hex::encode(random_bytes::<20>()?),
+            rates: RateSampler::default(),
+            memory_at_start: crate::memory::used(),
             started: Instant::now(),
             workers,
             config: LiveConfig::new(config),

@@ -6,13 +6,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::config::Config;
 use crate::net::Listeners;
 use crate::node::Node;
-use crate::{shutdown, telemetry, upkeep};
+use crate::{shutdown, supervision, telemetry, upkeep};
 
 /// File descriptors kept from clients, for files, the bus and replication.
 const RESERVED_FILES: u64 = 128;
 
 /// Returns only if the node cannot start; a running node ends through [`shutdown`].
 pub fn run(config: Config) -> anyhow::Result<()> {
+    supervision::detach_if_asked(&config).context("cannot daemonize")?;
     let node = Node::new(config)?;
     telemetry::logging::install(node)?;
     // Accepting, signals and probes have this thread, which never waits for a slot.
@@ -34,6 +35,7 @@ async fn serve(node: &'static Node) -> anyhow::Result<()> {
 
     node.status.set_loading(true);
     listeners.serve(node)?;
+    telemetry::http::serve(node)?;
     upkeep::start(node)?;
     crate::tls::follow_changes(node);
     tokio::spawn(signals.obey(node));
@@ -42,6 +44,7 @@ async fn serve(node: &'static Node) -> anyhow::Result<()> {
         .context("loading the data failed")??;
     node.status.set_loading(false);
     tracing::info!("Ready to accept connections");
+    supervision::report_ready(&config);
     std::future::pending().await
 }
 

@@ -1,24 +1,32 @@
 //! The commands. Each family's rows stand beside their handlers.
 
+pub mod client;
 mod connection;
 mod dump;
 mod expiry;
+mod introspection;
 mod keys;
 pub mod long_double;
+mod memory;
 mod pubsub;
 mod save;
+mod server;
 mod string;
 mod transaction;
 
 use crate::engine::Family;
 
 pub const FAMILIES: &[&Family] = &[
+    &client::COMMANDS,
     &connection::COMMANDS,
     &dump::COMMANDS,
     &expiry::COMMANDS,
+    &introspection::COMMANDS,
     &keys::COMMANDS,
+    &memory::COMMANDS,
     &pubsub::COMMANDS,
     &save::COMMANDS,
+    &server::COMMANDS,
     &string::COMMANDS,
     &transaction::COMMANDS,
     &crate::acl::commands::ACL,
@@ -26,6 +34,7 @@ pub const FAMILIES: &[&Family] = &[
     &crate::config::commands::CONFIG,
     &crate::scripting::commands::SCRIPTING,
     &crate::shutdown::COMMANDS,
+    &crate::telemetry::info::COMMANDS,
     &crate::telemetry::LatencyMonitor::COMMANDS,
     &crate::telemetry::Slowlog::COMMANDS,
 ];

@@ -99,6 +99,8 @@ pub struct Tracking {
     trackers: RwLock<AHashMap<ClientId, Tracker>>,
     prefixes: AtomicUsize,
     keys: AtomicUsize,
+    /// Pairs of a key and a client.
+    items: AtomicUsize,
 }
 
 impl Tracking {
@@ -127,6 +129,10 @@ impl Tracking {
         self.keys.load(Relaxed)
     }
 
+    pub fn count_items(&self) -> usize {
+        self.items.load(Relaxed)
+    }
+
     pub fn count_prefixes(&self) -> usize {
         self.trackers
             .read()
@@ -146,17 +152,20 @@ impl Tracking {
             self.keys.fetch_add(1, Relaxed);
             AHashSet::new()
         });
-        cachers.insert(client);
+        if cachers.insert(client) {
+            self.items.fetch_add(1, Relaxed);
+        }
     }
 
-    /// The caller has taken these keys out of their slot's list.
-    pub fn forget_keys(&self, count: usize) {
-        self.keys.fetch_sub(count, Relaxed);
+    /// The caller has taken a key with these clients out of its slot's list.
+    pub fn forget(&self, cachers: &AHashSet<ClientId>) {
+        self.keys.fetch_sub(1, Relaxed);
+        self.items.fetch_sub(cachers.len(), Relaxed);
     }
 
     /// The caller has taken the key out of its slot's list.
     pub fn invalidate(&self, key: &[u8], cachers: &AHashSet<ClientId>, author: ClientId) {
-        self.forget_keys(1);
+        self.forget(cachers);
         let trackers = self.trackers.read();
         for tracker in cachers.iter().filter_map(|id| trackers.get(id)) {
             if tracker.prefixes.is_empty() && tracker.hears(author) {

@@ -19,7 +19,7 @@ use crate::telemetry::Counter;
 use crate::tls::Peer;
 
 /// After a failed accept, which nearly always means that no file descriptor is left.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// What a port means for the clients that use it.
 #[derive(Clone, Copy, Default)]

@@ -6,6 +6,6 @@ mod wire;
 mod workers;
 
 pub use connection::Detached;
-pub use listen::{Listeners, bind_all};
+pub use listen::{ACCEPT_PAUSE, Listeners, bind_all};
 pub use wire::Stream;
 pub use workers::{Workers, off_worker, step_aside};

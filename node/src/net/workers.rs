@@ -77,9 +77,9 @@ impl Workers {
     }
 
     /// What one thread frees goes back to the thread that allocated it, which may be idle.
-    pub fn release_unused_memory(&self) {
+    pub fn release_unused_memory(&self, force: bool) {
         for worker in &self.workers {
-            worker.runtime.spawn(async { crate::memory::release_unused(false) });
+            worker.runtime.spawn(async move { crate::memory::release_unused(force) });
         }
     }
 }

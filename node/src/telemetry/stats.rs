@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::engine::Command;
+use crate::engine::{Command, CommandTable};
 
 /// Bucket `n` counts the calls that took at most 2^n microseconds; the last one, all the rest.
 const BUCKETS: usize = 25;
@@ -171,6 +171,15 @@ impl AllStats {
                 .for_each(|(sum, calls)| *sum += calls.load(Relaxed));
         }
         totals
+    }
+
+    /// The commands that were called or refused at least once.
+    pub fn of_used(
+        &self,
+        table: &'static CommandTable,
+    ) -> impl Iterator<Item = (&'static Command, CommandTotals)> {
+        let all = table.all().iter().map(|command| (*command, self.of_command(command)));
+        all.filter(|(_, totals)| totals.calls + totals.rejected > 0)
     }
 
     pub fn record_error(&self, own: &Stats, code: &str) {

@@ -26,7 +26,8 @@ pub fn start(node: &'static Node) -> std::io::Result<()> {
             crate::memory::peak();
             if tick.is_multiple_of(TICKS_PER_SECOND) {
                 clients::close_idle(node, &config);
-                node.workers.release_unused_memory();
+                node.workers.release_unused_memory(false);
+                node.rates.sample(node);
             }
         }
     };

@@ -1,1 +1,3 @@
 //! Tests that start real processes and need only this workspace's binaries.
+
+mod engine;

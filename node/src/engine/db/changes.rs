@@ -139,7 +139,7 @@ fn replace_slot(node: &Node, slot: &mut Slot, table: SlotTable) -> Arc<Keys> {
         for (_, watchers) in interest.watchers.iter().filter(|(key, _)| changed(key)) {
             watchers.iter().for_each(|watcher| watcher.set_watch_broken(true));
         }
-        node.tracking.forget_keys(std::mem::take(&mut interest.cachers).len());
+        std::mem::take(&mut interest.cachers).values().for_each(|all| node.tracking.forget(all));
         slot.prune_interest();
     }
     old

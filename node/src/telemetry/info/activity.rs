@@ -1,0 +1,100 @@
+//! The sections of `INFO` about clients, commands and keys.
+
+use super::Fields;
+use crate::client::{ClientKind, Profile};
+use crate::engine::commands;
+use crate::messaging::Topic;
+use crate::node::Node;
+use crate::telemetry::Counter;
+
+pub fn clients(node: &'static Node, fields: &mut Fields) {
+    let (mut connected, mut blocked, mut largest_input, mut largest_output) = (0, 0, 0, 0);
+    for handle in node.clients.all() {
+        let Profile { link, blocked: waits, input_capacity, output_bytes, .. } = *handle.profile();
+        connected += usize::from(link != Some(ClientKind::Replica));
+        blocked += usize::from(waits);
+        (largest_input, largest_output) =
+            (input_capacity.max(largest_input), output_bytes.max(largest_output));
+    }
+    fields.add("connected_clients", connected);
+    fields.add("maxclients", node.config.load().maxclients);
+    fields.add("client_recent_max_input_buffer", largest_input);
+    fields.add("client_recent_max_output_buffer", largest_output);
+    fields.add("blocked_clients", blocked);
+    fields.add("tracking_clients", node.tracking.count_clients());
+}
+
+pub fn stats(node: &'static Node, fields: &mut Fields) {
+    let rates = node.rates.latest();
+    fields.add("total_commands_processed", node.stats.total_calls());
+    fields.add("instantaneous_ops_per_sec", rates.commands.round());
+    fields.add("instantaneous_input_kbps", format_args!("{:.2}", rates.input_bytes / 1024.0));
+    fields.add("instantaneous_output_kbps", format_args!("{:.2}", rates.output_bytes / 1024.0));
+    for (name, counter) in [
+        ("total_connections_received", Counter::ConnectionsReceived),
+        ("rejected_connections", Counter::ConnectionsRejected),
+        ("total_net_input_bytes", Counter::InputBytes),
+        ("total_net_output_bytes", Counter::OutputBytes),
+        ("total_reads_processed", Counter::Reads),
+        ("total_writes_processed", Counter::Writes),
+        ("total_error_replies", Counter::ErrorReplies),
+        ("expired_keys", Counter::ExpiredKeys),
+        ("evicted_keys", Counter::EvictedKeys),
+        ("evicted_clients", Counter::EvictedClients),
+        ("keyspace_hits", Counter::KeyspaceHits),
+        ("keyspace_misses", Counter::KeyspaceMisses),
+        ("client_query_buffer_limit_disconnections", Counter::InputLimitDisconnections),
+        ("client_output_buffer_limit_disconnections", Counter::OutputLimitDisconnections),
+    ] {
+        fields.add(name, node.stats.total(counter));
+    }
+    for (kind, total) in ["auth", "cmd", "key", "channel"].into_iter().zip(node.acl.log().totals) {
+        fields.add(format!("acl_access_denied_{kind}"), total);
+    }
+    fields.add("pubsub_channels", node.pubsub.count_names(Topic::Channel));
+    fields.add("pubsub_patterns", node.pubsub.count_names(Topic::Pattern));
+    fields.add("pubsubshard_channels", node.pubsub.count_names(Topic::ShardChannel));
+    fields.add("tracking_total_keys", node.tracking.count_keys());
+    fields.add("tracking_total_items", node.tracking.count_items());
+    fields.add("tracking_total_prefixes", node.tracking.count_prefixes());
+}
+
+pub fn command_stats(node: &'static Node, fields: &mut Fields) {
+    for (command, totals) in node.stats.of_used(commands()) {
+        let (calls, micros) = (totals.calls, totals.time.as_micros());
+        let mean = totals.time.as_secs_f64() * 1e6 / calls.max(1) as f64;
+        fields.add(
+            format!("cmdstat_{}", command.name),
+            format_args!(
+                "calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls={},failed_calls={}",
+                totals.rejected, totals.failed
+            ),
+        );
+    }
+}
+
+pub fn latency_stats(node: &'static Node, fields: &mut Fields) {
+    let percents = &node.config.load().latency_tracking_info_percentiles;
+    for (command, totals) in node.stats.of_used(commands()) {
+        let percentiles: Vec<_> =
+            percents.iter().map(|p| format!("p{p}={:.3}", totals.percentile(*p))).collect();
+        if totals.timed_calls() > 0 && !percentiles.is_empty() {
+            fields.add(format!("latency_percentiles_usec_{}", command.name), percentiles.join(","));
+        }
+    }
+}
+
+pub fn error_stats(node: &'static Node, fields: &mut Fields) {
+    for (code, count) in node.stats.errors() {
+        fields.add(format!("errorstat_{code}"), format_args!("count={count}"));
+    }
+}
+
+/// `avg_ttl` is always 0, which in Redis means "not estimated yet".
+pub fn keyspace(node: &'static Node, fields: &mut Fields) {
+    let counts = node.keyspace.counts();
+    if counts.keys > 0 {
+        fields
+            .add("db0", format_args!("keys={},expires={},avg_ttl=0", counts.keys, counts.expiring));
+    }
+}

@@ -1,0 +1,103 @@
+//! `/metrics`. Names are redis_exporter's where the meaning is the same, so alerts carry over.
+
+mod from_info;
+mod sink;
+
+pub use sink::Sink;
+
+use super::Fields;
+use super::info::SECTIONS;
+use crate::engine::commands;
+use crate::node::Node;
+
+/// The series that are not simply a field of `INFO`. None may take a slot's lock.
+const SOURCES: &[fn(&'static Node, &mut Sink)] = &[identity, keys, command_stats];
+
+pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
+    let (mut sink, mut fields) = (Sink::default(), Fields::default());
+    SECTIONS
+        .iter()
+        .filter(|section| section.by_default)
+        .for_each(|section| (section.fill)(node, &mut fields));
+    sink.add_fields(&fields);
+    SOURCES.iter().for_each(|source| source(node, &mut sink));
+    sink.into_text()
+}
+
+fn identity(node: &'static Node, sink: &mut Sink) {
+    let is_master = !node.status.is_replica();
+    let labels = [
+        ("role", if is_master { "master" } else { "slave" }),
+        ("redis_version", crate::REDIS_VERSION),
+        ("slotwise_version", crate::VERSION),
+    ];
+    sink.gauge("redis_up", "1 while the node answers.", &[], 1.0);
+    sink.gauge("redis_instance_info", "The node's role and version.", &labels, 1.0);
+    sink.gauge("slotwise_master", "1 on a master, 0 on a replica.", &[], is_master.into());
+}
+
+fn keys(node: &'static Node, sink: &mut Sink) {
+    let (counts, database) = (node.keyspace.counts(), &[("db", "db0")]);
+    sink.gauge("redis_db_keys", "Keys on this node.", database, counts.keys as f64);
+    sink.gauge(
+        "redis_db_keys_expiring",
+        "Keys that have an expiry.",
+        database,
+        counts.expiring as f64,
+    );
+    for (slot, rate) in node.rates.latest().busiest_slots {
+        let (name, help) = (
+            "slotwise_busiest_slot_commands_per_second",
+            "The ten busiest slots of the last second.",
+        );
+        sink.gauge(name, help, &[("slot", &slot.to_string())], rate);
+    }
+}
+
+fn command_stats(node: &'static Node, sink: &mut Sink) {
+    for (command, totals) in node.stats.of_used(commands()) {
+        let (labels, seconds) = (&[("cmd", command.name)], totals.time.as_secs_f64());
+        sink.counter("redis_commands_total", "Calls.", labels, totals.calls as f64);
+        sink.counter(
+            "redis_commands_duration_seconds_total",
+            "Time spent in calls.",
+            labels,
+            seconds,
+        );
+        sink.counter(
+            "redis_commands_failed_calls_total",
+            "Calls that gave an error.",
+            labels,
+            totals.failed as f64,
+        );
+        let rejected = totals.rejected as f64;
+        sink.counter(
+            "redis_commands_rejected_calls_total",
+            "Requests refused or redirected.",
+            labels,
+            rejected,
+        );
+        let help = "Time of a call, in microseconds.";
+        sink.histogram(
+            "redis_commands_latencies_usec",
+            help,
+            labels,
+            seconds * 1e6,
+            totals.cumulative(),
+        );
+    }
+    for (code, count) in node.stats.errors() {
+        sink.counter(
+            "redis_errors_total",
+            "Error replies, by their code.",
+            &[("err", &code)],
+            count as f64,
+        );
+    }
+    sink.gauge(
+        "redis_slowlog_length",
+        "Entries in the slow log.",
+        &[],
+        node.slowlog.count() as f64,
+    );
+}

@@ -1,0 +1,86 @@
+use slotwise_tests::{Node, wait_eq, wait_until};
+
+use super::{fill, node};
+
+const ROOM: usize = 1 << 20;
+
+fn used(node: &Node) -> usize {
+    node.info("used_memory").parse().unwrap()
+}
+
+#[test]
+fn each_eviction_policy_keeps_memory_near_the_limit() {
+    let node = node().start();
+    for policy in [
+        "allkeys-lru",
+        "allkeys-lfu",
+        "allkeys-random",
+        "volatile-lru",
+        "volatile-lfu",
+        "volatile-random",
+        "volatile-ttl",
+    ] {
+        node.ok("CONFIG SET maxmemory 0");
+        node.ok("FLUSHALL");
+        fill(&node, "lasting:", 100, 10, "");
+        let limit = used(&node) + ROOM;
+        node.ok(&format!("CONFIG SET maxmemory {limit} maxmemory-policy {policy}"));
+        assert_eq!(fill(&node, "{tag}", 2000, 1500, "EX 1000"), 0, "{policy}");
+        assert!(used(&node) < limit + ROOM / 4, "{policy}");
+        assert!(node.client().query::<usize>("DBSIZE") > 200, "{policy}");
+        if policy.starts_with("volatile") {
+            assert_eq!(node.client().query::<Vec<String>>("KEYS lasting:*").len(), 100, "{policy}");
+        }
+    }
+}
+
+#[test]
+fn keys_in_use_outlast_the_others() {
+    let node = node().option("maxmemory-policy", "allkeys-lfu").option("lfu-log-factor", 0).start();
+    let hot: Vec<_> = (0..50).map(|n| format!("hot:{n}")).collect();
+    (0..5).for_each(|_| assert_eq!(fill(&node, "hot:", 50, 1500, ""), 0));
+    node.ok(&format!("CONFIG SET maxmemory {}", used(&node) + ROOM));
+    fill(&node, "cold:", 3000, 1500, "");
+    assert!(node.client().query::<usize>(&format!("EXISTS {}", hot.join(" "))) >= 48);
+}
+
+#[test]
+fn with_nothing_to_evict_growth_is_refused_and_the_rest_works() {
+    let node = node().start();
+    node.ok("MSET a 1 b 2");
+    for policy in ["noeviction", "volatile-lru"] {
+        node.ok(&format!("CONFIG SET maxmemory 1 maxmemory-policy {policy}"));
+        assert!(node.call("SET c 3").starts_with("-OOM"), "{policy}");
+    }
+    assert_eq!([node.call("GET a"), node.call("DEL b")], ["1", "1"]);
+}
+
+#[test]
+fn a_subscriber_that_does_not_read_is_dropped() {
+    let node = node().option("client-output-buffer-limit", "pubsub 1mb 0 0").start();
+    let (mut deaf, mut publisher) = (node.client(), node.client());
+    deaf.call("SUBSCRIBE news");
+    let message = format!("PUBLISH news {}", "x".repeat(500_000));
+    wait_until("nobody listens", || publisher.call(&message) == "0");
+    assert_eq!(node.info("client_output_buffer_limit_disconnections"), "1");
+}
+
+#[test]
+fn a_client_beyond_maxclients_is_told_so() {
+    let node = node().start();
+    let mut only = node.client();
+    wait_eq("the other connections are gone", "1", || {
+        only.fields("INFO clients")["connected_clients"].clone()
+    });
+    only.ok("CONFIG SET maxclients 1");
+    assert_eq!(node.client().receive(), "-ERR max number of clients reached");
+}
+
+#[test]
+fn an_idle_client_is_closed_and_a_subscriber_is_not() {
+    let node = node().option("timeout", 1).start();
+    let (mut subscriber, mut idle) = (node.client(), node.client());
+    subscriber.call("SUBSCRIBE news");
+    assert!(idle.try_receive().is_err_and(|error| !error.is_timeout()));
+    assert_eq!(node.call("PUBLISH news hello"), "1");
+}
