@@ -7,6 +7,7 @@ mod jobs;
 mod lifecycle;
 mod lineage;
 mod loading;
+mod report;
 mod schedule;
 mod snapshot;
 
@@ -18,6 +19,7 @@ pub use self::codec::{LoadError, dump, restore, restore_trusted};
 pub use self::jobs::{Job, JobKind, Jobs};
 pub use self::lifecycle::{load, rebase, shut_down};
 pub use self::lineage::{Lineage, Restored};
+pub use self::report::report;
 pub use self::snapshot::{Cut, Extras, install, load_each, load_staged, loaded_usage};
 use crate::config::Config;
 use crate::engine::Error;

@@ -32,7 +32,7 @@ pub const SECTIONS: &[Section] = &[
     section("Server", process::server),
     section("Clients", activity::clients),
     section("Memory", process::memory),
-    section("Persistence", |node, fields| fields.flag("loading", node.status.is_loading())),
+    section("Persistence", crate::persistence::report),
     section("Stats", activity::stats),
     section("CPU", process::cpu),
     section("Modules", |_, _| {}),
