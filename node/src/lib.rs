@@ -14,6 +14,7 @@ pub mod messaging;
 pub mod net;
 pub mod node;
 pub mod persistence;
+pub mod replication;
 pub mod scripting;
 pub mod shutdown;
 pub mod startup;

@@ -125,7 +125,7 @@ impl Log {
     pub fn read_from(&'static self, offset: Offset) -> Option<LogReader> {
         let mut state = self.state.lock();
         let held = self.is_active() && (state.start..=state.end).contains(&offset);
-        held.then(|| LogReader { log: self, cursor: state.add_reader(offset) })
+        held.then(|| LogReader(ReaderWatch { log: self, cursor: state.add_reader(offset) }))
     }
 
     /// Reads what is written from now on. The rule of `activate` applies.
@@ -133,7 +133,7 @@ impl Log {
         self.activate();
         let mut state = self.state.lock();
         let end = state.end;
-        LogReader { log: self, cursor: state.add_reader(end) }
+        LogReader(ReaderWatch { log: self, cursor: state.add_reader(end) })
     }
 }
 
@@ -178,12 +178,23 @@ impl State {
     }
 }
 
-pub struct LogReader {
+pub struct LogReader(ReaderWatch);
+
+/// A reader's place and its limit, for a task other than the one that reads.
+pub struct ReaderWatch {
     log: &'static Log,
     cursor: Arc<Cursor>,
 }
 
-impl LogReader {
+impl std::ops::Deref for LogReader {
+    type Target = ReaderWatch;
+
+    fn deref(&self) -> &ReaderWatch {
+        &self.0
+    }
+}
+
+impl ReaderWatch {
     pub fn position(&self) -> Offset {
         self.cursor.position.load(Ordering::Relaxed)
     }
@@ -199,6 +210,12 @@ impl LogReader {
 
     pub fn check(&self) -> Result<(), ReaderDropped> {
         self.cursor.dropped.lock().map_or(Ok(()), Err)
+    }
+}
+
+impl LogReader {
+    pub fn watch(&self) -> ReaderWatch {
+        ReaderWatch { log: self.log, cursor: self.cursor.clone() }
     }
 
     /// Adds up to `max` bytes to `out`, and says how many. It may stop inside a record.

@@ -14,6 +14,7 @@ use crate::log::Log;
 use crate::messaging::{Monitors, PubSub, Tracking};
 use crate::net::Workers;
 use crate::persistence::Persistence;
+use crate::replication::Replication;
 use crate::scripting::Scripting;
 use crate::telemetry::{AllStats, LatencyMonitor, RateSampler, Slowlog};
 use crate::tls::Tls;
@@ -31,6 +32,7 @@ pub struct Node {
     pub keyspace: Keyspace,
     pub log: Log,
     pub persistence: Persistence,
+    pub replication: Replication,
     pub pause: Pause,
     pub blocking: Blocking,
     pub evictor: Evictor,
@@ -64,6 +66,7 @@ impl Node {
             keyspace: Keyspace::default(),
             log: Log::default(),
             persistence: Persistence::default(),
+            replication: Replication::default(),
             pause: Pause::default(),
             blocking: Blocking::default(),
             evictor: Evictor::default(),
@@ -88,6 +91,7 @@ impl Node {
     /// `CONFIG RESETSTAT`.
     pub fn reset_stats(&self) {
         self.stats.reset();
+        self.replication.replicas.reset_stats();
         self.acl.log().totals = Default::default();
         self.reaper.reset_count();
     }

@@ -47,6 +47,11 @@ impl Signals {
 /// Returns only if the node must go on running, because its data could not be saved.
 async fn stop(node: &'static Node, flags: ShutdownFlags) {
     let _paused = node.pause.writes();
+    if !flags.contains(ShutdownFlags::NOW) {
+        let limit = node.config.load().shutdown_timeout;
+        crate::replication::let_replicas_catch_up(node, limit).await;
+    }
+    let _suspended = node.replication.suspend().await;
     if bring_files_up_to_date(node, flags).await {
         exit(node)
     }

@@ -49,7 +49,8 @@ async fn serve(node: &'static Node) -> anyhow::Result<()> {
 }
 
 fn load_data(node: &'static Node) -> anyhow::Result<()> {
-    crate::persistence::load(node)
+    crate::persistence::load(node)?;
+    crate::replication::start(node)
 }
 
 fn raise_file_limit(node: &Node) {

@@ -14,6 +14,7 @@ use crate::engine::{Command, Effects, Error, Transaction, Watched};
 use crate::log::Offset;
 use crate::messaging::{Caching, Subscriptions};
 use crate::node::Node;
+use crate::replication::{Exposure, Greeting};
 use crate::telemetry::Stats;
 
 /// Where a client's commands come from, which decides what is checked and what is logged.
@@ -60,6 +61,8 @@ pub struct Client {
     pub last_write: Offset,
     /// The end, in the log, of the last write that its replies may show, its own or another's.
     pub last_seen: Offset,
+    pub exposure: Exposure,
+    pub greeting: Option<Box<Greeting>>,
     /// It has added to the log since its connection last woke the log's readers.
     pub(crate) has_logged: bool,
     pub(crate) effects: Effects,
@@ -96,6 +99,8 @@ impl Client {
             last_command: None,
             last_write: 0,
             last_seen: 0,
+            exposure: Exposure::default(),
+            greeting: None,
             has_logged: false,
             effects: Effects::default(),
             failure: None,

@@ -33,6 +33,7 @@ pub const FAMILIES: &[&Family] = &[
     &crate::acl::commands::AUTH,
     &crate::config::commands::CONFIG,
     &crate::scripting::commands::SCRIPTING,
+    &crate::replication::COMMANDS,
     &crate::shutdown::COMMANDS,
     &crate::telemetry::info::COMMANDS,
     &crate::telemetry::LatencyMonitor::COMMANDS,

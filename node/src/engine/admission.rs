@@ -147,7 +147,7 @@ pub(super) fn check_still_served(
     if demand.flags.contains(Flags::WRITE) && node.status.is_replica() && config.replica_read_only {
         return Err(Error::READ_ONLY);
     }
-    Ok(())
+    node.replication.admit(config, demand.flags, node.status.is_replica())
 }
 
 /// The node's checks on a command that a script calls. Running out of memory is the script's to

@@ -199,6 +199,9 @@ impl Answer {
     pub fn accept(self, client: &mut Client) -> Result<Reply, Error> {
         client.last_write = client.last_write.max(self.logged);
         client.last_seen = client.last_seen.max(self.seen);
+        if self.seen > 0 {
+            client.exposure.add(self.seen, self.logged);
+        }
         self.reply
     }
 }

@@ -125,7 +125,14 @@ fn admit_and_call(
     }
     std::mem::swap(&mut db.effects, &mut client.effects);
     client.last_write = client.last_write.max(db.logged());
-    client.last_seen = client.last_seen.max(db.last_seen());
+    let seen = db.last_seen();
+    client.last_seen = client.last_seen.max(seen);
+    if demand.slot().is_none() && demand.flags.intersects(Flags::READONLY | Flags::WRITE) {
+        // `SCAN` and its like keep no slot, and may have seen any.
+        client.exposure.add(node.log.end(), db.logged());
+    } else if db.first_slot().is_some() {
+        client.exposure.add(seen, db.logged());
+    }
 
     if let Next::WantsKeys(block) = next {
         next = Next::Blocked(Box::new(blocking::enlist(

@@ -135,6 +135,7 @@ impl Connection {
         let max_bulk_len =
             node.config.load().proto_max_bulk_len.min(slotwise_store::Entry::MAX_KEY_LEN);
         let mut prefetched = 0;
+        node.replication.gate.begin_batch(&mut client.exposure);
         loop {
             client.handle.collect_mail(&mut wire.out);
             if wire.out.len() > output_full {
@@ -182,6 +183,12 @@ impl Connection {
             if aof.holds_back(written) {
                 self.wait(Box::pin(aof.stored(log, written))).await?;
             }
+        }
+        let (node, exposure) = (self.node, self.client.exposure.take());
+        if node.replication.gate.holds(exposure) {
+            // Hanging up is the only answer that claims neither success nor failure.
+            let released = Box::pin(node.replication.gate.release(node, exposure));
+            self.wait(released).await?.map_err(|_| Closed)?;
         }
         self.wire.release();
         Ok(())
@@ -327,7 +334,7 @@ impl Connection {
 }
 
 /// Prefetches the keys of the requests that start `input`, and returns their length.
-fn prefetch(node: &Node, input: &[u8]) -> usize {
+pub(super) fn prefetch(node: &Node, input: &[u8]) -> usize {
     let (mut keys, mut len) = ([None; LOOK_AHEAD], 0);
     for key in &mut keys {
         let Some(request) = preview(&input[len..]) else { break };

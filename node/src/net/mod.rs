@@ -1,11 +1,15 @@
 //! Clients' connections, and the worker threads that serve them.
 
 mod connection;
+mod link;
 mod listen;
+mod requests;
 mod wire;
 mod workers;
 
 pub use connection::Detached;
+pub use link::{Link, LinkError, send_within};
 pub use listen::{ACCEPT_PAUSE, Listeners, bind_all};
+pub use requests::Requests;
 pub use wire::Stream;
 pub use workers::{Workers, off_worker, step_aside};

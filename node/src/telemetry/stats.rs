@@ -27,6 +27,8 @@ pub enum Counter {
     ConnectionsRejected,
     InputBytes,
     OutputBytes,
+    ReplicationInputBytes,
+    ReplicationOutputBytes,
     Reads,
     Writes,
     InputLimitDisconnections,

@@ -1,3 +1,4 @@
 //! Tests that start real processes and need only this workspace's binaries.
 
 mod engine;
+mod replication;

@@ -34,6 +34,8 @@ pub const SECTIONS: &[Section] = &[
     section("Memory", process::memory),
     section("Persistence", crate::persistence::report),
     section("Stats", activity::stats),
+    section("Stats", crate::replication::stats),
+    section("Replication", crate::replication::info),
     section("CPU", process::cpu),
     section("Modules", |_, _| {}),
     Section { by_default: false, ..section("Commandstats", activity::command_stats) },

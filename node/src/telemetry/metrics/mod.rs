@@ -11,7 +11,8 @@ use crate::engine::commands;
 use crate::node::Node;
 
 /// The series that are not simply a field of `INFO`. None may take a slot's lock.
-const SOURCES: &[fn(&'static Node, &mut Sink)] = &[identity, keys, command_stats];
+const SOURCES: &[fn(&'static Node, &mut Sink)] =
+    &[identity, keys, command_stats, crate::replication::metrics];
 
 pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
     let (mut sink, mut fields) = (Sink::default(), Fields::default());

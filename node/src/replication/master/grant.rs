@@ -1,0 +1,186 @@
+//! Answering `PSYNC` and `SYNC`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use slotwise_cluster::Role;
+use slotwise_store::SlotId;
+
+use super::registry::{Progress, Replica};
+use super::{Greeting, feed};
+use crate::client::{ClientHandle, ClientKind};
+use crate::engine::{Error, Outcome};
+use crate::log::{LogReader, Offset};
+use crate::net::{Detached, off_worker, send_within};
+use crate::node::Node;
+use crate::persistence::Cut;
+use crate::replication::{State, history};
+
+#[derive(Clone, Debug)]
+pub enum SyncRequest {
+    /// `SYNC`, which has no reply line and whose sender never acknowledges.
+    Legacy,
+    Anew,
+    Resume {
+        id: String,
+        offset: Offset,
+    },
+}
+
+/// A replica's place in the master's registry, and all that it will be sent.
+pub(super) struct Grant {
+    pub node: &'static Node,
+    pub replica: Arc<Replica>,
+    pub greeting: Greeting,
+    pub reply: String,
+    pub term: u64,
+    pub acknowledges: bool,
+}
+
+impl Drop for Grant {
+    fn drop(&mut self) {
+        let replicas = &self.node.replication.replicas;
+        replicas.disconnect(|replica| std::ptr::eq(replica, &*self.replica));
+        replicas.count_those_in_touch(&self.node.config.load());
+    }
+}
+
+impl SyncRequest {
+    /// An error here leaves the connection open, for the replica to ask again.
+    pub fn check(node: &Node, greeting: &Greeting) -> Outcome {
+        may_grant(node, &node.replication.state.lock(), greeting)
+    }
+}
+
+fn may_grant(node: &Node, state: &State, greeting: &Greeting) -> Outcome {
+    let refuse = |reason| Err(Error::coded(format!("NOMASTERLINK Can't SYNC while {reason}")));
+    let replication = &node.replication;
+    if replication.failover.is_running() {
+        return refuse("failing over");
+    }
+    if replication.orders.is_pending() {
+        return refuse("changing role");
+    }
+    if state.upstream.as_ref().is_some_and(|upstream| !upstream.is_up()) {
+        return refuse("not connected with my master");
+    }
+    match (replication.view(), greeting.id) {
+        (None, _) if node.config.load().cluster_enabled => refuse("joining the cluster"),
+        (Some(view), _) if view.role == Role::Held => refuse("my replicas may hold a better copy"),
+        (Some(view), Some(id)) if !view.may_sync(id) => refuse("you are not known as my replica"),
+        _ => Ok(()),
+    }
+}
+
+pub async fn serve(node: &'static Node, mut connection: Detached, request: SyncRequest) {
+    let greeting = connection.client.greeting.take().map(|greeting| *greeting).unwrap_or_default();
+    let asker = Asker { node, greeting, handle: connection.client.handle.clone(), request };
+    let granted = match asker.resume() {
+        Ok(Some((grant, reader))) => Ok((grant, reader, None)),
+        Ok(None) => off_worker(|| asker.sync_fully()),
+        Err(error) => Err(error),
+    };
+    match granted {
+        Ok((grant, reader, cut)) => {
+            let (ip, port) = (&grant.replica.ip, grant.replica.port);
+            let kind = if cut.is_some() { "a full sync" } else { "a partial resync" };
+            tracing::info!("Replica {ip}:{port} gets {kind}, from offset {}", reader.position());
+            match feed::run(&grant, connection, reader, cut).await {
+                Ok(()) => tracing::info!("Sent a snapshot to {ip}:{port}"),
+                Err(reason) => tracing::warn!("Lost replica {ip}:{port}: {reason}"),
+            }
+        }
+        Err(error) => {
+            let (patience, line) = (node.config.load().repl_timeout, format!("-{error}\r\n"));
+            // The connection ends either way.
+            let _ = send_within(patience, &mut connection.stream, line.as_bytes()).await;
+        }
+    }
+}
+
+struct Asker {
+    node: &'static Node,
+    greeting: Greeting,
+    handle: Arc<ClientHandle>,
+    request: SyncRequest,
+}
+
+impl Asker {
+    fn resume(&self) -> Result<Option<(Grant, LogReader)>, Error> {
+        let (node, syncs) = (self.node, &self.node.replication.replicas.syncs);
+        let SyncRequest::Resume { id, offset } = &self.request else { return Ok(None) };
+        let state = node.replication.state.lock();
+        may_grant(node, &state, &self.greeting)?;
+        let can_resume =
+            history::includes(&state.history, id, *offset) && !self.greeting.wants_snapshot_only;
+        let Some(reader) = node.log.read_from(*offset).filter(|_| can_resume) else {
+            syncs.partial_refused.fetch_add(1, Relaxed);
+            return Ok(None);
+        };
+        syncs.partial.fetch_add(1, Relaxed);
+        let (id, epoch) = (&state.history.id, state.history.epoch);
+        let reply = match self.greeting {
+            Greeting { is_slotwise: true, .. } => {
+                format!("+CONTINUE {id} {} {epoch}\r\n", node.log.end())
+            }
+            Greeting { takes_new_id: true, .. } => format!("+CONTINUE {id}\r\n"),
+            _ => "+CONTINUE\r\n".to_owned(),
+        };
+        Ok(Some((self.register(reply, true), reader)))
+    }
+
+    fn sync_fully(&self) -> Result<(Grant, LogReader, Option<Cut>), Error> {
+        let node = self.node;
+        let mut frozen = node.keyspace.freeze();
+        let mut state = node.replication.state.lock();
+        may_grant(node, &state, &self.greeting)?;
+        let was_active = node.log.is_active();
+        let holder = node.log.follow();
+        if !was_active {
+            let history = state.history.clone();
+            state.set_history(node, history);
+        }
+        let slots = SlotId::all().filter(|_| !self.greeting.wants_no_keys);
+        let mut cut = Cut::new(node, &mut frozen, slots);
+        if self.greeting.wants_no_functions {
+            cut.libraries.clear();
+        }
+        // Records that change no data are appended without a slot's lock, even during a freeze.
+        let reader = node.log.read_from(cut.offset).unwrap_or(holder);
+        node.replication.replicas.syncs.full.fetch_add(1, Relaxed);
+        let (id, offset, epoch) = (&state.history.id, reader.position(), state.history.epoch);
+        let reply = match self.request {
+            SyncRequest::Legacy => String::new(),
+            _ if self.greeting.is_slotwise => format!("+FULLRESYNC {id} {offset} {epoch}\r\n"),
+            _ => format!("+FULLRESYNC {id} {offset}\r\n"),
+        };
+        Ok((self.register(reply, false), reader, Some(cut)))
+    }
+
+    /// Called with the state locked, so that a change of role either precedes it or ends it.
+    fn register(&self, reply: String, is_online: bool) -> Grant {
+        let Self { node, greeting, handle, request } = self;
+        let peer = handle.endpoints.peer.map(|peer| peer.ip().to_canonical().to_string());
+        let progress =
+            Progress { is_online, applied: None, on_disk: None, last_heard: Instant::now() };
+        let replica = Arc::new(Replica {
+            id: greeting.id,
+            ip: greeting.ip.clone().or(peer).unwrap_or_else(|| "?".to_owned()),
+            port: greeting.port,
+            handle: handle.clone(),
+            progress: progress.into(),
+        });
+        handle.profile().link = Some(ClientKind::Replica);
+        node.replication.replicas.add(replica.clone());
+        super::size_backlog(node, &node.config.load());
+        Grant {
+            node,
+            replica,
+            greeting: greeting.clone(),
+            reply,
+            term: node.replication.gate.term(),
+            acknowledges: !matches!(request, SyncRequest::Legacy),
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! The replica's side: reaching the master, catching up, and staying caught up.
+
+mod confirm;
+mod full_sync;
+mod handshake;
+mod stream;
+
+use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::role::{Handover, Master};
+use super::{Copy, history};
+use crate::client::{Client, ClientKind, Origin};
+use crate::config::HostPort;
+use crate::net::LinkError;
+use crate::node::Node;
+
+const FIRST_RETRY: Duration = Duration::from_millis(20);
+const SLOWEST_RETRY: Duration = Duration::from_secs(1);
+/// Each attempt costs the master a snapshot.
+const RETRY_AFTER_BAD_SNAPSHOT: Duration = Duration::from_secs(10);
+
+pub(super) struct Upstream {
+    pub master: Master,
+    pub phase: Phase,
+    pub last_heard: Instant,
+    /// `None` if the link has never been up.
+    pub down_since: Option<Instant>,
+    /// Why the last attempt failed, until one succeeds.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Waiting,
+    Connecting,
+    Syncing {
+        received: u64,
+    },
+    Streaming,
+    /// The master sent something that this node cannot apply.
+    Stopped,
+}
+
+impl Upstream {
+    pub fn new(master: Master) -> Self {
+        Self {
+            master,
+            phase: Phase::Waiting,
+            last_heard: Instant::now(),
+            down_since: None,
+            problem: None,
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.phase == Phase::Streaming
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum SyncError {
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error("its address is not known")]
+    NoAddress,
+    #[error("its address has changed")]
+    Moved,
+    #[error("the server at its address is another node, {0}")]
+    Stranger(String),
+    #[error("its node ID cannot be checked with CLUSTER MYID: {0}")]
+    Unidentified(String),
+    #[error("this node closed the link")]
+    Killed,
+    #[error("its snapshot cannot be loaded: {0}")]
+    Snapshot(String),
+    #[error("cannot apply its command {command}: {reason}")]
+    Unappliable { command: String, reason: String },
+}
+
+pub(super) fn address(node: &Node, master: &Master) -> Option<HostPort> {
+    match master {
+        Master::At(address) => Some(address.clone()),
+        Master::Member(id) => {
+            let (config, view) = (node.config.load(), node.replication.view()?);
+            let address = &view.node(*id)?.info.address;
+            let wants_other_kind =
+                config.tls_replication != config.tls_cluster && address.secondary_port != 0;
+            let port = if wants_other_kind { address.secondary_port } else { address.port };
+            Some(HostPort { host: address.ip?.to_string(), port })
+        }
+    }
+}
+
+fn update(node: &Node, edit: impl FnOnce(&mut Upstream)) {
+    if let Some(upstream) = &mut node.replication.state.lock().upstream {
+        let was_up = upstream.is_up();
+        edit(upstream);
+        if was_up && !upstream.is_up() {
+            upstream.down_since = Some(Instant::now());
+        }
+        node.replication.link_is_up.store(upstream.is_up(), Relaxed);
+    }
+}
+
+/// Follows `master` until it is dropped, which is safe at any point where it waits.
+pub(super) async fn follow(
+    node: &'static Node,
+    master: &Master,
+    mut handover: Option<Handover>,
+) -> Infallible {
+    let mut pause = FIRST_RETRY;
+    loop {
+        let dialled = address(node, master);
+        let mut views = node.replication.views();
+        let moved =
+            async { while address(node, master) == dialled && views.changed().await.is_ok() {} };
+        let error = match &dialled {
+            None => SyncError::NoAddress,
+            Some(dialled) => tokio::select! {
+                Err(error) = attempt(node, master, dialled, &mut handover) => error,
+                () = moved => SyncError::Moved,
+            },
+        };
+        if let SyncError::Unappliable { .. } = error {
+            stop(node, master, &error);
+            return std::future::pending().await;
+        }
+        update(node, |upstream| {
+            pause = if upstream.is_up() { FIRST_RETRY } else { (pause * 2).min(SLOWEST_RETRY) };
+            let problem = Some(error.to_string());
+            if upstream.problem != problem {
+                tracing::warn!("No link to master {master}: {error}");
+            }
+            (upstream.phase, upstream.problem) = (Phase::Waiting, problem);
+        });
+        let pause =
+            if let SyncError::Snapshot(_) = error { RETRY_AFTER_BAD_SNAPSHOT } else { pause };
+        tokio::time::sleep(pause).await;
+    }
+}
+
+async fn attempt(
+    node: &'static Node,
+    master: &Master,
+    address: &HostPort,
+    handover: &mut Option<Handover>,
+) -> Result<Infallible, SyncError> {
+    update(node, |upstream| upstream.phase = Phase::Connecting);
+    // The previous attempt may have left a snapshot loading.
+    drop(node.replication.changing.lock().await);
+    let mut peer = handshake::greet(node, master, address).await?;
+    let answer = handshake::ask_for_sync(node, &mut peer.link, handover.is_some()).await;
+    if let (Ok(_) | Err(LinkError::Refused(_)), true) = (&answer, handover.is_some()) {
+        handover.take().map(|heard| heard.send(answer.is_ok()));
+    }
+    let answer = answer?;
+
+    let handle = node.clients.new_handle(peer.link.endpoints.clone());
+    handle.profile().link = Some(ClientKind::Master);
+    let _listing = node.clients.list(&handle);
+    let epoch = answer.epoch.unwrap_or_else(|| handshake::epoch_of_foreign_master(node, master));
+    let target = stream::Target { epoch, offset: answer.offset };
+    if answer.is_full {
+        tracing::info!("Full sync from master {master}, at offset {}", answer.offset);
+        let history = crate::persistence::Lineage { id: answer.id, epoch, previous: None };
+        full_sync::receive(node, &mut peer.link, history, answer.offset).await?;
+    } else {
+        tracing::info!("Partial resync from master {master}, at offset {}", node.log.end());
+        take_id(node, answer.id);
+    }
+    update(node, |upstream| {
+        (upstream.phase, upstream.problem, upstream.last_heard) =
+            (Phase::Streaming, None, Instant::now());
+    });
+    let client = Client::new(node, handle.clone(), Origin::Master, None);
+    tokio::select! {
+        ended = stream::apply(node, peer, client, target) => ended,
+        never = confirm::relay(node, master, address) => match never {},
+        () = handle.killed() => Err(SyncError::Killed),
+    }
+}
+
+/// The master goes on with this node's history, perhaps under a new ID.
+fn take_id(node: &'static Node, id: String) {
+    let mut state = node.replication.state.lock();
+    if state.history.id != id {
+        let history = history::renamed(&state.history, id, node.log.end());
+        state.set_history(node, history);
+        node.replication.replicas.disconnect_all();
+    }
+}
+
+/// Skipping the command would hide the damage, so the copy is no longer called one.
+fn stop(node: &'static Node, master: &Master, error: &SyncError) {
+    tracing::warn!(
+        "Replication from master {master} has stopped: {error}. This node cannot be elected. Once \
+         the cause is removed, restart it or tell it again whom to replicate"
+    );
+    update(node, |upstream| {
+        (upstream.phase, upstream.problem) = (Phase::Stopped, Some(error.to_string()))
+    });
+    let mut state = node.replication.state.lock();
+    state.set_copy(node, Copy::Nothing);
+    // Part of a transaction may have been applied, so not even a restart may resume from here.
+    state.set_history(node, history::fresh(0));
+    node.replication.replicas.disconnect_all();
+}

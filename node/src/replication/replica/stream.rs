@@ -1,0 +1,151 @@
+//! Applying the master's commands, and telling it how far they have got.
+
+use std::convert::Infallible;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use slotwise_resp::Args;
+use tokio::time::{Instant, timeout_at};
+
+use super::handshake::Peer;
+use super::{SyncError, update};
+use crate::client::Client;
+use crate::config::Durability;
+use crate::engine::parse::{Keyword, shown};
+use crate::log::Offset;
+use crate::net::{Link, LinkError, Requests};
+use crate::node::Node;
+use crate::persistence::Lineage;
+use crate::replication::Copy;
+use crate::telemetry::Counter;
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// How soon a Slotwise master hears of progress that nothing is waiting for.
+const PROMPTLY: Duration = Duration::from_millis(10);
+
+/// Where the master was at the handshake. A copy that reaches it lacks nothing acknowledged.
+pub(super) struct Target {
+    pub epoch: u64,
+    pub offset: Offset,
+}
+
+pub(super) async fn apply(
+    node: &'static Node,
+    peer: Peer,
+    mut client: Client,
+    target: Target,
+) -> Result<Infallible, SyncError> {
+    let Peer { mut link, is_slotwise } = peer;
+    let mut requests = Requests::new(std::mem::take(&mut link.input));
+    let mut target = Some(target);
+    let (mut last_heard, mut report_at) = (Instant::now(), Instant::now());
+    let mut reported = None;
+    loop {
+        let config = node.config.snapshot();
+        let aof = &node.persistence.aof;
+        // Unread commands wait on the master, which drops the link if they grow too many.
+        let can_write = !aof.is_failing() || config.replica_ignore_disk_write_errors;
+        let mut is_asked = false;
+        if can_write {
+            let _changing = node.replication.changing.lock().await;
+            is_asked = apply_batch(node, &mut client, &mut requests)?;
+            if let Some(reached) = target.take_if(|target| node.log.end() >= target.offset) {
+                adopt(node, reached.epoch);
+            }
+        }
+
+        let (now, progress) = (Instant::now(), (node.log.end(), aof.synced()));
+        if is_slotwise && reported != Some(progress) {
+            let delay =
+                if config.durability == Durability::Replicated { Duration::ZERO } else { PROMPTLY };
+            report_at = report_at.min(now + delay);
+        }
+        if is_asked || now >= report_at {
+            link.patience = config.repl_timeout;
+            acknowledge(&mut link, progress).await?;
+            (reported, report_at) = (Some(progress), now + HEARTBEAT);
+        }
+
+        if !can_write {
+            tokio::time::sleep_until(report_at).await;
+            continue;
+        }
+        let received = tokio::select! {
+            received = timeout_at(report_at, requests.receive(&mut link.stream)) => received.ok(),
+            () = aof.wait_until(|| aof.synced() != progress.1) => {
+                report_at = report_at.min(Instant::now() + PROMPTLY);
+                None
+            }
+        };
+        match received.transpose()? {
+            Some(length) => {
+                last_heard = Instant::now();
+                client.stats.add(Counter::ReplicationInputBytes, length as u64);
+                update(node, |upstream| upstream.last_heard = last_heard.into_std());
+                client.handle.profile().last_active = crate::clock::now();
+            }
+            None if last_heard.elapsed() > config.repl_timeout => {
+                return Err(LinkError::Silent.into());
+            }
+            None => {}
+        }
+    }
+}
+
+/// Applies every whole request, and says whether the master asked for an acknowledgement.
+fn apply_batch(
+    node: &'static Node,
+    client: &mut Client,
+    requests: &mut Requests,
+) -> Result<bool, SyncError> {
+    let mut is_asked = false;
+    let mut step = |args: Args, raw: &[u8]| {
+        // An empty line counts towards the offset like any command.
+        let args = if args.is_empty() { &[&b"PING"[..]] } else { args };
+        is_asked |= args[0].is("replconf");
+        let reason = match catch_unwind(AssertUnwindSafe(|| {
+            crate::engine::apply(node, client, args, raw)
+        })) {
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "it hit a fault in this node".to_owned(),
+        };
+        Err(SyncError::Unappliable { command: shown(args[0]).to_uppercase(), reason })
+    };
+    let outcome = loop {
+        requests.prefetch(node);
+        match requests.next(&mut step) {
+            Ok(Some(Ok(()))) => {}
+            Ok(None) => break Ok(()),
+            Ok(Some(Err(error))) => break Err(error),
+            Err(error) => break Err(LinkError::from(error).into()),
+        }
+    };
+    node.log.wake_readers();
+    outcome.map(|()| is_asked)
+}
+
+fn adopt(node: &Node, epoch: u64) {
+    let mut state = node.replication.state.lock();
+    let history = Lineage { epoch: epoch.max(state.history.epoch), ..state.history.clone() };
+    if history != state.history {
+        state.set_history(node, history);
+    }
+    state.set_copy(node, Copy::Held { intact: true });
+}
+
+async fn acknowledge(
+    link: &mut Link,
+    (applied, on_disk): (Offset, Option<Offset>),
+) -> Result<(), LinkError> {
+    let mut digits = [itoa::Buffer::new(); 2];
+    let [applied_digits, disk_digits] = &mut digits;
+    let words = [
+        "REPLCONF",
+        "ACK",
+        applied_digits.format(applied),
+        "FACK",
+        disk_digits.format(on_disk.unwrap_or(0)),
+    ];
+    link.send(&words[..if on_disk.is_some() { 5 } else { 3 }]).await
+}
