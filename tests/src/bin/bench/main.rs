@@ -1,0 +1,51 @@
+//! Runs Slotwise and Valkey in turn, and prints each figure with their ratio.
+//!
+//! `bench [GROUP…]` runs only those groups. `BENCH_CHART=file.svg` also draws the ratios.
+
+mod chart;
+mod durability;
+mod failover;
+mod load;
+mod memory;
+mod pauses;
+mod report;
+mod requests;
+mod subject;
+mod transfers;
+
+use anyhow::{Result, ensure};
+use report::Report;
+
+type Group = fn(&mut Report) -> Result<()>;
+
+const GROUPS: &[(&str, Group)] = &[
+    ("strings", requests::strings),
+    ("collections", requests::collections),
+    ("memory", memory::per_key),
+    ("snapshot", memory::during_snapshot),
+    ("idle", memory::idle),
+    ("migration", transfers::migration),
+    ("sync", transfers::sync_and_start),
+    ("pauses", pauses::measure),
+    ("failover", failover::measure),
+    ("durability", durability::measure),
+];
+
+fn main() -> Result<()> {
+    let chosen: Vec<_> = std::env::args().skip(1).collect();
+    let names: Vec<_> = GROUPS.iter().map(|(name, _)| *name).collect();
+    for name in &chosen {
+        ensure!(names.contains(&name.as_str()), "there is no group '{name}'; there are {}", names.join(", "));
+    }
+    for name in ["valkey-server", "redis-benchmark", "taskset"] {
+        slotwise_tests::tool(name);
+    }
+    let mut report = Report::start();
+    for (_, run) in GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|own| own == name)) {
+        run(&mut report)?;
+    }
+    if let Some(path) = std::env::var_os("BENCH_CHART") {
+        std::fs::write(path, chart::draw(&report.ratios))?;
+    }
+    Ok(())
+}
