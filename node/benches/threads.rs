@@ -26,7 +26,12 @@ struct Worker {
 
 impl Worker {
     fn new(node: &'static Node, index: usize) -> Self {
-        let client = Client::new(node, node.clients.new_handle(Endpoints::default()), Origin::Socket, Some(index));
+        let client = Client::new(
+            node,
+            node.clients.new_handle(Endpoints::default()),
+            Origin::Socket,
+            Some(index),
+        );
         Self { node, client, out: Reply::default() }
     }
 
@@ -34,8 +39,12 @@ impl Worker {
         let mut key = *b"key:000000000000";
         key[8..].copy_from_slice(&(number as u64).to_be_bytes());
         let args: &[&[u8]] = if writes { &[b"SET", &key, VALUE] } else { &[b"GET", &key] };
-        while !matches!(execute(self.node, &mut self.client, &mut self.out, args), Next::Continue) {}
-        assert!(matches!(self.out.as_bytes(), [b'+', ..] | [b'$', b'6', b'4', ..]), "a command failed");
+        while !matches!(execute(self.node, &mut self.client, &mut self.out, args), Next::Continue) {
+        }
+        assert!(
+            matches!(self.out.as_bytes(), [b'+', ..] | [b'$', b'6', b'4', ..]),
+            "a command failed"
+        );
         self.out.buffer_mut().clear();
     }
 }
@@ -52,7 +61,8 @@ fn millions_per_second(node: &'static Node, workers: usize, writes: bool) -> f64
         done
     };
     let done: usize = std::thread::scope(|threads| {
-        let running: Vec<_> = (0..workers).map(|index| threads.spawn(move || work(index))).collect();
+        let running: Vec<_> =
+            (0..workers).map(|index| threads.spawn(move || work(index))).collect();
         running.into_iter().map(|thread| thread.join().expect("no command fails")).sum()
     });
     done as f64 / started.elapsed().as_secs_f64() / 1e6
@@ -67,7 +77,8 @@ fn main() -> anyhow::Result<()> {
 
     println!("| In process | One worker | Two workers | Ratio |\n| --- | --- | --- | --- |");
     for (name, writes) in [("GET", false), ("SET", true)] {
-        let mut rounds = [(); ROUNDS].map(|()| [1, 2].map(|workers| millions_per_second(node, workers, writes)));
+        let mut rounds =
+            [(); ROUNDS].map(|()| [1, 2].map(|workers| millions_per_second(node, workers, writes)));
         rounds.sort_by(|[a1, a2], [b1, b2]| (a2 / a1).total_cmp(&(b2 / b1)));
         let [one, two] = rounds[ROUNDS / 2];
         println!("| {name} | {one:.2} M/s | {two:.2} M/s | {:.2} |", two / one);

@@ -19,7 +19,12 @@ const TIME: Duration = Duration::from_secs(5);
 fn write_until(master: &Node, after_each: &str, end: Instant) -> Result<usize> {
     let (socket, value) = (TcpStream::connect(master.address())?, noise(64, 0));
     socket.set_nodelay(true)?;
-    let set = |_| format!("*3\r\n$3\r\nSET\r\n$16\r\n{}\r\n$64\r\n{value}\r\n{after_each}", key(fastrand::usize(..MILLION)));
+    let set = |_| {
+        format!(
+            "*3\r\n$3\r\nSET\r\n$16\r\n{}\r\n$64\r\n{value}\r\n{after_each}",
+            key(fastrand::usize(..MILLION))
+        )
+    };
     let batches: Vec<String> = (0..64).map(|_| (0..PIPELINE).map(set).collect()).collect();
     let (mut replies, mut line, mut writes) = (BufReader::new(&socket), String::new(), 0);
     for batch in batches.iter().cycle().take_while(|_| Instant::now() < end) {
@@ -43,7 +48,9 @@ fn thousands_per_second(builder: NodeBuilder, after_each: &str) -> Result<f64> {
     });
     let started = Instant::now();
     let writes: Result<usize> = std::thread::scope(|threads| {
-        let clients: Vec<_> = (0..CLIENTS).map(|_| threads.spawn(|| write_until(&cluster[0], after_each, started + TIME))).collect();
+        let clients: Vec<_> = (0..CLIENTS)
+            .map(|_| threads.spawn(|| write_until(&cluster[0], after_each, started + TIME)))
+            .collect();
         clients.into_iter().map(|client| client.join().ok().context("a client panicked")?).sum()
     });
     Ok(writes? as f64 / started.elapsed().as_secs_f64() / 1e3)
@@ -51,11 +58,18 @@ fn thousands_per_second(builder: NodeBuilder, after_each: &str) -> Result<f64> {
 
 pub fn measure(report: &mut Report) -> Result<()> {
     let unconfirmed = thousands_per_second(plain(Server::Slotwise), "")?;
-    let confirmed = thousands_per_second(plain(Server::Slotwise).option("durability", "replicated"), "")?;
-    let waiting = thousands_per_second(plain(Server::Valkey), "*3\r\n$4\r\nWAIT\r\n$1\r\n1\r\n$1\r\n0\r\n")?;
+    let confirmed =
+        thousands_per_second(plain(Server::Slotwise).option("durability", "replicated"), "")?;
+    let waiting =
+        thousands_per_second(plain(Server::Valkey), "*3\r\n$4\r\nWAIT\r\n$1\r\n1\r\n$1\r\n0\r\n")?;
     report.state("Pipelined SET with a replica, `durability async`", "k/s", unconfirmed);
     report.state("The same under `durability replicated`", "k/s", confirmed);
     let micros = [confirmed, waiting].map(|rate| (1e3 / rate).into());
-    report.compare("Time for each confirmed SET, against Valkey with WAIT", "µs", Some(1.0), micros);
+    report.compare(
+        "Time for each confirmed SET, against Valkey with WAIT",
+        "µs",
+        Some(1.0),
+        micros,
+    );
     Ok(())
 }

@@ -12,22 +12,34 @@ use crate::transfers::seconds_until;
 const ROUNDS: usize = 3;
 
 fn cluster(server: slotwise_tests::Server) -> Cluster {
-    let cluster = Cluster::masters(3).replicas_each(1).of(plain(server)).option("cluster-node-timeout", 5000).start();
+    let cluster = Cluster::masters(3)
+        .replicas_each(1)
+        .of(plain(server))
+        .option("cluster-node-timeout", 5000)
+        .start();
     cluster[0].ok(&format!("SET {} value", key_in_slot(0)));
     cluster[3].wait_until_caught_up_with(&cluster[0]);
     cluster
 }
 
 pub fn measure(report: &mut Report) -> Result<()> {
-    for (signal, target, end) in [("kill -9", 0.15, Node::kill as fn(&mut Node)), ("SIGSTOP", 1.0, Node::freeze)] {
+    for (signal, target, end) in
+        [("kill -9", 0.15, Node::kill as fn(&mut Node)), ("SIGSTOP", 1.0, Node::freeze)]
+    {
         let figures = medians(ROUNDS, |side| {
             let mut cluster = cluster(SERVERS[side]);
-            let (mut replica, write) = (cluster[3].client(), format!("SET {} value", key_in_slot(0)));
+            let (mut replica, write) =
+                (cluster[3].client(), format!("SET {} value", key_in_slot(0)));
             let started = Instant::now();
             end(&mut cluster[0]);
             seconds_until(started, || replica.call(&write) == "OK")
         })?;
-        report.compare(&format!("Until the replica takes writes after {signal}"), "s", Some(target), figures);
+        report.compare(
+            &format!("Until the replica takes writes after {signal}"),
+            "s",
+            Some(target),
+            figures,
+        );
     }
 
     let figures = for_both(|server| {
@@ -40,7 +52,10 @@ pub fn measure(report: &mut Report) -> Result<()> {
         writer.wait_for_more(1000);
         let written = writer.stop();
         let (lost, errors) = (written.lost(&mut cluster.client()).len(), written.errors.len());
-        let detail = format!("{lost} writes lost, {errors} errors, longest wait {:.2} s", written.longest_wait.as_secs_f64());
+        let detail = format!(
+            "{lost} writes lost, {errors} errors, longest wait {:.2} s",
+            written.longest_wait.as_secs_f64()
+        );
         Ok(Figure { detail, ..takeover })
     })?;
     report.compare("Until the replica is master after SIGTERM", "s", None, figures);

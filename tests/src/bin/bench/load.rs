@@ -30,7 +30,8 @@ pub fn fill(node: &Node, count: usize, command: impl Fn(usize) -> String + Sync)
             let mut out = BufWriter::new(&socket);
             for line in (0..count).map(&command) {
                 write!(out, "*{}\r\n", line.split(' ').count())?;
-                line.split(' ').try_for_each(|word| write!(out, "${}\r\n{word}\r\n", word.len()))?;
+                line.split(' ')
+                    .try_for_each(|word| write!(out, "${}\r\n{word}\r\n", word.len()))?;
             }
             out.flush()
         });
@@ -68,7 +69,12 @@ impl Workload<'_> {
     pub fn program(&self, node: &Node) -> Command {
         let mut program = Command::new("taskset");
         program.args(["--cpu-list", CLIENT_CORE, "redis-benchmark", "--csv", "-c", "50"]);
-        for (flag, number) in [("-p", node.port().into()), ("-n", self.requests), ("-P", self.pipeline), ("-r", self.spread)] {
+        for (flag, number) in [
+            ("-p", node.port().into()),
+            ("-n", self.requests),
+            ("-P", self.pipeline),
+            ("-r", self.spread),
+        ] {
             program.args([flag, &number.to_string()]);
         }
         program.args(self.command.split(' '));
@@ -77,10 +83,15 @@ impl Workload<'_> {
 
     pub fn run(&self, node: &Node) -> Result<Throughput> {
         let output = self.program(node).output()?;
-        ensure!(output.status.success(), "redis-benchmark failed: {}", String::from_utf8_lossy(&output.stderr));
+        ensure!(
+            output.status.success(),
+            "redis-benchmark failed: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         let table = String::from_utf8(output.stdout)?;
         let row = table.lines().last().unwrap_or_default().split(',');
-        let numbers: Vec<f64> = row.filter_map(|cell| cell.trim_matches('"').parse().ok()).collect();
+        let numbers: Vec<f64> =
+            row.filter_map(|cell| cell.trim_matches('"').parse().ok()).collect();
         let [per_second, _mean, _min, p50_millis, _p95, p99_millis, _max] = numbers[..] else {
             bail!("redis-benchmark printed no result: {table}");
         };

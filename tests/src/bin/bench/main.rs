@@ -35,13 +35,19 @@ fn main() -> Result<()> {
     let chosen: Vec<_> = std::env::args().skip(1).collect();
     let names: Vec<_> = GROUPS.iter().map(|(name, _)| *name).collect();
     for name in &chosen {
-        ensure!(names.contains(&name.as_str()), "there is no group '{name}'; there are {}", names.join(", "));
+        ensure!(
+            names.contains(&name.as_str()),
+            "there is no group '{name}'; there are {}",
+            names.join(", ")
+        );
     }
     for name in ["valkey-server", "redis-benchmark", "taskset"] {
         slotwise_tests::tool(name);
     }
     let mut report = Report::start();
-    for (_, run) in GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|own| own == name)) {
+    for (_, run) in
+        GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|own| own == name))
+    {
         run(&mut report)?;
     }
     if let Some(path) = std::env::var_os("BENCH_CHART") {

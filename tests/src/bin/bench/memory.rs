@@ -10,7 +10,9 @@ use slotwise_tests::{Folder, Process};
 
 use crate::load::{MILLION, Workload, fill, fill_strings, key, noise};
 use crate::report::{Figure, Report, for_both};
-use crate::subject::{SERVER_CORE, cpu_seconds, pin, plain, resident, resident_with_children, sole_owner};
+use crate::subject::{
+    SERVER_CORE, cpu_seconds, pin, plain, resident, resident_with_children, sole_owner,
+};
 
 pub fn per_key(report: &mut Report) -> Result<()> {
     let value = noise(16, 0);
@@ -40,7 +42,8 @@ pub fn during_snapshot(report: &mut Report) -> Result<()> {
         pin(&node, SERVER_CORE)?;
         fill_strings(&node, MILLION, 500)?;
         let command = format!("SET key:__rand_int__ {}", noise(500, 0));
-        let workload = Workload { command: &command, requests: 100 * MILLION, pipeline: 32, spread: MILLION };
+        let workload =
+            Workload { command: &command, requests: 100 * MILLION, pipeline: 32, spread: MILLION };
         let (folder, before) = (Folder::create(), resident_with_children(&node)?);
         let _overwrites = Process::spawn(&mut workload.program(&node), &folder.path().join("log"));
         let (started, mut peak) = (Instant::now(), before);
@@ -50,7 +53,10 @@ pub fn during_snapshot(report: &mut Report) -> Result<()> {
             std::thread::sleep(Duration::from_millis(100));
         }
         ensure!(node.info("rdb_last_bgsave_status") == "ok", "BGSAVE failed");
-        Ok(Figure { value: (peak / before - 1.0) * 100.0, detail: format!("in {:.1} s", started.elapsed().as_secs_f64()) })
+        Ok(Figure {
+            value: (peak / before - 1.0) * 100.0,
+            detail: format!("in {:.1} s", started.elapsed().as_secs_f64()),
+        })
     })?;
     report.compare("Extra memory during BGSAVE", "%", Some(0.2), figures);
     Ok(())
@@ -78,7 +84,17 @@ pub fn idle(report: &mut Report) -> Result<()> {
         let _open = (0..CONNECTIONS).map(connect).collect::<Result<Vec<_>>>()?;
         Ok(((resident(&node)? - before) / f64::from(1 << 20), share * 100.0))
     })?;
-    report.compare("10,000 idle connections", "MiB", None, [our_memory.into(), their_memory.into()]);
-    report.compare("An idle node with 1,000,000 keys", "% of a core", None, [our_time.into(), their_time.into()]);
+    report.compare(
+        "10,000 idle connections",
+        "MiB",
+        None,
+        [our_memory.into(), their_memory.into()],
+    );
+    report.compare(
+        "An idle node with 1,000,000 keys",
+        "% of a core",
+        None,
+        [our_time.into(), their_time.into()],
+    );
     Ok(())
 }

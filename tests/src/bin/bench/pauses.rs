@@ -57,12 +57,19 @@ pub fn measure(report: &mut Report) -> Result<()> {
     for (layout, tag) in [("10,000,000 keys", ""), ("10,000,000 keys under one hash tag", "{t}")] {
         let node = sole_owner(plain(Server::Slotwise));
         let probe = format!("SET {tag}probe value");
-        let growth = longest_wait(&node, &probe, || fill_gently(&node, KEYS, |n| format!("SET {tag}{} value", key(n))))?;
+        let growth = longest_wait(&node, &probe, || {
+            fill_gently(&node, KEYS, |n| format!("SET {tag}{} value", key(n)))
+        })?;
         let command = format!("GET {tag}key:__rand_int__");
-        let workload = Workload { command: &command, requests: 2 * MILLION, pipeline: 32, spread: KEYS };
+        let workload =
+            Workload { command: &command, requests: 2 * MILLION, pipeline: 32, spread: KEYS };
         report.state(&format!("{layout}: GET, pipelines of 32"), "µs", cost(&node, &workload)?);
         report.state(&format!("{layout}: longest wait while they are added"), "ms", growth);
-        report.state(&format!("{layout}: longest wait in a snapshot"), "ms", longest_wait(&node, &probe, || snapshot(&node))?);
+        report.state(
+            &format!("{layout}: longest wait in a snapshot"),
+            "ms",
+            longest_wait(&node, &probe, || snapshot(&node))?,
+        );
         let expiry = longest_wait(&node, &probe, || {
             fill_gently(&node, MILLION, |n| format!("PEXPIRE {tag}{} 3000", key(n)))?;
             wait_eq("the keys have expired", MILLION.to_string(), || node.info("expired_keys"));
@@ -70,11 +77,19 @@ pub fn measure(report: &mut Report) -> Result<()> {
         })?;
         report.state(&format!("{layout}: longest wait while a million expire"), "ms", expiry);
     }
-    for (kind, verb, member) in [("hash", "HSET big", " value"), ("sorted set", "ZADD big 1", ""), ("list", "RPUSH big", "")] {
+    for (kind, verb, member) in [
+        ("hash", "HSET big", " value"),
+        ("sorted set", "ZADD big 1", ""),
+        ("list", "RPUSH big", ""),
+    ] {
         let node = sole_owner(plain(Server::Slotwise));
         fill(&node, MILLION, |n| format!("{verb} {}{member}", key(n)))?;
         let wait = longest_wait(&node, &format!("{verb} probe{member}"), || snapshot(&node))?;
-        report.state(&format!("A {kind} of a million members: longest wait of a write to it in a snapshot"), "ms", wait);
+        report.state(
+            &format!("A {kind} of a million members: longest wait of a write to it in a snapshot"),
+            "ms",
+            wait,
+        );
     }
     Ok(())
 }

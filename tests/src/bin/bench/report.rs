@@ -29,14 +29,23 @@ pub struct Report {
 
 impl Report {
     pub fn start() -> Self {
-        println!("| Measure | Slotwise | Valkey | Ratio | Target |\n| --- | --- | --- | --- | --- |");
+        println!(
+            "| Measure | Slotwise | Valkey | Ratio | Target |\n| --- | --- | --- | --- | --- |"
+        );
         Self { ratios: Vec::new() }
     }
 
     /// Lower is better, and `target` is the highest ratio that counts as met.
-    pub fn compare(&mut self, name: &str, unit: &str, target: Option<f64>, [ours, theirs]: [Figure; 2]) {
+    pub fn compare(
+        &mut self,
+        name: &str,
+        unit: &str,
+        target: Option<f64>,
+        [ours, theirs]: [Figure; 2],
+    ) {
         let ratio = ours.value / theirs.value;
-        let verdict = target.map(|target| format!("{target}{}", if ratio <= target { "" } else { ", missed" }));
+        let verdict = target
+            .map(|target| format!("{target}{}", if ratio <= target { "" } else { ", missed" }));
         let [ours, theirs] = [ours, theirs].map(|figure| cell(&figure, unit));
         println!("| {name} | {ours} | {theirs} | {ratio:.2} | {} |", verdict.unwrap_or_default());
         self.ratios.push(Ratio { name: name.into(), ratio, target });
@@ -49,8 +58,10 @@ impl Report {
 }
 
 fn cell(figure: &Figure, unit: &str) -> String {
-    let decimals = [100.0, 10.0].into_iter().take_while(|bound| figure.value.abs() < *bound).count();
-    let detail = if figure.detail.is_empty() { String::new() } else { format!(" ({})", figure.detail) };
+    let decimals =
+        [100.0, 10.0].into_iter().take_while(|bound| figure.value.abs() < *bound).count();
+    let detail =
+        if figure.detail.is_empty() { String::new() } else { format!(" ({})", figure.detail) };
     format!("{:.decimals$} {unit}{detail}", figure.value)
 }
 
@@ -59,7 +70,10 @@ pub fn for_both<T>(mut measure: impl FnMut(Server) -> Result<T>) -> Result<[T; 2
 }
 
 /// Each side's median. The sides take turns, so that a slow spell of the machine hits both.
-pub fn medians(rounds: usize, mut measure: impl FnMut(usize) -> Result<Figure>) -> Result<[Figure; 2]> {
+pub fn medians(
+    rounds: usize,
+    mut measure: impl FnMut(usize) -> Result<Figure>,
+) -> Result<[Figure; 2]> {
     let mut sides = [Vec::new(), Vec::new()];
     for _ in 0..rounds {
         for (side, figures) in sides.iter_mut().enumerate() {

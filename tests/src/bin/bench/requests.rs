@@ -15,7 +15,12 @@ pub fn cost(node: &Node, workload: &Workload) -> Result<Figure> {
     let speed = workload.run(node)?;
     Ok(Figure {
         value: (cpu_seconds(node)? - before) * 1e6 / workload.requests as f64,
-        detail: format!("{:.0}k/s, p50 {:.2} ms, p99 {:.2} ms", speed.per_second / 1e3, speed.p50_millis, speed.p99_millis),
+        detail: format!(
+            "{:.0}k/s, p50 {:.2} ms, p99 {:.2} ms",
+            speed.per_second / 1e3,
+            speed.p50_millis,
+            speed.p99_millis
+        ),
     })
 }
 
@@ -26,7 +31,13 @@ fn filled(builder: slotwise_tests::NodeBuilder) -> Result<Node> {
     Ok(node)
 }
 
-fn compare(report: &mut Report, name: &str, target: f64, nodes: [&Node; 2], workload: &Workload) -> Result<()> {
+fn compare(
+    report: &mut Report,
+    name: &str,
+    target: f64,
+    nodes: [&Node; 2],
+    workload: &Workload,
+) -> Result<()> {
     report.compare(name, "µs", Some(target), medians(ROUNDS, |side| cost(nodes[side], workload))?);
     Ok(())
 }
@@ -34,10 +45,18 @@ fn compare(report: &mut Report, name: &str, target: f64, nodes: [&Node; 2], work
 pub fn strings(report: &mut Report) -> Result<()> {
     let nodes = for_both(|server| filled(plain(server)))?;
     let set = format!("SET key:__rand_int__ {}", noise(64, 0));
-    for (form, pipeline, requests, target) in [("not pipelined", 1, 200_000, 0.9), ("pipelines of 32", 32, 2 * MILLION, 0.6)] {
+    for (form, pipeline, requests, target) in
+        [("not pipelined", 1, 200_000, 0.9), ("pipelines of 32", 32, 2 * MILLION, 0.6)]
+    {
         for command in ["GET key:__rand_int__", &set] {
             let workload = Workload { command, requests, pipeline, spread: MILLION };
-            compare(report, &format!("{}, {form}", &command[..3]), target, nodes.each_ref(), &workload)?;
+            compare(
+                report,
+                &format!("{}, {form}", &command[..3]),
+                target,
+                nodes.each_ref(),
+                &workload,
+            )?;
         }
     }
     Ok(())
@@ -46,7 +65,8 @@ pub fn strings(report: &mut Report) -> Result<()> {
 pub fn collections(report: &mut Report) -> Result<()> {
     let nodes = for_both(|server| filled(plain(server)))?;
     let value = noise(64, 0);
-    let [sha, _] = nodes.each_ref().map(|node| node.client().call_args(&["SCRIPT", "LOAD", SCRIPT]));
+    let [sha, _] =
+        nodes.each_ref().map(|node| node.client().call_args(&["SCRIPT", "LOAD", SCRIPT]));
     for (command, spread) in [
         (format!("HSET hash:__rand_int__ field:__rand_int__ {value}"), MILLION / 10),
         (format!("LPUSH list:__rand_int__ {value}"), MILLION / 10),
@@ -62,15 +82,24 @@ pub fn collections(report: &mut Report) -> Result<()> {
     drop(nodes);
 
     let pairs = for_both(|server| {
-        let builder = plain(server).option("appendonly", "yes").option("auto-aof-rewrite-percentage", 0);
+        let builder =
+            plain(server).option("appendonly", "yes").option("auto-aof-rewrite-percentage", 0);
         let (master, replica) = (filled(builder)?, plain(server).clustered().start());
         pin(&replica, CLIENT_CORE)?;
         replica.ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
-        wait_eq("the replica follows", "OK", || replica.call(&format!("CLUSTER REPLICATE {}", master.id())));
+        wait_eq("the replica follows", "OK", || {
+            replica.call(&format!("CLUSTER REPLICATE {}", master.id()))
+        });
         replica.wait_until_caught_up_with(&master);
         Ok((master, replica))
     })?;
     let command = format!("SET key:__rand_int__ {value}");
     let workload = Workload { command: &command, requests: MILLION, pipeline: 32, spread: MILLION };
-    compare(report, "SET with a replica and the AOF, pipelines of 32", 1.0, [&pairs[0].0, &pairs[1].0], &workload)
+    compare(
+        report,
+        "SET with a replica and the AOF, pipelines of 32",
+        1.0,
+        [&pairs[0].0, &pairs[1].0],
+        &workload,
+    )
 }

@@ -36,7 +36,10 @@ pub fn migration(report: &mut Report) -> Result<()> {
         let moved = |node: &Node| node.owner_of(*first).as_ref() == Some(&id);
         let figure = seconds_until(Instant::now(), || moved(source) && moved(target))?;
         wait_eq("the source has dropped the keys", MILLION, || {
-            [&*source, &*target].iter().map(|node| node.client().query::<usize>("DBSIZE")).sum::<usize>()
+            [&*source, &*target]
+                .iter()
+                .map(|node| node.client().query::<usize>("DBSIZE"))
+                .sum::<usize>()
         });
         *first += 4096;
         Ok(figure)
@@ -54,7 +57,9 @@ pub fn sync_and_start(report: &mut Report) -> Result<()> {
     let figures = medians(ROUNDS, |side| {
         let (master, replica) = (&nodes[side], plain(nodes[side].server()).clustered().start());
         replica.ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
-        wait_eq("the replica follows", "OK", || replica.call(&format!("CLUSTER REPLICATE {}", master.id())));
+        wait_eq("the replica follows", "OK", || {
+            replica.call(&format!("CLUSTER REPLICATE {}", master.id()))
+        });
         // From the master's side, since Valkey's replica may wait up to a second before it asks.
         seconds_until(Instant::now(), || master.info("connected_slaves") == "1")?;
         let figure = seconds_until(Instant::now(), || replica.info("master_link_status") == "up")?;

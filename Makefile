@@ -1,0 +1,36 @@
+IMAGE ?= slotwise:dev
+# Most tests wait for other processes, so more of them run at once than there are cores.
+TEST_THREADS ?= 4
+
+.PHONY: run build test interop e2e bench image lint
+
+run:
+	cargo build --release --locked -p slotwise-node -p slotwise-operator
+	exec "$${CARGO_TARGET_DIR:-target}/release/slotwise-operator" local examples/cluster.yaml $(ARGS)
+
+build:
+	cargo build --locked --workspace --all-targets
+
+test: build
+	cargo test --locked --workspace --lib --test node -- --test-threads $(TEST_THREADS) $(ARGS)
+
+interop: build
+	cargo test --locked --workspace --test interop -- --test-threads $(TEST_THREADS) $(ARGS)
+
+e2e:
+	cargo test --locked --workspace --test e2e -- --test-threads 1 $(ARGS)
+
+bench:
+	cargo build --release --locked -p slotwise-node -p slotwise-tests
+	"$${CARGO_TARGET_DIR:-target}/release/bench" $(ARGS)
+	$(if $(ARGS),,cargo bench --locked -p slotwise-node -p slotwise-tests --bench threads)
+
+image:
+	docker build --tag $(IMAGE) .
+
+lint:
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- --deny warnings
+	helm lint --strict charts/slotwise
+	promtool test rules tests/alerts.yaml
+	hadolint Dockerfile
