@@ -1,6 +1,7 @@
 //! One string read from a collection.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
 /// The length of `i64::MIN` in decimal.
@@ -47,6 +48,20 @@ impl Deref for Element<'_> {
 impl AsRef<[u8]> for Element<'_> {
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+impl PartialEq for Element<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Element<'_> {}
+
+impl Hash for Element<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
     }
 }
 
