@@ -18,13 +18,16 @@ pub use interest::Interest;
 pub use locks::{Contended, Locks, Patience, Scope};
 use parking_lot::{Mutex, MutexGuard};
 pub use reaper::Reaper;
-use slotwise_store::{SlotId, SlotTable, UnixMillis};
+use slotwise_store::{Prefetch, SlotId, SlotTable, UnixMillis};
 pub use snapshot::Snapshot;
 
 use crate::log::Offset;
 
 /// Longer than an ordinary command holds a lock, and short enough for a worker to stand still.
 const BRIEFLY: Duration = Duration::from_millis(2);
+
+/// How many keys [`Keyspace::prefetch`] takes at once.
+pub const PREFETCHED: usize = 16;
 
 pub struct Keyspace {
     cells: Box<[Cell]>,
@@ -43,11 +46,14 @@ pub struct Slot {
 }
 
 #[derive(Default)]
-#[repr(align(64))]
+#[repr(align(128))]
 struct Cell {
     slot: Mutex<Slot>,
     summary: Summary,
 }
+
+// Every request misses the cache here, so it pays to stay within one pair of lines.
+const _: () = assert!(size_of::<Cell>() == 128);
 
 /// What can be known of a slot without waiting for its lock.
 #[derive(Default)]
@@ -150,15 +156,27 @@ impl Keyspace {
     }
 
     /// Starts to load these keys into the processor's cache, so that their misses overlap.
-    pub fn prefetch<const N: usize>(&self, keys: &[Option<&[u8]>; N]) {
-        let cells = keys.map(|key| Some((&self.cells[SlotId::of_key(key?).index()], key?)));
-        // Plain loads first: taking a lock waits for its own miss before anything else goes on.
-        let filled = cells.map(|cell| cell.filter(|(cell, _)| cell.summary.keys() > 0));
-        let filled = filled.map(|cell| cell.filter(|(cell, _)| !cell.slot.is_locked()));
-        let held =
-            filled.map(|cell| cell.and_then(|(cell, key)| Some((cell.slot.try_lock()?, key))));
-        for (slot, key) in held.iter().flatten() {
-            slot.table.prefetch(key);
+    pub fn prefetch(&self, keys: &[&[u8]]) {
+        let mut wanted = [(0, Prefetch::default()); PREFETCHED];
+        let wanted = &mut wanted[..keys.len().min(PREFETCHED)];
+        for (place, key) in wanted.iter_mut().zip(keys) {
+            *place = (SlotId::of_key(key).index(), Prefetch::new(key));
+            slotwise_store::prefetch(&self.cells[place.0]);
+        }
+        // Holding several slots is safe here, because none is waited for.
+        let mut held = [const { None }; PREFETCHED];
+        for (guard, (slot, _)) in held.iter_mut().zip(&*wanted) {
+            *guard = self.cells[*slot].slot.try_lock();
+        }
+        for step in [Prefetch::load_bucket, Prefetch::load_entry] {
+            // Keys under one hash tag follow each other, and share the first one's lock.
+            let mut last = None;
+            for (guard, (slot, key)) in held.iter().zip(&*wanted) {
+                last = guard.as_ref().map(|guard| (slot, guard)).or(last);
+                if let Some((_, guard)) = last.filter(|(held, _)| *held == slot) {
+                    step(*key, &guard.table);
+                }
+            }
         }
     }
 }

@@ -14,11 +14,10 @@ use crate::acl::Identity;
 use crate::client::{Client, ClientHandle, Origin, Replies};
 use crate::config::OutputLimit;
 use crate::engine::{self, Next, Takeover, Transaction};
+use crate::keyspace::PREFETCHED;
 use crate::node::Node;
 use crate::telemetry::Counter;
 
-/// How many requests of a pipeline have their keys prefetched together.
-const LOOK_AHEAD: usize = 16;
 /// A batch ends at this much output, so that replies flow and other connections get a turn.
 const BATCH_OUTPUT: usize = 256 * 1024;
 /// With no output limit, requests wait unrun while this much is unsent. They are still read,
@@ -335,11 +334,14 @@ impl Connection {
 
 /// Prefetches the keys of the requests that start `input`, and returns their length.
 pub(super) fn prefetch(node: &Node, input: &[u8]) -> usize {
-    let (mut keys, mut len) = ([None; LOOK_AHEAD], 0);
-    for key in &mut keys {
+    let (mut keys, mut found, mut len) = ([&[][..]; PREFETCHED], 0, 0);
+    for _ in 0..PREFETCHED {
         let Some(request) = preview(&input[len..]) else { break };
-        (*key, len) = (request.first_argument, len + request.len);
+        len += request.len;
+        if let Some(key) = request.first_argument {
+            (keys[found], found) = (key, found + 1);
+        }
     }
-    node.keyspace.prefetch(&keys);
+    node.keyspace.prefetch(&keys[..found]);
     len
 }

@@ -247,17 +247,6 @@ impl Entry {
         let outside = if self.is_inline() { 0 } else { self.value().memory_usage() };
         self.offsets().end.next_multiple_of(ALIGN) + outside
     }
-
-    /// Starts to load the entry into the processor's cache.
-    #[inline]
-    pub(crate) fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        for line in [0, 64] {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: a prefetch reads nothing that the program can see, whatever the address.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.0.as_ptr().wrapping_add(line).cast()) };
-        }
-    }
 }
 
 impl Drop for Entry {
@@ -283,6 +272,11 @@ impl Keyed for Entry {
     #[inline]
     fn key(&self) -> &[u8] {
         Self::key(self)
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        crate::prefetch(self.0.as_ptr());
     }
 }
 

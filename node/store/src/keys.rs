@@ -57,14 +57,4 @@ impl Keys {
     pub fn random_expiring(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
         self.expiring.random(rng)
     }
-
-    /// Starts to load the key's entry into the processor's cache.
-    #[inline]
-    pub fn prefetch(&self, key: &[u8]) {
-        let hash = table::hash(key);
-        if let Some(entry) = self.lasting.candidate(hash).or_else(|| self.expiring.candidate(hash))
-        {
-            entry.prefetch();
-        }
-    }
 }

@@ -2,6 +2,7 @@
 
 mod entry;
 mod keys;
+mod prefetch;
 mod slot;
 mod slot_id;
 mod snapshot;
@@ -12,6 +13,7 @@ mod value;
 
 pub use entry::{Entry, UnixMillis};
 pub use keys::Keys;
+pub use prefetch::{Prefetch, prefetch};
 pub use slot::SlotTable;
 pub use slot_id::SlotId;
 pub use snapshot::Handover;

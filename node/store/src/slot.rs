@@ -10,23 +10,29 @@ use crate::{Entry, Handover, Keys, UnixMillis, Value};
 #[derive(Debug)]
 pub struct SlotTable {
     keys: Keys,
-    walks: Vec<Walk>,
     /// No key expires before this.
     next_expiry: UnixMillis,
-    /// What `next_expiry` becomes when the sweep under way ends.
-    next_expiry_swept: UnixMillis,
-    sweep_cursor: u32,
+    /// Boxed, so that a slot with its lock fits two cache lines.
+    passes: Option<Box<Passes>>,
+}
+
+/// The passes over the slot that are under way.
+#[derive(Debug, Default)]
+struct Passes {
+    walks: Vec<Walk>,
+    sweep: Option<Sweep>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Sweep {
+    cursor: u64,
+    /// What the slot's `next_expiry` becomes when the sweep ends.
+    next_expiry: UnixMillis,
 }
 
 impl Default for SlotTable {
     fn default() -> Self {
-        Self {
-            keys: Keys::default(),
-            walks: Vec::new(),
-            next_expiry: UnixMillis::MAX,
-            next_expiry_swept: UnixMillis::MAX,
-            sweep_cursor: 0,
-        }
+        Self { keys: Keys::default(), next_expiry: UnixMillis::MAX, passes: None }
     }
 }
 
@@ -49,7 +55,9 @@ impl SlotTable {
             None => (lasting, expiring),
             Some(expiry) => {
                 self.next_expiry = self.next_expiry.min(expiry);
-                self.next_expiry_swept = self.next_expiry_swept.min(expiry);
+                if let Some(sweep) = self.passes.as_mut().and_then(|passes| passes.sweep.as_mut()) {
+                    sweep.next_expiry = sweep.next_expiry.min(expiry);
+                }
                 (expiring, lasting)
             }
         };
@@ -78,17 +86,20 @@ impl SlotTable {
 
     /// Swaps in other keys at once. Returns the old ones, to be dropped outside the slot's lock.
     pub fn replace(&mut self, other: Self) -> Arc<Keys> {
-        let mut old = std::mem::replace(self, other);
-        let keys = Arc::new(old.keys);
-        old.walks.iter_mut().for_each(|walk| walk.on_flush(&keys));
-        self.walks = old.walks;
+        let keys = Arc::new(std::mem::replace(&mut self.keys, other.keys));
+        self.next_expiry = other.next_expiry;
+        if let Some(passes) = &mut self.passes {
+            passes.walks.iter_mut().for_each(|walk| walk.on_flush(&keys));
+            passes.sweep = None;
+        }
+        self.forget_finished_passes();
         keys
     }
 
     #[inline]
     fn before_write(&mut self, key: &[u8]) -> u64 {
         let hash = table::hash(key);
-        for walk in &mut self.walks {
+        for walk in self.passes.iter_mut().flat_map(|passes| &mut passes.walks) {
             walk.before_write(&self.keys, hash, key);
         }
         hash
@@ -103,48 +114,56 @@ impl SlotTable {
     /// Looks at the next segment of keys with an expiry, and adds the expired ones to `expired`,
     /// for the caller to remove. Returns how many keys it looked at.
     pub fn sweep(&mut self, now: UnixMillis, expired: &mut Vec<Box<[u8]>>) -> usize {
-        if self.sweep_cursor == 0 {
-            self.next_expiry_swept = UnixMillis::MAX;
-        }
+        let under_way = self.passes.as_mut().and_then(|passes| passes.sweep.take());
+        let mut sweep = under_way.unwrap_or(Sweep { cursor: 0, next_expiry: UnixMillis::MAX });
         let mut seen = 0;
-        self.sweep_cursor = self.keys.expiring.scan(self.sweep_cursor.into(), |entry| {
+        sweep.cursor = self.keys.expiring.scan(sweep.cursor, |entry| {
             seen += 1;
             if entry.is_expired(now) {
                 expired.push(entry.key().into());
             } else if let Some(expiry) = entry.expiry() {
-                self.next_expiry_swept = self.next_expiry_swept.min(expiry);
+                sweep.next_expiry = sweep.next_expiry.min(expiry);
             }
-        }) as u32;
-        if self.sweep_cursor == 0 {
-            self.next_expiry = self.next_expiry_swept;
+        });
+        if sweep.cursor == 0 {
+            self.next_expiry = sweep.next_expiry;
+            self.forget_finished_passes();
+        } else {
+            self.passes.get_or_insert_default().sweep = Some(sweep);
         }
         seen
     }
 
     pub fn is_mid_sweep(&self) -> bool {
-        self.sweep_cursor != 0
+        self.passes.as_ref().is_some_and(|passes| passes.sweep.is_some())
+    }
+
+    fn forget_finished_passes(&mut self) {
+        self.passes.take_if(|passes| passes.walks.is_empty() && passes.sweep.is_none());
     }
 
     /// From now on, each entry that the slot holds at this moment comes out exactly once: from
     /// `continue_snapshot`, or through `handover`.
     pub fn begin_snapshot(&mut self, handover: &Arc<Handover>) {
         if !self.is_empty() {
-            self.walks.reserve_exact(1);
-            self.walks.push(Walk::new(handover.clone()));
+            let walks = &mut self.passes.get_or_insert_default().walks;
+            walks.reserve_exact(1);
+            walks.push(Walk::new(handover.clone()));
         }
     }
 
     /// Adds about a hundred entries to `out`, and says whether the slot has more.
     pub fn continue_snapshot(&mut self, handover: &Arc<Handover>, out: &mut Vec<Entry>) -> bool {
-        let walk = self.walks.iter_mut().find(|walk| walk.belongs_to(handover));
+        let mut walks = self.passes.iter_mut().flat_map(|passes| &mut passes.walks);
+        let walk = walks.find(|walk| walk.belongs_to(handover));
         walk.is_some_and(|walk| walk.step(&self.keys, out))
     }
 
     /// Returns what the snapshot still held, to be dropped outside the slot's lock.
     pub fn end_snapshot(&mut self, handover: &Arc<Handover>) -> Option<impl Send + use<>> {
-        let index = self.walks.iter().position(|walk| walk.belongs_to(handover))?;
-        let walk = self.walks.swap_remove(index);
-        self.walks.shrink_to_fit();
+        let walks = &mut self.passes.as_mut()?.walks;
+        let walk = walks.swap_remove(walks.iter().position(|walk| walk.belongs_to(handover))?);
+        self.forget_finished_passes();
         Some(walk)
     }
 }

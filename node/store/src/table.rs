@@ -22,6 +22,9 @@ static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::
 /// An item that carries its own key.
 pub trait Keyed {
     fn key(&self) -> &[u8];
+
+    /// Called for a whole segment before it is walked or rehashed.
+    fn prefetch(&self) {}
 }
 
 impl Keyed for Box<[u8]> {
@@ -188,12 +191,20 @@ impl<T: Keyed> Table<T> {
     pub(crate) fn within(&self, wanted: Range<u64>) -> impl Iterator<Item = &T> {
         let (items, held) = self.segment_at(wanted.start);
         let whole = held == wanted;
+        items.iter().for_each(Keyed::prefetch);
         items.iter().filter(move |item| whole || wanted.contains(&position(rehash(*item))))
     }
 
     #[inline]
     pub(crate) fn get_hashed(&self, hash: u64, key: &[u8]) -> Option<&T> {
         self.segment_at(position(hash)).0.find(hash, |item| item.key() == key)
+    }
+
+    /// The item in the bucket where the search for this hash begins.
+    #[inline]
+    pub(crate) fn home(&self, hash: u64) -> Option<&T> {
+        let items = self.segment_at(position(hash)).0;
+        items.get_bucket(hash as usize & items.num_buckets().wrapping_sub(1))
     }
 
     /// The first item that might have this hash, found without reading any item's key.
@@ -225,6 +236,9 @@ impl<T: Keyed> Table<T> {
             Shape::Single(items) => items,
             Shape::Split(split) => split.make_room(position(hash)),
         };
+        if items.len() == items.capacity() {
+            items.iter().for_each(Keyed::prefetch);
+        }
         items.insert_unique(hash, item, rehash).into_mut()
     }
 
@@ -314,6 +328,7 @@ impl<T: Keyed> Segments<T> {
             self.depth += 1;
         }
         segment.depth += 1;
+        segment.items.iter().for_each(Keyed::prefetch);
         let middle = segment.positions().end;
         let mut upper = HashTable::with_capacity(SEGMENT_CAPACITY);
         let lower = HashTable::with_capacity(SEGMENT_CAPACITY);
