@@ -120,6 +120,8 @@ pub enum FailoverMode {
     Force,
     /// Without the master and without a vote.
     Takeover,
+    /// A takeover from a restarted master that runs, but would wait for ever for a better copy.
+    Overrule,
 }
 
 impl NodeStep {

@@ -216,7 +216,7 @@ impl Session<'_> {
         let option = match mode {
             FailoverMode::Handover => None,
             FailoverMode::Force => Some("FORCE"),
-            FailoverMode::Takeover => Some("TAKEOVER"),
+            FailoverMode::Takeover | FailoverMode::Overrule => Some("TAKEOVER"),
         };
         self.send(cluster(("FAILOVER", option))).await?;
         let started = Instant::now();

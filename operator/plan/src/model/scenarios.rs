@@ -241,6 +241,36 @@ fn replicated_durability_promotes_only_a_replica_proven_in_sync() {
 }
 
 #[test]
+fn a_restarted_empty_master_yields_to_a_stale_replica_only_when_the_user_accepts() {
+    let mut world = ready(3, 1, EPHEMERAL);
+    world.set_option("durability", "replicated");
+    world.converge();
+    let master = world.master_of(0);
+    let mut observation = world.observe();
+    for member in &mut observation.members {
+        let view = member.node.as_mut().unwrap();
+        view.held = member.id == master;
+        view.in_sync.values_mut().for_each(|record| record.replicas.clear());
+    }
+    let asked = plan(&world.desired, &observation);
+    assert_eq!((asked.report.ready.reason, promotes(&asked)), (Reason::DataLost, false));
+    world.do_as_asked(&asked);
+    observation.overrides = world.overrides.clone();
+    assert!(promotes(&plan(&world.desired, &observation)));
+}
+
+#[test]
+fn a_retired_replica_is_kept_if_its_master_fails_before_it_is_removed() {
+    let mut world = ready(1, 1, VOLUMES);
+    world.desired.replicas_per_master = 0;
+    world.round();
+    assert_eq!(world.facts.retired.len(), 1);
+    world.lose_volume(world.master_of(0));
+    world.converge();
+    assert_eq!((world.count("promote"), world.count("add_slots")), (1, 0));
+}
+
+#[test]
 fn one_lost_volume_heals_by_itself() {
     let mut world = ready(3, 1, VOLUMES);
     world.lose_volume(world.master_of(1));

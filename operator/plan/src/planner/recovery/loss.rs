@@ -5,7 +5,7 @@ use crate::planner::draft::Draft;
 use crate::planner::leads::Leads;
 use crate::planner::reshard;
 use crate::planner::topology::{Fate, Live, Topology};
-use crate::{NodeAction, NodeId, Phase, Reason, ShardId, SlotSet};
+use crate::{FailoverMode, NodeAction, NodeId, Phase, Reason, ShardId, SlotSet};
 
 /// The annotation value for the loss of this node's data. A master that serves again has a new
 /// epoch, so the value is good for one incident.
@@ -139,26 +139,40 @@ pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft)
     let message =
         format!("Slots {slots} are not served: {} restarted and waits for {whom}", master.name());
     draft.not_ready(Reason::SlotsUnserved, message);
-    if missing.is_empty() || awaited.is_some() {
+    if awaited.is_some() {
         return;
     }
-    let mut copies = (topology.nodes.values().copied())
+    let copies: Vec<_> = (topology.nodes.values().copied())
         .filter(|node| node.shard() == master.shard() || node.master() == Some(master.id()))
-        .filter(|node| node.view.replica.is_some_and(|replica| replica.has_copy))
-        .peekable();
-    let has_stale_copy = copies.peek().is_some();
-    let has_good_copy = (master.is_durable() && !master.has_option("durability", "replicated"))
-        || copies.any(|node| evidence::keeps_promise(topology, master.id(), node));
-    let value = value_for(topology, missing[0]);
-    if !has_good_copy && has_stale_copy && !is_accepted(topology, &value) {
-        let message = format!(
-            "No copy of slots {slots} is known to have every acknowledged write. They can be served \
-             from the best that is left"
-        );
-        draft.ask_user(Reason::DataLost, message, value);
-    } else if has_good_copy || may_give_up(topology, &slots, &missing, draft) {
-        for id in missing {
-            draft.tell(master, NodeAction::Forget(id));
+        .filter_map(|node| Some((node, node.view.replica.filter(|replica| replica.has_copy)?)))
+        .collect();
+    // Under `replicated`, a master's AOF may lack the last writes that its replicas confirmed.
+    let trusts_own_files = master.is_durable()
+        && (missing.is_empty() || !master.has_option("durability", "replicated"));
+    let has_good_copy = trusts_own_files
+        || copies.iter().any(|(node, _)| evidence::keeps_promise(topology, master.id(), *node));
+    let stale_copy = copies.iter().max_by_key(|(_, state)| state.offset).filter(|_| !has_good_copy);
+    if let Some(&(replica, state)) = stale_copy {
+        let value = value_for(topology, missing.first().copied().unwrap_or(master.id()));
+        if !is_accepted(topology, &value) {
+            let message = format!(
+                "No copy of slots {slots} is known to have every acknowledged write. They can be \
+                 served from the best that is left"
+            );
+            return draft.ask_user(Reason::DataLost, message, value);
         }
+        if !master.is_durable() {
+            let mode = FailoverMode::Overrule;
+            draft.tell(replica, NodeAction::Failover { master: state.master, mode });
+            return draft
+                .warn("DataLost", format!("Promoting {}, which may lack writes", replica.name()));
+        }
+    } else if missing.is_empty()
+        || !(has_good_copy || may_give_up(topology, &slots, &missing, draft))
+    {
+        return;
+    }
+    for id in missing {
+        draft.tell(master, NodeAction::Forget(id));
     }
 }
