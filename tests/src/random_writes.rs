@@ -51,6 +51,12 @@ impl RandomWrites {
         self
     }
 
+    /// Even Redis's own replicas never hear of a consumer whose claim got nothing, nor, in 7.0,
+    /// how far a group has read.
+    pub fn only_what_redis_replicates(self) -> Self {
+        self.without(&["XCLAIM", "XAUTOCLAIM", "XREADGROUP"])
+    }
+
     #[track_caller]
     pub fn send_to(&mut self, node: &Node, count: usize) {
         self.send(node.client().connection(), count);

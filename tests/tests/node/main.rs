@@ -1,4 +1,8 @@
 //! Tests that start real processes and need only this workspace's binaries.
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod aof;
+mod copies;
 mod engine;
 mod replication;
+mod snapshots;
