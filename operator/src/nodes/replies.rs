@@ -75,8 +75,11 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
     let used = info.required("used_memory")?;
     let dataset = info.optional("used_memory_dataset")?.unwrap_or(used);
     let (mut migrating, migration_failure) = migrations(&replies.migrations)?;
-    for field in ["slotwise_frozen_slots", "slotwise_arriving_slots"] {
-        migrating = migrating.union(&cluster.optional(field)?.unwrap_or_default());
+    migrating = migrating.union(&cluster.optional("slotwise_frozen_slots")?.unwrap_or_default());
+    // A node that cannot rule out any arrival, such as a replica, lists every slot that it lacks.
+    let arriving: SlotSet = cluster.optional("slotwise_arriving_slots")?.unwrap_or_default();
+    if arriving.union(&table.myself.slots) != SlotSet::all() {
+        migrating = migrating.union(&arriving);
     }
     let is_secret = |name: &str| name == "masterauth" || name.ends_with("pass");
     replies.options.retain(|name, _| !is_secret(name));
@@ -217,7 +220,7 @@ mod tests {
             migrations: vec![export("failed", "1-2", "no room"), export("replicating", "5-6 9-9", "")],
             cluster_info: format!(
                 "cluster_state:ok\r\nslotwise_role:held\r\nslotwise_frozen_slots:7-7\r\n\
-                 slotwise_arriving_slots:\r\n\
+                 slotwise_arriving_slots:100-199 201-16383\r\n\
                  slotwise_in_sync_0:master={a},epoch=3,version=8,members={a} {c}\r\n"
             ),
             cluster_nodes: format!(

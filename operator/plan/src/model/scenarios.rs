@@ -271,6 +271,22 @@ fn a_retired_replica_is_kept_if_its_master_fails_before_it_is_removed() {
 }
 
 #[test]
+fn a_new_shards_replica_answers_for_a_master_that_was_destroyed_in_its_first_import() {
+    let mut world = ready(3, 1, EPHEMERAL);
+    world.desired.masters = 4;
+    let migrates = |plan: Plan| plan.nodes.iter().any(|step| step.kind() == "migrate");
+    while !migrates(plan(&world.desired.clone(), &world.observe())) {
+        assert!(world.round().report.available.holds && world.now < 100);
+    }
+    world.force_delete(world.master_of(3));
+    (0..3).for_each(|_| world.tick());
+    let mut observation = world.observe();
+    observation.members[0].node.as_mut().unwrap().migrating = SlotSet::all().lowest(1);
+    let plan = plan(&world.desired, &observation);
+    assert!(promotes(&plan) && plan.nodes.iter().all(|step| step.kind() != "replicate"));
+}
+
+#[test]
 fn one_lost_volume_heals_by_itself() {
     let mut world = ready(3, 1, VOLUMES);
     world.lose_volume(world.master_of(1));

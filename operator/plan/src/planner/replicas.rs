@@ -59,13 +59,16 @@ fn free_a_master(topology: &Topology, shard: ShardId, draft: &mut Draft) {
 
 /// Whatever the node holds can be thrown away.
 fn is_spare(topology: &Topology, node: Live) -> bool {
-    let nothing_moves = || topology.nodes.values().all(|it| it.view.migrating.is_empty());
     match node.view.replica {
         None => {
+            // In a shard that waits for its first slots, any master may be about to claim some.
+            let may_be_target =
+                topology.is_migrating() && topology.owners_in(node.shard()).next().is_none();
             node.view.slots.is_empty()
                 && node.view.migrating.is_empty()
                 && node.view.open_slots.is_empty()
+                && !may_be_target
         }
-        Some(replica) => !replica.has_copy || (topology.all_served() && nothing_moves()),
+        Some(replica) => !replica.has_copy || (topology.all_served() && !topology.is_migrating()),
     }
 }

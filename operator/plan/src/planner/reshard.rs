@@ -61,7 +61,7 @@ struct Move<'a> {
 pub fn balance(topology: &Topology, leads: &Leads, draft: &mut Draft) -> bool {
     let remaining = slots_to_move(topology);
     let progress = format!("{remaining} slots are still to move");
-    if topology.nodes.values().any(|node| !node.view.migrating.is_empty()) {
+    if topology.is_migrating() {
         draft.not_ready(Reason::Resharding, progress);
         return true;
     }

@@ -98,9 +98,8 @@ impl<'a> Topology<'a> {
         let ownership = Ownership::resolve(&nodes);
         let mut topology =
             Self { desired, observation, members, nodes, ownership, by_member, at_rest: false };
-        topology.at_rest = topology.all_served()
-            && topology.nodes.values().all(|node| node.view.migrating.is_empty())
-            && topology.disagreement().is_none();
+        topology.at_rest =
+            topology.all_served() && !topology.is_migrating() && topology.disagreement().is_none();
         topology
     }
 
@@ -242,6 +241,10 @@ impl<'a> Topology<'a> {
         self.ownership.unowned.is_empty()
             && self.ownership.disputed.is_empty()
             && self.ownership.owners.keys().all(|&id| self.is_serving(id) || !concerns_shard(id))
+    }
+
+    pub fn is_migrating(&self) -> bool {
+        self.nodes.values().any(|node| !node.view.migrating.is_empty())
     }
 
     /// Every slot is served, none is moving, and the nodes that answer agree.

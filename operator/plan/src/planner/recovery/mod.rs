@@ -27,6 +27,7 @@ pub fn restore_service(topology: &Topology, leads: &Leads, draft: &mut Draft) {
             Fate::Silent | Fate::Destroyed => promotion::replace_master(topology, id, draft),
         }
     }
+    promotion::replace_lost_target(topology, draft);
     let unowned = topology.ownership.unowned.without(&given_up);
     if draft.facts.phase != Phase::Forming && !unowned.is_empty() {
         loss::judge_unowned(topology, &unowned, draft);

@@ -75,6 +75,21 @@ pub fn replace_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
     }
 }
 
+/// A migration's source waits for the target shard's word. If a new shard's master is destroyed
+/// before its first claim, only its replica can give that, and it may hold the imported keys.
+pub fn replace_lost_target(topology: &Topology, draft: &mut Draft) {
+    for node in topology.active().filter(|_| topology.is_migrating()) {
+        if let Some(state) = node.view.replica.filter(|state| state.has_copy)
+            && topology.fate(state.master) == Fate::Destroyed
+            && topology.owners_in(node.shard()).next().is_none()
+            && !topology.ownership.owns_slots(state.master)
+            && evidence::unproven_ends(topology, state.master).is_empty()
+        {
+            return promote(node, state.master, FailoverMode::Takeover, draft);
+        }
+    }
+}
+
 fn promote(replica: Live, master: NodeId, mode: FailoverMode, draft: &mut Draft) {
     let message = format!("Promoting {} in place of node {}", replica.name(), master.short());
     // One promotion may restore the majority, which is the safer judge of the others.
