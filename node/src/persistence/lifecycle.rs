@@ -111,33 +111,39 @@ pub fn shut_down(node: &'static Node, save: bool) -> Result<(), String> {
     if persistence.restored.get().is_none() {
         return Ok(());
     }
-    let mut stored = None;
     if config.appendonly {
-        stored = Some(persistence.aof.sync_now(node).or_else(|_| {
+        let stored = persistence.aof.sync_now(node).or_else(|_| {
             persistence.jobs.seize(node, JobKind::Rewrite).run()?;
             persistence.aof.sync_now(node)
-        })?);
+        })?;
+        // Before the snapshot, which may take longer than the process is given.
+        mark_if_clean(node, &config, Some(stored));
     }
-    if save {
-        persistence.jobs.seize(node, JobKind::Save).run()?;
-        stored = stored.or(persistence.jobs.state.lock().saved_offset);
+    if !save {
+        return Ok(());
     }
-    // Without the mark the next start is only more careful, so this is no reason to stay up.
-    if let Err(problem) = mark_if_clean(node, &config, stored) {
-        tracing::warn!("{problem}");
+    if let Err(problem) = persistence.jobs.seize(node, JobKind::Save).run() {
+        take_clean_mark(&config).map_err(|error| error.to_string())?;
+        return Err(problem);
+    }
+    if !config.appendonly {
+        let stored = persistence.jobs.state.lock().saved_offset;
+        mark_if_clean(node, &config, stored);
     }
     Ok(())
 }
 
 /// The mark is a file of its own, because a flag inside a snapshot would still be there after
 /// the next run's crash. Only a cluster's nodes compare copies, so only they leave one.
-fn mark_if_clean(node: &Node, config: &Config, stored: Option<Offset>) -> Result<(), String> {
+fn mark_if_clean(node: &Node, config: &Config, stored: Option<Offset>) {
     let end = node.log.end();
     let is_clean = stored == Some(end) && !node.persistence.may_lack_writes.load(Relaxed);
-    match node.persistence.lineage().filter(|_| is_clean && config.cluster_enabled) {
-        Some(lineage) => files::replace(&mark_path(config), describe(&lineage.id, end).as_bytes())
-            .map_err(|error| error.to_string()),
-        None => Ok(()),
+    if let Some(lineage) = node.persistence.lineage().filter(|_| is_clean && config.cluster_enabled)
+        && let Err(error) =
+            files::replace(&mark_path(config), describe(&lineage.id, end).as_bytes())
+    {
+        // Without the mark the next start is only more careful, so this is no reason to stay up.
+        tracing::warn!("{error}");
     }
 }
 
