@@ -3,17 +3,21 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
 
 const STRIPES: usize = 32;
+const STEP_BITS: u32 = 15;
 
 /// Threads count on separate cache lines. One stripe may go negative; only the sum has a meaning.
 #[repr(align(64))]
 struct Stripe(AtomicIsize);
 
 static USED: [Stripe; STRIPES] = [const { Stripe(AtomicIsize::new(0)) }; STRIPES];
+/// The sum of the stripes, each rounded down to whole steps. It is seldom written.
+static STEPS: Stripe = Stripe(AtomicIsize::new(0));
 static NEXT_STRIPE: AtomicUsize = AtomicUsize::new(0);
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 
@@ -36,7 +40,11 @@ fn count(bytes: isize) {
         stripe = NEXT_STRIPE.fetch_add(1, Relaxed) % STRIPES;
         STRIPE.set(stripe);
     }
-    USED[stripe].0.fetch_add(bytes, Relaxed);
+    let before = USED[stripe].0.fetch_add(bytes, Relaxed);
+    let steps = ((before + bytes) >> STEP_BITS) - (before >> STEP_BITS);
+    if steps != 0 {
+        STEPS.0.fetch_add(steps, Relaxed);
+    }
 }
 
 pub struct CountingAllocator;
@@ -81,6 +89,13 @@ fn counted(block: *mut u8, bytes: isize) -> *mut u8 {
 pub fn used() -> usize {
     let stripes = USED.iter().take(NEXT_STRIPE.load(Relaxed));
     stripes.map(|stripe| stripe.0.load(Relaxed)).sum::<isize>().max(0) as usize
+}
+
+/// Bounds on `used`, which cost no look at the lines that other threads keep writing.
+#[inline]
+pub fn used_roughly() -> RangeInclusive<u64> {
+    let least = (STEPS.0.load(Relaxed).max(0) as u64) << STEP_BITS;
+    least..=least + ((STRIPES as u64) << STEP_BITS)
 }
 
 /// The most that `used` was at any call of this function.

@@ -107,9 +107,6 @@ fn with_changes(
         let option = find_option(name).ok_or_else(|| SetError::Unknown(printable(name)))?;
         let refused =
             |problem: &str| SetError::Refused { name: printable(name), problem: problem.into() };
-        if option.flags.contains(OptionFlags::PROTECTED) && !allow_protected {
-            return Err(refused("can't set protected config"));
-        }
         if seen.contains(&option.name) {
             return Err(refused("duplicate parameter"));
         }
@@ -117,6 +114,9 @@ fn with_changes(
         let parsed = option.set(&mut new, value);
         // Restating the current value is allowed, so that a tool can apply a whole configuration.
         let restated = parsed.is_ok() && option.get(&new) == option.get(old);
+        if option.flags.contains(OptionFlags::PROTECTED) && !allow_protected && !restated {
+            return Err(refused("can't set protected config"));
+        }
         if option.flags.contains(OptionFlags::RESTART) && !restated {
             return Err(refused("can't set immutable config"));
         }

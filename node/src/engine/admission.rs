@@ -102,8 +102,11 @@ pub(super) fn before_locking(
     {
         return Err(refusal);
     }
+    // A read adds nothing, so it helps to evict only when the node is clearly over its limit.
     if config.maxmemory > 0
-        && (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) || client.transaction.is_some())
+        && (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+            || client.transaction.is_some()
+            || *crate::memory::used_roughly().start() > config.maxmemory)
     {
         crate::upkeep::make_room(node, config);
     }

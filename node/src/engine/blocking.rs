@@ -270,9 +270,15 @@ impl Waiter {
             nesting: Nesting::Waiter,
             next: &mut next,
         };
-        if self.args.with_args(|args| cx.run(args)).is_err() {
-            stand_in.stats.record_failure(self.command);
-        }
+        self.args.with_args(|args| {
+            let started = std::time::Instant::now();
+            if cx.run(args).is_err() {
+                cx.client.stats.record_failure(self.command);
+            }
+            if !matches!(cx.next, Next::WantsKeys(_)) {
+                node.slowlog.consider(&cx, args, started.elapsed());
+            }
+        });
         db.commit();
         if matches!(next, Next::WantsKeys(_)) {
             *answer = Some(sender);

@@ -151,7 +151,10 @@ impl Context<'_> {
             outcome.is_err(),
             self.config.latency_tracking,
         );
-        node.slowlog.consider(self, args, took);
+        // A command that blocks is judged when it runs to its end.
+        if !matches!(self.next, Next::WantsKeys(_)) {
+            node.slowlog.consider(self, args, took);
+        }
         let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
         node.latency.consider(self.config, event, took);
         if !early {

@@ -84,6 +84,13 @@ fn admit_and_call(
     let demand = Demand::of(node, client, command, args);
     if checked {
         admission::before_locking(node, &config, client, out.protocol, &demand)?;
+        // A key evicted to make room is announced before the reply that may depend on it.
+        if client.caching.is_some()
+            && client.replies == Replies::On
+            && command.name != "client|reply"
+        {
+            client.handle.collect_mail(out);
+        }
     }
 
     let started = clock::since_epoch();

@@ -38,7 +38,10 @@ struct State {
 
 /// Bytes over the limit. Replicas have none: they hold what their master holds.
 fn excess(node: &Node, config: &Config) -> u64 {
-    if config.maxmemory == 0 || node.status.is_replica() {
+    if config.maxmemory == 0
+        || *crate::memory::used_roughly().end() <= config.maxmemory
+        || node.status.is_replica()
+    {
         return 0;
     }
     match (crate::memory::used() as u64).saturating_sub(config.maxmemory) {

@@ -74,20 +74,23 @@ pub fn describe(node: &Node, handle: &ClientHandle) -> String {
     )
 }
 
-fn refresh_own_profile(cx: &Context) {
-    let mut profile = cx.client.handle.profile();
+/// The connection refreshes its profile between batches, which would leave out this request.
+fn refresh_own_profile(cx: &Context, args: Args) {
+    let (mut profile, mut request) = (cx.client.handle.profile(), Vec::new());
+    slotwise_resp::encode_request(&mut request, args);
+    (profile.input_bytes, profile.output_bytes) = (request.len(), cx.out.len());
     cx.client.describe(&mut profile);
     (profile.blocked, profile.last_active) = (false, cx.db.now());
 }
 
-pub fn info(cx: &mut Context, _: Args) -> Outcome {
-    refresh_own_profile(cx);
+pub fn info(cx: &mut Context, args: Args) -> Outcome {
+    refresh_own_profile(cx, args);
     cx.out.text(describe(cx.node, &cx.client.handle) + "\n");
     Ok(())
 }
 
 pub fn list(cx: &mut Context, args: Args) -> Outcome {
-    refresh_own_profile(cx);
+    refresh_own_profile(cx, args);
     let clients = &cx.node.clients;
     let handles = match args[2..] {
         [] => clients.all(),
@@ -160,6 +163,9 @@ pub fn kill(cx: &mut Context, args: Args) -> Outcome {
         [peer] => Filter { peer: Some(peer), includes_self: true, ..Filter::default() },
         _ => Filter::parse(&args[2..])?,
     };
+    if let Some(name) = filter.user.filter(|name| cx.node.acl.user(name).is_none()) {
+        return Err(Error::new(format_args!("No such user '{}'", parse::shown(name))));
+    }
     let mut killed = 0;
     for handle in cx.node.clients.all().iter().filter(|handle| filter.matches(handle)) {
         match handle.id == cx.client.id() {
