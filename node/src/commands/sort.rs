@@ -3,11 +3,11 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use slotwise_resp::parse_double;
 use slotwise_store::ValueRef;
 use slotwise_store::types::{Element, End, List};
 
 use super::collection;
-use super::sorted_set::lenient_double;
 use crate::engine::prelude::*;
 use crate::engine::{Db, Nesting};
 use crate::node::Node;
@@ -202,6 +202,12 @@ enum Weight {
     Itself,
 }
 
+/// A value that is empty or missing weighs zero.
+fn parse_weight(text: &[u8]) -> Result<f64, Error> {
+    let weight = if text.is_empty() { Some(0.0) } else { parse_double(text.trim_ascii_start()) };
+    weight.ok_or(Error::fixed("ERR One or more scores can't be converted into double"))
+}
+
 /// The elements that were asked for, in order.
 fn sorted(db: &mut Db, elements: Vec<Vec<u8>>, request: &Request) -> Result<Vec<Vec<u8>>, Error> {
     let window = request.window(elements.len());
@@ -211,10 +217,7 @@ fn sorted(db: &mut Db, elements: Vec<Vec<u8>>, request: &Request) -> Result<Vec<
         let weight = match request.by {
             None if request.is_alphabetic => Weight::Itself,
             Some(_) if request.is_alphabetic => Weight::Text(value.map(|value| value.to_vec())),
-            _ => Weight::Number(
-                lenient_double(value.as_deref().unwrap_or_default())
-                    .ok_or(Error::fixed("ERR One or more scores can't be converted into double"))?,
-            ),
+            _ => Weight::Number(parse_weight(value.as_deref().unwrap_or_default())?),
         };
         weighted.push((weight, element, position));
     }

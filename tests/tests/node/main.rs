@@ -2,7 +2,9 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod aof;
+mod collections;
 mod copies;
 mod engine;
+mod large_collections;
 mod replication;
 mod snapshots;

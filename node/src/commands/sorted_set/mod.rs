@@ -6,7 +6,6 @@ mod pop;
 mod range;
 
 pub use add::{AddOptions, add};
-pub use range::lenient_double;
 use slotwise_store::types::SortedSet;
 
 use super::collection::{self, members};

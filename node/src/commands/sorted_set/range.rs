@@ -56,7 +56,7 @@ impl<'a> Cut<'a> {
 }
 
 /// As C's `strtod` reads it: nothing at all is zero, and too large a number is infinite.
-pub fn lenient_double(text: &[u8]) -> Option<f64> {
+fn lenient_double(text: &[u8]) -> Option<f64> {
     if text.is_empty() {
         return Some(0.0);
     }
