@@ -92,7 +92,14 @@ pub struct ClusterBuilder {
     replicas_each: usize,
     node: NodeBuilder,
     options: Vec<(String, String)>,
-    proxied: bool,
+    proxied: Proxied,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Proxied {
+    Nothing,
+    ClientPorts,
+    Everything,
 }
 
 impl ClusterBuilder {
@@ -115,7 +122,13 @@ impl ClusterBuilder {
 
     /// Makes nodes announce, and so reach each other through, proxies; see [`Cluster::isolate`].
     pub fn proxied(mut self) -> Self {
-        self.proxied = true;
+        self.proxied = Proxied::Everything;
+        self
+    }
+
+    /// The same for client ports alone. On the bus a crash then still shows as a refusal.
+    pub fn client_ports_proxied(mut self) -> Self {
+        self.proxied = Proxied::ClientPorts;
         self
     }
 
@@ -151,7 +164,7 @@ pub struct Cluster {
     pub nodes: Vec<Node>,
     proxies: Vec<Proxies>,
     options: Vec<(String, String)>,
-    proxied: bool,
+    proxied: Proxied,
 }
 
 struct Proxies {
@@ -168,7 +181,7 @@ impl Cluster {
             replicas_each: 0,
             node: Node::slotwise(),
             options,
-            proxied: false,
+            proxied: Proxied::Nothing,
         }
     }
 
@@ -258,9 +271,33 @@ impl Cluster {
         });
     }
 
+    /// The running replicas of a node, by their own account.
+    #[track_caller]
+    pub fn replicas_of(&self, master: usize) -> Vec<usize> {
+        let id = Some(self[master].id());
+        let follows = |&index: &usize| {
+            self[index].view().iter().any(|line| line.has("myself") && line.master == id)
+        };
+        self.running().into_iter().filter(follows).collect()
+    }
+
+    /// Waits until the cluster has settled and every running replica has caught up.
+    #[track_caller]
+    pub fn wait_until_replicated(&self) {
+        self.wait_until_settled();
+        for master in self.running() {
+            for replica in self.replicas_of(master) {
+                self[replica].wait_until_caught_up_with(&self[master]);
+            }
+        }
+    }
+
     /// Silences every link between `group` and the other nodes. Tests still reach them directly.
     pub fn isolate(&self, group: &[usize]) {
-        assert!(self.proxied, "only a cluster built with `proxied` can be partitioned");
+        assert!(
+            self.proxied == Proxied::Everything,
+            "only a cluster built with `proxied` can be partitioned"
+        );
         for (to, proxies) in self.proxies.iter().enumerate() {
             let across = |from: &usize| group.contains(from) != group.contains(&to);
             for from in (0..self.nodes.len()).filter(across) {
@@ -289,15 +326,16 @@ impl Cluster {
     fn spawn(&mut self, node: NodeBuilder) {
         let shared = |node: NodeBuilder, (name, value): &(String, String)| node.option(name, value);
         let node = self.options.iter().fold(node.clustered(), shared);
-        if !self.proxied {
+        if self.proxied == Proxied::Nothing {
             return self.nodes.push(node.spawn());
         }
         let proxies = Proxies { clients: Proxy::unattached(), bus: Proxy::unattached() };
+        let bus_port = if self.proxied == Proxied::Everything { proxies.bus.port() } else { 0 };
         let node = node
             .option("bind-source-addr", source_address(self.nodes.len()))
             .option("cluster-announce-ip", Ipv4Addr::LOCALHOST)
             .option("cluster-announce-port", proxies.clients.port())
-            .option("cluster-announce-bus-port", proxies.bus.port())
+            .option("cluster-announce-bus-port", bus_port)
             .spawn();
         proxies.clients.attach(node.address());
         proxies.bus.attach(SocketAddr::new(node.address().ip(), node.bus_port()));
@@ -310,8 +348,10 @@ impl Cluster {
         let mut client = self[index].client();
         for other in self.running().into_iter().filter(|&other| other < index) {
             let (address, bus) = match self.proxies.get(other) {
-                Some(proxies) => (proxies.clients.address(), proxies.bus.port()),
-                None => (self[other].address(), self[other].bus_port()),
+                Some(proxies) if self.proxied == Proxied::Everything => {
+                    (proxies.clients.address(), proxies.bus.port())
+                }
+                _ => (self[other].address(), self[other].bus_port()),
             };
             client.ok(&format!("CLUSTER MEET {} {} {bus}", address.ip(), address.port()));
         }

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use slotwise_tests::{Contents, Node, NodeBuilder, Proxy, wait_eq, wait_until};
+use slotwise_tests::{Contents, Node, NodeBuilder, Proxy, RandomWrites, wait_eq, wait_until};
 
 fn replica_of(master: SocketAddr) -> NodeBuilder {
     Node::slotwise().option("replicaof", format!("{} {}", master.ip(), master.port()))
@@ -34,6 +34,20 @@ fn fill(node: &Node, keys: usize, bytes: usize) {
         rng.fill(&mut value);
         assert_eq!(client.call_args(&[b"SET", format!("bulk{key}").as_bytes(), &value]), "OK");
     }
+}
+
+#[test]
+fn a_chain_of_replicas_copies_writes_made_before_during_and_after_their_syncs() {
+    let (master, mut writes) = (Node::slotwise().start(), RandomWrites::new(1));
+    writes.send_to(&master, 500);
+    let middle = replica_of(master.address()).start();
+    let last = replica_of(middle.address()).start();
+    writes.send_to(&master, 1000);
+    assert_copies(&middle, &master);
+    assert_copies(&last, &master);
+    assert!(last.call("SET a 1").starts_with("-READONLY"));
+    let role = format!("[slave, 127.0.0.1, {}, connected, ", middle.port());
+    assert!(last.call("ROLE").starts_with(&role), "{}", last.call("ROLE"));
 }
 
 #[test]

@@ -196,7 +196,7 @@ fn take_id(node: &'static Node, id: String) {
 fn stop(node: &'static Node, master: &Master, error: &SyncError) {
     tracing::warn!(
         "Replication from master {master} has stopped: {error}. This node cannot be elected. Once \
-         the cause is removed, restart it or tell it again whom to replicate"
+         the cause is removed, restart it, or outside a cluster repeat REPLICAOF"
     );
     update(node, |upstream| {
         (upstream.phase, upstream.problem) = (Phase::Stopped, Some(error.to_string()))
