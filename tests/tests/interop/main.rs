@@ -2,5 +2,8 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod differential;
+mod files;
 mod harness;
+mod rdb_samples;
 mod replication;
+mod s3;
