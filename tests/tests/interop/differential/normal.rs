@@ -2,11 +2,17 @@
 
 use super::wire::{BULK, Frame};
 
-/// A step of a scan has no one right answer, nor has a range of names among differing scores.
+/// A step of a scan has no one right answer, nor has an unsorted set, nor a range of names among
+/// differing scores.
 pub fn has_one_answer(args: &[&[u8]]) -> bool {
     let is_about_lex_keys = args.iter().any(|arg| arg.starts_with(b"lex"));
     match args[0] {
-        name if name.ends_with(b"SCAN") => args.contains(&&b"100000"[..]),
+        name if name.ends_with(b"SCAN") => {
+            args.windows(3).any(|words| words == [&b"0"[..], b"COUNT", b"100000"])
+        }
+        b"SORT" if args.contains(&&b"BY"[..]) => {
+            args[1].starts_with(b"list") || args[1].starts_with(b"zset")
+        }
         b"ZADD" if is_about_lex_keys => args.iter().skip(2).step_by(2).all(|score| *score == b"0"),
         _ => {
             is_about_lex_keys
