@@ -40,10 +40,12 @@ pub enum Command {
     },
     SaveConfig,
     Configure(Box<Config>),
-    /// On a migration's target: the slots are whole here, on the synced replicas and in the AOF.
+    /// On a migration's target: the slots are whole here, on the synced replicas and in the AOF,
+    /// all of which have reached `offset`, where the import ends in this node's log.
     ImportReady {
         id: TransferId,
         slots: SlotSet,
+        offset: u64,
     },
     /// On the source, with the slots' writes paused and the target ready: pass ownership.
     Transfer {

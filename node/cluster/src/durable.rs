@@ -7,7 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::ledger::Ledger;
-use crate::{DataEpoch, Epoch, NodeId, NodeInfo, Slot};
+use crate::{DataEpoch, Epoch, NodeId, NodeInfo, Slot, TransferId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct DurableState {
@@ -25,6 +25,10 @@ pub struct DurableState {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NativeState {
     pub(crate) ledger: Ledger,
+    /// The epoch in which this master won the right to write its shard's record.
+    pub(crate) ballot: Option<Epoch>,
+    /// A migration whose whole target shard was forgotten, so that nobody can be asked about it.
+    pub(crate) orphaned_transfer: Option<TransferId>,
     /// The last history that this node began as a master.
     pub(crate) data_epoch: DataEpoch,
     /// The node changed shards and has not synced since, so its data is no copy of this shard.

@@ -6,6 +6,7 @@ mod durable;
 mod ids;
 mod input;
 mod ledger;
+mod machine;
 mod message;
 mod native;
 pub mod nodes_conf;
@@ -19,6 +20,7 @@ pub use config::{Config, Durability};
 pub use durable::{DurableState, InvalidState, NativeState};
 pub use ids::{DataEpoch, Epoch, InvalidId, LinkId, Millis, NodeId, ShardId, TransferId};
 pub use input::{DataStatus, Holding, Input, Position, ReplicaProgress};
+pub use machine::Cluster;
 pub use message::{
     Address, Body, Forgotten, Gossip, Header, Heartbeat, Message, MessageFlags, NodeFlags,
 };

@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::ledger::{Ledger, Outgoing, Record, Stamp};
-use crate::{Epoch, Holding, NodeId, Outcome, Position, ShardId, TransferId};
+use crate::{Epoch, Holding, NodeId, Outcome, ShardId, TransferId};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("malformed Slotwise payload: {0}")]
@@ -19,6 +19,8 @@ pub struct Status {
     pub(crate) shard: ShardId,
     pub(crate) holding: Holding,
     pub(crate) stopping: bool,
+    /// A restarted master that is waiting for the best copy.
+    pub(crate) held: bool,
     /// The epoch in which the sender is collecting votes.
     pub(crate) standing: Option<Epoch>,
     /// Nodes whose process the sender has seen die.
@@ -43,8 +45,7 @@ pub(crate) enum Request {
     },
     Vote {
         epoch: Epoch,
-        granted: bool,
-        ledger: Ledger,
+        answer: Answer,
     },
     /// Asks a voter to keep the sender's shard's record, which is in `ledger`.
     Store {
@@ -53,13 +54,10 @@ pub(crate) enum Request {
     },
     Stored {
         stamp: Stamp,
-        accepted: bool,
-        ledger: Ledger,
+        answer: Answer,
     },
-    /// A master that takes no more writes asks this replica to succeed it, once it has `position`.
-    Succeed {
-        position: Position,
-    },
+    /// A master asks this replica to start a manual failover.
+    Invite,
     /// Asks the target for its decision. Unless `wanted`, an open question is to be refused.
     Offer {
         transfer: Outgoing,
@@ -69,6 +67,14 @@ pub(crate) enum Request {
         transfer: TransferId,
         outcome: Outcome,
     },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub granted: bool,
+    /// How many voters the sender knows of. An asker that knows fewer must not aim lower.
+    pub voters: usize,
+    pub ledger: Ledger,
 }
 
 fn encode(value: &impl Serialize) -> Vec<u8> {

@@ -1,0 +1,304 @@
+//! Carrying out administrative commands.
+
+use super::Cluster;
+use super::membership::BLACKLIST_TIME;
+use super::nodes::{Node, Nodes};
+use super::send::Audience;
+use crate::{
+    Address, Command, Config, Durability, Epoch, FailoverMode, Holding, Millis, NativeState,
+    NodeFlags, NodeId, Refusal, Reply, ShardId, Slot, SlotSet,
+};
+
+impl Cluster {
+    /// The reply must wait until the next output has been carried out.
+    pub fn command(&mut self, command: Command, now: Millis) -> Result<Reply, Refusal> {
+        self.now = self.now.max(now);
+        self.refresh_census();
+        match command {
+            Command::Meet(address) => self.meet(address)?,
+            Command::AddSlots(slots) => self.add_slots(&slots)?,
+            Command::DelSlots(slots) => self.delete_slots(&slots)?,
+            Command::FlushSlots { has_keys: true } => return Err(Refusal::FlushWithKeys),
+            Command::FlushSlots { .. } => self.release_slots(&self.me().slots.clone())?,
+            Command::SetSlotMigrating { slot, target } => self.set_migrating(slot, target)?,
+            Command::SetSlotImporting { slot, source } => self.set_importing(slot, source)?,
+            Command::SetSlotStable(slot) => self.set_stable(slot)?,
+            Command::SetSlotNode { slot, owner, slot_has_keys } => {
+                self.set_owner(slot, owner, slot_has_keys)?;
+            }
+            Command::BumpEpoch => {
+                let reply = if self.bump_epoch_if_needed() { Reply::Bumped } else { Reply::Still };
+                return Ok(reply(self.me().config_epoch));
+            }
+            Command::SetConfigEpoch(epoch) => self.set_config_epoch(epoch)?,
+            Command::Forget(id) => self.forget_on_request(id)?,
+            Command::Replicate { master, has_keys } => self.replicate(master, has_keys)?,
+            Command::Failover(mode) => self.failover(mode)?,
+            Command::Reset { hard, has_keys } => self.reset(hard, has_keys)?,
+            Command::SaveConfig => self.save(),
+            Command::Configure(config) => self.configure(*config)?,
+            Command::ImportReady { id, slots, offset } => {
+                self.note_import_ready(id, slots, offset)?
+            }
+            Command::Transfer { id, slots, target } => self.begin_departure(id, slots, target)?,
+            Command::CancelTransfer(id) => {
+                self.withdraw(id);
+                self.cancel_import(id);
+            }
+        }
+        Ok(Reply::Ok)
+    }
+
+    fn known(&self, id: NodeId) -> Option<&Node> {
+        self.nodes.get(id).filter(|node| !node.in_handshake())
+    }
+
+    fn meet(&mut self, address: Address) -> Result<(), Refusal> {
+        let ip = address.ip.ok_or(Refusal::InvalidAddress)?.to_canonical();
+        if address.port == 0 || address.bus_port == 0 {
+            return Err(Refusal::InvalidAddress);
+        }
+        self.start_handshake(Address { ip: Some(ip), ..address }, NodeFlags::MEET);
+        Ok(())
+    }
+
+    /// The slots as a set, if each is assigned or not as `assigned` says, and is named once.
+    fn distinct_slots(&self, slots: &[Slot], assigned: bool) -> Result<SlotSet, Refusal> {
+        let all = self.nodes.all().iter();
+        let taken = all.fold(SlotSet::new(), |taken, node| taken.union(&node.slots));
+        let mut set = SlotSet::new();
+        for &slot in slots {
+            match (taken.contains(slot), assigned) {
+                (true, false) => return Err(Refusal::SlotBusy(slot)),
+                (false, true) => return Err(Refusal::SlotUnassigned(slot)),
+                _ if set.contains(slot) => return Err(Refusal::SlotRepeated(slot)),
+                _ => set.insert(slot),
+            }
+        }
+        Ok(set)
+    }
+
+    fn add_slots(&mut self, slots: &[Slot]) -> Result<(), Refusal> {
+        let slots = self.distinct_slots(slots, false)?;
+        if !self.me().is_master() {
+            return Err(Refusal::SlotsOnReplica);
+        }
+        self.importing.retain(|&slot, _| !slots.contains(slot));
+        self.assign(self.id(), &slots);
+        self.announce(Audience::Everyone);
+        Ok(())
+    }
+
+    fn delete_slots(&mut self, slots: &[Slot]) -> Result<(), Refusal> {
+        let slots = self.distinct_slots(slots, true)?;
+        self.release_slots(&slots)?;
+        self.importing.retain(|&slot, _| !slots.contains(slot));
+        Ok(())
+    }
+
+    fn release_slots(&mut self, slots: &SlotSet) -> Result<(), Refusal> {
+        self.check_not_in_transfer(slots)?;
+        self.unassign(slots);
+        self.announce(Audience::Everyone);
+        Ok(())
+    }
+
+    fn check_not_in_transfer(&self, slots: &SlotSet) -> Result<(), Refusal> {
+        let frozen = self.frozen().map(|(_, slots)| slots).unwrap_or_default();
+        let in_transfer = frozen.union(&self.arrivals_in_progress());
+        if self.me().is_master() && in_transfer.intersects(slots) {
+            return Err(Refusal::TransferInProgress);
+        }
+        Ok(())
+    }
+
+    fn check_setslot(&self, slot: Slot) -> Result<(), Refusal> {
+        if !self.me().is_master() {
+            return Err(Refusal::SetSlotOnReplica);
+        }
+        self.check_not_in_transfer(&slot.into())
+    }
+
+    fn check_master(&self, id: NodeId, unknown: fn(NodeId) -> Refusal) -> Result<(), Refusal> {
+        let is_replica = self.known(id).ok_or(unknown(id))?.flags.contains(NodeFlags::REPLICA);
+        if is_replica { Err(Refusal::TargetNotMaster) } else { Ok(()) }
+    }
+
+    fn set_migrating(&mut self, slot: Slot, target: NodeId) -> Result<(), Refusal> {
+        self.check_setslot(slot)?;
+        if !self.me().slots.contains(slot) {
+            return Err(Refusal::NotOwner(slot));
+        }
+        self.check_master(target, Refusal::UnknownSlotPeer)?;
+        self.migrating.insert(slot, target);
+        self.save();
+        Ok(())
+    }
+
+    fn set_importing(&mut self, slot: Slot, source: NodeId) -> Result<(), Refusal> {
+        self.check_setslot(slot)?;
+        if self.me().slots.contains(slot) {
+            return Err(Refusal::AlreadyOwner(slot));
+        }
+        self.check_master(source, Refusal::UnknownSlotPeer)?;
+        self.importing.insert(slot, source);
+        self.save();
+        Ok(())
+    }
+
+    fn set_stable(&mut self, slot: Slot) -> Result<(), Refusal> {
+        self.check_setslot(slot)?;
+        self.migrating.remove(&slot);
+        self.importing.remove(&slot);
+        self.save();
+        Ok(())
+    }
+
+    fn set_owner(&mut self, slot: Slot, owner: NodeId, has_keys: bool) -> Result<(), Refusal> {
+        self.check_setslot(slot)?;
+        self.check_master(owner, Refusal::UnknownNode)?;
+        let leaves = self.me().slots.contains(slot) && owner != self.id();
+        if leaves && has_keys {
+            return Err(Refusal::SlotHasKeys(slot));
+        }
+        if !has_keys {
+            self.migrating.remove(&slot);
+        }
+        self.assign(owner, &slot.into());
+        if leaves && self.me().slots.is_empty() {
+            self.on_drained(owner);
+        }
+        // No vote: a reshard would need one for each slot. A collision sorts itself out.
+        if owner == self.id() && self.importing.remove(&slot).is_some() {
+            self.bump_epoch_if_needed();
+            self.announce(Audience::Everyone);
+        }
+        Ok(())
+    }
+
+    fn set_config_epoch(&mut self, epoch: Epoch) -> Result<(), Refusal> {
+        if self.nodes.all().len() > 1 {
+            return Err(Refusal::EpochWithPeers);
+        }
+        if self.me().config_epoch != Epoch::ZERO {
+            return Err(Refusal::EpochAlreadySet);
+        }
+        self.nodes.me_mut().config_epoch = epoch;
+        self.raise_current_epoch(epoch);
+        self.save();
+        Ok(())
+    }
+
+    fn forget_on_request(&mut self, id: NodeId) -> Result<(), Refusal> {
+        if id == self.id() {
+            Err(Refusal::ForgetMyself)
+        } else if self.me().master == Some(id) {
+            Err(Refusal::ForgetMaster)
+        } else if self.nodes.contains(id) {
+            self.forget(id, BLACKLIST_TIME);
+            Ok(())
+        } else if self.is_blacklisted(id) {
+            // Gossip brought the FORGET here first.
+            Ok(())
+        } else {
+            Err(Refusal::UnknownNode(id))
+        }
+    }
+
+    fn replicate(&mut self, master: NodeId, has_keys: bool) -> Result<(), Refusal> {
+        let node = self.known(master).ok_or(Refusal::UnknownNode(master))?;
+        if master == self.id() {
+            return Err(Refusal::ReplicateMyself);
+        }
+        if node.flags.contains(NodeFlags::REPLICA) {
+            return Err(Refusal::ReplicateReplica);
+        }
+        let is_same_shard = node.shard == self.me().shard;
+        if self.me().is_master() && (has_keys || !self.me().slots.is_empty()) {
+            return Err(Refusal::ReplicateNotEmpty);
+        }
+        self.check_not_in_transfer(&SlotSet::all())?;
+        if self.me().master != Some(master) {
+            self.follow(master, is_same_shard);
+        }
+        Ok(())
+    }
+
+    fn failover(&mut self, mode: FailoverMode) -> Result<(), Refusal> {
+        if self.me().is_master() {
+            return Err(Refusal::FailoverOnMaster);
+        }
+        let master = self.my_master().ok_or(Refusal::MasterUnknown)?;
+        let master_is_down = master.has_failed() || !master.contact.connected;
+        match (mode, self.holding()) {
+            (_, Holding::Loading) => return Err(Refusal::Loading),
+            (FailoverMode::Coordinated, _) if master_is_down => return Err(Refusal::MasterDown),
+            // It may finish its sync while its master is paused.
+            (FailoverMode::Coordinated, _) => self.start_manual_failover(false),
+            (FailoverMode::Force, Holding::Nothing) => return Err(Refusal::NoCopy),
+            (FailoverMode::Force, _) => self.start_manual_failover(true),
+            (FailoverMode::Takeover, _) => {
+                self.raise_current_epoch(self.current_epoch.next());
+                self.promote(self.current_epoch);
+            }
+        }
+        Ok(())
+    }
+
+    fn reset(&mut self, hard: bool, has_keys: bool) -> Result<(), Refusal> {
+        if self.me().is_master() && has_keys {
+            return Err(Refusal::ResetWithKeys);
+        }
+        let me = self.id();
+        let all = self.nodes.all().iter().map(|node| node.id);
+        for peer in all.filter(|&id| id != me).collect::<Vec<_>>() {
+            self.close_links_of(peer);
+        }
+        self.drop_duties();
+
+        let id = if hard { NodeId::random(&mut self.rng) } else { me };
+        let flags = NodeFlags::MYSELF | NodeFlags::MASTER;
+        let mut fresh = Node::new(id, self.me().address, flags, self.now);
+        fresh.shard = ShardId::random(&mut self.rng);
+        if hard {
+            self.current_epoch = Epoch::ZERO;
+            self.last_vote_epoch = Epoch::ZERO;
+        } else {
+            fresh.config_epoch = self.me().config_epoch;
+        }
+        self.nodes = Nodes::new(fresh);
+        self.native = NativeState { foreign_data: true, ..NativeState::default() };
+        self.membership = Default::default();
+        self.describe_myself();
+        self.instruct_data_path();
+        self.resume_writes();
+        Ok(())
+    }
+
+    fn configure(&mut self, config: Config) -> Result<(), Refusal> {
+        if config == self.config {
+            return Ok(());
+        }
+        if config.durability != self.config.durability {
+            if let (Durability::Replicated, Some(peer)) =
+                (config.durability, self.census.redis_peer)
+            {
+                return Err(Refusal::PeerLacksSupport(peer));
+            }
+            if self.me().is_master() {
+                self.followers.start_over();
+                self.reread_majority();
+            }
+        }
+        if config.address.ip != self.config.address.ip {
+            self.nodes.me_mut().address.ip = None;
+        }
+        self.config = config;
+        self.describe_myself();
+        // Peers take a new address only from a ping.
+        for peer in self.peer_ids(|_| true) {
+            self.ping(peer);
+        }
+        Ok(())
+    }
+}
