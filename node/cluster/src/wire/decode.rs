@@ -80,11 +80,11 @@ pub fn decode(frame: &[u8]) -> Result<Frame<'_>, WireError> {
     if prefix.kind.is_publication() {
         return body.publication(Some(header), prefix.kind);
     }
-    let status = (!trailer.is_empty()).then(|| Status::from_bytes(trailer)).transpose()?;
+    let mut status = (!trailer.is_empty()).then_some(trailer);
     let decoded = match prefix.kind {
-        Kind::PING => Body::Ping(body.heartbeat(prefix.count, extensions)?),
-        Kind::PONG => Body::Pong(body.heartbeat(prefix.count, extensions)?),
-        Kind::MEET => Body::Meet(body.heartbeat(prefix.count, extensions)?),
+        Kind::PING => Body::Ping(body.heartbeat(prefix.count, extensions, &mut status)?),
+        Kind::PONG => Body::Pong(body.heartbeat(prefix.count, extensions, &mut status)?),
+        Kind::MEET => Body::Meet(body.heartbeat(prefix.count, extensions, &mut status)?),
         Kind::FAIL => Body::Fail(body.id()?),
         Kind::AUTH_REQUEST => Body::FailoverAuthRequest,
         Kind::AUTH_ACK => Body::FailoverAuthAck,
@@ -103,6 +103,7 @@ pub fn decode(frame: &[u8]) -> Result<Frame<'_>, WireError> {
         }
     };
     body.end()?;
+    let status = status.filter(|_| header.speaks_native).map(Status::from_bytes).transpose()?;
     Ok(Frame::Control(Message { header, body: decoded, status: status.map(Box::new) }))
 }
 
@@ -170,7 +171,12 @@ impl<'a> Reader<'a> {
         Ok(Frame::Publication { header, sharded: kind == Kind::PUBLISH_SHARD, channel, payload })
     }
 
-    fn heartbeat(&mut self, gossip: u16, extensions: u16) -> Result<Heartbeat, WireError> {
+    fn heartbeat(
+        &mut self,
+        gossip: u16,
+        extensions: u16,
+        status: &mut Option<&'a [u8]>,
+    ) -> Result<Heartbeat, WireError> {
         let mut heartbeat = Heartbeat::default();
         for _ in 0..gossip {
             heartbeat.gossip.push(self.gossip()?);
@@ -187,6 +193,7 @@ impl<'a> Reader<'a> {
                     heartbeat.forgotten.push(Forgotten { node, seconds_left });
                 }
                 extension::SHARD => heartbeat.shard = Some(ShardId::from_hex(data.take(ID_LEN)?)?),
+                extension::STATUS => *status = Some(data.rest()),
                 _ => {}
             }
         }

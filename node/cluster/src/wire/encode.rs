@@ -24,9 +24,10 @@ struct Extent {
 pub fn encode(message: &Message) -> Vec<u8> {
     let mut body = Vec::new();
     let mut extent = Extent::default();
+    let mut status = message.status.as_ref().map(|status| status.to_bytes());
     match &message.body {
         Body::Ping(heartbeat) | Body::Pong(heartbeat) | Body::Meet(heartbeat) => {
-            extent = put_heartbeat(&mut body, heartbeat);
+            extent = put_heartbeat(&mut body, heartbeat, status.take());
         }
         Body::Fail(node) => put_id(&mut body, node),
         Body::Publish { channel, payload } | Body::PublishShard { channel, payload } => {
@@ -45,7 +46,7 @@ pub fn encode(message: &Message) -> Vec<u8> {
         | Body::ManualFailoverStart
         | Body::Other(_) => {}
     }
-    let trailer = message.status.as_ref().map(|status| status.to_bytes()).unwrap_or_default();
+    let trailer = status.unwrap_or_default();
     (extent.body_len, extent.trailer_len) = (body.len(), trailer.len());
 
     let mut frame = Vec::with_capacity(HEADER_LEN + body.len() + trailer.len());
@@ -115,24 +116,25 @@ fn put_header(out: &mut Vec<u8>, header: &Header, kind: Kind, extent: &Extent) {
     out.extend([u8::from(!header.cluster_ok), flags.bits(), 0, 0]);
 }
 
-fn put_heartbeat(out: &mut Vec<u8>, heartbeat: &Heartbeat) -> Extent {
+fn put_heartbeat(out: &mut Vec<u8>, heartbeat: &Heartbeat, status: Option<Vec<u8>>) -> Extent {
     let mut extent = Extent::default();
     for gossip in heartbeat.gossip.iter().take(MAX_COUNT) {
         put_gossip(out, gossip);
         extent.gossip += 1;
     }
     let text = |text: &String| [text.as_bytes(), b"\0"].concat();
-    let names = [
+    let single = [
         heartbeat.hostname.as_ref().map(|name| (extension::HOSTNAME, text(name))),
         heartbeat.human_name.as_ref().map(|name| (extension::HUMAN_NAME, text(name))),
         heartbeat.shard.map(|shard| (extension::SHARD, shard.to_string().into_bytes())),
+        status.map(|status| (extension::STATUS, status)),
     ];
     let forgotten = heartbeat.forgotten.iter().map(|forgotten| {
         let mut data = forgotten.node.to_string().into_bytes();
         data.extend(forgotten.seconds_left.to_be_bytes());
         (extension::FORGOTTEN, data)
     });
-    for (kind, mut data) in names.into_iter().flatten().chain(forgotten).take(MAX_COUNT) {
+    for (kind, mut data) in single.into_iter().flatten().chain(forgotten).take(MAX_COUNT) {
         data.resize(data.len().next_multiple_of(extension::ALIGNMENT), 0);
         out.extend(((extension::HEADER_LEN + data.len()) as u32).to_be_bytes());
         out.extend(kind.to_be_bytes());

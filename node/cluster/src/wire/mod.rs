@@ -1,7 +1,10 @@
 //! The bus's frames, as Redis and Valkey lay them out. Integers are big-endian.
 //!
 //! A frame is a 2,256-byte header and a body. Slotwise marks itself in header bytes that Redis
-//! leaves unused, and between marked peers adds one message type and a trailer with its status.
+//! leaves unused, and between marked peers adds one message type and its status.
+//!
+//! The status is a trailer, except in a heartbeat, where it is an extension. Redis drops a frame
+//! with a trailer but skips an extension, so a peer that has been replaced by Redis still answers.
 
 mod decode;
 mod encode;
@@ -15,7 +18,7 @@ const SIGNATURE: &[u8; 4] = b"RCmb";
 const VERSION: u16 = 1;
 const NATIVE_MARK: &[u8; 4] = b"SWn1";
 
-const HEADER_LEN: usize = 2256;
+pub const HEADER_LEN: usize = 2256;
 const LIGHT_HEADER_LEN: usize = 16;
 const ID_LEN: usize = 40;
 const IP_LEN: usize = 46;
@@ -78,6 +81,7 @@ mod extension {
     pub const HUMAN_NAME: u16 = 1;
     pub const FORGOTTEN: u16 = 2;
     pub const SHARD: u16 = 3;
+    pub const STATUS: u16 = super::Kind::NATIVE.0;
 }
 
 #[cfg(test)]
