@@ -3,6 +3,7 @@
 pub mod acl;
 pub mod client;
 pub mod clock;
+pub mod cluster;
 pub mod commands;
 pub mod config;
 pub mod engine;

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use crate::acl::Acl;
 use crate::client::Clients;
+use crate::cluster;
 use crate::config::{Config, LiveConfig};
 use crate::engine::{Blocking, CommandTable, Error, Outcome, Pause, commands};
 use crate::keyspace::{Keyspace, Reaper};
@@ -29,6 +30,9 @@ pub struct Node {
     pub tls: Tls,
     pub scripting: Scripting,
     pub status: Status,
+    /// `None` with `cluster-enabled no`.
+    pub cluster: Option<cluster::Handle>,
+    pub migrate: cluster::migrate::Connections,
     pub keyspace: Keyspace,
     pub log: Log,
     pub persistence: Persistence,
@@ -53,7 +57,7 @@ pub struct Node {
 
 impl Node {
     /// Starts its threads, but opens no port and reads no data.
-    pub fn new(config: Config) -> anyhow::Result<&'static Self> {
+    pub fn new(config: Config, cluster: Option<cluster::Handle>) -> anyhow::Result<&'static Self> {
         let workers = Workers::start(config.worker_threads())?;
         let node = Self {
             commands: commands()
@@ -63,6 +67,8 @@ impl Node {
             tls: Tls::new(&config)?,
             scripting: Scripting::new(workers.count() + 1),
             status: Status::default(),
+            cluster,
+            migrate: Default::default(),
             keyspace: Keyspace::default(),
             log: Log::default(),
             persistence: Persistence::default(),
@@ -91,6 +97,7 @@ impl Node {
     /// `CONFIG RESETSTAT`.
     pub fn reset_stats(&self) {
         self.stats.reset();
+        self.cluster.iter().for_each(cluster::Handle::reset_stats);
         self.replication.replicas.reset_stats();
         self.acl.log().totals = Default::default();
         self.reaper.reset_count();

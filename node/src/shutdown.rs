@@ -1,5 +1,7 @@
 //! Ending the process, on a signal or on `SHUTDOWN`.
 
+use std::time::Instant;
+
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::ShutdownFlags;
@@ -46,10 +48,15 @@ impl Signals {
 
 /// Returns only if the node must go on running, because its data could not be saved.
 async fn stop(node: &'static Node, flags: ShutdownFlags) {
+    let (began, limit) = (Instant::now(), node.config.load().shutdown_timeout);
+    let is_patient = !flags.contains(ShutdownFlags::NOW);
+    if let Some(cluster) = node.cluster.as_ref().filter(|_| is_patient) {
+        cluster.hand_over(limit).await;
+    }
     let _paused = node.pause.writes();
-    if !flags.contains(ShutdownFlags::NOW) {
-        let limit = node.config.load().shutdown_timeout;
-        crate::replication::let_replicas_catch_up(node, limit).await;
+    if is_patient {
+        let left = limit.saturating_sub(began.elapsed());
+        crate::replication::let_replicas_catch_up(node, left).await;
     }
     let _suspended = node.replication.suspend().await;
     if bring_files_up_to_date(node, flags).await {

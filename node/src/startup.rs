@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::config::Config;
 use crate::net::Listeners;
 use crate::node::Node;
-use crate::{shutdown, supervision, telemetry, upkeep};
+use crate::{cluster, shutdown, supervision, telemetry, upkeep};
 
 /// File descriptors kept from clients, for files, the bus and replication.
 const RESERVED_FILES: u64 = 128;
@@ -14,14 +14,16 @@ const RESERVED_FILES: u64 = 128;
 /// Returns only if the node cannot start; a running node ends through [`shutdown`].
 pub fn run(config: Config) -> anyhow::Result<()> {
     supervision::detach_if_asked(&config).context("cannot daemonize")?;
-    let node = Node::new(config)?;
+    let member = config.cluster_enabled.then(|| cluster::Prepared::open(&config));
+    let (cluster, bus) = member.transpose()?.unzip();
+    let node = Node::new(config, cluster)?;
     telemetry::logging::install(node)?;
     // Accepting, signals and probes have this thread, which never waits for a slot.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(serve(node))
+    runtime.block_on(serve(node, bus))
 }
 
-async fn serve(node: &'static Node) -> anyhow::Result<()> {
+async fn serve(node: &'static Node, bus: Option<cluster::Prepared>) -> anyhow::Result<()> {
     let signals = shutdown::Signals::listen()?;
     raise_file_limit(node);
     let config = node.config.snapshot();
@@ -34,6 +36,8 @@ async fn serve(node: &'static Node) -> anyhow::Result<()> {
     write_pid_file(&config);
 
     node.status.set_loading(true);
+    bus.map(|bus| bus.start(node)).transpose()?;
+    tokio::spawn(node.migrate.expire());
     listeners.serve(node)?;
     telemetry::http::serve(node)?;
     upkeep::start(node)?;
@@ -43,6 +47,7 @@ async fn serve(node: &'static Node) -> anyhow::Result<()> {
         .await
         .context("loading the data failed")??;
     node.status.set_loading(false);
+    node.cluster.iter().for_each(cluster::Handle::nudge);
     tracing::info!("Ready to accept connections");
     supervision::report_ready(&config);
     std::future::pending().await

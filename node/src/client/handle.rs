@@ -20,6 +20,7 @@ pub struct Endpoints {
     pub peer_text: String,
     pub local_text: String,
     pub fd: Option<i32>,
+    pub tls: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

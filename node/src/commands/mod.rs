@@ -50,6 +50,8 @@ pub const FAMILIES: &[&Family] = &[
     &transaction::COMMANDS,
     &crate::acl::commands::ACL,
     &crate::acl::commands::AUTH,
+    &crate::cluster::commands::COMMANDS,
+    &crate::cluster::migrate::COMMANDS,
     &crate::config::commands::CONFIG,
     &crate::scripting::commands::SCRIPTING,
     &crate::replication::COMMANDS,

@@ -61,22 +61,33 @@ fn unsubscribe(cx: &mut Context, args: Args, topic: Topic) -> Outcome {
 }
 
 fn publish(cx: &mut Context, args: Args) -> Outcome {
-    cx.out.integer(cx.node.pubsub.deliver(args[1], args[2]));
-    pass_on(cx, args, Channel);
-    Ok(())
+    let receivers = cx.node.pubsub.deliver(args[1], args[2]);
+    pass_on(cx, args, Channel, receivers)
 }
 
 fn spublish(cx: &mut Context, args: Args) -> Outcome {
-    cx.out.integer(cx.node.pubsub.deliver_shard(args[1], args[2]));
-    pass_on(cx, args, ShardChannel);
-    Ok(())
+    let receivers = cx.node.pubsub.deliver_shard(args[1], args[2]);
+    pass_on(cx, args, ShardChannel, receivers)
 }
 
 /// Other nodes hear of a message over the bus, or, with no cluster, through replication.
-fn pass_on(cx: &mut Context, args: Args, _topic: Topic) {
-    if !cx.config.cluster_enabled {
-        cx.db.propagate(args);
+fn pass_on(cx: &mut Context, args: Args, topic: Topic, receivers: usize) -> Outcome {
+    match &cx.node.cluster {
+        None => cx.db.propagate(args),
+        Some(cluster) => {
+            let congestion = cluster.publish(cx.config, topic == ShardChannel, args[1], args[2]);
+            // The late reply is what slows a publisher to the pace of the bus.
+            if let Some(congestion) = congestion.filter(|_| cx.may_wait()) {
+                return cx.defer(|mut out| async move {
+                    congestion.eased().await;
+                    out.integer(receivers);
+                    Ok(out)
+                });
+            }
+        }
     }
+    cx.out.integer(receivers);
+    Ok(())
 }
 
 fn channels(cx: &mut Context, args: Args, topic: Topic) -> Outcome {

@@ -5,6 +5,7 @@ use slotwise_store::SlotId;
 
 use super::{Command, Context, Db, Error, Flags, Outcome, PauseEnd};
 use crate::client::{Client, Origin};
+use crate::cluster::Caller;
 use crate::config::Config;
 use crate::keyspace::Scope;
 use crate::node::Node;
@@ -128,7 +129,9 @@ pub(super) fn under_lock(
     if pause.is_some() && client.handle.profile().link.is_none() {
         return Ok(pause);
     }
-    check_still_served(node, config, client, db, demand)?;
+    if let Some(wait) = check_served(node, config, (client, Caller::Client), db, demand)? {
+        return Ok(Some(wait));
+    }
     let queues = client.transaction.is_some() && !demand.flags.contains(Flags::NOT_QUEUED);
     if (queues || demand.flags.contains(Flags::DENYOOM))
         && node.evictor.is_out_of_memory(node, config)
@@ -138,19 +141,35 @@ pub(super) fn under_lock(
     Ok(None)
 }
 
-/// Whether this node is the place for the request. Blocked clients are asked again.
+/// Whether this node is the place for the request, or whether that has yet to be settled.
 #[inline]
-pub(super) fn check_still_served(
+fn check_served(
     node: &'static Node,
     config: &Config,
-    _client: &Client,
-    _db: &mut Db,
+    caller: (&Client, Caller),
+    db: &mut Db,
     demand: &Demand,
-) -> Outcome {
+) -> Result<Option<PauseEnd>, Error> {
+    if let Some(cluster) = &node.cluster
+        && let Some(wait) = cluster.route((node, config), caller, db, demand)?
+    {
+        return Ok(Some(wait));
+    }
     if demand.flags.contains(Flags::WRITE) && node.status.is_replica() && config.replica_read_only {
         return Err(Error::READ_ONLY);
     }
-    node.replication.admit(config, demand.flags, node.status.is_replica())
+    Ok(None)
+}
+
+/// Whether a blocked client may go on waiting here.
+pub(super) fn check_still_served(
+    node: &'static Node,
+    config: &Config,
+    client: &Client,
+    db: &mut Db,
+    demand: &Demand,
+) -> Outcome {
+    check_served(node, config, (client, Caller::Waiter), db, demand).map(drop)
 }
 
 /// The node's checks on a command that a script calls. Running out of memory is the script's to
@@ -184,5 +203,6 @@ pub fn admit_in_script(cx: &mut Context, command: &'static Command, args: Args) 
             "TRYAGAIN Script attempted to write to a slot that is being moved",
         ));
     }
-    check_still_served(cx.node, cx.config, cx.client, cx.db, &demand)
+    let caller = Caller::Script { has_written: cx.db.changes > 0 };
+    check_served(cx.node, cx.config, (cx.client, caller), cx.db, &demand).map(drop)
 }

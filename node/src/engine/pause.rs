@@ -83,6 +83,17 @@ impl Pause {
         PauseGuard { pause: self, slots: Some(slots) }
     }
 
+    /// Has every held request tried again.
+    pub fn wake(&self) {
+        self.lifted.send_replace(());
+    }
+
+    /// For a request that something else holds, which calls [`Self::wake`] when it lets go.
+    pub fn next_lift(&self, still_held: impl FnOnce() -> bool) -> PauseEnd {
+        let lifted = self.lifted.subscribe();
+        PauseEnd { lifted, timeout: (!still_held()).then_some(Duration::ZERO) }
+    }
+
     #[inline]
     pub fn stops_slot(&self, slot: SlotId) -> bool {
         self.slot_holds.load(SeqCst) > 0 && self.holds_by_slot[slot.index()].load(SeqCst) > 0

@@ -57,24 +57,31 @@ pub struct Link {
 impl Link {
     /// Connects, and signs in with `masteruser` and `masterauth`.
     pub async fn open(node: &Node, host: &str, port: u16, tls: bool) -> Result<Self, LinkError> {
-        let config = node.config.snapshot();
-        let socket = timeout(CONNECT_TIME, connect(&config, host, port)).await??;
-        let (peer, local) = (socket.peer_addr()?, socket.local_addr()?);
-        let endpoints = Endpoints {
-            peer: Some(peer),
-            peer_text: peer.to_string(),
-            local_text: local.to_string(),
-            fd: Some(std::os::fd::AsRawFd::as_raw_fd(&socket)),
-        };
-        let stream: Box<dyn Stream> =
-            if tls { Box::new(node.tls.connect(socket, host).await?) } else { Box::new(socket) };
-        let mut link = Self { stream, input: Vec::new(), endpoints, patience: config.repl_timeout };
+        let (mut link, config) =
+            (Self::connect(node, host, port, tls).await?, node.config.snapshot());
         if let Some(password) = &config.masterauth {
             let user = config.masteruser.as_ref().map(String::as_bytes);
             let words = [Some(&b"AUTH"[..]), user, Some(password.expose())];
             link.call(&words.into_iter().flatten().collect::<Vec<_>>()).await?;
         }
         Ok(link)
+    }
+
+    /// Connects without signing in.
+    pub async fn connect(node: &Node, host: &str, port: u16, tls: bool) -> Result<Self, LinkError> {
+        let config = node.config.snapshot();
+        let socket = timeout(CONNECT_TIME, connect(&config, host, port)).await??;
+        let (peer, local) = (socket.peer_addr()?, socket.local_addr()?);
+        let endpoints = Endpoints {
+            peer: Some(peer),
+            tls,
+            peer_text: peer.to_string(),
+            local_text: local.to_string(),
+            fd: Some(std::os::fd::AsRawFd::as_raw_fd(&socket)),
+        };
+        let stream: Box<dyn Stream> =
+            if tls { Box::new(node.tls.connect(socket, host).await?) } else { Box::new(socket) };
+        Ok(Self { stream, input: Vec::new(), endpoints, patience: config.repl_timeout })
     }
 
     pub async fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<String, LinkError> {
@@ -150,17 +157,21 @@ pub async fn send_within(
 async fn connect(config: &Config, host: &str, port: u16) -> io::Result<TcpStream> {
     let mut failure = io::Error::other(format!("{host} has no address"));
     for address in lookup_host((host, port)).await? {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        if let Some(source) = config.bind_source_addr.filter(|ip| ip.is_ipv4() == address.is_ipv4())
-        {
-            socket.bind(SocketAddr::new(source, 0))?;
-        }
-        socket.set_nodelay(true)?;
-        socket.set_keepalive(true)?;
-        match socket.connect(address).await {
+        match dial(config, address).await {
             Ok(stream) => return Ok(stream),
             Err(error) => failure = error,
         }
     }
     Err(failure)
+}
+
+/// Connects to another node, from `bind-source-addr` if that is set.
+pub async fn dial(config: &Config, address: SocketAddr) -> io::Result<TcpStream> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    if let Some(source) = config.bind_source_addr.filter(|ip| ip.is_ipv4() == address.is_ipv4()) {
+        socket.bind(SocketAddr::new(source, 0))?;
+    }
+    socket.set_nodelay(true)?;
+    socket.set_keepalive(true)?;
+    socket.connect(address).await
 }

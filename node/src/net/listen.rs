@@ -157,6 +157,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
         peer: Some(peer),
         peer_text: peer.to_string(),
         local_text,
+        tls: entrance.tls,
         fd: Some(socket.as_raw_fd()),
     };
     let handle = node.clients.new_handle(endpoints);
@@ -187,6 +188,7 @@ fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
         peer: None,
         peer_text: path.clone(),
         local_text: path,
+        tls: false,
         fd: Some(socket.as_raw_fd()),
     };
     let handle = node.clients.new_handle(endpoints);

@@ -8,7 +8,7 @@ mod wire;
 mod workers;
 
 pub use connection::Detached;
-pub use link::{Link, LinkError, send_within};
+pub use link::{Link, LinkError, dial, send_within};
 pub use listen::{ACCEPT_PAUSE, Listeners, bind_all};
 pub use requests::Requests;
 pub use wire::Stream;

@@ -82,5 +82,5 @@ fn readiness(node: &'static Node) -> Result<(), &'static str> {
     if node.status.is_loading() {
         return Err("loading its data");
     }
-    Ok(())
+    node.cluster.as_ref().map_or(Ok(()), crate::cluster::status::readiness)
 }

@@ -52,6 +52,7 @@ impl Db {
         self.decides_expiry()
             && !self.node.pause.stops_writes(Some(slot), self.now)
             && !self.node.status.is_loading()
+            && self.node.cluster.as_ref().is_none_or(crate::cluster::Handle::is_leading)
     }
 
     #[inline]

@@ -51,6 +51,7 @@ pub fn stats(node: &'static Node, fields: &mut Fields) {
     for (kind, total) in ["auth", "cmd", "key", "channel"].into_iter().zip(node.acl.log().totals) {
         fields.add(format!("acl_access_denied_{kind}"), total);
     }
+    fields.add("migrate_cached_sockets", node.migrate.idle_count());
     fields.add("pubsub_channels", node.pubsub.count_names(Topic::Channel));
     fields.add("pubsub_patterns", node.pubsub.count_names(Topic::Pattern));
     fields.add("pubsubshard_channels", node.pubsub.count_names(Topic::ShardChannel));

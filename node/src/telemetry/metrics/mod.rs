@@ -12,7 +12,7 @@ use crate::node::Node;
 
 /// The series that are not simply a field of `INFO`. None may take a slot's lock.
 const SOURCES: &[fn(&'static Node, &mut Sink)] =
-    &[identity, keys, command_stats, crate::replication::metrics];
+    &[identity, keys, command_stats, crate::cluster::status::measure, crate::replication::metrics];
 
 pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
     let (mut sink, mut fields) = (Sink::default(), Fields::default());
@@ -20,6 +20,7 @@ pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
         .iter()
         .filter(|section| section.by_default)
         .for_each(|section| (section.fill)(node, &mut fields));
+    node.cluster.iter().for_each(|cluster| crate::cluster::status::describe(cluster, &mut fields));
     sink.add_fields(&fields);
     SOURCES.iter().for_each(|source| source(node, &mut sink));
     sink.into_text()

@@ -1,0 +1,57 @@
+//! The message counters of `CLUSTER INFO`.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use slotwise_cluster::wire::Kind;
+
+const KINDS: [(Kind, &str); 12] = [
+    (Kind::PING, "ping"),
+    (Kind::PONG, "pong"),
+    (Kind::MEET, "meet"),
+    (Kind::FAIL, "fail"),
+    (Kind::PUBLISH, "publish"),
+    (Kind::AUTH_REQUEST, "auth-req"),
+    (Kind::AUTH_ACK, "auth-ack"),
+    (Kind::UPDATE, "update"),
+    (Kind::MANUAL_FAILOVER_START, "mfstart"),
+    (Kind::MODULE, "module"),
+    (Kind::PUBLISH_SHARD, "publishshard"),
+    (Kind::NATIVE, "slotwise"),
+];
+
+#[derive(Default)]
+pub struct Traffic {
+    pub sent: Tally,
+    pub received: Tally,
+    /// Times that a link went over its limit.
+    pub overflows: AtomicU64,
+    pub dropped_publications: AtomicU64,
+}
+
+impl Traffic {
+    pub fn reset(&self) {
+        let others = [&self.overflows, &self.dropped_publications];
+        for count in self.sent.0.iter().chain(&self.received.0).chain(others) {
+            count.store(0, Relaxed);
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Tally([AtomicU64; KINDS.len()]);
+
+impl Tally {
+    pub fn count(&self, kind: Kind) {
+        if let Some(place) = KINDS.iter().position(|(known, _)| *known == kind) {
+            self.0[place].fetch_add(1, Relaxed);
+        }
+    }
+
+    pub fn by_name(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        KINDS.iter().zip(&self.0).map(|((_, name), count)| (*name, count.load(Relaxed)))
+    }
+
+    pub fn total(&self) -> u64 {
+        self.by_name().map(|(_, count)| count).sum()
+    }
+}

@@ -1,0 +1,159 @@
+//! Carries out the cluster's decisions on the data, in order. These wait for slots, which is why
+//! they have a thread apart from the bus.
+
+use std::sync::mpsc;
+
+use slotwise_cluster::{Command, Effect, Input, SlotSet};
+use slotwise_store::SlotId;
+use tokio::sync::oneshot;
+
+use super::bus::Request;
+use super::{Handle, bus_slot, slot_ids};
+use crate::engine::{Db, PauseGuard};
+use crate::node::Node;
+use crate::replication;
+
+/// Keys dropped under one hold of a slot's lock, and named in one record of the log.
+const DROP_BATCH: usize = 256;
+
+pub enum Job {
+    Effect(Effect),
+    /// Makes the loaded data agree with `nodes.conf`.
+    Reconcile,
+    /// After `CLUSTER RESET` on a replica.
+    Flush,
+    /// Tells the bus that the jobs of one of its turns are done.
+    Report,
+    Signal(oneshot::Sender<()>),
+}
+
+/// Roles and owners change a few times a second at most, so it stays short.
+pub struct Queue(mpsc::Sender<Job>);
+
+impl Queue {
+    pub fn new() -> (Self, mpsc::Receiver<Job>) {
+        let (sender, jobs) = mpsc::channel();
+        (Self(sender), jobs)
+    }
+
+    pub fn push(&self, job: Job) {
+        // The thread runs as long as the process.
+        let _ = self.0.send(job);
+    }
+
+    pub async fn drained(&self) {
+        let (signal, drained) = oneshot::channel();
+        self.push(Job::Signal(signal));
+        let _ = drained.await;
+    }
+}
+
+pub fn run(node: &'static Node, cluster: &'static Handle, jobs: mpsc::Receiver<Job>) {
+    let mut pause = None;
+    for job in jobs {
+        match job {
+            Job::Effect(effect) => carry_out(node, cluster, effect, &mut pause),
+            Job::Reconcile => reconcile(node, cluster),
+            Job::Flush => flush(node),
+            Job::Report => cluster.ask(Request::DataPathDone),
+            // Through the bus, so that the routes reflect the finished jobs by then.
+            Job::Signal(signal) => cluster.ask(Request::Signal(signal)),
+        }
+    }
+}
+
+fn carry_out(
+    node: &'static Node,
+    cluster: &Handle,
+    effect: Effect,
+    pause: &mut Option<PauseGuard>,
+) {
+    match effect {
+        Effect::Lead { epoch } => replication::lead(node, epoch),
+        Effect::Follow { master } => replication::follow(node, master),
+        Effect::PauseWrites(id) => {
+            pause.get_or_insert_with(|| node.pause.writes());
+            node.keyspace.barrier(SlotId::all());
+            cluster.ask(Request::Input(Input::WritesPaused { pause: id, offset: node.log.end() }));
+        }
+        Effect::ResumeWrites => *pause = None,
+        Effect::DropKeys(slots) => drop_keys(node, &slots),
+        Effect::TransferEnded { .. } => {}
+        Effect::HandoverEnded(outcome) => drop(cluster.handover.send_replace(Some(outcome))),
+    }
+}
+
+/// Copies learn of it from the log, as they would of any deletion.
+pub fn drop_keys(node: &'static Node, slots: &SlotSet) {
+    let mut dropped = 0;
+    for slot in slot_ids(slots) {
+        let mut cursor = Some(0);
+        while let Some(from) = cursor {
+            cursor = Db::with_slot(node, slot, |db| {
+                let (keys, next) = next_batch(db, slot, from);
+                dropped += keys.len();
+                unlink(db, &keys);
+                next
+            });
+        }
+    }
+    if dropped > 0 {
+        tracing::info!("Dropped {dropped} keys of slots that another shard owns: {slots:.200}");
+    }
+}
+
+fn next_batch(db: &mut Db, slot: SlotId, mut cursor: u64) -> (Vec<Box<[u8]>>, Option<u64>) {
+    let (table, mut keys) = (&db.slot(slot).table, Vec::new());
+    loop {
+        cursor = table.scan(cursor, |entry| keys.push(entry.key().into()));
+        if cursor == 0 || keys.len() >= DROP_BATCH {
+            return (keys, (cursor != 0).then_some(cursor));
+        }
+    }
+}
+
+fn unlink(db: &mut Db, keys: &[Box<[u8]>]) {
+    let mut record = vec![b"UNLINK".as_slice()];
+    for key in keys {
+        if db.remove(key) {
+            db.changed_quietly(key);
+            record.push(key);
+        }
+    }
+    if record.len() > 1 {
+        db.propagate(&record);
+    }
+}
+
+/// As Redis does at its start: keys in a slot without an owner make it this node's, and keys in
+/// another's slot are what a crash left of a finished move.
+fn reconcile(node: &'static Node, cluster: &Handle) {
+    let view = cluster.view();
+    let filled = SlotId::all().filter(|&slot| node.keyspace.summary(slot).keys() > 0).map(bus_slot);
+    let strays =
+        filled.filter(|slot| !view.importing.contains_key(slot) && !view.arriving.contains(*slot));
+    let (mut unowned, mut foreign) = (Vec::new(), SlotSet::new());
+    for slot in strays {
+        match view.owner(slot) {
+            None => unowned.push(slot),
+            Some(owner) if owner.info.id != view.myself => foreign.insert(slot),
+            Some(_) => {}
+        }
+    }
+    drop_keys(node, &foreign);
+    if !unowned.is_empty() {
+        tracing::info!("Claiming {} slots that hold keys here and have no owner", unowned.len());
+        if let Err(error) = cluster.command_blocking(Command::AddSlots(unowned)) {
+            tracing::warn!("Could not claim those slots, and keeps their keys: {error}");
+        }
+    }
+}
+
+fn flush(node: &'static Node) {
+    let old = Db::with_any_slots(node, |db| {
+        db.propagate(&["FLUSHALL"]);
+        db.clear(SlotId::all())
+    });
+    let keys = old.iter().map(|keys| keys.len()).sum();
+    node.reaper.free(old, keys);
+}

@@ -1,0 +1,121 @@
+//! The routing table: replaced whole by the bus, read by everyone without a lock.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use arc_swap::{ArcSwap, Guard};
+use slotwise_cluster::{LinkInfo, NodeView, Role, SlotSet, View};
+use slotwise_store::SlotId;
+use tokio::sync::watch;
+
+const WORDS: usize = SlotId::COUNT / 64;
+
+pub struct Routes {
+    pub view: Arc<View>,
+    /// The cluster is up, and this node can record what it learns.
+    pub up: bool,
+    /// A master whose data path has taken up that role.
+    pub leading: bool,
+    /// Requests for these slots wait for the next routes.
+    pub waiting: SlotSet,
+    /// A replica that is applying its master's stream.
+    pub streaming: bool,
+    /// Each with its unsent bytes.
+    pub links: Vec<(LinkInfo, usize)>,
+}
+
+impl Routes {
+    /// Routes that serve nothing.
+    pub fn closed(view: Arc<View>) -> Self {
+        let (waiting, links) = (SlotSet::new(), Vec::new());
+        Self { view, up: false, leading: false, waiting, streaming: false, links }
+    }
+
+    pub fn myself(&self) -> Option<&NodeView> {
+        self.view.node(self.view.myself)
+    }
+
+    /// This node, or the one that it replicates.
+    pub fn shard_master(&self) -> Option<&NodeView> {
+        match self.view.role {
+            Role::Master | Role::Held => self.myself(),
+            Role::Replica { master } => self.view.node(master),
+        }
+    }
+
+    pub fn shard_slots(&self) -> SlotSet {
+        self.shard_master().map(|master| master.info.slots.clone()).unwrap_or_default()
+    }
+
+    /// The slots in which any request is served, with nothing further to check.
+    fn plainly_served(&self) -> SlotSet {
+        if !(self.up && self.leading) {
+            return SlotSet::new();
+        }
+        let migrating: SlotSet = self.view.migrating.keys().copied().collect();
+        self.shard_slots().difference(&self.waiting).difference(&migrating)
+    }
+}
+
+pub struct RoutingTable {
+    current: ArcSwap<Routes>,
+    /// [`Routes::plainly_served`] as bits, so that nearly every request is routed by one load.
+    plain: [AtomicU64; WORDS],
+    leading: AtomicBool,
+    changes: watch::Sender<Arc<View>>,
+}
+
+impl RoutingTable {
+    pub fn new(view: View) -> Self {
+        let view = Arc::new(view);
+        Self {
+            changes: watch::Sender::new(Arc::clone(&view)),
+            current: ArcSwap::from_pointee(Routes::closed(view)),
+            plain: std::array::from_fn(|_| AtomicU64::new(0)),
+            leading: AtomicBool::new(false),
+        }
+    }
+
+    pub fn load(&self) -> Guard<Arc<Routes>> {
+        self.current.load()
+    }
+
+    #[inline]
+    pub fn plainly_serves(&self, slot: SlotId) -> bool {
+        self.plain[slot.index() / 64].load(SeqCst) >> (slot.index() % 64) & 1 == 1
+    }
+
+    #[inline]
+    pub fn is_leading(&self) -> bool {
+        self.leading.load(SeqCst)
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<Arc<View>> {
+        self.changes.subscribe()
+    }
+
+    /// Only the bus thread calls it.
+    pub fn replace(&self, routes: Routes) {
+        let (plain, leading) = (routes.plainly_served().to_bitmap(), routes.leading);
+        // A bit is cleared before the routes change and set after, so it never promises too much.
+        self.update_bits(&plain, |old, new| old & new);
+        self.leading.store(leading, SeqCst);
+        self.current.store(Arc::new(routes));
+        self.update_bits(&plain, |_, new| new);
+    }
+
+    pub fn announce_change(&self) {
+        self.changes.send_replace(Arc::clone(&self.load().view));
+    }
+
+    fn update_bits(&self, bitmap: &[u8], merge: impl Fn(u64, u64) -> u64) {
+        for (word, bytes) in self.plain.iter().zip(bitmap.as_chunks().0) {
+            let old = word.load(SeqCst);
+            let new = merge(old, u64::from_le_bytes(*bytes));
+            // An unchanged word stays in the workers' caches.
+            if new != old {
+                word.store(new, SeqCst);
+            }
+        }
+    }
+}
