@@ -4,6 +4,8 @@
 mod differential;
 mod files;
 mod harness;
+mod mixed_cluster;
 mod rdb_samples;
+mod redis_cli;
 mod replication;
 mod s3;
