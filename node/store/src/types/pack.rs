@@ -215,11 +215,12 @@ impl Pack {
     pub fn splice(&mut self, span: Range<usize>, removed: usize, atoms: &[Atom]) {
         let count = self.len() - removed + atoms.len();
         debug_assert!(count < Self::COUNT_LIMIT);
-        if self.0.is_empty() {
-            self.0 = Box::new([0; COUNT_BYTES]);
-        }
         let size = atoms.iter().map(|atom| atom.size()).sum();
-        let space = resize_span(&mut self.0, span, size);
+        let space = if self.0.is_empty() {
+            &mut resize_span(&mut self.0, 0..0, COUNT_BYTES + size)[COUNT_BYTES..]
+        } else {
+            resize_span(&mut self.0, span, size)
+        };
         atoms.iter().fold(0, |offset, atom| offset + atom.write(&mut space[offset..]));
         self.0[..COUNT_BYTES].copy_from_slice(&(count as u16).to_le_bytes());
     }
