@@ -71,7 +71,7 @@ fn millions_per_second(node: &'static Node, workers: usize, writes: bool) -> f64
 fn main() -> anyhow::Result<()> {
     let mut config = Config::default();
     config.threads = 2;
-    let node = Node::new(config)?;
+    let node = Node::new(config, None)?;
     let mut filler = Worker::new(node, 0);
     (0..KEYS).for_each(|number| filler.run(true, number));
 
