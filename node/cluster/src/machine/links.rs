@@ -146,9 +146,12 @@ impl Cluster {
             let contact = &node.contact;
             let unanswered = contact.ping_sent != 0
                 && self.since(contact.ping_sent.max(contact.data_received)) > timeout / 2;
+            let is_one_way = contact.ping_sent != 0
+                && self.since(contact.ping_sent.max(contact.dialed_at)) > timeout;
+            let is_doubtful = unanswered && self.since(contact.dialed_at) > timeout / 2;
             match contact.outbound {
                 // The fault may lie with the connection rather than the peer.
-                Some(link) if unanswered && self.since(contact.dialed_at) > timeout / 2 => {
+                Some(link) if is_doubtful || is_one_way => {
                     to_close.push(link);
                     to_dial.push(node.id);
                 }
