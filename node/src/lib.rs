@@ -12,6 +12,7 @@ pub mod keyspace;
 pub mod log;
 pub mod memory;
 pub mod messaging;
+pub mod migration;
 pub mod net;
 pub mod node;
 pub mod persistence;

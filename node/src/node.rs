@@ -13,6 +13,7 @@ use crate::engine::{Blocking, CommandTable, Error, Outcome, Pause, commands};
 use crate::keyspace::{Keyspace, Reaper};
 use crate::log::Log;
 use crate::messaging::{Monitors, PubSub, Tracking};
+use crate::migration::Migration;
 use crate::net::Workers;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
@@ -37,6 +38,7 @@ pub struct Node {
     pub log: Log,
     pub persistence: Persistence,
     pub replication: Replication,
+    pub migration: Migration,
     pub pause: Pause,
     pub blocking: Blocking,
     pub evictor: Evictor,
@@ -73,6 +75,7 @@ impl Node {
             log: Log::default(),
             persistence: Persistence::default(),
             replication: Replication::default(),
+            migration: Migration::default(),
             pause: Pause::default(),
             blocking: Blocking::default(),
             evictor: Evictor::default(),
@@ -97,6 +100,7 @@ impl Node {
     /// `CONFIG RESETSTAT`.
     pub fn reset_stats(&self) {
         self.stats.reset();
+        self.migration.reset_stats();
         self.cluster.iter().for_each(cluster::Handle::reset_stats);
         self.replication.replicas.reset_stats();
         self.acl.log().totals = Default::default();

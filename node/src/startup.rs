@@ -55,6 +55,7 @@ async fn serve(node: &'static Node, bus: Option<cluster::Prepared>) -> anyhow::R
 
 fn load_data(node: &'static Node) -> anyhow::Result<()> {
     crate::persistence::load(node)?;
+    crate::migration::start(node);
     crate::replication::start(node)
 }
 

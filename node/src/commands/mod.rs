@@ -54,6 +54,7 @@ pub const FAMILIES: &[&Family] = &[
     &crate::cluster::migrate::COMMANDS,
     &crate::config::commands::CONFIG,
     &crate::scripting::commands::SCRIPTING,
+    &crate::migration::COMMANDS,
     &crate::replication::COMMANDS,
     &crate::shutdown::COMMANDS,
     &crate::telemetry::info::COMMANDS,

@@ -47,6 +47,7 @@ pub fn apply(node: &'static Node, client: &mut Client, args: Args, raw: &[u8]) -
     if client.origin == Origin::Master {
         client.effects.push_raw(raw);
     }
+    node.migration.staged.observe(node, args);
     run(node, client, &mut Reply::default(), args);
     let failure = client.failure.take();
     if failure.is_some() {
@@ -98,6 +99,10 @@ fn admit_and_call(
     let patience = if checked { Patience::Brief } else { Patience::Unlimited };
     if db.locks.acquire(demand.slot(), demand.wide, patience).is_err() {
         return Ok(Next::Contended);
+    }
+    // A node that was demoted during an import would no longer log it.
+    if client.origin == Origin::Import && node.status.is_replica() {
+        return Err(Error::READ_ONLY);
     }
     if checked && let Some(pause) = admission::under_lock(node, &config, client, &mut db, &demand)?
     {

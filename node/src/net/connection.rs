@@ -102,7 +102,7 @@ impl Connection {
                 BatchEnd::Request(Next::Paused(_) | Next::Blocked(_) | Next::Deferred(_))
             );
             self.refresh_profile(waits);
-            self.release_replies().await?;
+            self.release_replies(waits).await?;
             match end {
                 BatchEnd::NeedsInput => self.receive().await?,
                 BatchEnd::OutputFull => self.drain_some().await?,
@@ -169,7 +169,7 @@ impl Connection {
     }
 
     /// The one place where replies become free to leave the process.
-    async fn release_replies(&mut self) -> Result<(), Closed> {
+    async fn release_replies(&mut self, waits: bool) -> Result<(), Closed> {
         if std::mem::take(&mut self.client.has_logged) {
             self.node.log.wake_readers();
         }
@@ -185,9 +185,11 @@ impl Connection {
         }
         let (node, exposure) = (self.node, self.client.exposure.take());
         if node.replication.gate.holds(exposure) {
+            self.client.handle.profile().blocked = true;
             // Hanging up is the only answer that claims neither success nor failure.
             let released = Box::pin(node.replication.gate.release(node, exposure));
             self.wait(released).await?.map_err(|_| Closed)?;
+            self.client.handle.profile().blocked = waits;
         }
         self.wire.release();
         Ok(())

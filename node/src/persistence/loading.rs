@@ -60,7 +60,7 @@ pub(super) fn load_snapshot(
     source: impl BufRead,
 ) -> Result<Restored> {
     let (staging, extras) = load_staged(config, source)?;
-    install(node, &mut node.keyspace.freeze(), staging, &extras.libraries).map_err(Error::msg)?;
+    install(node, &mut node.keyspace.freeze(), staging, &extras).map_err(Error::msg)?;
     node.persistence.loading.keys_loaded.store(node.keyspace.counts().keys as u64, Relaxed);
     Ok(Restored { lineage: extras.lineage, offset: extras.offset, clean: false })
 }

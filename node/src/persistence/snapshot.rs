@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, Write};
 
+use slotwise_cluster::SlotSet;
 use slotwise_rdb::{self as rdb, KeyMeta, Reader, Record, WriteOptions, Writer};
 use slotwise_store::{Entry, SlotId, Tracking, UnixMillis, Usage};
 
@@ -12,6 +13,7 @@ use crate::config::Config;
 use crate::engine::replace_data;
 use crate::keyspace::{Frozen, KeyCounts, Snapshot, Staging};
 use crate::log::Offset;
+use crate::migration::Staged;
 use crate::node::Node;
 use crate::scripting::Libraries;
 
@@ -36,7 +38,7 @@ impl Cut {
             counts: snapshot.counts(),
             lineage: node.persistence.lineage(),
             libraries: node.scripting.libraries().sources().map(<[u8]>::to_vec).collect(),
-            aux: Vec::new(),
+            aux: node.migration.staged.field().into_iter().collect(),
             snapshot,
         }
     }
@@ -130,6 +132,8 @@ pub struct Extras {
     pub libraries: Vec<Vec<u8>>,
     pub lineage: Option<Lineage>,
     pub offset: Offset,
+    /// The slots whose keys are an unfinished import.
+    pub staged: SlotSet,
 }
 
 /// Blocks. Expired keys are kept: only a master may remove them, and it has to log that it did.
@@ -140,7 +144,7 @@ pub fn load_each(
 ) -> Result<Extras, LoadError> {
     let mut reader = Reader::new(source)?;
     let (decoder, tracking, now) = (Decoder::new(config), config.usage_tracking(), clock::now());
-    let mut libraries = Vec::new();
+    let (mut libraries, mut staged) = (Vec::new(), SlotSet::new());
     let (mut id, mut offset, mut lineage) = (None, None, None);
     loop {
         match reader.next_record() {
@@ -158,6 +162,7 @@ pub fn load_each(
                         id = Some(text.to_owned())
                     }
                     (Ok("repl-offset"), Ok(text)) => offset = lineage::parse_offset(text),
+                    (Ok(Staged::FIELD), Ok(text)) => staged = text.parse().unwrap_or_default(),
                     (Ok(LINEAGE_FIELD), Ok(text)) => lineage = text.parse().ok(),
                     _ => {}
                 }
@@ -169,7 +174,7 @@ pub fn load_each(
         }
     }
     let lineage = lineage.or(id.map(|id| Lineage { id, epoch: 0, previous: None }));
-    Ok(Extras { libraries, lineage: offset.and(lineage), offset: offset.unwrap_or(0) })
+    Ok(Extras { libraries, lineage: offset.and(lineage), offset: offset.unwrap_or(0), staged })
 }
 
 /// Loads on the side, so that a file that turns out to be bad has changed nothing.
@@ -188,13 +193,14 @@ pub fn install(
     node: &Node,
     frozen: &mut Frozen,
     staging: Staging,
-    libraries: &[Vec<u8>],
+    extras: &Extras,
 ) -> Result<(), String> {
-    let libraries = Libraries::load(libraries, &node.config.load()).map_err(|error| {
+    let libraries = Libraries::load(&extras.libraries, &node.config.load()).map_err(|error| {
         format!("a function library cannot be loaded: {}", error.text().escape_debug())
     })?;
     node.scripting.set_libraries(libraries);
     replace_data(node, frozen, staging);
+    node.migration.staged.set(node, extras.staged.clone());
     node.persistence.aof.abandon();
     Ok(())
 }

@@ -8,4 +8,5 @@ mod copies;
 mod engine;
 mod large_collections;
 mod replication;
+mod shard_replication;
 mod snapshots;

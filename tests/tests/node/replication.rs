@@ -1,9 +1,9 @@
 //! Replication between plain servers.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use slotwise_tests::{Contents, Node, NodeBuilder, Proxy, RandomWrites, wait_eq, wait_until};
+use slotwise_tests::{Contents, Node, NodeBuilder, Port, Proxy, RandomWrites, wait_eq, wait_until};
 
 fn replica_of(master: SocketAddr) -> NodeBuilder {
     Node::slotwise().option("replicaof", format!("{} {}", master.ip(), master.port()))
@@ -289,4 +289,41 @@ fn durability_replicated_is_refused_outside_a_cluster() {
     let node = Node::slotwise().start();
     assert!(node.call("CONFIG SET durability replicated").contains("needs cluster-enabled yes"));
     assert_eq!(node.call("CONFIG GET durability"), "[durability, async]");
+}
+
+#[test]
+fn a_replica_syncs_over_tls() {
+    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let secured = |port: &Port| {
+        Node::slotwise()
+            .file("tls.crt", made.cert.pem())
+            .file("tls.key", made.signing_key.serialize_pem())
+            .option("tls-cert-file", "tls.crt")
+            .option("tls-key-file", "tls.key")
+            .option("tls-ca-cert-file", "tls.crt")
+            .option("tls-port", port)
+            .option("tls-replication", "yes")
+    };
+    let ports = [Port::free(), Port::free()];
+    let master = secured(&ports[0]).start();
+    fill(&master, 4, 100_000);
+    let replica = secured(&ports[1]).option("replicaof", format!("127.0.0.1 {}", ports[0])).start();
+    assert_copies(&replica, &master);
+    master.ok("SET streamed 1");
+    assert_copies(&replica, &master);
+    assert!(master.info("slave0").contains(&format!("port={},", ports[1])));
+}
+
+#[test]
+fn plain_sync_gets_a_counted_snapshot_and_then_the_stream() {
+    let master = Node::slotwise().start();
+    master.ok("SET saved 1");
+    let mut link = BufReader::new(TcpStream::connect(master.address()).unwrap());
+    link.get_mut().write_all(b"SYNC\r\n").unwrap();
+    let header = link.by_ref().lines().map(Result::unwrap).find(|line| !line.is_empty()).unwrap();
+    let mut snapshot = vec![0; header.strip_prefix('$').unwrap().parse().unwrap()];
+    link.read_exact(&mut snapshot).unwrap();
+    assert_eq!(Node::slotwise().file("dump.rdb", snapshot).start().call("GET saved"), "1");
+    master.ok("SET streamed 1");
+    assert!(link.lines().map(Result::unwrap).any(|line| line == "streamed"));
 }

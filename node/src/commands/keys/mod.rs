@@ -160,6 +160,9 @@ fn flush(cx: &mut Context, args: Args) -> Outcome {
         [mode] if mode.is("sync") || mode.is("async") => mode.is("sync"),
         _ => return Err(Error::SYNTAX),
     };
+    if cx.client.origin == crate::client::Origin::Socket {
+        cx.node.migration.before_flush(cx.node)?;
+    }
     let old = cx.db.clear(SlotId::all());
     let keys = old.iter().map(|slot| slot.len()).sum();
     if !(waits && cx.may_wait()) {

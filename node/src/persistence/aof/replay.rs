@@ -142,7 +142,7 @@ impl<F: FnMut(Args) -> Result<(), String>> Replay<'_, F> {
                 return Err(ReplayError::Damaged { at, fault: "a command has no words".into() });
             };
             // The log also carries these to replicas. They change no data.
-            if !["ping", "replconf", "publish", "spublish"].iter().any(|word| name.is(word)) {
+            if !["replconf", "publish", "spublish"].iter().any(|word| name.is(word)) {
                 (self.apply)(args).map_err(|reason| {
                     let name = name[..name.len().min(64)].escape_ascii().to_string();
                     ReplayError::Refused { at, name, reason }

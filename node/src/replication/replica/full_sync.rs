@@ -249,7 +249,7 @@ fn swap(
 ) -> Result<(), String> {
     let replication = &node.replication;
     let mut frozen = node.keyspace.freeze();
-    persistence::install(node, &mut frozen, staging, &extras.libraries)?;
+    persistence::install(node, &mut frozen, staging, extras)?;
     let mut state = replication.state.lock();
     node.log.reset(offset);
     state.set_history(node, history);

@@ -11,8 +11,14 @@ use crate::engine::commands;
 use crate::node::Node;
 
 /// The series that are not simply a field of `INFO`. None may take a slot's lock.
-const SOURCES: &[fn(&'static Node, &mut Sink)] =
-    &[identity, keys, command_stats, crate::cluster::status::measure, crate::replication::metrics];
+const SOURCES: &[fn(&'static Node, &mut Sink)] = &[
+    identity,
+    keys,
+    command_stats,
+    crate::cluster::status::measure,
+    crate::replication::metrics,
+    crate::migration::metrics,
+];
 
 pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
     let (mut sink, mut fields) = (Sink::default(), Fields::default());

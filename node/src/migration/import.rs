@@ -1,0 +1,307 @@
+//! The target's side of a migration.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use slotwise_cluster::{Command, NodeFlags, NodeId, View};
+use slotwise_resp::{Args, parse_integer};
+use slotwise_store::SlotId;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::job::{Job, Stage};
+use super::{Failure, Signal, call_off, own_slots, staged, wait_for_view};
+use crate::client::{Client, Origin};
+use crate::cluster::{CommandError, Handle, bus_slot, slot_ids};
+use crate::engine::parse::shown;
+use crate::engine::{self, commands};
+use crate::log::Offset;
+use crate::net::{Detached, LinkError, Requests, Stream, send_within};
+use crate::node::Node;
+use crate::replication::{Exposure, Replica};
+use crate::{clock, upkeep};
+
+/// How long this node's view may take to catch up with the source's, or an earlier import to end.
+const PATIENCE: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(10);
+
+pub(super) async fn run(
+    node: &'static Node,
+    cluster: &'static Handle,
+    job: Arc<Job>,
+    connection: Detached,
+) {
+    let Detached { stream, input, client: caller } = connection;
+    let client = Client::internal(node, Origin::Import);
+    let mut import =
+        Import { node, cluster, job: &job, stream, requests: Requests::new(input), client };
+    if let Err(refusal) = take_slots(node, cluster, &job).await {
+        return import.refuse(&refusal).await;
+    }
+    let received = tokio::select! {
+        received = import.receive() => received,
+        cancellation = job.cancellation() => Err(cancellation),
+        obstacle = wait_for_view(cluster, |view| job.obstacle(view)) => Err(obstacle),
+        () = caller.handle.killed() => Err(Failure::new("its connection was killed")),
+    };
+    let outcome = match received {
+        Ok(offset) => import.take_over(offset).await,
+        Err(failure) => Err(failure),
+    };
+    let clearing = node.migration.staged.clearing.lock().await;
+    // Arrived keys are shown before success is reported. Abandoned ones can go only afterwards.
+    staged::clear_up(node, cluster);
+    node.migration.jobs.finish(&job, &outcome);
+    staged::clear_up(node, cluster);
+    drop(clearing);
+    if let Err(failure) = outcome {
+        import.refuse(&failure).await;
+    }
+}
+
+/// Registers the job, with its slots empty and hidden.
+async fn take_slots(node: &'static Node, cluster: &Handle, job: &Arc<Job>) -> Result<(), Failure> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        cluster.settled().await;
+        let clearing = node.migration.staged.clearing.lock().await;
+        staged::clear_up(node, cluster);
+        match try_to_take_slots(node, cluster, job) {
+            Err(_) if Instant::now() < deadline => drop(clearing),
+            outcome => return outcome,
+        }
+        sleep(RETRY).await;
+    }
+}
+
+fn try_to_take_slots(node: &'static Node, cluster: &Handle, job: &Arc<Job>) -> Result<(), Failure> {
+    let (migration, view) = (&node.migration, cluster.view());
+    job.obstacle(&view).map_or(Ok(()), Err)?;
+    // The slots' owner has begun again, so it has given up whatever it began before.
+    let earlier = migration.jobs.running(job.direction);
+    earlier.iter().filter(|other| other.slots.intersects(&job.slots)).for_each(|other| {
+        other.cancel("the source began again");
+    });
+    let busy = || Failure::new("an earlier import of these slots has not ended");
+    if view.arriving.union(&migration.staged.slots()).intersects(&job.slots) {
+        return Err(busy());
+    }
+    if let Some(slot) = slot_ids(&job.slots).find(|slot| node.keyspace.summary(*slot).keys() > 0) {
+        return Err(Failure::new(format_args!(
+            "the target already holds keys in slot {slot}; see redis-cli --cluster fix"
+        )));
+    }
+    if !cluster.is_leading() || !migration.staged.change(node, |slots| slots.union(&job.slots)) {
+        return Err(Failure::new("the target is not taking writes"));
+    }
+    migration.jobs.add(std::slice::from_ref(job)).map_err(|_| busy())
+}
+
+struct Import<'a> {
+    node: &'static Node,
+    cluster: &'static Handle,
+    job: &'a Job,
+    stream: Box<dyn Stream>,
+    requests: Requests,
+    client: Client,
+}
+
+enum Step {
+    Applied,
+    Checkpoint,
+    End,
+}
+
+impl Import<'_> {
+    /// Returns where the import ends in this node's log.
+    async fn receive(&mut self) -> Result<Offset, Failure> {
+        let node = self.node;
+        self.job.enter(Stage::Snapshotting)?;
+        self.reply("+OK").await?;
+        loop {
+            // A paused master's offset must stand still, since a replica is waiting to reach it.
+            while node.pause.stops_writes(None, clock::now()) {
+                sleep(RETRY).await;
+            }
+            match self.apply_batch()? {
+                Step::Applied => {
+                    let patience = node.config.load().repl_timeout;
+                    timeout(patience, self.requests.receive(&mut self.stream))
+                        .await
+                        .map_err(LinkError::from)??;
+                    self.job.update(|progress| progress.last_heard = clock::now());
+                    tokio::task::yield_now().await;
+                }
+                Step::Checkpoint => {
+                    wait_for_copies(node, self.cluster).await?;
+                    self.reply("+OK").await?;
+                }
+                Step::End => return wait_for_copies(node, self.cluster).await,
+            }
+        }
+    }
+
+    fn apply_batch(&mut self) -> Result<Step, Failure> {
+        let Self { node, cluster, job, requests, client, .. } = self;
+        let outcome = loop {
+            match requests.next(|args, _| step(node, cluster, job, client, args)) {
+                Ok(Some(Ok(Step::Applied))) => {}
+                Ok(Some(other)) => break other,
+                Ok(None) => break Ok(Step::Applied),
+                Err(error) => break Err(LinkError::from(error).into()),
+            }
+        };
+        node.log.wake_readers();
+        let config = node.config.snapshot();
+        if let Some(refusal) = node.persistence.write_refusal(&config) {
+            return Err(Failure::new(refusal));
+        }
+        if config.maxmemory > 0 {
+            upkeep::make_room(node, &config);
+            if node.evictor.is_out_of_memory(node, &config) {
+                return Err(Failure::new("the slots do not fit in the target's maxmemory"));
+            }
+        }
+        outcome
+    }
+
+    /// Tells the cluster and then the source that this node is ready, and awaits the record.
+    async fn take_over(&mut self, offset: Offset) -> Result<(), Failure> {
+        let (cluster, job) = (self.cluster, self.job);
+        job.enter(Stage::HandingOver)?;
+        let ready = Command::ImportReady { id: job.id, slots: job.slots.clone(), offset };
+        let is_ready = match cluster.command(ready).await {
+            Ok(_) => true,
+            Err(CommandError::Unsaved(_)) => false,
+            Err(refusal) => return Err(refusal.into()),
+        };
+        let lose_source = async {
+            if is_ready && self.reply("+READY").await.is_ok() {
+                let patience = self.node.config.load().cluster_node_timeout * 2;
+                // The source sends nothing more, so however this ends, it is not to be relied on.
+                let _ = timeout(patience, self.requests.receive(&mut self.stream)).await;
+            }
+            call_off(cluster, job.id).await;
+        };
+        let decided = || {
+            wait_for_view(cluster, |view| {
+                (!view.arriving.intersects(&job.slots)).then(|| view.clone())
+            })
+        };
+        let view = tokio::select! {
+            view = decided(), if is_ready => view,
+            () = lose_source => decided().await,
+        };
+        match job.slots.is_subset(&own_slots(&view)) {
+            true => Ok(()),
+            false => Err(Failure::new("the handover did not end with this node as the owner")),
+        }
+    }
+
+    async fn reply(&mut self, line: &str) -> Result<(), LinkError> {
+        let patience = self.node.config.load().repl_timeout;
+        send_within(patience, &mut self.stream, format!("{line}\r\n").as_bytes()).await
+    }
+
+    async fn refuse(&mut self, failure: &Failure) {
+        // The source may be gone already.
+        let _ = self.reply(&format!("-ERR {failure}").replace(['\r', '\n'], " ")).await;
+    }
+}
+
+fn step(
+    node: &'static Node,
+    cluster: &Handle,
+    job: &Job,
+    client: &mut Client,
+    args: Args,
+) -> Result<Step, Failure> {
+    let mut apply = |args: Args| {
+        let failed = |error| Failure::new(format_args!("cannot apply {}: {error}", shown(args[0])));
+        engine::apply(node, client, args, &[]).map_err(failed)
+    };
+    match *args {
+        [] => {}
+        [signal] if signal == Signal::CHECKPOINT.as_bytes() => return Ok(Step::Checkpoint),
+        [signal] if signal == Signal::END.as_bytes() => return Ok(Step::End),
+        [signal, total, moved] if signal == Signal::PROGRESS.as_bytes() => {
+            let count =
+                |digits| parse_integer(digits).and_then(|count| count.try_into().ok()).unwrap_or(0);
+            job.update(|progress| {
+                (progress.keys_total, progress.keys_moved) = (count(total), count(moved))
+            });
+            if total == moved {
+                job.enter(Stage::Replicating)?;
+            }
+        }
+        // A shard that serves already has had its functions from its users.
+        [signal, source] if signal == Signal::LIBRARY.as_bytes() => {
+            if own_slots(&cluster.view()).is_empty() {
+                apply(&[b"FUNCTION", b"LOAD", b"REPLACE", source])?;
+            }
+        }
+        _ if is_within_slots(job, args) => apply(args)?,
+        _ => {
+            return Err(Failure::new(format_args!(
+                "{} is not a write to the imported slots",
+                shown(args[0])
+            )));
+        }
+    }
+    Ok(Step::Applied)
+}
+
+/// The link's commands pass no other check, so they must not reach this node's own data.
+fn is_within_slots(job: &Job, args: Args) -> bool {
+    let Ok(command) = commands().find(args) else { return false };
+    let (mut has_keys, mut all_within) = (false, true);
+    if command.accepts(args.len()) && command.group != "scripting" && command.name != "migrate" {
+        command.for_each_key(args, |key, _| {
+            has_keys = true;
+            all_within &= job.slots.contains(bus_slot(SlotId::of_key(key)));
+        });
+    }
+    has_keys && all_within
+}
+
+/// Waits until all that has arrived would survive this node's crash, or its replacement.
+async fn wait_for_copies(node: &'static Node, cluster: &Handle) -> Result<Offset, Failure> {
+    let (replication, offset) = (&node.replication, node.log.end());
+    let mut exposure = Exposure::default();
+    replication.gate.begin_batch(&mut exposure);
+    exposure.add(offset, 0);
+    let laggard = || lagging_replica(&cluster.view(), &replication.replicas.all(), offset);
+    let copied = async {
+        replication.replicas.ask_for_acknowledgements();
+        node.persistence.aof.sync_through(offset).await;
+        tokio::select! {
+            () = replication.replicas.wait_until(|| laggard().is_none()) => {}
+            () = wait_for_view(cluster, |_| laggard().is_none().then_some(())) => {}
+        }
+        !replication.gate.holds(exposure) || replication.gate.release(node, exposure).await.is_ok()
+    };
+    let patience = node.config.load().repl_timeout;
+    match (timeout(patience, copied).await, laggard()) {
+        (Ok(true), _) => Ok(offset),
+        (_, Some(replica)) => Err(Failure::new(format_args!(
+            "the target's replica {replica} did not confirm the keys"
+        ))),
+        (_, None) => Err(Failure::new("the target could not store the keys within repl-timeout")),
+    }
+}
+
+/// A replica that could be elected, now or once its sync ends, and lacks the log up to `offset`.
+fn lagging_replica(view: &View, links: &[Arc<Replica>], offset: Offset) -> Option<NodeId> {
+    // Redis and Valkey do not name themselves on their links, so those are only counted.
+    let mut unnamed =
+        links.iter().filter(|link| link.id.is_none() && link.port != 0 && link.has(offset));
+    let mut working = view
+        .replicas_of(view.myself)
+        .filter(|replica| !replica.info.flags.contains(NodeFlags::FAIL));
+    let lagging =
+        working.find(|replica| match links.iter().find(|link| link.id == Some(replica.info.id)) {
+            Some(link) => !link.has(offset),
+            None if replica.speaks_native => replica.has_copy,
+            None => unnamed.next().is_none(),
+        });
+    lagging.map(|replica| replica.info.id)
+}

@@ -1,0 +1,113 @@
+//! Atomic slot migration: moving whole slots to another master, with one redirect for clients.
+//!
+//! The source streams a snapshot of the slots and then their changes (`export`). The target keeps
+//! them hidden, and passes them on to its replicas and its AOF (`import`). Ownership then changes
+//! by a decision that the cluster records, and both sides act on that record alone.
+//!
+//! The link opens with `CLUSTER SYNCSLOTS`, and carries ordinary commands and those of [`Signal`].
+
+mod changes;
+mod commands;
+mod export;
+mod import;
+mod job;
+mod staged;
+
+use std::sync::Arc;
+
+use slotwise_cluster::{SlotSet, View};
+
+pub use self::commands::COMMANDS;
+pub use self::job::metrics;
+use self::job::{Direction, Jobs};
+pub use self::staged::{Staged, start};
+use crate::cluster::{CommandError, Handle};
+use crate::engine::{Error, Outcome};
+use crate::net::LinkError;
+use crate::node::Node;
+
+#[derive(Default)]
+pub struct Migration {
+    pub staged: Staged,
+    jobs: Jobs,
+    /// The cluster passes one source's slots at a time, so a second job must not pause its own yet.
+    handing_over: tokio::sync::Mutex<()>,
+}
+
+/// What the source sends besides data.
+struct Signal;
+
+impl Signal {
+    /// With the number of keys in the snapshot, and how many of them have been sent.
+    const PROGRESS: &str = "slotwise-progress";
+    /// With the source code of a function library.
+    const LIBRARY: &str = "slotwise-library";
+    /// Answered once the target's replicas and AOF hold all that came before.
+    const CHECKPOINT: &str = "slotwise-checkpoint";
+    /// The same, after the last change. The answer says that the target is ready to own the slots.
+    const END: &str = "slotwise-end";
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error(transparent)]
+    Cluster(#[from] CommandError),
+    #[error("{0}")]
+    Cancelled(&'static str),
+    #[error("{0}")]
+    Other(String),
+}
+
+impl Failure {
+    fn new(reason: impl ToString) -> Self {
+        Self::Other(reason.to_string())
+    }
+}
+
+impl Migration {
+    /// Called by `FLUSHALL`, which holds the node-wide lock. Imported keys are not this node's to
+    /// delete: an import ends before it loses them, and one that can no longer end goes first.
+    pub fn before_flush(&self, node: &Node) -> Outcome {
+        let staged = self.staged.slots();
+        let is_arriving = node
+            .cluster
+            .as_ref()
+            .is_some_and(|cluster| cluster.view().arriving.intersects(&staged));
+        let imports = self.jobs.running(Direction::Import);
+        if is_arriving || !imports.iter().all(|job| job.cancel("the target's data was flushed")) {
+            return Err(Error::fixed("TRYAGAIN Slots are being handed to this node"));
+        }
+        Ok(())
+    }
+
+    pub fn reset_stats(&self) {
+        self.jobs.reset_stats();
+    }
+}
+
+fn own_slots(view: &View) -> SlotSet {
+    view.node(view.myself).map(|myself| myself.info.slots.clone()).unwrap_or_default()
+}
+
+/// Waits for a view of the cluster in which `find` finds something.
+async fn wait_for_view<T>(cluster: &Handle, mut find: impl FnMut(&Arc<View>) -> Option<T>) -> T {
+    let mut views = cluster.subscribe();
+    loop {
+        if let Some(found) = find(&cluster.view()) {
+            return found;
+        }
+        if views.changed().await.is_err() {
+            return std::future::pending().await;
+        }
+    }
+}
+
+/// Asks the cluster to abort a transfer. Whether it was in time shows in a later view.
+async fn call_off(cluster: &Handle, id: slotwise_cluster::TransferId) {
+    let cancel = || cluster.command(slotwise_cluster::Command::CancelTransfer(id));
+    while let Err(CommandError::Unsaved(_)) = cancel().await {
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+    }
+}
