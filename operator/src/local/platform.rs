@@ -83,8 +83,11 @@ impl Platform {
         self.template = manifest.options.needing_restart().clone();
         let secret = self.store.folder().join(BUS_SECRET);
         let secret = secret.to_str().context("--dir must be UTF-8")?;
-        let mut config =
-            format!("bind 127.0.0.1\ncluster-enabled yes\ncluster-secret-file {}\n", quote(secret));
+        let mut config = format!(
+            "bind 127.0.0.1\ncluster-announce-ip 127.0.0.1\ncluster-enabled yes\n\
+             cluster-secret-file {}\n",
+            quote(secret)
+        );
         let secrets = self.password.iter().flat_map(|it| [("requirepass", it), ("masterauth", it)]);
         let live =
             manifest.desired.options.wanted.iter().map(|(name, value)| (name.as_str(), value));

@@ -104,6 +104,7 @@ fn a_scale_in_that_would_not_fit_is_held_until_the_limit_is_raised() {
     world.template.memory_limit = Some(120 << 20);
     world.converge();
     assert_eq!(world.option_values("maxmemory"), [(90 << 20).to_string()]);
+    assert!(world.facts.options.contains("maxmemory"), "it must return to 0 without a limit");
 }
 
 #[test]

@@ -9,6 +9,9 @@ use crate::{NodeAction, Reason, maxmemory_for};
 pub fn apply(topology: &Topology, draft: &mut Draft) {
     let wanted = &topology.desired.options.wanted;
     let mut still_managed: Vec<String> = wanted.keys().cloned().collect();
+    if topology.nodes.values().any(|node| node.process.memory_limit.is_some()) {
+        still_managed.push("maxmemory".to_owned());
+    }
     for node in topology.active() {
         let mut changes = BTreeMap::new();
         for (name, value) in values_for(topology, node) {

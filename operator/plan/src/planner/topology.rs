@@ -171,7 +171,7 @@ impl<'a> Topology<'a> {
     }
 
     pub fn member_name(&self, id: MemberId) -> String {
-        self.members.get(&id).map_or_else(|| id.to_string(), |member| member.name.clone())
+        self.members.get(&id).map_or_else(|| format!("pod {id}"), |member| member.name.clone())
     }
 
     pub fn node_name(&self, id: NodeId) -> String {
