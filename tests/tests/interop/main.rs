@@ -4,6 +4,7 @@
 mod differential;
 mod files;
 mod harness;
+mod import;
 mod mixed_cluster;
 mod rdb_samples;
 mod redis_cli;

@@ -1,0 +1,161 @@
+//! `slotwise-operator backup`, and `import` from what it wrote.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use slotwise_tests::{
+    Cluster, Contents, Folder, Node, RandomWrites, Transfer, Writer, key_in_slot,
+};
+
+const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
+
+fn backup(source: &Node, folder: &Path, options: &str) -> Transfer {
+    Transfer::start(&format!("backup --from {} --to {} {options}", source.url(), folder.display()))
+}
+
+fn import(source: &Path, target: &Node, options: &str) -> Transfer {
+    Transfer::start(&format!("import --from {} --to {} {options}", source.display(), target.url()))
+}
+
+fn children(folder: &Path) -> Vec<PathBuf> {
+    let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()).collect();
+    paths.sort();
+    paths
+}
+
+#[test]
+fn two_shards_are_backed_up_from_their_replicas_and_restored_into_three() {
+    let (source, folder) = (Cluster::masters(2).replicas_each(1).start(), Folder::create());
+    RandomWrites::new(1).send(&mut source.client(), 1500);
+    for master in &source.nodes[..2] {
+        assert_eq!(master.client().call_args(&["FUNCTION", "LOAD", LIBRARY]), "kept");
+    }
+    let output = backup(&source[0], folder.path(), "").success();
+    for replica in &source.nodes[2..] {
+        assert!(output.contains(&format!("from {}", replica.address())), "{output}");
+    }
+
+    let target = Cluster::masters(3).start();
+    import(folder.path(), &target[1], "").success();
+    Contents::of(&target.nodes).assert_same_as(&Contents::of(&source.nodes[..2]), "restored");
+    assert_eq!(target[2].call("FCALL one 0"), "1");
+}
+
+#[test]
+fn a_backup_waits_for_a_slot_that_is_half_moved() {
+    let (source, folder) = (Cluster::masters(2).start(), Folder::create());
+    let tag = key_in_slot(7);
+    source[0].ok(&format!("MSET {tag}early 1 {tag}late 2"));
+    let writer = Writer::start(&source.addresses(), "key:");
+    let migrate = |name| format!("MIGRATE 127.0.0.1 {} {tag}{name} 0 30000", source[1].port());
+    source[1].ok(&format!("CLUSTER SETSLOT 7 IMPORTING {}", source[0].id()));
+    source[0].ok(&format!("CLUSTER SETSLOT 7 MIGRATING {}", source[1].id()));
+    source[0].ok(&migrate("early"));
+    writer.wait_for_more(50);
+    let written = writer.stop();
+
+    backup(&source[0], &folder.path().join("stuck"), "--patience 0").failure("cannot read slots 7");
+    let mut running = backup(&source[0], folder.path(), "");
+    running.wait_for_output("waiting for slots 7");
+    source[0].ok(&migrate("late"));
+    for node in [1, 0] {
+        source[node].ok(&format!("CLUSTER SETSLOT 7 NODE {}", source[1].id()));
+    }
+    running.success();
+
+    let target = Node::slotwise().start();
+    import(&folder.path().join("stuck"), &target, "").failure("no complete backup");
+    import(folder.path(), &target, "").success();
+    written.assert_nothing_lost(target.client().connection());
+    Contents::of([&target]).assert_same_as(&Contents::of(&source.nodes), "restored");
+}
+
+#[test]
+fn a_damaged_or_missing_file_is_named_before_anything_is_written() {
+    let (source, target) = (Node::slotwise().start(), Node::slotwise().start());
+    let folder = Folder::create();
+    source.ok("SET key original");
+    backup(&source, folder.path(), "").success();
+    let shard = children(folder.path())[0].join("shard-0.rdb");
+    let sound = fs::read(&shard).unwrap();
+
+    let mut damaged = sound.clone();
+    damaged[sound.len() - 12] ^= 1;
+    fs::write(&shard, damaged).unwrap();
+    import(folder.path(), &target, "").failure("shard-0.rdb: damaged");
+
+    source.ok("SET key replaced");
+    source.ok("SAVE");
+    fs::copy(source.dir().join("dump.rdb"), &shard).unwrap();
+    import(folder.path(), &target, "").failure("shard-0.rdb: it is not the file");
+
+    fs::remove_file(&shard).unwrap();
+    import(folder.path(), &target, "").failure("shard-0.rdb is missing");
+    assert_eq!(target.call("DBSIZE"), "0");
+
+    fs::write(&shard, sound).unwrap();
+    target.ok("MSET key mine other mine");
+    import(folder.path(), &target, "").failure("holds 2 keys");
+    import(folder.path(), &target, "--replace").success();
+    assert_eq!(target.call("MGET key other"), "[original, mine]");
+}
+
+#[test]
+fn keep_counts_only_complete_backups_and_deletes_only_its_own_files() {
+    let (source, folder) = (Node::slotwise().start(), Folder::create());
+    let plant = |name: &str, file: &str| {
+        let path = folder.path().join(name).join(file);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, "x").unwrap();
+        path
+    };
+    let abandoned = plant("20010101T000000.000Z", "shard-0.rdb");
+    let strangers = [plant("20010101T000000.000Z", "notes.txt"), plant("other", "shard-0.rdb")];
+    let in_progress = plant("99980101T000000.000Z", "shard-0.rdb");
+    for generation in 1..=3 {
+        source.ok(&format!("SET generation {generation}"));
+        backup(&source, folder.path(), "--keep 2").success();
+    }
+    assert!(!abandoned.exists() && in_progress.exists() && strangers.iter().all(|it| it.exists()));
+
+    let mut complete = children(folder.path());
+    complete.retain(|backup| backup.join("manifest.json").exists());
+    assert_eq!(complete.len(), 2);
+    let target = Node::slotwise().start();
+    for (location, generation) in [(&*complete[0], "2"), (folder.path(), "3")] {
+        import(location, &target, "--replace").success();
+        assert_eq!(target.call("GET generation"), generation);
+    }
+}
+
+#[test]
+fn a_wrong_password_fails_at_once_and_the_right_one_comes_from_the_environment() {
+    let (source, folder) =
+        (Node::slotwise().option("requirepass", "s3cret").start(), Folder::create());
+    let arguments = format!("backup --from {} --to {}", source.url(), folder.path().display());
+    Transfer::start(&arguments).failure("NOAUTH");
+    Transfer::start_with(&arguments, &[("SLOTWISE_FROM_PASSWORD", "guess")]).failure("WRONGPASS");
+    let output =
+        Transfer::start_with(&arguments, &[("SLOTWISE_FROM_PASSWORD", "s3cret")]).success();
+    assert!(output.contains(children(folder.path())[0].to_str().unwrap()), "{output}");
+}
+
+#[test]
+fn a_backup_waits_out_a_failover() {
+    let (mut source, folder) = (Cluster::masters(3).start(), Folder::create());
+    let replica =
+        source.add_replica(Node::slotwise().option("cluster-replica-no-failover", "yes"), 0);
+    RandomWrites::new(2).send(&mut source.client(), 500);
+    source[replica].wait_until_caught_up_with(&source[0]);
+    source.wait_until_settled();
+    let expected = Contents::of(&source.nodes[..3]);
+    source[0].kill();
+
+    let mut running = backup(&source[1], folder.path(), "");
+    running.wait_for_output("waiting for slots 0-5460");
+    source[replica].ok("CLUSTER FAILOVER FORCE");
+    running.success();
+    let target = Node::slotwise().start();
+    import(folder.path(), &target, "").success();
+    Contents::of([&target]).assert_same_as(&expected, "restored");
+}
