@@ -158,6 +158,10 @@ fn check_served(
     if demand.flags.contains(Flags::WRITE) && node.status.is_replica() && config.replica_read_only {
         return Err(Error::READ_ONLY);
     }
+    // A script that has written must finish, even if a replica has left meanwhile.
+    let must_finish = caller.1 == Caller::Script { has_written: true };
+    let flags = if must_finish { demand.flags - Flags::WRITE } else { demand.flags };
+    node.replication.admit(config, flags, node.status.is_replica())?;
     Ok(None)
 }
 
@@ -179,7 +183,9 @@ pub fn admit_in_script(cx: &mut Context, command: &'static Command, args: Args) 
         return Ok(());
     }
     let demand = Demand::of(cx.node, cx.client, command, args);
+    let has_written = cx.db.changes > 0;
     if demand.flags.contains(Flags::WRITE)
+        && !has_written
         && let Some(refusal) = cx.node.persistence.write_refusal(cx.config)
     {
         return Err(refusal);
@@ -203,6 +209,6 @@ pub fn admit_in_script(cx: &mut Context, command: &'static Command, args: Args) 
             "TRYAGAIN Script attempted to write to a slot that is being moved",
         ));
     }
-    let caller = Caller::Script { has_written: cx.db.changes > 0 };
+    let caller = Caller::Script { has_written };
     check_served(cx.node, cx.config, (cx.client, caller), cx.db, &demand).map(drop)
 }

@@ -135,7 +135,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
             return Err(Error::OUT_OF_MEMORY);
         }
         self.check_slot(command, args)?;
-        engine::admit_in_script(self.cx, command, args).or_else(|error| self.reword(error))?;
+        engine::admit_in_script(self.cx, command, args).map_err(|error| self.reword(error))?;
         if command.flags.contains(Flags::WRITE) {
             if self.listed.as_ref().is_some_and(|listed| !listed.script.begin_writing()) {
                 return Err(Error::fixed(KILLED));
@@ -162,16 +162,15 @@ impl<'a, 'cx> Run<'a, 'cx> {
     }
 
     /// A redirection must not reach the client, which would run the half-done script again.
-    fn reword(&self, error: Error) -> Outcome {
-        Err(Error::new(match error.code() {
-            "NOREPLICAS" | "MISCONF" if self.has_written => return Ok(()),
+    fn reword(&self, error: Error) -> Error {
+        Error::new(match error.code() {
             "MOVED" | "ASK" => "Script attempted to access a non local key in a cluster node",
             "CROSSSLOT" => "Script attempted to access keys that do not hash to the same slot",
             "CLUSTERDOWN" => "Script attempted to access a key while the cluster is down",
             "MASTERDOWN" => "Can not execute the command on a stale replica",
             "TRYAGAIN" if self.has_written => error.text().trim_start_matches("TRYAGAIN "),
-            _ => return Err(error),
-        }))
+            _ => return error,
+        })
     }
 
     fn give_way(&mut self) {
