@@ -152,7 +152,7 @@ fn refusal(denial: Denial, user: &User, command: &Command, nesting: Nesting) -> 
 
 #[cold]
 fn record(node: &Node, client: &ClientHandle, refusal: Refusal) {
-    let description = format!("id={} addr={}", client.id, client.endpoints.peer_text);
+    let description = crate::commands::client::describe(node, client);
     let limit = node.config.load().acllog_max_len;
     node.acl.log().record(refusal, description, crate::clock::now(), limit);
 }

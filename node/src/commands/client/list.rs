@@ -166,6 +166,9 @@ pub fn kill(cx: &mut Context, args: Args) -> Outcome {
     if let Some(name) = filter.user.filter(|name| cx.node.acl.user(name).is_none()) {
         return Err(Error::new(format_args!("No such user '{}'", parse::shown(name))));
     }
+    if let Some(name) = filter.user.filter(|name| cx.node.acl.user(name).is_none()) {
+        return Err(Error::new(format_args!("No such user '{}'", parse::shown(name))));
+    }
     let mut killed = 0;
     for handle in cx.node.clients.all().iter().filter(|handle| filter.matches(handle)) {
         match handle.id == cx.client.id() {

@@ -20,8 +20,6 @@ use results::{Markers, ResultWriter};
 use super::library::FunctionInfo;
 
 const INSTRUCTIONS_BETWEEN_CHECKS: u32 = 100_000;
-/// Lua collects only while it runs, so an idle worker would otherwise keep a big script's garbage.
-const GARBAGE_LEFT_ALONE: usize = 4 << 20;
 
 pub(super) trait Host {
     /// Runs a command, and writes exactly one reply.
@@ -184,9 +182,9 @@ impl Interpreter {
 
     fn tidy(&mut self, failure: Option<&Failure>) {
         self.json_settings.reset();
-        let allowed =
-            (2 * self.memory_after_collection + GARBAGE_LEFT_ALONE).min(self.memory_limit / 8);
-        let has_grown = self.used_memory() > allowed.max(self.memory_after_collection * 5 / 4);
+        // Lua collects only while it runs, and never because memory is short. Garbage left here
+        // would count against the next script's limit, and against `maxmemory`.
+        let has_grown = self.used_memory() > self.memory_after_collection / 2 * 3;
         if has_grown || failure.is_some_and(Failure::is_out_of_memory) {
             self.lua.expire_registry_values();
             // Collecting can itself allocate, which a full interpreter would refuse.

@@ -113,12 +113,11 @@ end
 
 -- The original counts its results in a C int, which can overflow.
 function globals.unpack(list, first, last)
-  if first or last then
-    local from, to = tonumber(first) or 1, tonumber(last) or type(list) == "table" and #list or 0
-    if from > to then return end
-    if not (from > -2 ^ 31 and to < 2 ^ 31 - 1 and to - from < MAX_UNPACKED) then
-      error("too many results to unpack", 2)
-    end
+  if not (first or last) then return unpack(list) end
+  local from, to = tonumber(first) or 1, tonumber(last) or type(list) == "table" and #list or 0
+  if from > to then return end
+  if not (from > -2 ^ 31 and to < 2 ^ 31 - 1 and to - from < MAX_UNPACKED) then
+    error("too many results to unpack", 2)
   end
   return unpack(list, first, last)
 end
