@@ -1,14 +1,19 @@
 //! Tests that start real processes and need only this workspace's binaries.
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod acl;
 mod aof;
 mod backup;
 mod cluster;
 mod collections;
+mod config;
 mod copies;
 mod engine;
 mod import;
 mod large_collections;
+mod limits;
 mod replication;
+mod scripting;
 mod shard_replication;
 mod snapshots;
+mod tls;

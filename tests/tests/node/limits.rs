@@ -1,0 +1,106 @@
+//! Each limit gives a clear refusal, on a node whose memory is capped.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use slotwise_tests::{Node, NodeBuilder, PATIENCE};
+
+const ADDRESS_SPACE_LEFT: u64 = 256 << 20;
+const MAX_RESIDENT: u64 = 128 << 20;
+
+/// An allocation for a length that is merely claimed would end this node.
+struct Capped(Node);
+
+impl Capped {
+    fn start(builder: NodeBuilder) -> Self {
+        let capped = Self(builder.start());
+        let cap = Some(capped.bytes("VmSize") + ADDRESS_SPACE_LEFT);
+        let pid = Pid::from_raw(capped.0.pid() as i32);
+        prlimit(pid, Resource::As, Rlimit { current: cap, maximum: cap }).unwrap();
+        capped
+    }
+
+    fn bytes(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
+    }
+
+    fn assert_unharmed(&self) {
+        assert_eq!(self.0.call("PING"), "PONG");
+        assert!(self.bytes("VmHWM") < MAX_RESIDENT, "peak of {} bytes", self.bytes("VmHWM"));
+        assert!(!self.0.log().contains("This is a bug"));
+    }
+}
+
+fn send(address: SocketAddr, bytes: impl AsRef<[u8]>) -> TcpStream {
+    let mut socket = TcpStream::connect(address).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    // The node may hang up before it has read everything.
+    let _ = socket.write_all(bytes.as_ref());
+    socket
+}
+
+/// What the node says before it hangs up.
+fn last_words(mut socket: TcpStream) -> String {
+    let mut words = Vec::new();
+    if let Err(error) = socket.read_to_end(&mut words) {
+        assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+    }
+    String::from_utf8_lossy(&words).trim_end().to_owned()
+}
+
+#[test]
+fn a_request_is_refused_by_its_header_and_a_claim_costs_nothing() {
+    let capped = Capped::start(Node::slotwise().option("requirepass", "a"));
+    let address = capped.0.address();
+    for (request, refusal) in [
+        ("*11\r\n", "unauthenticated multibulk length"),
+        ("*1\r\n$16385\r\n", "unauthenticated bulk length"),
+        ("AUTH a\r\n*2147483648\r\n", "invalid multibulk length"),
+        ("AUTH a\r\n*1\r\n$536870913\r\n", "invalid bulk length"),
+        (&"x".repeat(65_537), "too big inline request"),
+    ] {
+        let words = last_words(send(address, request));
+        assert!(words.ends_with(&format!("-ERR Protocol error: {refusal}")), "{words}");
+    }
+    let claim = "AUTH a\r\n*2147483647\r\n$536870912\r\nx";
+    for mut claimant in [(); 50].map(|()| send(address, claim)).iter() {
+        claimant.read_exact(&mut [0; 5]).unwrap();
+    }
+    capped.assert_unharmed();
+}
+
+#[test]
+fn a_client_that_fills_a_buffer_is_dropped() {
+    let node = Node::slotwise().option("client-query-buffer-limit", "2mb");
+    let capped = Capped::start(node.option("client-output-buffer-limit", "normal 4mb 0 0"));
+    let (node, megabyte) = (&capped.0, "x".repeat(1 << 20));
+    let set = format!("*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1048576\r\n{megabyte}\r\n");
+    last_words(send(node.address(), format!("MULTI\r\n{}", set.repeat(4))));
+    node.wait_for_log("over its client-query-buffer-limit");
+
+    node.client().call_args(&["SET", "k", &megabyte]);
+    let _deaf = send(node.address(), "GET k\r\n".repeat(2000));
+    node.wait_for_log("over its client-output-buffer-limit");
+    capped.assert_unharmed();
+}
+
+#[test]
+fn scripts_patterns_and_bus_frames_stay_within_the_cap() {
+    let capped = Capped::start(Node::slotwise().option("lua-memory-limit", "16mb").clustered());
+    let (node, mut client) = (&capped.0, capped.0.client());
+    let doubling = "local text = 'x' while true do text = text .. text end";
+    assert_eq!(client.call_args(&["EVAL", doubling, "0"]), "-ERR not enough memory");
+
+    let mut listener = node.client();
+    listener.call(&format!("PSUBSCRIBE {}b", "a*".repeat(1000)));
+    assert_eq!(client.call(&format!("PUBLISH {} m", "a".repeat(10_000))), "0");
+
+    let bus = SocketAddr::new(node.address().ip(), node.bus_port());
+    let ping_of_four_gigabytes = [b"RCmb\xff\xff\xff\xff\0\x01".as_slice(), &[0; 4096]].concat();
+    assert_eq!(last_words(send(bus, ping_of_four_gigabytes)), "");
+    capped.assert_unharmed();
+}
