@@ -11,6 +11,8 @@ mod message;
 mod native;
 pub mod nodes_conf;
 mod output;
+#[cfg(any(test, feature = "simulator"))]
+pub mod sim;
 mod slots;
 mod view;
 pub mod wire;

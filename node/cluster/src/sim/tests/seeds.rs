@@ -1,0 +1,73 @@
+//! Random runs. `SLOTWISE_SIM_SEEDS=A..B` chooses others, or replays one.
+
+use std::ops::Range;
+
+use crate::Durability;
+use crate::sim::{Sabotage, Summary, run_chaos};
+
+const DEFAULT_SEEDS: Range<u64> = 0..200;
+
+fn seeds() -> Range<u64> {
+    let Ok(range) = std::env::var("SLOTWISE_SIM_SEEDS") else { return DEFAULT_SEEDS };
+    let (first, end) = range.split_once("..").expect("SLOTWISE_SIM_SEEDS is like 0..5000");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+fn attempt(seed: u64, durability: Durability, sabotage: Sabotage) -> Result<Summary, String> {
+    let run = std::panic::catch_unwind(|| run_chaos(seed, durability, sabotage));
+    run.map_err(|panic| panic.downcast_ref::<String>().cloned().unwrap_or_default())
+}
+
+fn run_all(durability: Durability) -> Summary {
+    let (mut total, mut failed) = (Summary::default(), Vec::new());
+    for seed in seeds() {
+        match attempt(seed, durability, Sabotage::None) {
+            Ok(run) => {
+                total.acknowledged += run.acknowledged;
+                total.lost += run.lost;
+                total.moved_slots += run.moved_slots;
+            }
+            Err(_) => failed.push(seed),
+        }
+    }
+    println!("{durability:?}, seeds {:?}: {total:?}", seeds());
+    assert!(failed.is_empty(), "failed seeds: {failed:?}");
+    assert!(total.acknowledged > 0 && total.moved_slots > 0, "the runs were idle");
+    total
+}
+
+fn assert_caught(sabotage: Sabotage, symptom: &str) {
+    let mut failures = (0..300).filter_map(|seed| attempt(seed, Durability::Async, sabotage).err());
+    assert!(failures.any(|failure| failure.contains(symptom)));
+}
+
+#[test]
+fn the_invariants_hold_under_async() {
+    run_all(Durability::Async);
+}
+
+#[test]
+fn no_acknowledged_write_is_lost_under_replicated() {
+    assert_eq!(run_all(Durability::Replicated).lost, 0);
+}
+
+#[test]
+fn the_same_check_finds_lost_writes_under_async() {
+    assert!((0..20).any(|seed| run_chaos(seed, Durability::Async, Sabotage::None).lost > 0));
+}
+
+#[test]
+fn a_voter_that_votes_twice_in_an_epoch_is_caught() {
+    assert_caught(Sabotage::VoteRepeatedly, "two owners in epoch");
+}
+
+#[test]
+fn sending_before_persisting_is_caught() {
+    assert_caught(Sabotage::SendBeforePersist, "went back");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let run = || run_chaos(7, Durability::Replicated, Sabotage::None);
+    assert_eq!(run(), run());
+}
