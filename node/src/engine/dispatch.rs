@@ -142,7 +142,8 @@ fn admit_and_call(
     if demand.slot().is_none() && demand.flags.intersects(Flags::READONLY | Flags::WRITE) {
         // `SCAN` and its like keep no slot, and may have seen any.
         client.exposure.add(node.log.end(), db.logged());
-    } else if db.first_slot().is_some() {
+    } else if db.first_slot().is_some() && !demand.flags.contains(Flags::ADMIN) {
+        // `CLUSTER` looks into slots too, and must be able to repair a shard whose replies wait.
         client.exposure.add(seen, db.logged());
     }
 

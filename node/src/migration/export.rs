@@ -19,7 +19,7 @@ use crate::engine::PauseGuard;
 use crate::keyspace::Snapshot;
 use crate::net::{Link, off_worker, send_within};
 use crate::node::Node;
-use crate::{clock, persistence};
+use crate::{clock, persistence, replication};
 
 const BATCH: usize = 512 * 1024;
 /// Waiting for the target after this much keeps its replicas and its disk from being overrun.
@@ -69,7 +69,7 @@ async fn copy(node: &'static Node, cluster: &Handle, job: &Job) -> Result<Ready,
     drop(clearing);
     let (snapshot, reader) = off_worker(|| {
         let mut frozen = node.keyspace.freeze();
-        (frozen.snapshot(slot_ids(&job.slots)), node.log.follow())
+        (frozen.snapshot(slot_ids(&job.slots)), replication::follow_log(node, &frozen))
     });
     let limit =
         Some(config.client_output_buffer_limit.replica.hard_bytes).filter(|bytes| *bytes > 0);

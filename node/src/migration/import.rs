@@ -15,10 +15,10 @@ use crate::cluster::{CommandError, Handle, bus_slot, slot_ids};
 use crate::engine::parse::shown;
 use crate::engine::{self, commands};
 use crate::log::Offset;
-use crate::net::{Detached, LinkError, Requests, Stream, send_within};
+use crate::net::{Detached, LinkError, Requests, Stream, off_worker, send_within};
 use crate::node::Node;
 use crate::replication::{Exposure, Replica};
-use crate::{clock, upkeep};
+use crate::{clock, replication, upkeep};
 
 /// How long this node's view may take to catch up with the source's, or an earlier import to end.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -60,6 +60,8 @@ pub(super) async fn run(
 
 /// Registers the job, with its slots empty and hidden.
 async fn take_slots(node: &'static Node, cluster: &Handle, job: &Arc<Job>) -> Result<(), Failure> {
+    // The cluster records where the import ends in the log, so the log must be counting.
+    off_worker(|| drop(replication::follow_log(node, &node.keyspace.freeze())));
     let deadline = Instant::now() + PATIENCE;
     loop {
         cluster.settled().await;

@@ -3,8 +3,6 @@
 //! Their keys are hidden. The set travels with the data, in the log and in snapshots, so that a
 //! replica hides them too, and whoever is master when the import ends can clear up after it.
 
-use std::sync::Arc;
-
 use parking_lot::Mutex;
 use slotwise_cluster::SlotSet;
 use slotwise_resp::Args;
@@ -32,6 +30,10 @@ impl Staged {
 
     pub fn slots(&self) -> SlotSet {
         self.slots.lock().clone()
+    }
+
+    pub fn keys(&self, node: &Node) -> usize {
+        slot_ids(&self.slots()).map(|slot| node.keyspace.summary(slot).keys()).sum()
     }
 
     pub fn field(&self) -> Option<(&'static str, String)> {
@@ -108,7 +110,7 @@ pub(super) fn clear_up(node: &'static Node, cluster: &Handle) {
     }
     // In this order, as an import's slots are arriving or owned before it stops running.
     let imports = node.migration.jobs.running(Direction::Import);
-    let view: Arc<_> = cluster.view();
+    let view = cluster.view();
     let pending = imports.iter().fold(view.arriving.clone(), |all, job| all.union(&job.slots));
     let owned = staged.slots().intersection(&own_slots(&view));
     let abandoned = staged.slots().difference(&owned).difference(&pending);

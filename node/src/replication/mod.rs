@@ -30,6 +30,8 @@ use self::role::{Master, Order, Orders, settled};
 pub use self::wait::let_replicas_catch_up;
 use crate::config::{Config, Durability};
 use crate::engine::{Error, Flags, Outcome};
+use crate::keyspace::Frozen;
+use crate::log::LogReader;
 use crate::node::Node;
 use crate::persistence::Lineage;
 
@@ -151,6 +153,16 @@ pub fn lead(node: &Node, epoch: DataEpoch) {
 pub fn follow(node: &Node, master: NodeId) {
     node.replication.orders.give(Order::follow(Master::Member(master)));
     node.workers.background().block_on(settled(node));
+}
+
+/// Reads the log from now on. Its offsets then move, so the files must record their history.
+pub fn follow_log(node: &'static Node, _frozen: &Frozen) -> LogReader {
+    let reader = node.log.follow();
+    if node.persistence.lineage().is_none() {
+        let history = node.replication.state.lock().history.clone();
+        node.persistence.set_lineage(&node.log, Some(history));
+    }
+    reader
 }
 
 /// Takes note of each new view of the cluster, before clients are routed by it.

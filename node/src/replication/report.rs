@@ -31,6 +31,7 @@ pub fn info(node: &'static Node, fields: &mut Fields) {
     fields.add("repl_backlog_first_byte_offset", if node.log.is_active() { start + 1 } else { 0 });
     fields.add("repl_backlog_histlen", end.saturating_sub(start));
     fields.flag("slotwise_synced", is_synced(node, &state));
+    fields.add("slotwise_importing_keys", node.migration.staged.keys(node));
     let is_replicated = config.durability == Durability::Replicated;
     fields.add("slotwise_durability", if is_replicated { "replicated" } else { "async" });
 }

@@ -15,7 +15,7 @@ use crate::log::{LogReader, Offset};
 use crate::net::{Detached, off_worker, send_within};
 use crate::node::Node;
 use crate::persistence::Cut;
-use crate::replication::{State, history};
+use crate::replication::{State, follow_log, history};
 
 #[derive(Clone, Debug)]
 pub enum SyncRequest {
@@ -133,14 +133,9 @@ impl Asker {
     fn sync_fully(&self) -> Result<(Grant, LogReader, Option<Cut>), Error> {
         let node = self.node;
         let mut frozen = node.keyspace.freeze();
-        let mut state = node.replication.state.lock();
+        let holder = follow_log(node, &frozen);
+        let state = node.replication.state.lock();
         may_grant(node, &state, &self.greeting)?;
-        let was_active = node.log.is_active();
-        let holder = node.log.follow();
-        if !was_active {
-            let history = state.history.clone();
-            state.set_history(node, history);
-        }
         let slots = SlotId::all().filter(|_| !self.greeting.wants_no_keys);
         let mut cut = Cut::new(node, &mut frozen, slots);
         if self.greeting.wants_no_functions {
