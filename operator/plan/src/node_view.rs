@@ -30,6 +30,8 @@ pub struct NodeView {
     pub open_slots: BTreeMap<u16, OpenSlot>,
     /// How long `open_slots` has stayed the same. A person may still be at work on them.
     pub open_slots_unchanged: Duration,
+    /// How long ago it was last seen to give up slots. Clients may still be sending to it.
+    pub since_slots_left: Duration,
     /// Under `durability replicated`, the record that it holds for each master.
     pub in_sync: BTreeMap<NodeId, InSyncRecord>,
 }

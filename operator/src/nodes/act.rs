@@ -155,7 +155,7 @@ impl<'a> Actor<'a> {
     }
 
     fn expect_open_slots_to_change(&self) {
-        self.nodes.open_slots.lock().values_mut().for_each(|it| it.expects_change = true);
+        self.nodes.histories.lock().values_mut().for_each(|it| it.expects_change = true);
     }
 
     async fn finish_open_slot(

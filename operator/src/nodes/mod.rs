@@ -85,7 +85,7 @@ impl From<redis::RedisError> for NodeError {
 #[derive(Default)]
 pub struct Nodes {
     links: Mutex<BTreeMap<MemberId, connect::Link>>,
-    open_slots: Mutex<BTreeMap<NodeId, observe::OpenSlotHistory>>,
+    histories: Mutex<BTreeMap<NodeId, observe::History>>,
 }
 
 impl Nodes {

@@ -10,9 +10,12 @@ use slotwise_plan::{Member, NodeView, Observation, OpenSlot, ProcessState};
 use super::replies::{self, Migration, Replies};
 use super::{ANSWER_TIME, NodeAccess, NodeError, Nodes};
 
-pub(super) struct OpenSlotHistory {
-    slots: BTreeMap<u16, OpenSlot>,
-    /// When someone else last changed them.
+/// What a node showed last time, from which the age of a change is told.
+pub(super) struct History {
+    slot_count: u32,
+    slots_left: Option<Instant>,
+    open_slots: BTreeMap<u16, OpenSlot>,
+    /// When someone else last changed the open slots.
     changed: Option<Instant>,
     /// The operator has just worked on open slots, so the next change is its own.
     pub expects_change: bool,
@@ -36,7 +39,7 @@ impl Nodes {
             }
         }))
         .await;
-        self.age_open_slots(observation);
+        self.date_changes(observation);
     }
 
     async fn ask(&self, access: &NodeAccess, member: &Member) -> Result<NodeView, NodeError> {
@@ -88,18 +91,26 @@ impl Nodes {
         })
     }
 
-    fn age_open_slots(&self, observation: &mut Observation) {
-        let mut histories = self.open_slots.lock();
+    fn date_changes(&self, observation: &mut Observation) {
+        let age = |change: Option<Instant>| change.map_or(Duration::MAX, |at| at.elapsed());
+        let mut histories = self.histories.lock();
         let mut kept = BTreeMap::new();
         for view in observation.members.iter_mut().filter_map(|member| member.node.as_mut()) {
-            let changed = match histories.remove(&view.id) {
-                Some(old) if old.slots == view.open_slots || old.expects_change => old.changed,
+            let (old, slot_count) = (histories.remove(&view.id), view.slots.len());
+            let slots_left = match &old {
+                Some(old) if slot_count < old.slot_count => Some(Instant::now()),
+                old => old.as_ref().and_then(|old| old.slots_left),
+            };
+            let changed = match old {
+                Some(old) if old.open_slots == view.open_slots || old.expects_change => old.changed,
                 None if view.open_slots.is_empty() => None,
                 _ => Some(Instant::now()),
             };
-            view.open_slots_unchanged = changed.map_or(Duration::MAX, |at| at.elapsed());
-            let slots = view.open_slots.clone();
-            kept.insert(view.id, OpenSlotHistory { slots, changed, expects_change: false });
+            (view.since_slots_left, view.open_slots_unchanged) = (age(slots_left), age(changed));
+            let open_slots = view.open_slots.clone();
+            let history =
+                History { slot_count, slots_left, open_slots, changed, expects_change: false };
+            kept.insert(view.id, history);
         }
         *histories = kept;
     }

@@ -99,6 +99,7 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
         migration_failure,
         open_slots: table.open_slots,
         open_slots_unchanged: Duration::ZERO,
+        since_slots_left: Duration::ZERO,
         in_sync: in_sync_records(&cluster)?,
     })
 }

@@ -109,6 +109,7 @@ impl World {
             migration_failure: None,
             open_slots: node.open_slots.clone(),
             open_slots_unchanged: Duration::MAX,
+            since_slots_left: Duration::MAX,
             in_sync: node
                 .peers
                 .keys()

@@ -288,6 +288,22 @@ fn a_new_shards_replica_answers_for_a_master_that_was_destroyed_in_its_first_imp
 }
 
 #[test]
+fn a_node_that_has_just_given_up_slots_runs_on_to_redirect_clients() {
+    let changes: [fn(&mut World); 2] =
+        [|world| world.desired.replicas_per_master = 0, |world| world.template.version += 1];
+    for change in changes {
+        let mut world = ready(1, 1, VOLUMES);
+        change(&mut world);
+        world.sets.get_mut(&0).unwrap().template = world.template;
+        let mut observation = world.observe();
+        let removes = |plan: Plan| plan.facts.is_some() || !plan.platform.is_empty();
+        assert!(removes(plan(&world.desired, &observation)));
+        observation.members[1].node.as_mut().unwrap().since_slots_left = Default::default();
+        assert!(!removes(plan(&world.desired, &observation)));
+    }
+}
+
+#[test]
 fn one_lost_volume_heals_by_itself() {
     let mut world = ready(3, 1, VOLUMES);
     world.lose_volume(world.master_of(1));

@@ -144,7 +144,9 @@ fn take_turn(topology: &Topology, master: Live, draft: &mut Draft) {
         !node.process.current && node.view.slots.is_empty() && !holds_own_data
     });
     if let Some(replica) = outdated_replicas.min_by_key(|node| node.is_synced_with(master.id())) {
-        replace(replica, replica.is_synced_with(master.id()), draft);
+        if !replica.is_redirecting_clients() {
+            replace(replica, replica.is_synced_with(master.id()), draft);
+        }
     } else if master.process.current {
         // What is left in this shard is stopping, or waits to be drained.
     } else if let Some(successor) =

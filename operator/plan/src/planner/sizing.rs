@@ -72,7 +72,7 @@ fn can_shrink(
     }
     let is_surplus = |member: MemberId| member.shard == shard && member.ordinal >= size;
     for node in topology.nodes.values().filter(|node| is_surplus(node.member.id)) {
-        if !node.view.slots.is_empty() {
+        if !node.view.slots.is_empty() || node.is_redirecting_clients() {
             return false;
         }
         if node.master().is_none() && node.view.keys > 0 {

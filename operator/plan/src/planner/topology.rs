@@ -1,12 +1,16 @@
 //! The observation, indexed, with the questions that every part of the planner asks of it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::ownership::Ownership;
 use crate::{
     Address, Desired, Member, MemberId, NodeId, NodeRef, NodeView, Observation, Peer, Process,
     ProcessState, ShardId, Volume,
 };
+
+/// How long a node runs on after it gave up slots, so that clients get `MOVED` and not a refusal.
+const REDIRECT_TIME: Duration = Duration::from_secs(3);
 
 /// A node that answered.
 #[derive(Clone, Copy)]
@@ -46,6 +50,10 @@ impl<'a> Live<'a> {
 
     pub fn is_stopping(self) -> bool {
         self.process.state == ProcessState::Stopping
+    }
+
+    pub fn is_redirecting_clients(self) -> bool {
+        self.view.since_slots_left < REDIRECT_TIME
     }
 
     pub fn is_synced_with(self, master: NodeId) -> bool {
