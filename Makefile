@@ -34,3 +34,4 @@ lint:
 	helm lint --strict charts/slotwise
 	promtool test rules tests/alerts.yaml
 	hadolint Dockerfile
+	cd tests/clients && ruff check . && ruff format --check . && mypy && npm run lint

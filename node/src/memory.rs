@@ -3,7 +3,6 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
@@ -91,11 +90,10 @@ pub fn used() -> usize {
     stripes.map(|stripe| stripe.0.load(Relaxed)).sum::<isize>().max(0) as usize
 }
 
-/// Bounds on `used`, which cost no look at the lines that other threads keep writing.
+/// A bound on `used` that costs no look at the lines which other threads keep writing.
 #[inline]
-pub fn used_roughly() -> RangeInclusive<u64> {
-    let least = (STEPS.0.load(Relaxed).max(0) as u64) << STEP_BITS;
-    least..=least + ((STRIPES as u64) << STEP_BITS)
+pub fn used_at_most() -> u64 {
+    (STEPS.0.load(Relaxed).max(0) as u64 + STRIPES as u64) << STEP_BITS
 }
 
 /// The most that `used` was at any call of this function.

@@ -1,12 +1,15 @@
 //! Ending the process, on a signal or on `SHUTDOWN`.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::ShutdownFlags;
 use crate::engine::prelude::*;
 use crate::node::Node;
+
+const SHARE_FOR_WAITING: f64 = 0.8;
+const LEAST_TIME_FOR_FILES: Duration = Duration::from_secs(1);
 
 pub const COMMANDS: Family = Family {
     group: "server",
@@ -49,43 +52,50 @@ impl Signals {
 /// Returns only if the node must go on running, because its data could not be saved.
 async fn stop(node: &'static Node, flags: ShutdownFlags) {
     let (began, limit) = (Instant::now(), node.config.load().shutdown_timeout);
+    let left_of = |time: Duration| time.saturating_sub(began.elapsed());
+    // The rest of the time is for the files.
+    let waiting = limit.mul_f64(SHARE_FOR_WAITING);
     let is_patient = !flags.contains(ShutdownFlags::NOW);
-    if let Some(cluster) = node.cluster.as_ref().filter(|_| is_patient) {
-        cluster.hand_over(limit).await;
+    let leaving = node.cluster.as_ref().filter(|_| is_patient);
+    if let Some(cluster) = leaving {
+        cluster.hand_over(waiting).await;
     }
     let _paused = node.pause.writes();
     if is_patient {
-        let left = limit.saturating_sub(began.elapsed());
-        crate::replication::let_replicas_catch_up(node, left).await;
+        crate::replication::let_replicas_catch_up(node, left_of(waiting)).await;
     }
     let _suspended = node.replication.suspend().await;
-    if bring_files_up_to_date(node, flags).await {
-        exit(node)
+
+    // A master's snapshot may be the only copy, so only a replica's files are given up on.
+    let is_spare = leaving.is_some() && node.status.is_replica();
+    let time = if is_spare { left_of(limit).max(LEAST_TIME_FOR_FILES) } else { Duration::MAX };
+    let saved = tokio::time::timeout(time, bring_files_up_to_date(node, flags)).await;
+    match saved.unwrap_or_else(|_| Err("shutdown-timeout has passed".into())) {
+        Ok(()) => exit(node, 0),
+        // A node that has told the cluster that it is stopping takes no write again.
+        Err(problem) if leaving.is_some() || flags.contains(ShutdownFlags::FORCE) => {
+            tracing::warn!("Stopping anyway. The data could not be saved: {problem}");
+            exit(node, i32::from(!flags.contains(ShutdownFlags::FORCE)))
+        }
+        Err(problem) => tracing::warn!("Not stopping. The data could not be saved: {problem}"),
     }
 }
 
-/// Whether the node may now exit.
-async fn bring_files_up_to_date(node: &'static Node, flags: ShutdownFlags) -> bool {
+async fn bring_files_up_to_date(node: &'static Node, flags: ShutdownFlags) -> Result<(), String> {
     let by_default = !node.config.load().save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
     let save = by_default || flags.contains(ShutdownFlags::SAVE);
     let saving = tokio::task::spawn_blocking(move || crate::persistence::shut_down(node, save));
-    let Err(problem) = saving.await.unwrap_or_else(|error| Err(error.to_string())) else {
-        return true;
-    };
-    let is_forced = flags.contains(ShutdownFlags::FORCE);
-    let verdict = if is_forced { "Stopping anyway" } else { "Not stopping" };
-    tracing::warn!("{verdict}. The data could not be saved: {problem}");
-    is_forced
+    saving.await.unwrap_or_else(|error| Err(error.to_string()))
 }
 
-fn exit(node: &Node) -> ! {
+fn exit(node: &Node, status: i32) -> ! {
     let config = node.config.load();
     for path in config.pidfile.iter().chain(&config.unixsocket) {
         // A file left behind is replaced at the next start.
         let _ = std::fs::remove_file(config.in_dir(path));
     }
     tracing::info!("Slotwise has stopped");
-    std::process::exit(0)
+    std::process::exit(status)
 }
 
 fn shutdown(cx: &mut Context, args: Args) -> Outcome {

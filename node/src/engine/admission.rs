@@ -103,12 +103,7 @@ pub(super) fn before_locking(
     {
         return Err(refusal);
     }
-    // A read adds nothing, so it helps to evict only when the node is clearly over its limit.
-    if config.maxmemory > 0
-        && (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
-            || client.transaction.is_some()
-            || *crate::memory::used_roughly().start() > config.maxmemory)
-    {
+    if config.maxmemory > 0 {
         crate::upkeep::make_room(node, config);
     }
     Ok(())

@@ -39,7 +39,7 @@ struct State {
 /// Bytes over the limit. Replicas have none: they hold what their master holds.
 fn excess(node: &Node, config: &Config) -> u64 {
     if config.maxmemory == 0
-        || *crate::memory::used_roughly().end() <= config.maxmemory
+        || crate::memory::used_at_most() <= config.maxmemory
         || node.status.is_replica()
     {
         return 0;
@@ -60,7 +60,7 @@ impl Evictor {
     }
 }
 
-/// Before a write. The caller holds no slot.
+/// Before a command. The caller holds no slot.
 pub fn make_room(node: &'static Node, config: &Config) {
     let limit = match config.maxmemory_eviction_tenacity {
         tenacity @ ..=10 => Duration::from_micros(50) * tenacity,

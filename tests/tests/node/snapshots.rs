@@ -47,6 +47,14 @@ fn a_shutdown_saves_if_there_are_save_points_or_it_is_told_to() {
 }
 
 #[test]
+fn a_cluster_node_that_cannot_save_still_exits_on_sigterm_and_says_why() {
+    let mut node = Node::slotwise().clustered().option("save", "3600 1").start();
+    fs::create_dir(node.dir().join(format!("temp-{}-dump.rdb", node.pid()))).unwrap();
+    assert_eq!(node.terminate().code(), Some(1));
+    assert!(node.log().contains("The data could not be saved"), "{}", node.log());
+}
+
+#[test]
 fn a_failing_save_refuses_writes_and_shutdown_and_spares_the_good_file() {
     let mut node = Node::slotwise().option("save", "3600 1").start();
     node.ok("SET key old");
