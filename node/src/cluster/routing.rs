@@ -65,6 +65,13 @@ impl Handle {
         let (slot, caller) = (request.slot, request.caller);
         let (code, owner) = match request.judge(&routes) {
             Verdict::Serve if routes.waiting.contains(bus_slot(slot)) => {
+                // A script may finish in its own slot, but not stray into one that is leaving.
+                let is_half_done = caller == Caller::Script { has_written: true };
+                if is_half_done && request.db.first_slot() != Some(slot) {
+                    return Err(Error::new(
+                        "Script attempted to access a slot that is changing hands",
+                    ));
+                }
                 return self.wait_for_routes(node, &routes, caller);
             }
             Verdict::Serve => return Ok(None),

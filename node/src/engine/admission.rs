@@ -197,13 +197,6 @@ pub fn admit_in_script(cx: &mut Context, command: &'static Command, args: Args) 
     if let Some(slot) = demand.slot() {
         cx.db.slot(slot);
     }
-    // Its own slot was admitted before it began; one that it strays into may be paused.
-    let strays = demand.flags.contains(Flags::WRITE) && demand.scope != held;
-    if strays && demand.slot().is_some_and(|slot| cx.node.pause.stops_slot(slot)) {
-        return Err(Error::fixed(
-            "TRYAGAIN Script attempted to write to a slot that is being moved",
-        ));
-    }
     let caller = Caller::Script { has_written };
     check_served(cx.node, cx.config, (cx.client, caller), cx.db, &demand).map(drop)
 }

@@ -7,7 +7,6 @@ use slotwise_store::{SlotId, UnixMillis};
 use tokio::sync::watch;
 
 use super::{Demand, Flags};
-use crate::keyspace::Scope;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PauseLevel {
@@ -73,7 +72,7 @@ impl Pause {
         PauseGuard { pause: self, slots: None }
     }
 
-    /// The same for these slots, and for writes that name no slot, such as `FLUSHALL`.
+    /// The same for these slots, and for writes that may stray into them, as `FLUSHALL` and scripts do.
     pub fn writes_to(&'static self, slots: impl IntoIterator<Item = SlotId>) -> PauseGuard {
         let slots: Vec<_> = slots.into_iter().collect();
         self.slot_holds.fetch_add(1, SeqCst);
@@ -95,7 +94,7 @@ impl Pause {
     }
 
     #[inline]
-    pub fn stops_slot(&self, slot: SlotId) -> bool {
+    fn stops_slot(&self, slot: SlotId) -> bool {
         self.slot_holds.load(SeqCst) > 0 && self.holds_by_slot[slot.index()].load(SeqCst) > 0
     }
 
@@ -112,9 +111,8 @@ impl Pause {
         if !demand.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return self.everything_until.load(SeqCst) > now;
         }
-        let unbounded =
-            demand.flags.contains(Flags::WRITE) && !matches!(demand.scope, Scope::One(_));
-        self.stops_writes(demand.slot(), now) || (unbounded && self.slot_holds.load(SeqCst) > 0)
+        // What holds the node-wide lock may write to any slot, whatever keys it declares.
+        self.stops_writes(demand.slot(), now) || (demand.wide && self.slot_holds.load(SeqCst) > 0)
     }
 
     #[inline]
@@ -151,5 +149,29 @@ impl Drop for PauseGuard {
         let holds = if self.slots.is_some() { &pause.slot_holds } else { &pause.node_holds };
         holds.fetch_sub(1, SeqCst);
         pause.lifted.send_replace(());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keyspace::Scope;
+
+    #[test]
+    fn pausing_a_slot_holds_every_request_that_could_write_to_it() {
+        let pause: &Pause = Box::leak(Box::default());
+        let [paused, other] = [1, 2].map(|number| SlotId::new(number).unwrap());
+        let is_held = |flags, scope, wide| {
+            let command = crate::engine::commands().all()[0];
+            pause.holds(&Demand { command, args: &[], flags, scope, wide }, 1).is_some()
+        };
+        let guard = pause.writes_to([paused]);
+        assert!(is_held(Flags::WRITE, Scope::One(paused), false));
+        assert!(is_held(Flags::MAY_REPLICATE, Scope::Nothing, true), "a script with no keys");
+        assert!(is_held(Flags::MAY_REPLICATE, Scope::One(other), true), "a script that may stray");
+        assert!(!is_held(Flags::WRITE, Scope::One(other), false));
+        assert!(!is_held(Flags::READONLY, Scope::One(paused), false));
+        drop(guard);
+        assert!(!is_held(Flags::WRITE, Scope::One(paused), true));
     }
 }
