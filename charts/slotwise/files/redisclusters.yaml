@@ -72,11 +72,107 @@ spec:
                     minLength: 1
                     nullable: true
                     type: string
+                  users:
+                    description: Further users. Users that are created on the nodes by other means do not last.
+                    items:
+                      properties:
+                        name:
+                          description: The name to sign in with.
+                          maxLength: 128
+                          minLength: 1
+                          type: string
+                        rules:
+                          description: 'What the user may do, as for `ACL SETUSER` but with no passwords: `~app:* +@read +@connection`.'
+                          maxLength: 4096
+                          minLength: 1
+                          type: string
+                        secretName:
+                          description: A Secret with the user's password under the key `password`.
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      - rules
+                      - secretName
+                      type: object
+                    type: array
+                type: object
+              backup:
+                description: Takes backups through CronJob `NAME-backup`.
+                nullable: true
+                properties:
+                  keep:
+                    description: 'How many complete backups to keep. Default: all of them.'
+                    format: int32
+                    maximum: 10000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  schedule:
+                    description: When, in cron's syntax, such as `0 3 * * *`.
+                    type: string
+                  secretName:
+                    description: A Secret whose keys become the Job's environment, such as `AWS_ACCESS_KEY_ID`.
+                    nullable: true
+                    type: string
+                  serviceAccountName:
+                    description: The Job's ServiceAccount, for stores that take a workload's identity.
+                    nullable: true
+                    type: string
+                  url:
+                    description: 'Where: `s3://`, `gs://` or `az://`, a bucket, and a prefix that only this cluster uses.'
+                    type: string
+                required:
+                - schedule
+                - url
+                type: object
+              bootstrap:
+                description: Fills a new cluster before clients are let in. It runs once, and never over existing data.
+                nullable: true
+                properties:
+                  from:
+                    description: A backup's URL, the URL that backups go to (for the newest), or a live server's `redis://` or `rediss://` URL.
+                    type: string
+                  secretName:
+                    description: 'A Secret whose keys become the Job''s environment: the store''s credentials, or `SLOTWISE_FROM_USER` and `SLOTWISE_FROM_PASSWORD`. Its keys are also files in `/etc/slotwise/job`, for `SLOTWISE_FROM_CA_FILE` to name.'
+                    nullable: true
+                    type: string
+                  serviceAccountName:
+                    description: The Job's ServiceAccount, for stores that take a workload's identity.
+                    nullable: true
+                    type: string
+                required:
+                - from
                 type: object
               config:
                 additionalProperties:
                   x-kubernetes-preserve-unknown-fields: true
                 description: Node options by their redis.conf names, as strings, numbers or booleans. An option that can change live does so with no restart; removing one restores its default.
+                type: object
+              durability:
+                description: '`replicated` acknowledges a write only once every in-sync replica has it, so that a failover loses none. It can change on a running cluster. Default: `async`, as in Redis.'
+                enum:
+                - async
+                - replicated
+                type: string
+              externalAccess:
+                description: Gives each pod an address outside Kubernetes. Clients start at Service `NAME-external`. Adding or removing it replaces the pods one at a time.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations for the Services, such as those that make a load balancer internal.
+                    type: object
+                  type:
+                    description: The type of the Services.
+                    enum:
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                required:
+                - type
                 type: object
               image:
                 description: 'The nodes'' image. Default: the operator''s image when the cluster was created.'
@@ -84,6 +180,92 @@ spec:
                 nullable: true
                 pattern: ^\S+$
                 type: string
+              networkPolicy:
+                description: Creates a NetworkPolicy that admits only the cluster's own pods to the bus. `{}` turns it on.
+                nullable: true
+                properties:
+                  clients:
+                    description: 'Who may reach the client port, as in a NetworkPolicy''s `from`. Default: the pods of this namespace.'
+                    items:
+                      description: NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain combinations of fields are allowed
+                      properties:
+                        ipBlock:
+                          description: ipBlock defines policy on a particular IPBlock. If this field is set then neither of the other fields can be.
+                          properties:
+                            cidr:
+                              description: cidr is a string representing the IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64"
+                              type: string
+                            except:
+                              description: except is a slice of CIDRs that should not be included within an IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64" Except values will be rejected if they are outside the cidr range
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - cidr
+                          type: object
+                        namespaceSelector:
+                          description: namespaceSelector selects namespaces using cluster-scoped labels. This field follows standard label selector semantics; if present but empty, it selects all namespaces. If podSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the namespaces selected by namespaceSelector. Otherwise it selects all pods in the namespaces selected by namespaceSelector.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                        podSelector:
+                          description: podSelector is a label selector which selects pods. This field follows standard label selector semantics; if present but empty, it selects all pods. If namespaceSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the Namespaces selected by NamespaceSelector. Otherwise it selects the pods matching podSelector in the policy's own namespace.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                      type: object
+                    type: array
+                type: object
               paused:
                 description: Stops the operator from changing the cluster. Nodes still fail over, and the status and the pods' role labels still follow them.
                 type: boolean
@@ -507,6 +689,85 @@ spec:
                     description: The pods' PriorityClass.
                     nullable: true
                     type: string
+                  securityContext:
+                    description: 'Replaces the pods'' security context, as in a Pod: for platforms that assign user IDs.'
+                    nullable: true
+                    properties:
+                      appArmorProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      fsGroup:
+                        format: int64
+                        type: integer
+                      fsGroupChangePolicy:
+                        type: string
+                      runAsGroup:
+                        format: int64
+                        type: integer
+                      runAsNonRoot:
+                        type: boolean
+                      runAsUser:
+                        format: int64
+                        type: integer
+                      seLinuxChangePolicy:
+                        type: string
+                      seLinuxOptions:
+                        properties:
+                          level:
+                            type: string
+                          role:
+                            type: string
+                          type:
+                            type: string
+                          user:
+                            type: string
+                        type: object
+                      seccompProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      supplementalGroups:
+                        items:
+                          format: int64
+                          type: integer
+                        type: array
+                      supplementalGroupsPolicy:
+                        type: string
+                      sysctls:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            value:
+                              type: string
+                          required:
+                          - name
+                          - value
+                          type: object
+                        type: array
+                      windowsOptions:
+                        properties:
+                          gmsaCredentialSpec:
+                            type: string
+                          gmsaCredentialSpecName:
+                            type: string
+                          hostProcess:
+                            type: boolean
+                          runAsUserName:
+                            type: string
+                        type: object
+                    type: object
                   tolerations:
                     description: Taints that the pods tolerate, as in a Pod.
                     items:
@@ -573,11 +834,38 @@ spec:
                     nullable: true
                     type: string
                 type: object
+              tls:
+                description: Encrypts clients' connections, replication and the bus. It can be set only when the cluster is created.
+                nullable: true
+                properties:
+                  secretName:
+                    description: A Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager writes them. The certificate must cover `*.NAME-nodes.NAMESPACE.svc` and `NAME.NAMESPACE.svc`, for servers and for clients. A renewed one needs no restart.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - secretName
+                type: object
             type: object
           status:
             description: The cluster as last observed.
             nullable: true
             properties:
+              backup:
+                description: Present with `spec.backup`.
+                nullable: true
+                properties:
+                  lastFailureTime:
+                    description: When a backup's Job last gave up.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastSuccessTime:
+                    description: When a backup was last completed.
+                    format: date-time
+                    nullable: true
+                    type: string
+                type: object
               conditions:
                 description: '`Available`: every slot is served. `Ready`: the cluster also matches the spec; when false, it says what is being done or what you must do. `Degraded`: a shard lacks a synced replica, or its copies share a host.'
                 items:

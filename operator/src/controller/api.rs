@@ -3,12 +3,14 @@
 
 use anyhow::Context as _;
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::batch::v1::{CronJob, Job};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::events::v1::Event;
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{
     ApiResource, DeleteParams, DynamicObject, EvictParams, ListParams, Patch, PatchParams,
-    PostParams, Preconditions,
+    PostParams, Preconditions, PropagationPolicy,
 };
 use kube::core::Request;
 use kube::{Client, Resource};
@@ -31,24 +33,40 @@ pub enum Kind {
     Service,
     ConfigMap,
     Budget,
+    NetworkPolicy,
+    CronJob,
+    Job,
     Secret,
     Event,
 }
 
 impl Kind {
     /// Secrets are polled by name instead, so that the operator needs no right to list them.
-    pub const WATCHED: [Self; 6] =
-        [Self::Pod, Self::Claim, Self::StatefulSet, Self::Service, Self::ConfigMap, Self::Budget];
+    pub const WATCHED: [Self; 9] = [
+        Self::Pod,
+        Self::Claim,
+        Self::StatefulSet,
+        Self::Service,
+        Self::ConfigMap,
+        Self::Budget,
+        Self::NetworkPolicy,
+        Self::CronJob,
+        Self::Job,
+    ];
 }
 
 /// Where this API server serves each kind.
 pub struct Catalogue {
     budgets: ApiResource,
+    cron_jobs: ApiResource,
 }
 
 impl Catalogue {
     pub async fn discover(client: &Client) -> anyhow::Result<Self> {
-        Ok(Self { budgets: stable_or_beta::<PodDisruptionBudget>(client).await? })
+        Ok(Self {
+            budgets: stable_or_beta::<PodDisruptionBudget>(client).await?,
+            cron_jobs: stable_or_beta::<CronJob>(client).await?,
+        })
     }
 
     pub fn resource(&self, kind: Kind) -> ApiResource {
@@ -60,6 +78,9 @@ impl Catalogue {
             Kind::Service => ApiResource::erase::<Service>(&()),
             Kind::ConfigMap => ApiResource::erase::<ConfigMap>(&()),
             Kind::Budget => self.budgets.clone(),
+            Kind::NetworkPolicy => ApiResource::erase::<NetworkPolicy>(&()),
+            Kind::CronJob => self.cron_jobs.clone(),
+            Kind::Job => ApiResource::erase::<Job>(&()),
             Kind::Secret => ApiResource::erase::<Secret>(&()),
             Kind::Event => ApiResource::erase::<Event>(&()),
         }
@@ -83,7 +104,7 @@ async fn stable_or_beta<K: Resource<DynamicType = ()>>(
     Ok(resource)
 }
 
-fn has_code(error: &kube::Error, codes: &[u16]) -> bool {
+pub fn has_code(error: &kube::Error, codes: &[u16]) -> bool {
     matches!(error, kube::Error::Api(status) if codes.contains(&status.code))
 }
 
@@ -107,12 +128,12 @@ pub struct ClusterApi<'a> {
 }
 
 impl ClusterApi<'_> {
-    pub async fn list<K>(&self, kind: Kind) -> Result<Vec<K>, Error>
+    pub async fn list_matching<K>(&self, kind: Kind, selector: &str) -> Result<Vec<K>, Error>
     where
         K: Resource + Clone + DeserializeOwned,
     {
         let list = async {
-            let params = ListParams::default().labels(&self.names.selector());
+            let params = ListParams::default().labels(selector);
             let request = self.requests(kind).list(&params).map_err(kube::Error::BuildRequest)?;
             self.context.client.request::<kube::core::ObjectList<K>>(request).await
         };
@@ -190,7 +211,23 @@ impl ClusterApi<'_> {
 
     /// Deletes that very object: one that has since taken its name is left alone.
     pub async fn delete(&self, kind: Kind, name: &str, uid: &str) -> Result<(), Error> {
-        let request = self.requests(kind).delete(name, &only(uid));
+        self.delete_with(kind, name, only(uid)).await
+    }
+
+    /// Like `delete`, but the object stays visible until its pods have ended.
+    pub async fn delete_with_dependents(
+        &self,
+        kind: Kind,
+        name: &str,
+        uid: &str,
+    ) -> Result<(), Error> {
+        let params =
+            DeleteParams { propagation_policy: Some(PropagationPolicy::Foreground), ..only(uid) };
+        self.delete_with(kind, name, params).await
+    }
+
+    async fn delete_with(&self, kind: Kind, name: &str, params: DeleteParams) -> Result<(), Error> {
+        let request = self.requests(kind).delete(name, &params);
         ignore(&[404, 409], self.write(kind, request).await)
             .map_err(self.failure("delete", kind, name))
     }

@@ -58,6 +58,13 @@ impl Host {
         conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
     }
 
+    /// Its public address, or failing that its private one.
+    pub fn address(&self) -> Option<String> {
+        let addresses = self.0.status.as_ref()?.addresses.as_ref()?;
+        let of_type = |wanted: &str| addresses.iter().find(|address| address.type_ == wanted);
+        of_type("ExternalIP").or(of_type("InternalIP")).map(|address| address.address.clone())
+    }
+
     pub fn is_cordoned(&self) -> bool {
         self.0.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true))
     }

@@ -6,7 +6,9 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::batch::v1::{CronJob, Job};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::Resource;
 use parking_lot::Mutex;
@@ -57,6 +59,9 @@ pub struct Inventory {
     pub services: Listing<Service>,
     pub config_maps: Listing<ConfigMap>,
     pub budgets: Listing<PodDisruptionBudget>,
+    pub network_policies: Listing<NetworkPolicy>,
+    pub cron_jobs: Listing<CronJob>,
+    pub jobs: Listing<Job>,
 }
 
 impl Inventory {
@@ -71,6 +76,9 @@ impl Inventory {
             self.services.refresh(api, Kind::Service),
             self.config_maps.refresh(api, Kind::ConfigMap),
             self.budgets.refresh(api, Kind::Budget),
+            self.network_policies.refresh(api, Kind::NetworkPolicy),
+            self.cron_jobs.refresh(api, Kind::CronJob),
+            self.jobs.refresh(api, Kind::Job),
         )?;
         Ok(())
     }
@@ -93,7 +101,7 @@ impl<K: Resource + Clone + DeserializeOwned> Listing<K> {
         let stale = api.context.freshness.renew(api.names, kind) || self.objects.is_none();
         if stale {
             self.objects = None;
-            self.objects = Some(api.list(kind).await?);
+            self.objects = Some(api.list_matching(kind, &api.names.selector()).await?);
         }
         Ok(stale)
     }

@@ -111,6 +111,8 @@ pub struct ClusterMetrics {
     slots_served: IntGauge,
     slots_remaining: IntGauge,
     slots_planned: IntGauge,
+    /// A vector with no labels, so that the series can be absent.
+    last_backup: IntGaugeVec,
     shard_slots: IntGaugeVec,
     shard_replicas: IntGaugeVec,
     /// Each shard that has series, and the last master that it was seen to have.
@@ -148,6 +150,13 @@ impl ClusterMetrics {
             slots_remaining: add
                 .gauge("cluster_reshard_slots_remaining", "Slots still to move.")?,
             slots_planned: add.gauge("cluster_reshard_slots_planned", "Slots in this reshard.")?,
+            last_backup: add.any(IntGaugeVec::new(
+                Opts::new(
+                    "cluster_backup_last_success_timestamp_seconds",
+                    "When a backup was last completed; 0 before the first.",
+                ),
+                &[],
+            )?)?,
             shard_slots: add.gauges("shard_slots", "Slots that the shard owns.", "shard")?,
             shard_replicas: add.gauges("shard_synced_replicas", "Replicas in sync.", "shard")?,
             shards: HashMap::new(),
@@ -159,7 +168,8 @@ impl ClusterMetrics {
         self.steps.with_label_values(&[kind]).inc();
     }
 
-    pub fn record(&mut self, findings: &Findings, status: &RedisClusterStatus, failed: bool) {
+    pub fn record(&mut self, findings: &Findings, status: &RedisClusterStatus) {
+        let failed = findings.failed();
         self.reconciles.with_label_values(&["ok"]).inc_by((!failed).into());
         self.reconciles.with_label_values(&["error"]).inc_by(failed.into());
         for condition in &status.conditions {
@@ -173,6 +183,13 @@ impl ClusterMetrics {
             status.reshard.as_ref().map_or((0, 0), |r| (r.slots_moved, r.slots_total));
         self.slots_remaining.set(total.saturating_sub(moved).into());
         self.slots_planned.set(total.into());
+        match &status.backup {
+            Some(backup) => {
+                let time = backup.last_success_time.as_ref().map_or(0, |time| time.0.as_second());
+                self.last_backup.with_label_values::<&str>(&[]).set(time);
+            }
+            None => self.last_backup.reset(),
+        }
         if let Some(wanted) = findings.wanted {
             self.masters_desired.set(wanted.masters.into());
             self.replicas_per_master_desired.set(wanted.replicas_per_master.into());

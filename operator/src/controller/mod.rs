@@ -3,14 +3,17 @@
 mod admission;
 mod api;
 mod events;
+mod external;
 mod hosts;
 mod http;
 mod inventory;
+mod jobs;
 mod leader;
 mod metrics;
 mod observe;
 mod reconcile;
 mod record;
+mod reporting;
 mod secrets;
 mod status;
 mod steps;
@@ -99,6 +102,16 @@ impl From<InvalidField> for Error {
 }
 
 impl Error {
+    /// The API server's refusal of an object is the fault of the field that it is built from.
+    fn blame(self, field: &str) -> Self {
+        match &self {
+            Self::Api { source, .. } if api::has_code(source, &[422]) => {
+                InvalidField::new(field, api::explain(source)).into()
+            }
+            _ => self,
+        }
+    }
+
     /// Something went wrong, as opposed to waiting for the user or for Kubernetes.
     fn is_failure(&self) -> bool {
         !matches!(self, Self::InvalidSpec(_) | Self::NameTaken(_) | Self::Predecessor(_))

@@ -7,7 +7,8 @@ use k8s_openapi::api::core::v1::{ContainerStatus, PersistentVolumeClaim, Pod};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::ResourceExt;
 use slotwise_plan::{
-    Address, Facts, Group, Member, MemberId, Observation, Overrides, Process, ProcessState, Volume,
+    Address, Facts, Group, Member, MemberId, Observation, Overrides, Process, ProcessState,
+    RestoreState, Volume,
 };
 
 use super::hosts::{Host, Hosts};
@@ -21,6 +22,7 @@ pub fn observation(
     hosts: &Hosts,
     facts: Facts,
     overrides: Overrides,
+    restore: RestoreState,
 ) -> Observation {
     let (names, revision) = (&blueprint.names, blueprint.revision());
     let blank = |id: MemberId| Member {
@@ -36,7 +38,7 @@ pub fn observation(
         if let Some(id) = names.member_of_pod(&pod.name_any()) {
             let host = host_name(pod).and_then(|name| hosts.get(name));
             members.entry(id).or_insert_with(|| blank(id)).process =
-                Some(process(pod, host, &revision));
+                Some(process(blueprint, pod, host, &revision));
         }
     }
     for claim in inventory.claims.iter() {
@@ -59,7 +61,7 @@ pub fn observation(
         ready_hosts,
         facts,
         overrides,
-        restore: Default::default(),
+        restore,
     }
 }
 
@@ -105,12 +107,13 @@ fn volume(claim: &PersistentVolumeClaim) -> Volume {
     }
 }
 
-fn process(pod: &Pod, host: Option<Host>, revision: &str) -> Process {
+fn process(blueprint: &Blueprint, pod: &Pod, host: Option<Host>, revision: &str) -> Process {
     let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+    let tls_name = blueprint.spec.tls.as_ref().map(|_| blueprint.names.pod_domain(&pod.name_any()));
     Process {
         instance: pod.uid().unwrap_or_default(),
         state: state(pod, host.as_ref().is_some_and(Host::is_ready)),
-        address: ip.map(|ip| Address { ip, port: CLIENT_PORT, tls_name: None }),
+        address: ip.map(|ip| Address { ip, port: CLIENT_PORT, tls_name }),
         host: host_name(pod).cloned(),
         zone: host.as_ref().and_then(Host::zone),
         host_cordoned: host.as_ref().is_some_and(Host::is_cordoned),

@@ -4,30 +4,27 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
-use k8s_openapi::jiff::Timestamp;
 use kube::runtime::controller::Action;
 use kube::{Resource, ResourceExt};
-use slotwise_plan::{Desired, Observation, Overrides, Plan};
+use slotwise_plan::{Desired, NodeAction, Observation, Overrides, Phase, Plan};
 use tracing::{debug, warn};
 
 use super::admission::{Admitted, admit};
 use super::api::{ClusterApi, Kind};
-use super::events::{Announcement, Events};
 use super::inventory::Inventory;
-use super::metrics::ClusterMetrics;
 use super::record::Record;
+use super::reporting::Reporter;
 use super::secrets::Secrets;
-use super::status::{self, Findings, READY, Wanted};
+use super::status::{Findings, Wanted};
 use super::users::UsersGiven;
 use super::watch::Watched;
-use super::{Context, Error, observe, steps, supporting, volumes};
-use crate::crd::RedisClusterStatus;
+use super::{Context, Error, external, jobs, observe, steps, supporting, volumes};
 use crate::nodes::{self, NodeAccess, Nodes};
 use crate::objects::{Blueprint, Credentials, Names, OPERATOR_USER};
 
 /// Every step can be repeated, so a reconcile that hangs is simply abandoned.
 const TIME_LIMIT: Duration = Duration::from_secs(120);
-const FIRST_RETRY: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_millis(500);
 /// Low, because a cluster with one failing step may still need a failover.
 const LAST_RETRY: Duration = Duration::from_secs(5);
 
@@ -38,10 +35,7 @@ pub struct ClusterState {
     secrets: Secrets,
     nodes: Nodes,
     users_given: UsersGiven,
-    events: Events,
-    metrics: ClusterMetrics,
-    /// The status last written, which the watch may not have delivered yet.
-    status: Option<RedisClusterStatus>,
+    reporter: Reporter,
     retry_after: Duration,
 }
 
@@ -53,9 +47,7 @@ impl ClusterState {
             secrets: Secrets::default(),
             nodes: Nodes::default(),
             users_given: UsersGiven::default(),
-            events: Events::default(),
-            metrics: context.metrics.for_cluster(names)?,
-            status: None,
+            reporter: Reporter::new(context.metrics.for_cluster(names)?),
             retry_after: Duration::ZERO,
         })
     }
@@ -81,7 +73,6 @@ pub async fn reconcile(cluster: Arc<Watched>, context: Arc<Context>) -> promethe
         cluster: &cluster,
         state: &mut *state.lock().await,
         findings: Findings::default(),
-        announcements: Vec::new(),
     };
     let recheck_after = pass.run().await;
     context.metrics.time_reconcile(started.elapsed());
@@ -93,7 +84,6 @@ struct Pass<'a> {
     cluster: &'a Watched,
     state: &'a mut ClusterState,
     findings: Findings,
-    announcements: Vec<Announcement>,
 }
 
 impl Pass<'_> {
@@ -109,8 +99,9 @@ impl Pass<'_> {
             }
         };
         let conflicts = self.findings.errors.extract_if(.., |error| error.is_conflict()).count();
-        let mut failed = self.findings.errors.iter().any(Error::is_failure);
-        let reported = tokio::time::timeout(TIME_LIMIT, self.report(failed)).await;
+        let mut failed = self.findings.failed();
+        let report = self.state.reporter.report(&self.api, self.cluster, &self.findings);
+        let reported = tokio::time::timeout(TIME_LIMIT, report).await;
         if let Err(error) = reported.unwrap_or(Err(Error::TimedOut)) {
             warn!(%error, "the status is out of date");
             failed = true;
@@ -127,14 +118,58 @@ impl Pass<'_> {
         self.state.inventory.refresh(&self.api).await?;
         self.wait_for_predecessor()?;
         let stored = Record::read(&self.api, &self.state.inventory, &self.state.uid)?;
+        let (blueprint, desired) = self.spec_in_force(stored.as_ref()).await?;
+        let (access, credentials) = self.sign_in(&blueprint).await?;
+
+        let inventory = &self.state.inventory;
+        let mut observation = observe::observation(
+            &blueprint,
+            inventory,
+            &self.api.context.hosts,
+            stored.as_ref().map(|record| record.facts.clone()).unwrap_or_default(),
+            Overrides::from_annotations(self.cluster.annotations()),
+            jobs::restore_state(&self.api, &blueprint, inventory).await,
+        );
+        self.state.nodes.observe(&access, &mut observation).await;
+        let plan = slotwise_plan::plan(&desired, &observation);
+        self.note(&blueprint, &plan);
+
+        if !desired.paused {
+            let record = Record {
+                cluster_uid: self.state.uid.clone(),
+                pinned_image: blueprint.pinned_image.clone(),
+                spec: blueprint.spec.clone(),
+                facts: plan.facts.clone().unwrap_or_else(|| observation.facts.clone()),
+            };
+            if stored.as_ref() != Some(&record) {
+                record.write(&self.api, &self.state.inventory, &blueprint).await?;
+            }
+            observation.facts = record.facts;
+            self.act(&blueprint, &access, &observation, &plan).await?;
+            self.maintain(&blueprint, &access, credentials.as_ref(), &observation).await;
+        }
+        steps::label_roles(&self.api, &self.state.inventory, &plan.report.roles).await?;
+        Ok(plan.recheck_after)
+    }
+
+    async fn spec_in_force(
+        &mut self,
+        stored: Option<&Record>,
+    ) -> Result<(Blueprint, Desired), Error> {
         let newest = self.cluster.0.as_ref().map(|cluster| &cluster.spec);
         let newest = newest.map_err(|invalid| Error::InvalidSpec(format!("spec: {invalid}")));
         let Admitted { spec, options, refusal } =
-            admit(&self.api.names.cluster, newest, stored.as_ref(), &self.state.inventory).await?;
+            admit(&self.api.names.cluster, newest, stored, &self.state.inventory).await?;
         self.findings.errors.extend(refusal);
-
-        let pinned_image =
-            stored.as_ref().map_or(&self.api.context.node_image, |r| &r.pinned_image);
+        let desired = Desired {
+            masters: spec.replicas,
+            replicas_per_master: spec.replicas_per_master,
+            ephemeral: spec.storage.ephemeral,
+            restore: spec.bootstrap.is_some(),
+            paused: spec.paused,
+            options: options.live(),
+        };
+        let pinned_image = stored.map_or(&self.api.context.node_image, |r| &r.pinned_image);
         let blueprint = Blueprint {
             names: self.api.names.clone(),
             owner: self.owner(),
@@ -143,46 +178,7 @@ impl Pass<'_> {
             restart_options: options.needing_restart().clone(),
             spec,
         };
-        let spec = &blueprint.spec;
-        let desired = Desired {
-            masters: spec.replicas,
-            replicas_per_master: spec.replicas_per_master,
-            ephemeral: spec.storage.ephemeral,
-            restore: false,
-            paused: spec.paused,
-            options: options.live(),
-        };
-        let credentials = self.credentials(&blueprint).await?;
-        let access = node_access(credentials.as_ref());
-
-        let mut observation = observe::observation(
-            &blueprint,
-            &self.state.inventory,
-            &self.api.context.hosts,
-            stored.as_ref().map(|record| record.facts.clone()).unwrap_or_default(),
-            Overrides::from_annotations(self.cluster.annotations()),
-        );
-        self.state.nodes.observe(&access, &mut observation).await;
-        let plan = slotwise_plan::plan(&desired, &observation);
-        self.note(&desired, &plan);
-
-        // While paused, facts are kept current too: a failover must not make them false.
-        let record = Record {
-            cluster_uid: self.state.uid.clone(),
-            pinned_image: blueprint.pinned_image.clone(),
-            spec: spec.clone(),
-            facts: plan.facts.clone().unwrap_or_else(|| observation.facts.clone()),
-        };
-        if stored.as_ref().map_or(!spec.paused, |stored| *stored != record) {
-            record.write(&self.api, &self.state.inventory, &blueprint).await?;
-        }
-        if !spec.paused {
-            observation.facts = record.facts;
-            self.act(&blueprint, &access, &observation, &plan).await?;
-            self.maintain(&blueprint, &access, credentials.as_ref(), &observation).await;
-        }
-        steps::label_roles(&self.api, &self.state.inventory, &plan.report.roles).await?;
-        Ok(plan.recheck_after)
+        Ok((blueprint, desired))
     }
 
     /// The garbage collector is about to delete these, so nothing may be built on them.
@@ -195,7 +191,8 @@ impl Pass<'_> {
         let inventory = &self.state.inventory;
         let sets = inventory.stateful_sets.iter().map(|set| (Kind::StatefulSet, set.meta()));
         let maps = inventory.config_maps.iter().map(|map| (Kind::ConfigMap, map.meta()));
-        for (kind, metadata) in sets.chain(maps) {
+        let jobs = inventory.jobs.iter().map(|job| (Kind::Job, job.meta()));
+        for (kind, metadata) in sets.chain(maps).chain(jobs) {
             if is_foreign(metadata.owner_references.as_deref().unwrap_or_default()) {
                 let name = metadata.name.as_deref().unwrap_or_default();
                 return Err(Error::Predecessor(self.api.describe(kind, name)));
@@ -215,6 +212,23 @@ impl Pass<'_> {
         }
     }
 
+    async fn sign_in(
+        &mut self,
+        blueprint: &Blueprint,
+    ) -> Result<(NodeAccess, Option<Credentials>), Error> {
+        match self.state.secrets.refresh_tls(&self.api, &blueprint.spec).await {
+            Err(error) if self.state.secrets.tls.is_none() => return Err(error),
+            outcome => self.findings.errors.extend(outcome.err()),
+        }
+        let credentials = self.credentials(blueprint).await?;
+        let operator = credentials.as_ref().map(|credentials| nodes::Credentials {
+            username: OPERATOR_USER.to_owned(),
+            password: credentials.operator_password.clone(),
+        });
+        let tls = blueprint.spec.tls.as_ref().and(self.state.secrets.tls.clone());
+        Ok((NodeAccess { credentials: operator, tls }, credentials))
+    }
+
     /// A problem with a user's Secret leaves the users as they were, and the cluster looked after.
     async fn credentials(&mut self, blueprint: &Blueprint) -> Result<Option<Credentials>, Error> {
         let secrets = &mut self.state.secrets;
@@ -232,11 +246,16 @@ impl Pass<'_> {
         }
     }
 
-    fn note(&mut self, desired: &Desired, plan: &Plan) {
+    fn note(&mut self, blueprint: &Blueprint, plan: &Plan) {
+        let spec = &blueprint.spec;
+        self.findings.backup = spec
+            .backup
+            .as_ref()
+            .map(|_| jobs::backup_status(self.api.names, &self.state.inventory));
         let ready_pods =
             self.state.inventory.pods.iter().filter(|pod| observe::is_ready(pod)).count();
         let wanted =
-            Wanted { masters: desired.masters, replicas_per_master: desired.replicas_per_master };
+            Wanted { masters: spec.replicas, replicas_per_master: spec.replicas_per_master };
         self.findings.report = Some(plan.report.clone());
         self.findings.wanted = Some(wanted);
         self.findings.ready_pods = ready_pods.try_into().unwrap_or(u32::MAX);
@@ -256,29 +275,41 @@ impl Pass<'_> {
         plan: &Plan,
     ) -> Result<(), Error> {
         let (api, inventory) = (&self.api, &self.state.inventory);
-        match supporting::sync_essentials(api, blueprint, inventory, observation.facts.phase).await
+        let external = external::survey(blueprint, inventory, &api.context.hosts, observation);
+        match supporting::sync_essentials(
+            api,
+            blueprint,
+            inventory,
+            observation,
+            &external.addresses,
+        )
+        .await
         {
             Err(error) if observation.groups.is_empty() => return Err(error),
             outcome => self.findings.errors.extend(outcome.err()),
         }
         for step in &plan.platform {
             debug!(?step);
-            self.state.metrics.count_step(step.kind());
+            self.state.reporter.metrics.count_step(step.kind());
             self.findings.errors.extend(steps::take(api, blueprint, inventory, step).await.err());
         }
-        for step in &plan.nodes {
-            debug!(?step);
-            self.state.metrics.count_step(step.kind());
+        let mut node_steps = external.steps;
+        node_steps.extend(plan.nodes.iter().cloned());
+        if let Some(pod) = external.unreachable.first() {
+            // Outside clients could not follow slots there.
+            node_steps.retain(|step| !matches!(step.action, NodeAction::Migrate { .. }));
+            self.findings.unfinished =
+                Some(("WaitingForAddresses", format!("{pod} has no external address yet")));
         }
-        let failures = self.state.nodes.act(access, observation, &plan.nodes).await;
+        for step in &node_steps {
+            debug!(?step);
+            self.state.reporter.metrics.count_step(step.kind());
+        }
+        let failures = self.state.nodes.act(access, observation, &node_steps).await;
         self.findings
             .errors
             .extend(failures.iter().map(|failure| Error::Step(failure.to_string())));
-        self.announcements.extend(plan.notices.iter().map(|notice| Announcement {
-            warning: notice.warning,
-            reason: notice.reason.to_owned(),
-            message: notice.message.clone(),
-        }));
+        self.findings.notices.clone_from(&plan.notices);
         Ok(())
     }
 
@@ -290,10 +321,21 @@ impl Pass<'_> {
         credentials: Option<&Credentials>,
         observation: &Observation,
     ) {
-        let ClusterState { inventory, nodes, users_given, .. } = &mut *self.state;
+        let ClusterState { inventory, nodes, secrets, users_given, .. } = &mut *self.state;
         let (api, errors) = (&self.api, &mut self.findings.errors);
         errors.extend(steps::adopt_orphans(api, blueprint, inventory).await.err());
         errors.extend(supporting::sync_others(api, blueprint, inventory, observation).await);
+        let (spec, phase) = (&blueprint.spec, observation.facts.phase);
+        errors.extend(jobs::stop_unwanted_restore(api, blueprint, inventory, phase).await.err());
+        let bootstrap = spec.bootstrap.as_ref().filter(|_| phase != Phase::Formed);
+        for (field, name) in [
+            ("spec.backup.secretName", spec.backup.as_ref().and_then(|b| b.secret_name.as_ref())),
+            ("spec.bootstrap.secretName", bootstrap.and_then(|b| b.secret_name.as_ref())),
+        ] {
+            if let Some(name) = name {
+                errors.extend(secrets.check_exists(api, field, name).await.err());
+            }
+        }
         if let Some(credentials) = credentials {
             errors.extend(
                 users_given
@@ -314,59 +356,4 @@ impl Pass<'_> {
             Err(error) => errors.push(error),
         }
     }
-
-    async fn report(&mut self, failed: bool) -> Result<(), Error> {
-        let published =
-            self.cluster.0.as_ref().ok().map(|cluster| cluster.status.clone().unwrap_or_default());
-        let previous = self.state.status.clone().or_else(|| published.clone()).unwrap_or_default();
-        // Whole seconds, as the API server stores them.
-        let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
-        let status = status::compose(
-            self.api.names,
-            self.cluster.meta().generation,
-            &previous,
-            &self.findings,
-            now,
-        );
-        self.state.metrics.record(&self.findings, &status, failed);
-        if status != previous || published.is_some_and(|published| published != status) {
-            self.api.merge_status(status::as_merge_patch(&status)).await?;
-        }
-        self.announce(&previous, &status).await;
-        self.state.status = Some(status);
-        Ok(())
-    }
-
-    async fn announce(&mut self, previous: &RedisClusterStatus, status: &RedisClusterStatus) {
-        let before = status::condition(previous, READY).map(|ready| &ready.reason);
-        let change = status::condition(status, READY).filter(|ready| Some(&ready.reason) != before);
-        let errors = &self.findings.errors;
-        if let Some(ready) =
-            change.filter(|ready| errors.iter().all(|e| e.reason() != ready.reason))
-        {
-            let (reason, message) = (ready.reason.clone(), ready.message.clone());
-            let unavailable = status.replicas > 0 && status.slots < slotwise_plan::SLOT_COUNT;
-            self.announcements.push(Announcement { warning: unavailable, reason, message });
-        }
-        self.announcements.extend(errors.iter().take(3).map(|error| Announcement {
-            warning: true,
-            reason: error.reason().to_owned(),
-            message: error.to_string(),
-        }));
-        let reference = self.cluster.object_ref(&());
-        for announcement in std::mem::take(&mut self.announcements) {
-            self.state.events.publish(&self.api, &reference, announcement).await;
-        }
-        if change.is_some_and(|ready| ready.status == "True") {
-            self.state.events.start_afresh();
-        }
-    }
-}
-
-fn node_access(credentials: Option<&Credentials>) -> NodeAccess {
-    let credentials = credentials.map(|credentials| nodes::Credentials {
-        username: OPERATOR_USER.to_owned(),
-        password: credentials.operator_password.clone(),
-    });
-    NodeAccess { credentials, tls: None }
 }

@@ -8,8 +8,9 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
 use super::Error;
 use super::api::{ClusterApi, Kind};
-use crate::crd::InvalidField;
-use crate::objects::{Account, Blueprint, Credentials, PASSWORD_KEY, random_password};
+use crate::crd::{InvalidField, RedisClusterSpec};
+use crate::nodes::TlsFiles;
+use crate::objects::{Account, Blueprint, Credentials, PASSWORD_KEY, TLS_KEYS, random_password};
 
 /// How long a change to a Secret can go unnoticed.
 const POLL_INTERVAL: Duration = Duration::from_secs(10);
@@ -19,6 +20,7 @@ pub struct Secrets {
     recent: HashMap<String, (Instant, Secret)>,
     /// Running nodes know these, so they are written again if their Secret is deleted.
     last_known: Option<Credentials>,
+    pub tls: Option<TlsFiles>,
 }
 
 impl Secrets {
@@ -83,11 +85,49 @@ impl Secrets {
                 Some(self.value(api, "spec.auth", &name, PASSWORD_KEY).await?)
             }
         };
-        Ok(vec![Account::default_user(password)])
+        let mut accounts = vec![Account::default_user(password)];
+        for (index, user) in auth.users.iter().enumerate() {
+            let field = format!("spec.auth.users[{index}].secretName");
+            let password = Some(self.value(api, &field, &user.secret_name, PASSWORD_KEY).await?);
+            accounts.push(Account { name: user.name.clone(), rules: user.rules.clone(), password });
+        }
+        Ok(accounts)
+    }
+
+    /// The certificate files last read stay in use while their Secret is unusable.
+    pub async fn refresh_tls(
+        &mut self,
+        api: &ClusterApi<'_>,
+        spec: &RedisClusterSpec,
+    ) -> Result<(), Error> {
+        if let Some(tls) = &spec.tls {
+            let mut files = TLS_KEYS.map(|_| Vec::new());
+            for (file, key) in files.iter_mut().zip(TLS_KEYS) {
+                *file = self.value(api, "spec.tls.secretName", &tls.secret_name, key).await?;
+            }
+            let [ca, cert, key] = files;
+            self.tls = Some(TlsFiles { ca, cert, key });
+        }
+        Ok(())
+    }
+
+    /// A Job whose Secret is missing would wait for it without a word.
+    pub async fn check_exists(
+        &mut self,
+        api: &ClusterApi<'_>,
+        field: &str,
+        name: &str,
+    ) -> Result<(), Error> {
+        match self.read(api, name).await? {
+            Some(_) => Ok(()),
+            None => {
+                Err(InvalidField::new(field, format_args!("Secret {name} does not exist")).into())
+            }
+        }
     }
 
     /// One key of a Secret that `field` names.
-    pub async fn value(
+    async fn value(
         &mut self,
         api: &ClusterApi<'_>,
         field: &str,

@@ -3,10 +3,10 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 use serde_json::{Value, json};
-use slotwise_plan::{Reason, Report};
+use slotwise_plan::{Notice, Reason, Report};
 
 use super::Error;
-use crate::crd::{RedisClusterStatus, ReshardStatus, ShardStatus};
+use crate::crd::{BackupStatus, RedisClusterStatus, ReshardStatus, ShardStatus};
 use crate::objects::Names;
 
 pub const READY: &str = "Ready";
@@ -20,9 +20,29 @@ pub struct Findings {
     pub report: Option<Report>,
     pub wanted: Option<Wanted>,
     pub ready_pods: u32,
+    /// What the backups' Jobs show, if the spec asks for backups.
+    pub backup: Option<BackupStatus>,
     /// Work of the controller's own that is under way: a reason and a message.
     pub unfinished: Option<(&'static str, String)>,
     pub errors: Vec<Error>,
+    pub notices: Vec<Notice>,
+}
+
+impl Findings {
+    pub fn failed(&self) -> bool {
+        self.errors.iter().any(Error::is_failure)
+    }
+}
+
+pub fn needs_user(reason: Reason) -> bool {
+    matches!(
+        reason,
+        Reason::DataLost
+            | Reason::ConfirmationNeeded
+            | Reason::InvalidSpec
+            | Reason::RestoreFailed
+            | Reason::ScaleInHeld
+    )
 }
 
 #[derive(Clone, Copy)]
@@ -95,6 +115,12 @@ pub fn compose(
         status.pods =
             findings.wanted.map(|wanted| format!("{}/{}", findings.ready_pods, wanted.pods()));
         status.slots = report.slots_served;
+        // Jobs are deleted in time, so what they showed is carried forward.
+        let earlier = previous.backup.clone().unwrap_or_default();
+        status.backup = findings.backup.clone().map(|seen| BackupStatus {
+            last_success_time: seen.last_success_time.max(earlier.last_success_time),
+            last_failure_time: seen.last_failure_time.max(earlier.last_failure_time),
+        });
         status.reshard = reshard(previous.reshard.as_ref(), report.slots_to_move);
         status.shards = (report.shards.iter())
             .map(|shard| ShardStatus {
@@ -161,7 +187,7 @@ pub fn shorten(mut message: String) -> String {
 
 /// A merge patch removes a field only by naming it.
 pub fn as_merge_patch(status: &RedisClusterStatus) -> Value {
-    let mut patch = json!({"shards": null, "reshard": null});
+    let mut patch = json!({"shards": null, "reshard": null, "backup": null});
     if let (Some(patch), Value::Object(present)) = (patch.as_object_mut(), json!(status)) {
         patch.extend(present);
     }

@@ -49,9 +49,13 @@ pub async fn take(
         PlatformStep::DeleteVolume { member, uid } => {
             api.delete(Kind::Claim, &names.claim(*member), uid).await
         }
-        PlatformStep::StartRestore => {
-            Err(Error::Step("the spec names nothing to restore".to_owned()))
-        }
+        PlatformStep::StartRestore => match blueprint.restore_job() {
+            Some(job) => {
+                api.check_name_is_free(Kind::Job, &job.name_any()).await?;
+                api.store(Kind::Job, &job).await.map_err(|error| error.blame("spec.bootstrap"))
+            }
+            None => Ok(()),
+        },
     }
 }
 

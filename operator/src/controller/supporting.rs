@@ -1,15 +1,17 @@
 //! The objects that follow from the spec alone, with no planning. Each is written only when it differs.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use kube::{Resource, ResourceExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use slotwise_plan::{Observation, Phase};
+use slotwise_plan::{MemberId, Observation, Phase};
 
-use super::Error;
 use super::api::{ClusterApi, Kind};
 use super::inventory::{Inventory, Listing};
-use crate::objects::{Blueprint, fingerprint};
+use super::{Error, jobs};
+use crate::objects::{Blueprint, ExternalAddress, fingerprint};
 
 /// The fingerprint of what was last applied. Comparing fields cannot notice one that is no longer wanted.
 const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
@@ -19,11 +21,20 @@ pub async fn sync_essentials(
     api: &ClusterApi<'_>,
     blueprint: &Blueprint,
     inventory: &Inventory,
-    phase: Phase,
+    observation: &Observation,
+    external: &BTreeMap<String, ExternalAddress>,
 ) -> Result<(), Error> {
-    sync(api, Kind::ConfigMap, vec![blueprint.config_map()], &inventory.config_maps).await?;
-    let services =
-        vec![blueprint.nodes_service(), blueprint.client_service(phase == Phase::Formed)];
+    sync(api, Kind::ConfigMap, vec![blueprint.config_map(external)], &inventory.config_maps)
+        .await?;
+    let open = is_open(api, inventory, observation);
+    let pods = observation.groups.iter().flat_map(|(&shard, group)| {
+        (0..group.size).map(move |ordinal| api.names.pod(MemberId { shard, ordinal }))
+    });
+    // A pod on its way out keeps its address until it is gone.
+    let running = observation.members.iter().filter(|member| member.process.is_some());
+    let pods: BTreeSet<_> = pods.chain(running.map(|member| member.name.clone())).collect();
+    let mut services = vec![blueprint.nodes_service(), blueprint.client_service(open)];
+    services.extend(blueprint.external_services(pods.into_iter(), open));
     sync(api, Kind::Service, services, &inventory.services).await
 }
 
@@ -37,8 +48,21 @@ pub async fn sync_others(
         .groups
         .iter()
         .map(|(shard, group)| blueprint.disruption_budget(*shard, group.size));
-    let outcomes = [sync(api, Kind::Budget, budgets.collect(), &inventory.budgets).await];
+    let policy = blueprint.network_policy(api.context.client.default_namespace());
+    // A backup of a half-restored cluster could make a good one be pruned.
+    let backup = blueprint.backup_cron_job().filter(|_| is_open(api, inventory, observation));
+    let outcomes = [
+        sync(api, Kind::Budget, budgets.collect(), &inventory.budgets).await,
+        (sync(api, Kind::NetworkPolicy, Vec::from_iter(policy), &inventory.network_policies).await)
+            .map_err(|error| error.blame("spec.networkPolicy")),
+        (sync(api, Kind::CronJob, Vec::from_iter(backup), &inventory.cron_jobs).await)
+            .map_err(|error| error.blame("spec.backup")),
+    ];
     outcomes.into_iter().filter_map(Result::err).collect()
+}
+
+fn is_open(api: &ClusterApi, inventory: &Inventory, observation: &Observation) -> bool {
+    observation.facts.phase == Phase::Formed && !jobs::restore_is_unfinished(api.names, inventory)
 }
 
 /// Applies what is `wanted`, and deletes what was applied earlier and is not.

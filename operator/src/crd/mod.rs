@@ -2,6 +2,7 @@
 //! schema's descriptions, `kubectl explain` and docs/rediscluster.md.
 
 mod definition;
+mod features;
 mod quantity;
 #[cfg(test)]
 mod reference;
@@ -10,6 +11,7 @@ mod status;
 mod validation;
 
 pub use definition::{definition, definition_yaml};
+pub use features::*;
 pub use quantity::{InvalidQuantity, Quantity};
 pub use spec::*;
 pub use status::*;

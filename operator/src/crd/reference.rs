@@ -8,7 +8,8 @@ use serde_json::Value;
 use super::{definition, definition_yaml};
 
 /// Fields whose insides Kubernetes documents.
-const BORROWED: [&str; 4] = ["affinity", "tolerations", "imagePullSecrets", "conditions"];
+const BORROWED: [&str; 6] =
+    ["affinity", "clients", "securityContext", "tolerations", "imagePullSecrets", "conditions"];
 
 fn reference_page() -> String {
     let definition = serde_json::to_value(definition()).unwrap();

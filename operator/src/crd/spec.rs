@@ -4,12 +4,15 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 
-use k8s_openapi::api::core::v1::{Affinity, LocalObjectReference, Toleration};
+use k8s_openapi::api::core::v1::{Affinity, LocalObjectReference, PodSecurityContext, Toleration};
 use kube::CustomResource;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_MASTERS, MAX_REPLICAS_PER_MASTER, Quantity, RedisClusterStatus};
+use super::{
+    Backup, Bootstrap, Durability, ExternalAccess, MAX_MASTERS, MAX_REPLICAS_PER_MASTER,
+    NetworkPolicySpec, Quantity, RedisClusterStatus, Tls, UserSpec,
+};
 
 /// The cluster that is wanted. Every field is optional.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -50,9 +53,29 @@ pub struct RedisClusterSpec {
     /// change live does so with no restart; removing one restores its default.
     #[serde(skip_serializing_if = "is_default")]
     pub config: BTreeMap<String, OptionValue>,
+    /// `replicated` acknowledges a write only once every in-sync replica has it, so that a failover
+    /// loses none. It can change on a running cluster. Default: `async`, as in Redis.
+    #[serde(skip_serializing_if = "is_default")]
+    pub durability: Durability,
     /// How clients sign in. Default: with the generated password in Secret `NAME-auth`.
     #[serde(skip_serializing_if = "is_default")]
     pub auth: Auth,
+    /// Encrypts clients' connections, replication and the bus. It can be set only when the cluster is created.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+    /// Creates a NetworkPolicy that admits only the cluster's own pods to the bus. `{}` turns it on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network_policy: Option<NetworkPolicySpec>,
+    /// Gives each pod an address outside Kubernetes. Clients start at Service `NAME-external`.
+    /// Adding or removing it replaces the pods one at a time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub external_access: Option<ExternalAccess>,
+    /// Takes backups through CronJob `NAME-backup`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Backup>,
+    /// Fills a new cluster before clients are let in. It runs once, and never over existing data.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<Bootstrap>,
     /// Scheduling and metadata of the nodes' pods. A change replaces the pods one at a time.
     #[serde(skip_serializing_if = "is_default")]
     pub pod_options: PodOptions,
@@ -71,7 +94,13 @@ impl Default for RedisClusterSpec {
             resources: Resources::default(),
             storage: Storage::default(),
             config: BTreeMap::new(),
+            durability: Durability::default(),
             auth: Auth::default(),
+            tls: None,
+            network_policy: None,
+            external_access: None,
+            backup: None,
+            bootstrap: None,
             pod_options: PodOptions::default(),
             paused: false,
         }
@@ -131,11 +160,14 @@ pub struct Auth {
     /// How long a password keeps working after its Secret has changed.
     #[schemars(range(min = 0, max = 2_592_000))]
     pub grace_period_seconds: u32,
+    /// Further users. Users that are created on the nodes by other means do not last.
+    #[serde(skip_serializing_if = "is_default")]
+    pub users: Vec<UserSpec>,
 }
 
 impl Default for Auth {
     fn default() -> Self {
-        Self { enabled: true, secret_name: None, grace_period_seconds: 3600 }
+        Self { enabled: true, secret_name: None, grace_period_seconds: 3600, users: Vec::new() }
     }
 }
 
@@ -164,6 +196,9 @@ pub struct PodOptions {
     /// Secrets for pulling the image, as in a Pod.
     #[serde(skip_serializing_if = "is_default")]
     pub image_pull_secrets: Vec<LocalObjectReference>,
+    /// Replaces the pods' security context, as in a Pod: for platforms that assign user IDs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub security_context: Option<PodSecurityContext>,
 }
 
 /// A node option's value. It displays as the node reads it: YAML turns `yes` into a boolean.

@@ -1,6 +1,6 @@
 //! What the operator reports. Nothing is ever decided from it: the nodes are the record.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +29,9 @@ pub struct RedisClusterStatus {
     /// Present while slots are moving.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reshard: Option<ReshardStatus>,
+    /// Present with `spec.backup`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupStatus>,
     /// `Available`: every slot is served. `Ready`: the cluster also matches the spec; when false, it
     /// says what is being done or what you must do. `Degraded`: a shard lacks a synced replica, or
     /// its copies share a host.
@@ -62,4 +65,15 @@ pub struct ReshardStatus {
     pub slots_moved: u32,
     /// Slots to move in all.
     pub slots_total: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct BackupStatus {
+    /// When a backup was last completed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_success_time: Option<Time>,
+    /// When a backup's Job last gave up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_failure_time: Option<Time>,
 }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use super::{
     Auth, MAX_MASTERS, MAX_NAME_LENGTH, MAX_REPLICAS_PER_MASTER, OptionValue, PodOptions,
-    RedisClusterSpec, Resources, TERMINATION_GRACE_SECONDS,
+    RedisClusterSpec, Resources, TERMINATION_GRACE_SECONDS, UserSpec,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -76,6 +76,11 @@ pub fn validate(name: &str, spec: &RedisClusterSpec) -> Verdict {
     })?;
     validate_resources(&spec.resources)?;
     validate_auth(&spec.auth)?;
+    validate_reference(
+        "spec.tls.secretName",
+        spec.tls.as_ref().map(|tls| tls.secret_name.as_str()),
+    )?;
+    validate_transfers(spec)?;
     validate_pod_options(&spec.pod_options)
 }
 
@@ -84,6 +89,12 @@ pub fn validate_change(old: &RedisClusterSpec, new: &RedisClusterSpec) -> Verdic
     let fixed = |was: &dyn Display| {
         format!("cannot change while the cluster has pods or volumes; it was {was}")
     };
+    require(
+        old.tls.is_some() == new.tls.is_some(),
+        "spec.tls",
+        "cannot be turned on or off, because nodes with and without TLS cannot hand over to each other; \
+         create a new cluster, and fill it with spec.bootstrap",
+    )?;
     require(
         old.storage.ephemeral == new.storage.ephemeral,
         "spec.storage.ephemeral",
@@ -127,7 +138,97 @@ fn validate_auth(auth: &Auth) -> Verdict {
         "spec.auth.secretName",
         "has no effect while spec.auth.enabled is false; remove one of them",
     )?;
-    validate_reference("spec.auth.secretName", auth.secret_name.as_deref())
+    validate_reference("spec.auth.secretName", auth.secret_name.as_deref())?;
+    for (index, user) in auth.users.iter().enumerate() {
+        let field = format!("spec.auth.users[{index}]");
+        let is_first = auth.users.iter().take(index).all(|other| other.name != user.name);
+        require(is_first, format_args!("{field}.name"), "is listed twice")?;
+        validate_user(&field, user)?;
+    }
+    Ok(())
+}
+
+/// The node judges what the rules mean. This keeps passwords out of them.
+fn validate_user(field: &str, user: &UserSpec) -> Verdict {
+    let name = format!("{field}.name");
+    require(
+        user.name.starts_with(char::is_alphanumeric)
+            && user.name.bytes().all(|b| b.is_ascii_graphic()),
+        &name,
+        "must start with a letter or a digit, and hold only printable ASCII with no spaces",
+    )?;
+    require(user.name != "default" && !user.name.starts_with("slotwise-"), &name, "is reserved")?;
+    let is_permission = |rule: &str| {
+        !rule.starts_with(['>', '<', '#', '!'])
+            && !rule.starts_with("--")
+            && !rule.contains(char::is_control)
+            && !["nopass", "resetpass", "reset"].iter().any(|word| rule.eq_ignore_ascii_case(word))
+    };
+    require(
+        user.rules.split_whitespace().all(is_permission),
+        format_args!("{field}.rules"),
+        "may hold only permissions; the password comes from secretName",
+    )?;
+    validate_reference(format_args!("{field}.secretName"), Some(&user.secret_name))
+}
+
+fn validate_transfers(spec: &RedisClusterSpec) -> Verdict {
+    if let Some(backup) = &spec.backup {
+        validate_url(
+            "spec.backup.url",
+            &backup.url,
+            &["s3", "gs", "az"],
+            slotwise_transfer::check_backup_url,
+        )?;
+        require(
+            backup.schedule.starts_with('@') || backup.schedule.split_whitespace().count() == 5,
+            "spec.backup.schedule",
+            "must have five fields, such as \"0 3 * * *\"",
+        )?;
+        validate_reference("spec.backup.secretName", backup.secret_name.as_deref())?;
+        validate_reference(
+            "spec.backup.serviceAccountName",
+            backup.service_account_name.as_deref(),
+        )?;
+    }
+    if let Some(bootstrap) = &spec.bootstrap {
+        let schemes = ["s3", "gs", "az", "redis", "rediss"];
+        validate_url(
+            "spec.bootstrap.from",
+            &bootstrap.from,
+            &schemes,
+            slotwise_transfer::check_import_url,
+        )?;
+        validate_reference("spec.bootstrap.secretName", bootstrap.secret_name.as_deref())?;
+        validate_reference(
+            "spec.bootstrap.serviceAccountName",
+            bootstrap.service_account_name.as_deref(),
+        )?;
+    }
+    Ok(())
+}
+
+/// No folders: a Job's own files end with its pod.
+fn validate_url(
+    field: &str,
+    url: &str,
+    schemes: &[&str],
+    check: fn(&str) -> Result<(), String>,
+) -> Verdict {
+    let (scheme, rest) = url.split_once("://").unwrap_or_default();
+    require(
+        schemes.contains(&scheme),
+        field,
+        format_args!("must start with {}://", schemes.join("://, ")),
+    )?;
+    // The URL becomes a pod's argument, which anyone who can list pods can read.
+    let has_credentials = rest.split('/').next().is_some_and(|host| host.contains('@'));
+    require(
+        !has_credentials,
+        field,
+        "must hold no credentials; put them in the Secret of secretName",
+    )?;
+    check(url).map_err(|problem| InvalidField::new(field, problem))
 }
 
 /// A StatefulSet accepts some of these, and then fails to create the pod that a roll has removed.
@@ -212,6 +313,22 @@ mod tests {
             ("resources: {limits: {cpu: 500m}, requests: {cpu: 1}}", "spec.resources.requests.cpu"),
             ("auth: {enabled: false, secretName: mine}", "spec.auth.secretName"),
             ("auth: {secretName: ../other}", "spec.auth.secretName"),
+            (
+                "auth: {users: [{name: default, rules: +get, secretName: s}]}",
+                "spec.auth.users[0].name",
+            ),
+            (
+                "auth: {users: [{name: a, rules: '+get >pw', secretName: s}]}",
+                "spec.auth.users[0].rules",
+            ),
+            (
+                "auth: {users: [{name: a, rules: NoPass, secretName: s}]}",
+                "spec.auth.users[0].rules",
+            ),
+            ("backup: {schedule: daily, url: 's3://bucket/a'}", "spec.backup.schedule"),
+            ("backup: {schedule: '@daily', url: /tmp/a}", "spec.backup.url"),
+            ("bootstrap: {from: 'redis://a:secret@old'}", "spec.bootstrap.from"),
+            ("bootstrap: {from: 'redis://old/3'}", "spec.bootstrap.from"),
             ("podOptions: {labels: {team: a b}}", "spec.podOptions.labels.team"),
             (
                 "podOptions: {labels: {slotwise.dev/role: a}}",
@@ -232,9 +349,10 @@ mod tests {
     }
 
     #[test]
-    fn the_kind_of_storage_cannot_change_but_its_size_can() {
+    fn tls_and_the_kind_of_storage_cannot_change_but_its_size_can() {
         let change = |yaml| validate_change(&spec("{}"), &spec(yaml)).map_err(|error| error.field);
         assert_eq!(change("storage: {size: 2Gi}"), Ok(()));
+        assert_eq!(change("tls: {secretName: a}"), Err("spec.tls".into()));
         assert_eq!(change("storage: {ephemeral: true}"), Err("spec.storage.ephemeral".into()));
         assert_eq!(
             change("storage: {storageClassName: a}"),

@@ -43,7 +43,8 @@ impl Manifest {
     async fn check(bytes: &[u8]) -> anyhow::Result<Self> {
         let Decoded { name, annotations, spec, given } = decode(bytes)?;
         let ephemeral = spec.storage.ephemeral;
-        let options = options::check(&spec.node_options(), "async", ephemeral).await?;
+        let options =
+            options::check(&spec.node_options(), spec.durability.as_str(), ephemeral).await?;
         let memory_limit = spec.resources.limits.get("memory").map(|it| it.whole_units());
         let mut kubernetes_only = Vec::new();
         list_kubernetes_only("spec", &given, &mut kubernetes_only);

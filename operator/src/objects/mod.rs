@@ -2,7 +2,9 @@
 
 mod config;
 mod credentials;
+mod jobs;
 mod names;
+mod network_policy;
 mod pod;
 mod services;
 mod shard;
@@ -11,9 +13,10 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta, OwnerReference};
 use ring::digest::{SHA256, digest};
 
+pub use config::ExternalAddress;
 pub use credentials::{
     Account, Credentials, NoRandomness, OPERATOR_USER, PASSWORD_KEY, User, random_password,
 };
@@ -25,6 +28,10 @@ use crate::crd::RedisClusterSpec;
 pub const CLIENT_PORT: u16 = 6379;
 const BUS_PORT: u16 = CLIENT_PORT + 10_000;
 const METRICS_PORT: u16 = 9121;
+/// Clients that come in here are told outside addresses: a NodePort hides who they are.
+const EXTERNAL_PORT: u16 = 6380;
+/// The authority, the certificate and its key, as cert-manager names them.
+pub const TLS_KEYS: [&str; 3] = ["ca.crt", "tls.crt", "tls.key"];
 
 /// Everything that a cluster's objects are built from.
 pub struct Blueprint {
@@ -61,4 +68,8 @@ pub fn fingerprint(value: &serde_json::Value) -> String {
 /// The API server drops empty collections, so sending one would look like a lasting difference.
 fn unless_empty<T: Default + PartialEq>(collection: T) -> Option<T> {
     (collection != T::default()).then_some(collection)
+}
+
+fn matching(labels: BTreeMap<String, String>) -> LabelSelector {
+    LabelSelector { match_labels: Some(labels), match_expressions: None }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use slotwise_plan::{MemberId, ShardId};
 
-const NAME_LABEL: &str = "app.kubernetes.io/name";
+pub(super) const NAME_LABEL: &str = "app.kubernetes.io/name";
 const MANAGER_LABEL: &str = "app.kubernetes.io/managed-by";
 const SHARD_LABEL: &str = "slotwise.dev/shard";
 pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
@@ -36,6 +36,27 @@ impl Names {
     /// Pods' resolvers complete it, so the cluster's DNS domain need not be known.
     pub fn nodes_domain(&self) -> String {
         format!("{}.{}.svc", self.nodes_service(), self.namespace)
+    }
+
+    pub fn client_domain(&self) -> String {
+        format!("{}.{}.svc", self.client_service(), self.namespace)
+    }
+
+    pub fn pod_domain(&self, pod: &str) -> String {
+        format!("{pod}.{}", self.nodes_domain())
+    }
+
+    /// For one pod or, given the cluster's name, for any.
+    pub fn external_service(&self, target: &str) -> String {
+        format!("{target}-external")
+    }
+
+    pub fn backup(&self) -> String {
+        format!("{}-backup", self.cluster)
+    }
+
+    pub fn restore(&self) -> String {
+        format!("{}-restore", self.cluster)
     }
 
     pub fn config(&self) -> String {
@@ -100,6 +121,13 @@ impl Names {
     pub(super) fn match_labels(&self) -> BTreeMap<String, String> {
         [(NAME_LABEL.into(), "slotwise".into()), (INSTANCE_LABEL.into(), self.cluster.clone())]
             .into()
+    }
+
+    /// Not those of the nodes, which Services and PodMonitors select.
+    pub(super) fn job_pod_labels(&self) -> BTreeMap<String, String> {
+        let mut labels = self.match_labels();
+        labels.insert(NAME_LABEL.into(), "slotwise-transfer".into());
+        labels
     }
 
     pub(super) fn shard_labels(&self, shard: ShardId) -> BTreeMap<String, String> {

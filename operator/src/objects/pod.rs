@@ -10,7 +10,7 @@ use k8s_openapi::api::core::v1::{
     WeightedPodAffinityTerm,
 };
 use k8s_openapi::apimachinery::pkg::api::resource;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use serde_json::json;
 use slotwise_plan::{ShardId, maxmemory_for};
@@ -19,7 +19,8 @@ use super::config::CONFIG_FILE;
 use super::credentials::{AUTH_FILE, BUS_SECRET_KEY};
 use super::names::DATA_VOLUME;
 use super::{
-    BUS_PORT, Blueprint, CLIENT_PORT, METRICS_PORT, REVISION_ANNOTATION, fingerprint, unless_empty,
+    BUS_PORT, Blueprint, CLIENT_PORT, EXTERNAL_PORT, METRICS_PORT, REVISION_ANNOTATION, TLS_KEYS,
+    fingerprint, matching, unless_empty,
 };
 use crate::crd::{Quantity, TERMINATION_GRACE_SECONDS};
 
@@ -27,6 +28,7 @@ pub const CONTAINER: &str = "node";
 pub(super) const DATA_FOLDER: &str = "/data";
 const CONFIG_FOLDER: &str = "/etc/slotwise/config";
 pub(super) const SECRETS_FOLDER: &str = "/etc/slotwise/secrets";
+pub(super) const TLS_FOLDER: &str = "/etc/slotwise/tls";
 /// The image's `nonroot` user.
 const USER_ID: i64 = 65_532;
 
@@ -38,12 +40,20 @@ impl Blueprint {
     /// Differs exactly when pods must be replaced. It covers only what the user set, so that a new
     /// operator, which may write templates differently, restarts nothing.
     pub fn revision(&self) -> String {
-        fingerprint(&json!({
+        let mut set = json!({
             "image": self.image(),
             "resources": self.spec.resources,
             "podOptions": self.spec.pod_options,
             "options": self.restart_options,
-        }))
+        });
+        // A field joins only when it is set, so that adding one here changes no existing revision.
+        if let Some(tls) = &self.spec.tls {
+            set["tls"] = json!(tls);
+        }
+        if self.spec.external_access.is_some() {
+            set["externalAccess"] = json!(true);
+        }
+        fingerprint(&set)
     }
 
     pub fn pod_template(&self, shard: ShardId) -> PodTemplateSpec {
@@ -74,18 +84,9 @@ impl Blueprint {
         PodSpec {
             automount_service_account_token: Some(false),
             enable_service_links: Some(false),
-            security_context: Some(PodSecurityContext {
-                run_as_non_root: Some(true),
-                run_as_user: Some(USER_ID),
-                run_as_group: Some(USER_ID),
-                fs_group: Some(USER_ID),
-                fs_group_change_policy: Some("OnRootMismatch".to_owned()),
-                seccomp_profile: Some(SeccompProfile {
-                    type_: "RuntimeDefault".to_owned(),
-                    localhost_profile: None,
-                }),
-                ..Default::default()
-            }),
+            security_context: Some(
+                options.security_context.clone().unwrap_or_else(restricted_context),
+            ),
             node_selector: unless_empty(options.node_selector.clone()),
             tolerations: unless_empty(options.tolerations.clone()),
             priority_class_name: options.priority_class_name.clone(),
@@ -111,24 +112,27 @@ impl Blueprint {
     }
 
     fn node_container(&self) -> Container {
-        let ports = [("redis", CLIENT_PORT), ("bus", BUS_PORT), ("metrics", METRICS_PORT)];
+        let mut ports = vec![("redis", CLIENT_PORT), ("bus", BUS_PORT), ("metrics", METRICS_PORT)];
+        ports.extend(self.spec.external_access.as_ref().map(|_| ("external", EXTERNAL_PORT)));
+        let mut mounts = vec![
+            VolumeMount { read_only: None, ..mount(DATA_VOLUME, DATA_FOLDER) },
+            mount("config", CONFIG_FOLDER),
+            mount("secrets", SECRETS_FOLDER),
+        ];
+        mounts.extend(self.spec.tls.as_ref().map(|_| mount("tls", TLS_FOLDER)));
         Container {
             args: Some(self.arguments()),
             env: Some(vec![
                 own_field("POD_NAME", "metadata.name"),
                 own_field("POD_IP", "status.podIP"),
             ]),
-            ports: Some(ports.map(container_port).into()),
+            ports: Some(ports.into_iter().map(container_port).collect()),
             resources: Some(ResourceRequirements {
                 requests: amounts(&self.spec.resources.requests),
                 limits: amounts(&self.spec.resources.limits),
                 claims: None,
             }),
-            volume_mounts: Some(vec![
-                VolumeMount { read_only: None, ..mount(DATA_VOLUME, DATA_FOLDER) },
-                mount("config", CONFIG_FOLDER),
-                mount("secrets", SECRETS_FOLDER),
-            ]),
+            volume_mounts: Some(mounts),
             readiness_probe: Some(probe("/readyz", 2, 2)),
             // A restart costs a reload, so only a node that has been stuck for a minute is killed.
             liveness_probe: Some(probe("/healthz", 10, 6)),
@@ -147,8 +151,14 @@ impl Blueprint {
             ("cluster-announce-ip", "$(POD_IP)".to_owned()),
             ("cluster-announce-human-nodename", "$(POD_NAME)".to_owned()),
         ]);
-        // The kubelet expands `$(NAME)` in arguments, and reads `$$` as `$`.
-        let literal = |value: &str| value.replace('$', "$$");
+        if self.spec.tls.is_some() {
+            options.push(("cluster-announce-hostname", self.names.pod_domain("$(POD_NAME)")));
+        }
+        if self.spec.external_access.is_some() {
+            options.push(("external-port", EXTERNAL_PORT.to_string()));
+            // A pattern, because the file exists only once the pod has an outside address.
+            options.push(("include", format!("{CONFIG_FOLDER}/$(POD_NAME).con[f]")));
+        }
         options.extend(
             self.restart_options.iter().map(|(name, value)| (name.as_str(), literal(value))),
         );
@@ -161,6 +171,7 @@ impl Blueprint {
             Volume { name: "config".to_owned(), config_map: Some(config), ..Default::default() },
             secret_volume("secrets", self.names.internal_secret(), &[AUTH_FILE, BUS_SECRET_KEY]),
         ];
+        volumes.extend(self.tls_volume());
         if self.spec.storage.ephemeral {
             volumes.push(Volume {
                 name: DATA_VOLUME.to_owned(),
@@ -169,6 +180,10 @@ impl Blueprint {
             });
         }
         volumes
+    }
+
+    pub(super) fn tls_volume(&self) -> Option<Volume> {
+        Some(secret_volume("tls", self.spec.tls.as_ref()?.secret_name.clone(), &TLS_KEYS))
     }
 
     /// Preferred rather than required, so that a cluster also runs on one host. Keeping a shard's
@@ -180,10 +195,7 @@ impl Blueprint {
                     weight,
                     pod_affinity_term: PodAffinityTerm {
                         topology_key: key.to_owned(),
-                        label_selector: Some(LabelSelector {
-                            match_labels: Some(labels.clone()),
-                            match_expressions: None,
-                        }),
+                        label_selector: Some(matching(labels.clone())),
                         ..Default::default()
                     },
                 }
@@ -198,6 +210,26 @@ impl Blueprint {
         });
         affinity
     }
+}
+
+fn restricted_context() -> PodSecurityContext {
+    PodSecurityContext {
+        run_as_non_root: Some(true),
+        run_as_user: Some(USER_ID),
+        run_as_group: Some(USER_ID),
+        fs_group: Some(USER_ID),
+        fs_group_change_policy: Some("OnRootMismatch".to_owned()),
+        seccomp_profile: Some(SeccompProfile {
+            type_: "RuntimeDefault".to_owned(),
+            localhost_profile: None,
+        }),
+        ..Default::default()
+    }
+}
+
+/// The kubelet expands `$(NAME)` in arguments, and reads `$$` as `$`.
+pub(super) fn literal(argument: &str) -> String {
+    argument.replace('$', "$$")
 }
 
 fn amounts(amounts: &BTreeMap<String, Quantity>) -> Option<BTreeMap<String, resource::Quantity>> {
@@ -231,12 +263,13 @@ pub(super) fn mount(volume: &str, folder: &str) -> VolumeMount {
     }
 }
 
+/// With no keys, it holds all of them.
 pub(super) fn secret_volume(volume: &str, secret: String, keys: &[&str]) -> Volume {
     let file =
         |key: &&str| KeyToPath { key: (*key).to_owned(), path: (*key).to_owned(), mode: None };
     let source = SecretVolumeSource {
         secret_name: Some(secret),
-        items: Some(keys.iter().map(file).collect()),
+        items: unless_empty(keys.iter().map(file).collect()),
         ..Default::default()
     };
     Volume { name: volume.to_owned(), secret: Some(source), ..Default::default() }

@@ -5,12 +5,12 @@ use k8s_openapi::api::core::v1::{
     PersistentVolumeClaim, PersistentVolumeClaimSpec, VolumeResourceRequirements,
 };
 use k8s_openapi::api::policy::v1::{PodDisruptionBudget, PodDisruptionBudgetSpec};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use slotwise_plan::ShardId;
 
-use super::Blueprint;
 use super::names::DATA_VOLUME;
+use super::{Blueprint, matching};
 
 impl Blueprint {
     pub fn stateful_set(&self, shard: ShardId, size: u32) -> StatefulSet {
@@ -19,7 +19,7 @@ impl Blueprint {
             spec: Some(StatefulSetSpec {
                 replicas: Some(size.try_into().unwrap_or(i32::MAX)),
                 service_name: Some(self.names.nodes_service()),
-                selector: self.shard_selector(shard),
+                selector: matching(self.names.shard_labels(shard)),
                 // Only the operator knows which pod is the master, so it does the rolling.
                 update_strategy: Some(StatefulSetUpdateStrategy {
                     type_: Some("OnDelete".to_owned()),
@@ -40,7 +40,7 @@ impl Blueprint {
         PodDisruptionBudget {
             metadata: self.shard_metadata(shard),
             spec: Some(PodDisruptionBudgetSpec {
-                selector: Some(self.shard_selector(shard)),
+                selector: Some(matching(self.names.shard_labels(shard))),
                 max_unavailable: Some(IntOrString::Int(if only_copy { 0 } else { 1 })),
                 ..Default::default()
             }),
@@ -70,12 +70,5 @@ impl Blueprint {
         let mut metadata = self.metadata(self.names.shard(shard));
         metadata.labels.get_or_insert_default().extend(self.names.shard_labels(shard));
         metadata
-    }
-
-    fn shard_selector(&self, shard: ShardId) -> LabelSelector {
-        LabelSelector {
-            match_labels: Some(self.names.shard_labels(shard)),
-            match_expressions: None,
-        }
     }
 }

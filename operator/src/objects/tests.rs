@@ -52,7 +52,7 @@ fn an_option_that_needs_a_restart_is_in_the_template_and_not_in_the_shared_file(
     blueprint.restart_options = [("threads".into(), "$(POD_IP)".into())].into();
     assert_ne!(blueprint.revision(), before);
     assert!(arguments(&blueprint).ends_with("--threads $$(POD_IP)"));
-    let file = &blueprint.config_map().data.unwrap()["node.conf"];
+    let file = &blueprint.config_map(&BTreeMap::new()).data.unwrap()["node.conf"];
     assert!(file.contains("timeout 30\n") && !file.contains("threads"), "{file}");
 }
 
@@ -141,4 +141,42 @@ fn names_lead_back_to_members_and_no_other_name_does() {
 fn the_longest_name_leaves_room_for_the_revision_label() {
     let names = Names { namespace: String::new(), cluster: "a".repeat(MAX_NAME_LENGTH) };
     assert_eq!(names.shard(MAX_MASTERS - 1).len() + "-0123456789".len(), 63);
+}
+
+#[test]
+fn a_job_gets_the_password_by_reference_and_is_no_node() {
+    let spec = "{tls: {secretName: cert}, backup: {schedule: '@daily', url: 's3://b/$(SLOTWISE_FROM_PASSWORD)', keep: 2}}";
+    let blueprint = blueprint(spec);
+    let pod = json!(blueprint.backup_cron_job())["spec"]["jobTemplate"]["spec"]["template"].clone();
+    let container = &pod["spec"]["containers"][0];
+    assert_eq!(
+        container["args"],
+        json!([
+            "backup",
+            "--from=rediss://demo.shop.svc:6379",
+            "--to=s3://b/$$(SLOTWISE_FROM_PASSWORD)",
+            "--keep=2"
+        ])
+    );
+    assert_eq!(container["env"][1]["valueFrom"]["secretKeyRef"]["name"], "demo-internal");
+    assert!(!blueprint.names.owns(&serde_json::from_value(pod["metadata"].clone()).unwrap()));
+}
+
+#[test]
+fn the_network_policy_opens_the_bus_to_the_clusters_own_pods_alone() {
+    assert!(blueprint("{}").network_policy("ops").is_none());
+    let blueprint = blueprint("networkPolicy: {clients: [{ipBlock: {cidr: 10.0.0.0/8}}]}");
+    let policy = json!(blueprint.network_policy("ops"));
+    let sources = |port: u16| -> Vec<Value> {
+        let rules = policy["spec"]["ingress"].as_array().unwrap().iter();
+        let open = rules
+            .filter(|rule| rule["ports"].as_array().unwrap().iter().any(|p| p["port"] == port));
+        open.flat_map(|rule| rule["from"].as_array().unwrap().clone()).collect()
+    };
+    assert_eq!(sources(BUS_PORT), [json!({"podSelector": policy["spec"]["podSelector"]})]);
+    let clients = json!(sources(CLIENT_PORT)).to_string();
+    for expected in ["10.0.0.0/8", "slotwise-operator", "slotwise-transfer"] {
+        assert!(clients.contains(expected), "{clients}");
+    }
+    assert!(sources(EXTERNAL_PORT).is_empty());
 }

@@ -52,7 +52,13 @@ pub async fn judge(options: &Options) -> Result<Verdicts, Refusal> {
     let mut command = tokio::process::Command::new(&binary);
     command.arg("--check-config").stdin(Stdio::null()).kill_on_drop(true);
     for (name, value) in options {
-        command.arg(format!("--{name}")).arg(value);
+        command.arg(format!("--{name}"));
+        // Unlike an option's value, each of a user's rules is an argument of its own.
+        if name == "user" {
+            command.args(value.split_whitespace());
+        } else {
+            command.arg(value);
+        }
     }
     let failed = |problem| Refusal::NoChecker(format!("{} {problem}", binary.display()));
     let output = tokio::time::timeout(TIME_LIMIT, command.output())

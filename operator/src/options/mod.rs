@@ -135,6 +135,14 @@ pub async fn check(
     Ok(checked)
 }
 
+/// Whether a node would take these ACL rules. One that would not cannot start.
+pub async fn check_user_rules(rules: &str) -> Result<(), String> {
+    let directive = [("user".to_owned(), format!("checked {rules}"))].into();
+    let verdicts = checker::judge(&directive).await.map_err(|refusal| refusal.to_string())?;
+    let verdict = verdicts.get("user").ok_or("the node gave no verdict on them")?;
+    verdict.error.clone().map_or(Ok(()), Err)
+}
+
 fn operator_defaults(durability: &str, ephemeral: bool) -> BTreeMap<String, String> {
     [
         ("appendonly", if ephemeral { "no" } else { "yes" }),

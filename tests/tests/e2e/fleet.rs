@@ -17,7 +17,7 @@ fn twenty_idle_clusters_cost_no_api_write_and_little_memory_and_a_stuck_one_dela
     clusters.iter().for_each(RedisCluster::wait_until_ready);
     assert!(stuck.wait_for_reason("WaitingForPods").contains("has not started"));
 
-    let writes = || sandbox.operator_metric("slotwise_operator_api_writes_total", "");
+    let writes = || sandbox.operator_metric("slotwise_operator_api_writes_total", &[]);
     let versions =
         || sandbox.kubectl("get rdc,sts,cm,svc,secret,pdb -o jsonpath={..resourceVersion}");
     sandbox.let_the_operator_look(&clusters[0]);
@@ -27,7 +27,7 @@ fn twenty_idle_clusters_cost_no_api_write_and_little_memory_and_a_stuck_one_dela
     assert_eq!((writes(), versions()), before);
 
     let mebibytes =
-        sandbox.operator_metric("process_resident_memory_bytes", "") / f64::from(1 << 20);
+        sandbox.operator_metric("process_resident_memory_bytes", &[]) / f64::from(1 << 20);
     println!("the operator's resident memory: {mebibytes:.0} MiB");
     assert!(mebibytes > 1.0 && mebibytes < 100.0, "{mebibytes} MiB");
 
@@ -78,4 +78,34 @@ fn uninstalling_the_chart_deletes_no_cluster() {
     cluster.wait_until_whole();
     assert_eq!(cluster.processes(), processes);
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
+}
+
+#[test]
+fn the_examples_for_a_store_a_cache_and_an_autoscaler_become_ready() {
+    for (file, name) in
+        [("production.yaml", "store"), ("cache.yaml", "cache"), ("autoscaling.yaml", "elastic")]
+    {
+        let sandbox = Sandbox::new(name);
+        sandbox.apply_example(file);
+        let cluster = RedisCluster::named(&sandbox, name);
+        cluster.wait_until_whole();
+        assert_eq!(cluster.assert_nothing_lost(cluster.writer("key:")).errors, [""; 0]);
+        // What an autoscaler reads.
+        let path = format!(
+            "/apis/slotwise.dev/v1alpha1/namespaces/{}/redisclusters/{name}/scale",
+            sandbox.namespace
+        );
+        let scale: serde_json::Value =
+            serde_json::from_str(&kubectl(&format!("get --raw {path}"))).unwrap();
+        assert_eq!(
+            (&scale["spec"]["replicas"], &scale["status"]["replicas"]),
+            (&json!(3), &json!(3))
+        );
+        assert_eq!(
+            sandbox
+                .names(&format!("pods -l {}", scale["status"]["selector"].as_str().unwrap()))
+                .len(),
+            3
+        );
+    }
 }

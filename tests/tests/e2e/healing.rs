@@ -106,10 +106,7 @@ fn clusters_of_one_and_two_masters_fail_over_when_the_masters_process_is_gone() 
             (cluster.pod_with_role(0, "master"), cluster.pod_with_role(0, "replica"));
         // With no handover, and no majority to elect anyone.
         assert!(access.query::<()>(&master, "SHUTDOWN NOSAVE NOW FORCE").is_err());
-        eventually("the replica's promotion", || match access.info(&replica, "role")? {
-            role if role == "master" => Ok(()),
-            role => Err(role),
-        });
+        cluster.wait_for_promotion_of(&replica);
         cluster.wait_until_whole();
         writer.wait_for_more(100);
         let lost = access.missing(&writer.stop().acknowledged);

@@ -29,6 +29,16 @@ fn on_host(action: &str, host: &str) -> Result<String, String> {
     run(Command::new(words.next().unwrap_or_default()).args(words).args([action, host]), "")
 }
 
+fn take_away(host: &str, lose: &str, restore: &str) -> Undo<impl FnMut()> {
+    let bring_back = Undo(move || {
+        if let Err(failure) = on_host(restore, host) {
+            eprintln!("{failure}");
+        }
+    });
+    on_host(lose, host).unwrap_or_else(|failure| panic!("{failure}"));
+    bring_back
+}
+
 /// A master on another host than the operator, whose absence would leave the status unwritten.
 fn master_apart_from_the_operator(cluster: &RedisCluster) -> Pod {
     let operator_host = text(&cluster.sandbox.operator_pods()[0]["spec"]["nodeName"]);
@@ -83,12 +93,7 @@ fn lose_a_host(name: &str, lose: &str, restore: &str) {
         key_in_slot(slots.split('-').next().and_then(|s| s.parse().ok()).expect("a range"))
     );
 
-    let bring_back = Undo(|| {
-        if let Err(failure) = on_host(restore, &master.host) {
-            eprintln!("{failure}");
-        }
-    });
-    on_host(lose, &master.host).unwrap_or_else(|failure| panic!("{failure}"));
+    let bring_back = take_away(&master.host, lose, restore);
     let lost_at = Instant::now();
     wait_within(FAILOVER_LIMIT, "the slots to be served again", || {
         access.query::<()>(&replica, &probe)
@@ -119,4 +124,35 @@ fn a_host_that_is_powered_off_costs_only_the_node_timeout() {
 #[test]
 fn a_host_that_is_cut_off_costs_only_the_node_timeout() {
     lose_a_host("cut-off", "cut", "heal");
+}
+
+#[test]
+fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
+    let sandbox = Sandbox::new("durability");
+    let cluster = sandbox.start(json!({}));
+    let (access, processes) = (cluster.access(), cluster.processes());
+    let writers: Vec<_> =
+        (0..4).map(|number| cluster.writer(&format!("writer{number}:"))).collect();
+    cluster.change(json!({"durability": "replicated"}));
+    cluster.wait_until_ready();
+    assert_eq!(cluster.processes(), processes);
+
+    for (lose, restore) in [("cut", "heal"), ("stop", "start")] {
+        let master = master_apart_from_the_operator(&cluster);
+        let replica = cluster.pod_with_role(master.shard, "replica");
+        eventually("the replica to be in sync", || {
+            match access.info(&master, "slotwise_replica0")? {
+                line if line.contains("in_sync=1") => Ok(()),
+                line => Err(line),
+            }
+        });
+        let bring_back = take_away(&master.host, lose, restore);
+        cluster.wait_for_promotion_of(&replica);
+        writers.iter().for_each(|writer| writer.wait_for_more(20));
+        drop(bring_back);
+        cluster.wait_until_whole();
+    }
+    for writer in writers {
+        cluster.assert_nothing_lost(writer);
+    }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use crate::support::{
-    Prometheus, RedisCluster, Sandbox, eventually, eventually_within, project_file,
+    Pod, Prometheus, RedisCluster, Sandbox, eventually, eventually_within, project_file,
 };
 
 #[test]
@@ -17,7 +17,6 @@ fn main_scenario() {
         cluster.check_condition("Ready", "True")
     });
     assert_redis_cli_agrees(&cluster, 3);
-    let prometheus = Prometheus::start();
 
     let loaded = cluster.load(100_000);
     let writer = cluster.writer("scaling:");
@@ -29,7 +28,7 @@ fn main_scenario() {
 
     let writer = cluster.writer("failover:");
     replace_a_master(&cluster);
-    assert_every_dashboard_query_has_data(&prometheus, &cluster);
+    assert_every_dashboard_query_has_data(&cluster);
     cluster.assert_nothing_lost(writer);
     cluster.assert_holds(&loaded);
 }
@@ -45,34 +44,26 @@ fn assert_redis_cli_agrees(cluster: &RedisCluster, masters: usize) {
     assert_eq!(report.matches("1 additional replica(s)").count(), masters, "{report}");
 }
 
-/// Takes a master whose zone has another, so that no second handover is due to restore the spread.
 fn replace_a_master(cluster: &RedisCluster) {
-    let pods = cluster.pods();
-    let masters_on =
-        |host: &str| pods.iter().filter(|pod| pod.role == "master" && pod.host == host).count();
-    let pairs = (0..5).map(|shard| {
-        (cluster.pod_with_role(shard, "master"), cluster.pod_with_role(shard, "replica"))
-    });
-    let (master, replica) = pairs
-        .min_by_key(|(master, replica)| {
-            masters_on(&replica.host) as i64 - masters_on(&master.host) as i64
-        })
-        .expect("there are shards");
-
+    let (master, replica) =
+        (cluster.pod_with_role(0, "master"), cluster.pod_with_role(0, "replica"));
     let access = cluster.access();
     cluster.sandbox.kubectl(&format!("delete pod {} --wait=false", master.name));
-    eventually("the replica's promotion", || match access.info(&replica, "role")? {
-        role if role == "master" => Ok(()),
-        role => Err(role),
+    cluster.wait_for_promotion_of(&replica);
+    // Before Ready, by when it may have been made master again to spread the masters over zones.
+    eventually("the pod to rejoin as a replica", || {
+        let is_successor = |pod: &Pod| pod.name == master.name && pod.uid != master.uid;
+        let successor = cluster.pods().into_iter().find(is_successor).ok_or("it is not back")?;
+        match access.info(&successor, "master_link_status")? {
+            link if link == "up" => Ok(()),
+            link => Err(link),
+        }
     });
-    cluster.wait_for_replacement_of(std::slice::from_ref(&master));
-    assert_eq!(cluster.pod_with_role(master.shard, "master").name, replica.name);
-    let rejoined = cluster.pod_with_role(master.shard, "replica");
-    assert_eq!(rejoined.name, master.name);
-    assert_eq!(access.info(&rejoined, "master_link_status").as_deref(), Ok("up"));
+    cluster.wait_until_whole();
 }
 
-fn assert_every_dashboard_query_has_data(prometheus: &Prometheus, cluster: &RedisCluster) {
+fn assert_every_dashboard_query_has_data(cluster: &RedisCluster) {
+    let prometheus = Prometheus::start(&cluster.sandbox.namespace);
     let mut queries = Vec::new();
     for file in std::fs::read_dir(project_file("charts/slotwise/dashboards")).expect("it exists") {
         let text =

@@ -119,6 +119,15 @@ impl<'a> RedisCluster<'a> {
         })
     }
 
+    #[track_caller]
+    pub fn wait_for_promotion_of(&self, replica: &Pod) {
+        let access = self.access();
+        eventually("the replica's promotion", || match access.info(replica, "role")? {
+            role if role == "master" => Ok(()),
+            role => Err(role),
+        });
+    }
+
     /// Waits until each of these pods has a successor, and the whole cluster is in order.
     #[track_caller]
     pub fn wait_for_replacement_of(&self, old: &[Pod]) {

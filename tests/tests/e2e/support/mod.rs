@@ -1,5 +1,6 @@
 //! Drives Kubernetes as a user does: with `kubectl`, `helm` and a Redis client.
 
+mod certificates;
 mod cluster;
 mod http;
 mod prometheus;
@@ -7,10 +8,12 @@ mod sandbox;
 mod shell;
 mod traffic;
 
+pub use certificates::Authority;
 pub use cluster::{Pod, RedisCluster};
 pub use prometheus::Prometheus;
 pub use sandbox::{OPERATOR_NAMESPACE, Sandbox};
 pub use shell::{
-    eventually, eventually_within, items, kubectl, project_file, run, setting, text, try_kubectl,
+    chart_manifests, eventually, eventually_within, items, kubectl, project_file, run, setting,
+    text, try_kubectl,
 };
 pub use traffic::Access;

@@ -6,8 +6,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use slotwise_tests::{Folder, Port, Process, tool};
 
-use super::shell::kubernetes_tool;
-use super::{http, project_file, run, setting, text};
+use super::{OPERATOR_NAMESPACE, chart_manifests, http, items, text};
 
 pub struct Prometheus {
     _process: Process,
@@ -16,9 +15,15 @@ pub struct Prometheus {
 }
 
 impl Prometheus {
-    pub fn start() -> Self {
+    /// Scrapes the operator, and the nodes that run in the namespace now.
+    pub fn start(namespace: &str) -> Self {
         let (folder, port) = (Folder::create(), Port::free());
-        let jobs: Vec<Value> = pod_monitors().iter().map(scrape_job).collect();
+        let monitors = chart_manifests(&[
+            "--set=podMonitor.enabled=true",
+            "--show-only=templates/podmonitor.yaml",
+        ]);
+        let jobs: Vec<Value> =
+            monitors.iter().map(|monitor| scrape_job(monitor, namespace)).collect();
         let config = folder.path().join("prometheus.json");
         let settings = json!({"global": {"scrape_interval": "2s"}, "scrape_configs": jobs});
         std::fs::write(&config, settings.to_string()).expect("the folder is writable");
@@ -44,37 +49,41 @@ impl Prometheus {
     }
 }
 
-fn pod_monitors() -> Vec<Value> {
-    let mut helm = kubernetes_tool("helm");
-    helm.args(["template", "slotwise"]).arg(project_file("charts/slotwise"));
-    helm.args(["--set=podMonitor.enabled=true", "--show-only=templates/podmonitor.yaml"]);
-    let manifests = run(&mut helm, "").unwrap_or_else(|failure| panic!("{failure}"));
-    let documents = manifests.split("---\n").filter(|document| !document.trim().is_empty());
-    documents
-        .map(|document| serde_yaml::from_str(document).expect("the chart renders YAML"))
-        .collect()
-}
-
-fn scrape_job(monitor: &Value) -> Value {
+/// Targets are listed here, because some builds of Prometheus lack Kubernetes discovery.
+fn scrape_job(monitor: &Value, namespace: &str) -> Value {
     let endpoint = &monitor["spec"]["podMetricsEndpoints"][0];
-    let meta = |name: &str| [format!("__meta_kubernetes_{}", name.replace(['.', '/', '-'], "_"))];
-    let keep = |name: &str, value: &Value| json!({"action": "keep", "source_labels": meta(name), "regex": value});
     let selector = monitor["spec"]["selector"]["matchLabels"].as_object().into_iter().flatten();
-    let mut rules: Vec<Value> =
-        selector.map(|(label, value)| keep(&format!("pod_label_{label}"), value)).collect();
-    rules.extend([
-        keep("pod_container_port_name", &endpoint["port"]),
-        json!({"source_labels": meta("namespace"), "target_label": "namespace"}),
-        json!({"source_labels": meta("pod_name"), "target_label": "pod"}),
-    ]);
-    let own_rules = endpoint["relabelings"].as_array().into_iter().flatten();
-    rules.extend(own_rules.map(
-        |rule| json!({"source_labels": rule["sourceLabels"], "target_label": rule["targetLabel"]}),
-    ));
+    let selector: Vec<_> =
+        selector.map(|(label, value)| format!("{label}={}", text(value))).collect();
+    let pods = items(&format!("pods --all-namespaces -l {}", selector.join(",")));
+    let is_wanted = |pod: &&Value| {
+        [namespace, OPERATOR_NAMESPACE].contains(&&*text(&pod["metadata"]["namespace"]))
+    };
+    let targets: Vec<_> =
+        pods.iter().filter(is_wanted).filter_map(|pod| target(pod, &endpoint["port"])).collect();
+    let rules = endpoint["relabelings"].as_array().into_iter().flatten();
+    let rules: Vec<_> = rules
+        .map(|rule| json!({"source_labels": rule["sourceLabels"], "target_label": rule["targetLabel"]}))
+        .collect();
     json!({
         "job_name": monitor["metadata"]["name"],
         "honor_labels": endpoint["honorLabels"] == true,
-        "kubernetes_sd_configs": [{"role": "pod", "kubeconfig_file": setting("E2E_KUBECONFIG")}],
+        "static_configs": targets,
         "relabel_configs": rules,
     })
+}
+
+/// A pod's named port, with the labels that discovery would give it.
+fn target(pod: &Value, port_name: &Value) -> Option<Value> {
+    let ports = pod["spec"]["containers"][0]["ports"].as_array()?;
+    let port = &ports.iter().find(|port| port["name"] == *port_name)?["containerPort"];
+    let mut labels =
+        json!({"namespace": pod["metadata"]["namespace"], "pod": pod["metadata"]["name"]});
+    for (name, value) in pod["metadata"]["labels"].as_object()? {
+        labels[format!("__meta_kubernetes_pod_label_{}", name.replace(['.', '/', '-'], "_"))] =
+            value.clone();
+    }
+    Some(
+        json!({"targets": [format!("{}:{port}", text(&pod["status"]["podIP"]))], "labels": labels}),
+    )
 }

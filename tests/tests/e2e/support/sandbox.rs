@@ -26,7 +26,7 @@ impl Sandbox {
     /// An empty namespace, and the operator with the chart's default values.
     pub fn new(name: &str) -> Self {
         let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-        kubectl(&format!("delete namespace -l {SANDBOX_LABEL} --timeout=5m"));
+
         let sandbox = Self { namespace: format!("e2e-{name}"), _turn: turn };
         sandbox.create_namespace(&sandbox.namespace);
         sandbox.install_operator(&[]);
@@ -35,8 +35,8 @@ impl Sandbox {
 
     /// It is deleted with the sandbox.
     pub fn create_namespace(&self, name: &str) {
-        let labels =
-            json!({SANDBOX_LABEL: "yes", "pod-security.kubernetes.io/enforce": "restricted"});
+        kubectl(&format!("delete namespace {name} --ignore-not-found --timeout=5m"));
+        let labels = json!({SANDBOX_LABEL: self.namespace, "pod-security.kubernetes.io/enforce": "restricted"});
         self.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}}));
     }
 
@@ -87,12 +87,12 @@ impl Sandbox {
         })
     }
 
-    /// The sum of the leader's series that have this name and contain `labels`.
-    pub fn operator_metric(&self, name: &str, labels: &str) -> f64 {
+    /// The sum of the leader's series that have this name and these labels.
+    pub fn operator_metric(&self, name: &str, labels: &[&str]) -> f64 {
         let (_, metrics) = self.leader();
         let series = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
         series
-            .filter(|line| line.contains(labels))
+            .filter(|line| labels.iter().all(|label| line.contains(label)))
             .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
             .sum()
     }
@@ -100,7 +100,9 @@ impl Sandbox {
     /// Returns after several reconciles, each of which could have changed something.
     pub fn let_the_operator_look(&self, cluster: &RedisCluster) {
         let label = format!("cluster=\"{}\"", cluster.name);
-        let count = || self.operator_metric("slotwise_operator_reconciles_total", &label);
+        let namespace = format!("namespace=\"{}\"", self.namespace);
+        let count =
+            || self.operator_metric("slotwise_operator_reconciles_total", &[&label, &namespace]);
         let goal = count() + 4.0;
         eventually("more reconciles", || (count() >= goal).then_some(()).ok_or(String::new()));
     }
@@ -183,7 +185,9 @@ impl Drop for Sandbox {
                 return;
             }
         }
-        // If this fails, the next test does it.
-        let _ = try_kubectl(&format!("delete namespace -l {SANDBOX_LABEL} --wait=false"), "");
+        let own = format!("-l {SANDBOX_LABEL}={}", self.namespace);
+        if let Err(failure) = try_kubectl(&format!("delete namespace {own} --wait=false"), "") {
+            eprintln!("{failure}");
+        }
     }
 }

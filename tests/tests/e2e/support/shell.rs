@@ -17,7 +17,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(400);
 pub fn setting(name: &str) -> String {
     match std::env::var(name) {
         Ok(value) if !value.is_empty() => value,
-        _ => panic!("set {name}; tests/tests/e2e/main.rs says what it means"),
+        _ => panic!("set {name}; docs/operating.md says what it means"),
     }
 }
 
@@ -69,6 +69,18 @@ pub fn items(what: &str) -> Vec<Value> {
     let list: Value =
         serde_json::from_str(&kubectl(&format!("get {what} -o json"))).expect("it is JSON");
     list["items"].as_array().cloned().unwrap_or_else(|| vec![list])
+}
+
+/// What `helm template` renders with these arguments.
+pub fn chart_manifests(arguments: &[&str]) -> Vec<Value> {
+    let mut helm = kubernetes_tool("helm");
+    helm.args(["template", "slotwise"]).arg(project_file("charts/slotwise")).args(arguments);
+    let manifests =
+        format!("\n{}", run(&mut helm, "").unwrap_or_else(|failure| panic!("{failure}")));
+    let documents = manifests.split("\n---\n").filter(|document| !document.trim().is_empty());
+    documents
+        .map(|document| serde_yaml::from_str(document).expect("the chart renders YAML"))
+        .collect()
 }
 
 /// The string, or nothing for anything else.

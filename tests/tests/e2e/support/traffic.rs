@@ -133,7 +133,11 @@ impl Access {
 
     pub fn builder(&self) -> ClusterClientBuilder {
         let builder = ClusterClientBuilder::new([self.url(&self.entrance)])
-            .connection_timeout(CONNECT_TIMEOUT);
+            .connection_timeout(CONNECT_TIMEOUT)
+            // The library would sleep for over a second before its first retry.
+            .retries(64)
+            .min_retry_wait(20)
+            .max_retry_wait(250);
         self.certificates().into_iter().fold(builder, ClusterClientBuilder::certs)
     }
 
