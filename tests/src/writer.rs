@@ -45,6 +45,18 @@ impl Writer {
     /// For a cluster that needs a password or TLS.
     #[track_caller]
     pub fn with_client(builder: ClusterClientBuilder, prefix: &str) -> Self {
+        Self::spawn(builder, prefix, false)
+    }
+
+    /// For a cluster whose nodes go away. The library retries a write whose own link broke, but it
+    /// keeps asking a closed idle link for the slot map, so this tries once more on a new connection.
+    #[track_caller]
+    pub fn reconnecting(builder: ClusterClientBuilder, prefix: &str) -> Self {
+        Self::spawn(builder, prefix, true)
+    }
+
+    #[track_caller]
+    fn spawn(builder: ClusterClientBuilder, prefix: &str, reconnects: bool) -> Self {
         let client: ClusterClient =
             builder.response_timeout(PATIENCE).build().expect("the addresses are valid");
         let connection = wait_within(PATIENCE, "a cluster connection", || {
@@ -52,7 +64,8 @@ impl Writer {
         });
         let progress = Arc::new(Progress::default());
         let (shared, prefix) = (Arc::clone(&progress), prefix.to_owned());
-        let thread = thread::spawn(move || write(connection, &prefix, &shared));
+        let spare = reconnects.then_some(client);
+        let thread = thread::spawn(move || write(connection, spare.as_ref(), &prefix, &shared));
         Self { progress, thread: Some(thread) }
     }
 
@@ -79,11 +92,26 @@ impl Drop for Writer {
     }
 }
 
-fn write(mut connection: ClusterConnection, prefix: &str, progress: &Progress) -> Written {
+fn write(
+    mut connection: ClusterConnection,
+    spare: Option<&ClusterClient>,
+    prefix: &str,
+    progress: &Progress,
+) -> Written {
     let mut written = Written::default();
     for number in (0..).take_while(|_| !progress.stop.load(Ordering::Relaxed)) {
         let (key, began) = (format!("{prefix}{number}"), Instant::now());
-        match redis::cmd("SET").arg(&key).arg(number).exec(&mut connection) {
+        let set = |connection: &mut ClusterConnection| {
+            redis::cmd("SET").arg(&key).arg(number).exec(connection)
+        };
+        let outcome = set(&mut connection).or_else(|error| match spare {
+            Some(client) if error.is_io_error() => {
+                connection = client.get_connection()?;
+                set(&mut connection)
+            }
+            _ => Err(error),
+        });
+        match outcome {
             Ok(()) => {
                 written.acknowledged.push((key, number));
                 progress.acknowledged.fetch_add(1, Ordering::Relaxed);

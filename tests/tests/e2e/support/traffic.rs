@@ -142,7 +142,7 @@ impl Access {
     }
 
     pub fn writer(&self, prefix: &str) -> Writer {
-        let writer = Writer::with_client(self.builder(), prefix);
+        let writer = Writer::reconnecting(self.builder(), prefix);
         writer.wait_for_more(100);
         writer
     }
