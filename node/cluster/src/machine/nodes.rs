@@ -63,7 +63,8 @@ pub(super) struct Said {
     pub stopping: bool,
     pub its_master_crashed: bool,
     pub boot: Option<u32>,
-    pub previous_boot: Option<u32>,
+    /// The process that it had before, and until when that one's late frames are ignored.
+    pub previous_boot: Option<(u32, Millis)>,
     pub sequence: u64,
 }
 

@@ -158,13 +158,15 @@ impl Cluster {
     fn is_newest(&mut self, frame: Frame) -> bool {
         // Without its status, a Slotwise node's header could be misread. Another follows at once.
         let Some(status) = frame.status else { return !frame.header.speaks_native };
+        let until = self.after(self.config.node_timeout);
         let Some(node) = self.nodes.get_mut(frame.from) else { return false };
         let said = &mut node.said;
-        if said.previous_boot == Some(status.boot) {
+        // Not for ever: boots have no order, so it may be the live process that was displaced.
+        if said.previous_boot.is_some_and(|(boot, until)| boot == status.boot && self.now < until) {
             return false;
         }
         if said.boot != Some(status.boot) {
-            said.previous_boot = said.boot.replace(status.boot);
+            said.previous_boot = said.boot.replace(status.boot).map(|boot| (boot, until));
         } else if status.sequence <= said.sequence {
             return false;
         }

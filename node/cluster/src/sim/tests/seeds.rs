@@ -66,6 +66,12 @@ fn sending_before_persisting_is_caught() {
     assert_caught(Sabotage::SendBeforePersist, "went back");
 }
 
+/// A late frame from a dead process once made a peer ignore the live one for good.
+#[test]
+fn a_peer_that_restarts_twice_in_a_row_is_heard_again() {
+    assert!(run_chaos(365, Durability::Async, Sabotage::None).acknowledged > 0);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let run = || run_chaos(7, Durability::Replicated, Sabotage::None);
