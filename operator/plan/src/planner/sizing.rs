@@ -5,7 +5,7 @@
 
 use super::draft::Draft;
 use super::leads::Leads;
-use super::topology::{Fate, Topology};
+use super::topology::{Fate, Live, Topology};
 use super::{replicas, roll, spread};
 use crate::{MemberId, PlatformStep, Reason, ShardId, Volume};
 
@@ -68,6 +68,14 @@ fn can_shrink(
     draft: &mut Draft,
 ) -> bool {
     if !topology.is_at_rest() || topology.active().any(|node| !node.view.open_slots.is_empty()) {
+        return false;
+    }
+    // Shards leave together, once clients have the final map, so that they reconnect only once.
+    let is_draining = |node: Live| {
+        topology.is_leaving(node.shard())
+            && (!node.view.slots.is_empty() || node.is_redirecting_clients())
+    };
+    if size == 0 && topology.active().any(is_draining) {
         return false;
     }
     let is_surplus = |member: MemberId| member.shard == shard && member.ordinal >= size;
