@@ -11,6 +11,7 @@ mod copies;
 mod engine;
 mod import;
 mod large_collections;
+mod local;
 mod limits;
 mod replication;
 mod scripting;
