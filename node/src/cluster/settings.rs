@@ -46,12 +46,7 @@ pub fn protocol(config: &Config) -> Result<slotwise_cluster::Config, String> {
         address: announced_address(config)?,
         hostname: config.cluster_announce_hostname.clone(),
         human_name: config.cluster_announce_human_nodename.clone(),
-        external_address: config.cluster_announce_external_host.as_ref().map(|host| {
-            format!(
-                "{host}:{}",
-                announced(config.cluster_announce_external_port, config.external_port)
-            )
-        }),
+        external_address: external_address(config)?,
         node_timeout: millis(config.cluster_node_timeout),
         require_full_coverage: config.cluster_require_full_coverage,
         replica_validity_factor: config.cluster_replica_validity_factor.into(),
@@ -94,6 +89,17 @@ fn announced_address(config: &Config) -> Result<Address, String> {
     let (port, secondary_port) = if config.tls_cluster { (tls, plain) } else { (plain, tls) };
     let bus_port = announced(config.cluster_announce_bus_port, bus_port(config)?);
     Ok(Address { ip: ip.transpose()?, port, secondary_port, bus_port })
+}
+
+fn external_address(config: &Config) -> Result<Option<String>, String> {
+    let Some(host) = &config.cluster_announce_external_host else { return Ok(None) };
+    match announced(config.cluster_announce_external_port, config.external_port) {
+        0 => Err(
+            "cluster-announce-external-host needs cluster-announce-external-port or external-port"
+                .into(),
+        ),
+        port => Ok(Some(format!("{host}:{port}"))),
+    }
 }
 
 fn announced(given: u16, listening: u16) -> u16 {

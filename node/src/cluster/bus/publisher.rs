@@ -168,7 +168,8 @@ impl Publisher {
             node.pause.wake();
         }
         if !lost.is_empty() {
-            node.pubsub.drop_shard_channels(|slot| lost.contains(bus_slot(slot)));
+            let cluster = self.cluster;
+            node.workers.background().spawn_blocking(move || unsubscribe(node, cluster, &lost));
         }
         if changed {
             node.blocking.recheck();
@@ -193,4 +194,11 @@ impl Publisher {
         let audience = Listeners { header, everyone: listeners(false), shard: listeners(true) };
         self.cluster.audience.store(Arc::new(audience));
     }
+}
+
+/// Ends the shard subscriptions of lost slots, including one that the old routes had just admitted.
+fn unsubscribe(node: &'static Node, cluster: &Handle, lost: &SlotSet) {
+    node.keyspace.barrier(slot_ids(lost));
+    let still_lost = lost.difference(&cluster.routes.load().shard_slots());
+    node.pubsub.drop_shard_channels(|slot| still_lost.contains(bus_slot(slot)));
 }
