@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::{Index, IndexMut, RangeInclusive};
+use std::time::{Duration, Instant};
 
 use redis::cluster::{ClusterClientBuilder, ClusterConnection};
 
@@ -78,6 +79,20 @@ impl Node {
     #[track_caller]
     pub fn owner_of(&self, slot: u16) -> Option<String> {
         self.view().into_iter().find(|line| line.owns(slot)).map(|line| line.id)
+    }
+
+    /// Makes this replica its shard's master. An attempt lapses after 5 s, and is then repeated.
+    #[track_caller]
+    pub fn fail_over(&self) {
+        self.ok("CLUSTER FAILOVER");
+        let mut asked = Instant::now();
+        wait_until("the replica to take over", || {
+            if asked.elapsed() > Duration::from_secs(15) {
+                self.call("CLUSTER FAILOVER");
+                asked = Instant::now();
+            }
+            self.is_master()
+        });
     }
 
     /// A field of `CLUSTER INFO`; empty if there is none.

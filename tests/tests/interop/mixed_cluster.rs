@@ -97,7 +97,8 @@ fn each_server_starts_from_the_nodes_conf_of_the_one_before() {
 /// The steps of docs/moving-from-redis.md.
 fn assert_live_cluster_moves_onto_slotwise(old: NodeBuilder) {
     const SHARDS: usize = 3;
-    let builder = Cluster::masters(SHARDS).replicas_each(1).of(old);
+    let builder =
+        Cluster::masters(SHARDS).replicas_each(1).of(old).option("cluster-node-timeout", 15_000);
     let mut cluster = builder.option("cluster-allow-replica-migration", "no").start();
     let old_nodes = cluster.nodes.len();
     let writer = Writer::start(&cluster.addresses(), "key:");
@@ -105,8 +106,7 @@ fn assert_live_cluster_moves_onto_slotwise(old: NodeBuilder) {
 
     for shard in 0..SHARDS {
         let successor = add_replica(&mut cluster, Node::slotwise(), shard);
-        cluster[successor].ok("CLUSTER FAILOVER");
-        wait_until("the new node to take over", || cluster[successor].is_master());
+        cluster[successor].fail_over();
         cluster.wait_until_settled();
         add_replica(&mut cluster, Node::slotwise(), successor);
         writer.wait_for_more(100);

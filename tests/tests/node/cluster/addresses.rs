@@ -2,13 +2,13 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use slotwise_tests::{Client, Cluster, Node, Port, key_in_slot, wait_eq, wait_until};
+use slotwise_tests::{Client, Node, Port, key_in_slot, wait_eq, wait_until};
 
-use super::{LAST_SLOT, moved};
+use super::{LAST_SLOT, masters, moved};
 
 #[test]
 fn redirects_name_the_preferred_kind_of_endpoint() {
-    let cluster = Cluster::masters(2).start();
+    let cluster = masters(2).start();
     let (get, port) = (format!("GET {}", key_in_slot(LAST_SLOT)), cluster[1].port());
     let mut client = cluster[0].client();
     client.ok("CONFIG SET cluster-preferred-endpoint-type hostname");
@@ -30,7 +30,7 @@ fn redirects_name_the_preferred_kind_of_endpoint() {
 
 #[test]
 fn only_clients_of_the_external_port_get_outside_addresses() {
-    let (mut cluster, door) = (Cluster::masters(2).start(), Port::free());
+    let (mut cluster, door) = (masters(2).start(), Port::free());
     let entry = cluster.add(Node::slotwise().option("external-port", &door));
     cluster.wait_until_settled();
     let mut outsider =

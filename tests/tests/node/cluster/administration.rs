@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use slotwise_tests::{Cluster, Node, NodeBuilder, key_in_slot, wait_eq, wait_until};
+use slotwise_tests::{Node, NodeBuilder, key_in_slot, wait_eq, wait_until};
 
-use super::lone_master;
+use super::{lone_master, masters};
 
 #[test]
 fn bad_requests_are_refused_in_the_words_of_redis() {
@@ -50,7 +50,7 @@ fn bad_requests_are_refused_in_the_words_of_redis() {
 
 #[test]
 fn the_reports_describe_a_master_and_its_replica() {
-    let cluster = Cluster::masters(1).replicas_each(1).start();
+    let cluster = masters(1).replicas_each(1).start();
     let [master, replica] = [0, 1].map(|index| (cluster[index].id(), cluster[index].port()));
     let mut client = cluster[0].client();
     let server = |(id, port): &(String, u16)| format!("[127.0.0.1, {port}, {id}, []]");
@@ -87,7 +87,7 @@ fn the_reports_describe_a_master_and_its_replica() {
 
 #[test]
 fn a_replica_that_is_reset_and_forgotten_is_an_empty_stranger() {
-    let cluster = Cluster::masters(1).replicas_each(1).start();
+    let cluster = masters(1).replicas_each(1).start();
     cluster[0].ok("SET key 1");
     wait_eq("the key to be replicated", "1", || cluster[1].call("DBSIZE"));
     let id = cluster[1].id();
@@ -137,7 +137,7 @@ fn a_node_that_cannot_save_its_state_serves_nothing_until_it_can() {
 
 #[test]
 fn loaded_keys_claim_their_unowned_slots_and_those_of_other_shards_are_dropped() {
-    let mut cluster = Cluster::masters(2).start();
+    let mut cluster = masters(2).start();
     let mut plain = Node::slotwise().start();
     let (kept, foreign) = (key_in_slot(1), key_in_slot(16_000));
     plain.ok(&format!("MSET {kept} 1 {foreign} 2"));
@@ -173,6 +173,7 @@ fn a_node_does_not_start_on_a_bad_file_or_option() {
     for (option, value, reason) in [
         ("cluster-config-file", its_file.to_str().unwrap(), "is locked by another process"),
         ("cluster-announce-ip", "node.example", "set cluster-announce-hostname"),
+        ("cluster-announce-external-host", "out.example", "needs cluster-announce-external-port"),
         ("cluster-seeds", "redis://a:1", "is neither NAME nor NAME:BUS-PORT"),
         ("cluster-secret-file", "absent", "cluster-secret-file"),
         ("port", "60000", "at most 55535"),

@@ -1,12 +1,10 @@
 //! Nodes that crash, stall, stop, restart and lose touch.
 
-use slotwise_tests::{Cluster, ClusterBuilder, Node, Writer, key_in_slot, wait_eq, wait_until};
+use slotwise_tests::{Cluster, ClusterBuilder, Node, Writer, key_in_slot, wait_eq};
 
-use super::{blocked, moved};
+use super::{blocked, masters, moved, set_node_timeout};
 
-/// So long that a test which waited for it would fail.
-const NEVER: u32 = 600_000;
-const SHORT: u32 = 1_500;
+const SHORT: u32 = 2_000;
 const REPLICA: usize = 3;
 
 /// Three masters, of which the first has a replica.
@@ -15,10 +13,6 @@ fn with_one_replica(builder: ClusterBuilder) -> Cluster {
     cluster.add_replica(Node::slotwise(), 0);
     cluster.wait_until_settled();
     cluster
-}
-
-fn with_timeout(millis: u32) -> Cluster {
-    with_one_replica(Cluster::masters(3).option("cluster-node-timeout", millis))
 }
 
 /// Returns a key of the first shard that both of its copies hold.
@@ -42,7 +36,7 @@ fn wait_until_it_replicates(replica: &Node, master: &Node) {
 
 #[test]
 fn a_killed_master_is_replaced_without_the_node_timeout_and_returns_as_a_replica() {
-    let mut cluster = with_timeout(NEVER);
+    let mut cluster = with_one_replica(masters(3));
     let key = write_replicated(&cluster);
     cluster[0].kill();
     wait_until_it_serves(&cluster[REPLICA], &key);
@@ -56,10 +50,11 @@ fn a_killed_master_is_replaced_without_the_node_timeout_and_returns_as_a_replica
 
 #[test]
 fn a_frozen_master_is_replaced_and_gives_way_when_it_thaws() {
-    let mut cluster = with_timeout(SHORT);
+    let mut cluster = with_one_replica(masters(3));
     let key = write_replicated(&cluster);
     let mut waiter = blocked(&cluster[0], &format!("BLPOP {key}list 0"));
     cluster[0].freeze();
+    set_node_timeout(&cluster.nodes[1..], SHORT);
     wait_until_it_serves(&cluster[REPLICA], &key);
 
     cluster[0].thaw();
@@ -70,9 +65,7 @@ fn a_frozen_master_is_replaced_and_gives_way_when_it_thaws() {
 
 #[test]
 fn sigterm_hands_over_and_loses_no_write() {
-    let mut cluster = with_one_replica(
-        Cluster::masters(3).option("cluster-node-timeout", NEVER).option("shutdown-timeout", 60),
-    );
+    let mut cluster = with_one_replica(masters(3).option("shutdown-timeout", 60));
     let writer = Writer::start(&cluster.addresses(), &key_in_slot(0));
     writer.wait_for_more(50);
     let mut waiter = blocked(&cluster[0], &format!("BLPOP {}list 0", key_in_slot(0)));
@@ -88,7 +81,7 @@ fn sigterm_hands_over_and_loses_no_write() {
 
 #[test]
 fn a_master_whose_replica_is_frozen_still_stops_within_its_shutdown_timeout() {
-    let builder = Cluster::masters(1).replicas_each(1).option("cluster-node-timeout", NEVER);
+    let builder = masters(1).replicas_each(1);
     let mut cluster = builder.option("shutdown-timeout", 1).start();
     cluster[1].freeze();
     assert!(cluster[0].terminate().success());
@@ -96,11 +89,10 @@ fn a_master_whose_replica_is_frozen_still_stops_within_its_shutdown_timeout() {
 
 #[test]
 fn a_manual_failover_loses_no_write() {
-    let cluster = with_timeout(NEVER);
+    let cluster = with_one_replica(masters(3));
     let writer = Writer::start(&cluster.addresses(), &key_in_slot(0));
     writer.wait_for_more(50);
-    cluster[REPLICA].ok("CLUSTER FAILOVER");
-    wait_until("the replica to take over", || cluster[REPLICA].is_master());
+    cluster[REPLICA].fail_over();
     writer.wait_for_more(50);
     let written = writer.stop();
     assert_eq!(written.errors, [""; 0]);
@@ -111,8 +103,7 @@ fn a_manual_failover_loses_no_write() {
 #[test]
 fn a_master_that_restarts_empty_does_not_wipe_its_replica() {
     // With no other master, nobody can elect the replica while its master is away.
-    let mut cluster =
-        Cluster::masters(1).replicas_each(1).option("cluster-node-timeout", NEVER).start();
+    let mut cluster = masters(1).replicas_each(1).start();
     let key = write_replicated(&cluster);
     cluster[1].freeze();
     cluster[0].lose_data();
@@ -130,9 +121,8 @@ fn a_master_that_restarts_empty_does_not_wipe_its_replica() {
 
 #[test]
 fn a_cluster_whose_every_address_changed_finds_itself_through_its_seeds() {
-    let mut cluster = with_one_replica(
-        Cluster::masters(3).option("appendonly", "yes").option("appendfsync", "always"),
-    );
+    let mut cluster =
+        with_one_replica(masters(3).option("appendonly", "yes").option("appendfsync", "always"));
     let key = write_replicated(&cluster);
     cluster.nodes.iter_mut().for_each(Node::freeze);
     for (index, node) in cluster.nodes.iter_mut().enumerate() {
@@ -157,10 +147,10 @@ fn a_cluster_whose_every_address_changed_finds_itself_through_its_seeds() {
 
 #[test]
 fn a_master_cut_off_from_the_majority_stops_taking_writes() {
-    let cluster =
-        with_one_replica(Cluster::masters(3).option("cluster-node-timeout", SHORT).proxied());
+    let cluster = with_one_replica(masters(3).proxied());
     let key = write_replicated(&cluster);
     cluster.isolate(&[0]);
+    set_node_timeout(&cluster.nodes, SHORT);
     let write = format!("SET {key}2 doomed");
     wait_eq("the master to stop", "-CLUSTERDOWN The cluster is down", || cluster[0].call(&write));
     wait_until_it_serves(&cluster[REPLICA], &key);

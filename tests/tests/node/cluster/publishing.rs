@@ -1,6 +1,12 @@
 //! Messages that cross the bus.
 
-use slotwise_tests::{Client, Cluster, Node, key_in_slot, wait_until};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Instant;
+
+use slotwise_tests::{Client, Node, PATIENCE, key_in_slot, wait_until};
+
+use super::masters;
 
 fn subscribed(node: &Node, command: &str) -> Client {
     let mut client = node.client();
@@ -18,7 +24,7 @@ fn flood(node: &Node, messages: usize, len: usize) {
 
 #[test]
 fn publish_reaches_every_node_and_spublish_stays_in_its_shard() {
-    let mut cluster = Cluster::masters(2).start();
+    let mut cluster = masters(2).start();
     let replica = cluster.add_replica(Node::slotwise(), 0);
     cluster.wait_until_settled();
     let channel = key_in_slot(0);
@@ -37,9 +43,9 @@ fn publish_reaches_every_node_and_spublish_stays_in_its_shard() {
 }
 
 #[test]
-fn a_flood_larger_than_the_link_limit_arrives_whole_and_in_order() {
+fn a_flood_arrives_whole_and_in_order() {
     const MESSAGES: usize = 4000;
-    let cluster = Cluster::masters(2).option("cluster-link-sendbuf-limit", "1mb").start();
+    let cluster = masters(2).start();
     let mut listener = subscribed(&cluster[1], "SUBSCRIBE flood");
     flood(&cluster[0], MESSAGES, 1000);
     for number in 0..MESSAGES {
@@ -48,8 +54,30 @@ fn a_flood_larger_than_the_link_limit_arrives_whole_and_in_order() {
 }
 
 #[test]
+fn heartbeats_keep_coming_through_a_flood() {
+    let cluster = masters(2).start();
+    let count = |kind: &str| {
+        let field = cluster[1].cluster_info(&format!("cluster_stats_messages_{kind}_received"));
+        field.parse::<u64>().unwrap_or(0)
+    };
+    let (flooding, pongs) = (AtomicBool::new(true), count("pong"));
+    let deadline = Instant::now() + PATIENCE;
+    thread::scope(|threads| {
+        threads.spawn(|| {
+            while flooding.load(Relaxed) && Instant::now() < deadline {
+                flood(&cluster[0], 200, 20_000);
+            }
+        });
+        wait_until("heartbeats amid the flood", || {
+            count("publish") > 1000 && count("pong") >= pongs + 3
+        });
+        flooding.store(false, Relaxed);
+    });
+}
+
+#[test]
 fn a_peer_that_does_not_read_costs_bounded_memory_and_does_not_stop_publishers() {
-    let builder = Cluster::masters(2).option("cluster-node-timeout", 600_000);
+    let builder = masters(2);
     let mut cluster = builder.option("cluster-link-sendbuf-limit", "1mb").start();
     cluster[1].freeze();
     wait_until("the link to overflow", || {

@@ -1,8 +1,8 @@
 //! Moving a slot the classic way, with `SETSLOT` and `MIGRATE`.
 
-use slotwise_tests::{Cluster, Node, Port, key_in_slot, wait_eq};
+use slotwise_tests::{Node, Port, key_in_slot, wait_eq};
 
-use super::{blocked, moved};
+use super::{blocked, masters, moved};
 
 const TRY_AGAIN: &str = "-TRYAGAIN Multiple keys request during rehashing of slot";
 
@@ -15,7 +15,7 @@ fn migrate(source: &Node, port: u16, options: &str, keys: &[&str]) -> String {
 
 #[test]
 fn clients_are_steered_through_each_step_of_a_move() {
-    let cluster = Cluster::masters(2).start();
+    let cluster = masters(2).start();
     let (source, target, tag) = (&cluster[0], &cluster[1], key_in_slot(5));
     let (first, second) = (format!("{tag}1"), format!("{tag}2"));
     source.ok(&format!("MSET {first} 1 {second} 2"));
@@ -47,7 +47,7 @@ fn clients_are_steered_through_each_step_of_a_move() {
 
 #[test]
 fn a_lost_slot_takes_its_keys_waiters_and_subscribers_with_it() {
-    let mut cluster = Cluster::masters(2).start();
+    let mut cluster = masters(2).start();
     let replica = cluster.add_replica(Node::slotwise(), 0);
     let (lost, kept) = (key_in_slot(5), key_in_slot(6));
     let mut client = cluster[0].client();

@@ -1,12 +1,12 @@
 //! Which node answers a request, and what the others say.
 
-use slotwise_tests::{Cluster, Node, key_in_slot, wait_eq};
+use slotwise_tests::{Node, key_in_slot, wait_eq};
 
-use super::{LAST_SLOT, blocked, lone_master, moved};
+use super::{LAST_SLOT, blocked, lone_master, masters, moved};
 
 #[test]
 fn a_key_is_served_by_its_owner_and_redirected_by_the_rest() {
-    let cluster = Cluster::masters(2).start();
+    let cluster = masters(2).start();
     let (near, far) = (key_in_slot(0), key_in_slot(LAST_SLOT));
     let mut client = cluster[0].client();
     client.ok(&format!("MSET {near}a 1 {near}b 2"));
@@ -27,7 +27,7 @@ fn a_key_is_served_by_its_owner_and_redirected_by_the_rest() {
 
 #[test]
 fn a_replica_serves_reads_only_after_readonly() {
-    let cluster = Cluster::masters(1).replicas_each(1).start();
+    let cluster = masters(1).replicas_each(1).start();
     let (key, redirect) = (key_in_slot(7), moved(7, &cluster[0]));
     cluster[0].ok(&format!("SET {key} 1"));
     let mut client = cluster[1].client();

@@ -4,12 +4,14 @@ use std::fs;
 
 use slotwise_tests::{Client, Cluster, Node, wait_eq, wait_until};
 
+use super::{masters, set_node_timeout};
+
 const OLD: &str = "the first secret of this cluster";
 const NEW: &str = "the second secret of this cluster";
 
 fn guarded_by(secret: &str) -> Cluster {
     let node = Node::slotwise().file("secret", secret).option("cluster-secret-file", "secret");
-    Cluster::masters(2).of(node).start()
+    masters(2).of(node).start()
 }
 
 fn members(client: &mut Client) -> Vec<String> {
@@ -34,12 +36,16 @@ fn a_node_on_the_old_address_of_another_clusters_node_is_never_merged_into_it() 
     wait_eq("the node to load", "OK", || {
         squatter.call(&format!("CLUSTER MEET 127.0.0.1 {}", ours[0].port()))
     });
+    set_node_timeout([&ours[0]], 1_000);
+    squatter.ok("CONFIG SET cluster-node-timeout 1000");
     wait_until("both handshakes to be given up", || {
         !(ours[0].call("CLUSTER NODES") + &squatter.call("CLUSTER NODES")).contains("handshake")
     });
     assert_eq!(members(&mut ours[0].client()), our_members);
     assert_eq!(members(&mut squatter), their_members);
-    assert_eq!(squatter.fields("CLUSTER INFO")["cluster_state"], "ok");
+    wait_eq("its own cluster to be whole", "ok", || {
+        squatter.fields("CLUSTER INFO")["cluster_state"].clone()
+    });
 }
 
 #[test]

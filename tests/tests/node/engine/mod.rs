@@ -2,7 +2,7 @@
 
 mod connections;
 mod limits;
-mod telemetry;
+pub mod telemetry;
 mod threads;
 
 use slotwise_tests::{Node, NodeBuilder};

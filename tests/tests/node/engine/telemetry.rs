@@ -5,7 +5,7 @@ use slotwise_tests::Port;
 
 use super::node;
 
-fn get(port: u16, path: &str) -> String {
+pub fn get(port: u16, path: &str) -> String {
     let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
     write!(socket, "GET {path} HTTP/1.1\r\nHost: node\r\n\r\n").unwrap();
     let mut response = String::new();
