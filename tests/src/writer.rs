@@ -45,11 +45,12 @@ impl Writer {
     /// For a cluster that needs a password or TLS.
     #[track_caller]
     pub fn with_client(builder: ClusterClientBuilder, prefix: &str) -> Self {
-        Self::spawn(builder, prefix, false)
+        Self::spawn(builder.response_timeout(PATIENCE), prefix, false)
     }
 
     /// For a cluster whose nodes go away. The library retries a write whose own link broke, but it
     /// keeps asking a closed idle link for the slot map, so this tries once more on a new connection.
+    /// The builder sets how long a reply may take.
     #[track_caller]
     pub fn reconnecting(builder: ClusterClientBuilder, prefix: &str) -> Self {
         Self::spawn(builder, prefix, true)
@@ -57,8 +58,7 @@ impl Writer {
 
     #[track_caller]
     fn spawn(builder: ClusterClientBuilder, prefix: &str, reconnects: bool) -> Self {
-        let client: ClusterClient =
-            builder.response_timeout(PATIENCE).build().expect("the addresses are valid");
+        let client: ClusterClient = builder.build().expect("the addresses are valid");
         let connection = wait_within(PATIENCE, "a cluster connection", || {
             client.get_connection().map_err(|error| error.to_string())
         });

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use slotwise_tests::{key_in_slot, wait_within};
+use slotwise_tests::{Writer, key_in_slot, wait_within};
 
 use crate::support::{
     Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text, try_kubectl,
@@ -37,6 +37,13 @@ fn take_away(host: &str, lose: &str, restore: &str) -> Undo<impl FnMut()> {
     });
     on_host(lose, host).unwrap_or_else(|failure| panic!("{failure}"));
     bring_back
+}
+
+/// A lost host closes no connection, so only a timeout frees a client that waits for it.
+fn impatient_writer(cluster: &RedisCluster, prefix: &str) -> Writer {
+    let mut access = cluster.access();
+    access.reply_timeout = Duration::from_secs(2);
+    access.writer(prefix)
 }
 
 /// A master on another host than the operator, whose absence would leave the status unwritten.
@@ -84,7 +91,7 @@ fn lose_a_host(name: &str, lose: &str, restore: &str) {
     let sandbox = Sandbox::new(name);
     let cluster = sandbox.start(json!({}));
     let (loaded, access) = (cluster.load(10_000), cluster.access());
-    let writer = cluster.writer("key:");
+    let writer = impatient_writer(&cluster, "key:");
     let master = master_apart_from_the_operator(&cluster);
     let replica = cluster.pod_with_role(master.shard, "replica");
     let slots = text(&cluster.object()["status"]["shards"][master.shard as usize]["slots"]);
@@ -132,7 +139,7 @@ fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
     let cluster = sandbox.start(json!({}));
     let (access, processes) = (cluster.access(), cluster.processes());
     let writers: Vec<_> =
-        (0..4).map(|number| cluster.writer(&format!("writer{number}:"))).collect();
+        (0..4).map(|number| impatient_writer(&cluster, &format!("writer{number}:"))).collect();
     cluster.change(json!({"durability": "replicated"}));
     cluster.wait_until_ready();
     assert_eq!(cluster.processes(), processes);

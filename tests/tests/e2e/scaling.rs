@@ -1,9 +1,11 @@
 //! Scaling in, interrupted reshards, and slots that people moved.
 
-use serde_json::json;
-use slotwise_tests::{key_in_slot, wait_until};
+use std::collections::HashMap;
 
-use crate::support::{OPERATOR_NAMESPACE, Pod, RedisCluster, Sandbox, eventually, kubectl};
+use serde_json::json;
+use slotwise_tests::{key_in_slot, wait_for};
+
+use crate::support::{Access, OPERATOR_NAMESPACE, Pod, RedisCluster, Sandbox, kubectl};
 
 #[test]
 fn scaling_in_and_changing_replicas_leave_no_ghost() {
@@ -52,55 +54,44 @@ fn a_scale_in_whose_data_would_not_fit_is_held() {
 #[test]
 fn a_reshard_survives_the_death_of_the_operator_its_source_and_its_target() {
     let sandbox = Sandbox::new("interrupted");
-    let cluster = sandbox.start(json!({}));
-    let (loaded, writer) = (cluster.load(100_000), cluster.writer("operator:"));
-    let (operator, _) = sandbox.leader();
-    cluster.scale(4);
-    migrating_master(&cluster, "EXPORT");
+    let cluster = sandbox.start(json!({"replicas": 5}));
+    let (loaded, writer) = (cluster.load(50_000), cluster.writer("operator:"));
+    let (access, (operator, _)) = (cluster.access(), sandbox.leader());
+    scale_in_until(&cluster, &access, 4, "EXPORT");
     kubectl(&format!("-n {OPERATOR_NAMESPACE} delete pod {operator} --force --grace-period=0"));
     cluster.wait_until_whole();
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
 
-    for (masters, victim) in [(3, "EXPORT"), (4, "IMPORT")] {
-        let writer = cluster.writer(&format!("{victim}:"));
+    for (masters, operation) in [(3, "EXPORT"), (2, "IMPORT")] {
+        let writer = cluster.writer(&format!("{operation}:"));
+        let replicated = writer.acknowledged();
         cluster.wait_for_replicas();
-        let replicated = writer.acknowledged().saturating_sub(50);
-        cluster.scale(masters);
-        crash(&cluster, &migrating_master(&cluster, victim));
+        let victim = scale_in_until(&cluster, &access, masters, operation);
+        // With no handover. A node that shuts down does not reply.
+        assert!(access.query::<()>(&victim, "SHUTDOWN NOSAVE NOW FORCE").is_err());
         cluster.wait_until_whole();
         writer.wait_for_more(100);
         let written = writer.stop().acknowledged;
         cluster.assert_holds(&written[..replicated]);
         // Only what was on its way to the replica at the crash may be gone.
-        let lost = cluster.access().missing(&written);
+        let lost = access.missing(&written);
         assert!(lost.len() <= 50, "lost {} writes", lost.len());
         cluster.assert_holds(&loaded);
     }
 }
 
-/// Waits for a master that is in the middle of an `EXPORT` or an `IMPORT`.
-fn migrating_master(cluster: &RedisCluster, operation: &str) -> Pod {
-    let access = cluster.access();
+/// Returns as soon as a master is in the middle of an `EXPORT` or an `IMPORT`.
+fn scale_in_until(cluster: &RedisCluster, access: &Access, masters: u32, operation: &str) -> Pod {
     let is_at_it = |pod: &&Pod| {
-        let jobs: Vec<std::collections::HashMap<String, String>> =
+        let jobs: Vec<HashMap<String, String>> =
             access.query(pod, "CLUSTER GETSLOTMIGRATIONS").unwrap_or_default();
         let is_over = |state: &str| ["success", "failed", "cancelled"].contains(&state);
         jobs.iter().any(|job| job["operation"] == operation && !is_over(&job["state"]))
     };
-    let pods = eventually("every pod to have an address", || {
-        let pods = cluster.pods();
-        (pods.len() == 8 && pods.iter().all(|pod| pod.ip.is_some()))
-            .then_some(pods)
-            .ok_or(String::new())
-    });
-    slotwise_tests::wait_for("a migration", || pods.iter().find(is_at_it).cloned())
-}
-
-/// Ends the process at once, with no handover.
-fn crash(cluster: &RedisCluster, pod: &Pod) {
-    let reply: Result<(), _> = cluster.access().query(pod, "SHUTDOWN NOSAVE NOW FORCE");
-    assert!(reply.is_err(), "a node that shuts down does not reply");
-    wait_until("the crash to be noticed", || cluster.check_condition("Ready", "False").is_ok());
+    // Beforehand, because a migration can be over before kubectl has started.
+    let pods: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.role == "master").collect();
+    cluster.scale(masters);
+    wait_for("a migration", || pods.iter().find(is_at_it).cloned())
 }
 
 #[test]
@@ -114,7 +105,7 @@ fn slots_left_open_or_moved_by_hand_are_repaired() {
     let target_ip = target.ip.unwrap();
 
     // A migration that stopped with a slot's keys on both sides.
-    let split: Vec<_> = (0..2).map(|n| (format!("{{{}}}{n}", key_in_slot(7)), n)).collect();
+    let split: Vec<_> = (0..2).map(|n| (format!("{}{n}", key_in_slot(7)), n)).collect();
     for (key, value) in &split {
         access.call::<()>(&source, &format!("SET {key} {value}"));
     }

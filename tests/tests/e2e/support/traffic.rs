@@ -22,6 +22,8 @@ pub struct Access {
     pub password: String,
     /// The client Service, as `host:port`.
     pub entrance: String,
+    /// How long a cluster client waits for a node before it looks for another.
+    pub reply_timeout: Duration,
     authority: Option<String>,
     pod_domain: String,
 }
@@ -42,6 +44,7 @@ impl RedisCluster<'_> {
                 "get secret/{secret} -o go-template={{{{.data.password|base64decode}}}}"
             )),
             entrance: format!("{host}:6379"),
+            reply_timeout: REPLY_TIMEOUT,
             authority: self.authority.clone(),
             pod_domain: format!("{name}-nodes.{namespace}.svc"),
         }
@@ -134,6 +137,7 @@ impl Access {
     pub fn builder(&self) -> ClusterClientBuilder {
         let builder = ClusterClientBuilder::new([self.url(&self.entrance)])
             .connection_timeout(CONNECT_TIMEOUT)
+            .response_timeout(self.reply_timeout)
             // The library would sleep for over a second before its first retry.
             .retries(64)
             .min_retry_wait(20)
@@ -148,8 +152,7 @@ impl Access {
     }
 
     pub fn client(&self) -> ClusterConnection {
-        let client =
-            self.builder().response_timeout(REPLY_TIMEOUT).build().expect("the URL is valid");
+        let client = self.builder().build().expect("the URL is valid");
         eventually("a cluster connection", || {
             client.get_connection().map_err(|error| error.to_string())
         })
