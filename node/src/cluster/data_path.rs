@@ -130,8 +130,10 @@ fn unlink(db: &mut Db, keys: &[Box<[u8]>]) {
 fn reconcile(node: &'static Node, cluster: &Handle) {
     let view = cluster.view();
     let filled = SlotId::all().filter(|&slot| node.keyspace.summary(slot).keys() > 0).map(bus_slot);
+    // An import may be partial, and only its recorded outcome may claim or drop it.
+    let imports = view.arriving.union(&node.migration.staged.slots());
     let strays =
-        filled.filter(|slot| !view.importing.contains_key(slot) && !view.arriving.contains(*slot));
+        filled.filter(|slot| !view.importing.contains_key(slot) && !imports.contains(*slot));
     let (mut unowned, mut foreign) = (Vec::new(), SlotSet::new());
     for slot in strays {
         match view.owner(slot) {

@@ -1,10 +1,13 @@
 //! The loop around the state machine: gather inputs, persist, publish, act, send.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use slotwise_cluster::{Cluster, Command, Input, Millis, Output, Reply, Role, nodes_conf};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::sleep;
+use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
 
 use super::conf_file::ConfFile;
 use super::links::Links;
@@ -24,7 +27,7 @@ pub struct Driver {
     cluster: &'static Handle,
     machine: Cluster,
     clock: Clock,
-    file: ConfFile,
+    file: Arc<Mutex<ConfFile>>,
     links: Links,
     publisher: Publisher,
     requests: mpsc::UnboundedReceiver<Request>,
@@ -42,6 +45,7 @@ impl Driver {
         links: Links,
         requests: mpsc::UnboundedReceiver<Request>,
     ) -> Self {
+        let file = Arc::new(Mutex::new(file));
         let publisher = Publisher::new(node, cluster);
         let (answers, signals) = (Vec::new(), Vec::new());
         Self { node, cluster, machine, clock, file, links, publisher, requests, answers, signals }
@@ -133,16 +137,16 @@ impl Driver {
     /// and it serves no keys, because it would not hear that they have.
     async fn persist(&mut self) {
         let primary = settings::primary_port(&self.node.config.load());
-        let text = nodes_conf::print(&self.machine.durable_state(), primary);
-        let Err(error) = self.file.replace(text.as_bytes()) else { return };
+        let text = nodes_conf::print(&self.machine.durable_state(), primary).into();
+        let Err(error) = self.write(&text).await else { return };
         tracing::error!("{error}; this node is out of service until it can be written");
         self.publisher.close();
-        let unsaved = CommandError::Unsaved(error.to_string());
+        let unsaved = CommandError::Unsaved(error);
         self.answers.drain(..).for_each(|(answer, _)| answer(Err(unsaved.clone())));
         self.signals.clear();
 
         let mut postponed = Vec::new();
-        while self.file.replace(text.as_bytes()).is_err() {
+        while self.write(&text).await.is_err() {
             let mut retry = std::pin::pin!(sleep(SAVE_RETRY));
             loop {
                 tokio::select! {
@@ -157,5 +161,23 @@ impl Driver {
         }
         tracing::info!("The cluster's state is saved again");
         postponed.into_iter().for_each(|request| self.cluster.ask(request));
+    }
+
+    /// A disk that stalls silences the node as one that fails does, so it stops serving too.
+    async fn write(&mut self, text: &Arc<str>) -> Result<(), String> {
+        let (file, text) = (Arc::clone(&self.file), Arc::clone(text));
+        let mut writing = spawn_blocking(move || file.lock().replace(text.as_bytes()));
+        let patience = self.node.config.load().cluster_node_timeout;
+        let written = match timeout(patience, &mut writing).await {
+            Ok(written) => written,
+            Err(_) => {
+                tracing::error!(
+                    "Saving the cluster's state has stalled; this node is out of service until it ends"
+                );
+                self.publisher.close();
+                writing.await
+            }
+        };
+        written.map_err(|error| error.to_string())?.map_err(|error| error.to_string())
     }
 }

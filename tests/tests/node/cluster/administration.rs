@@ -136,6 +136,20 @@ fn a_node_that_cannot_save_its_state_serves_nothing_until_it_can() {
 }
 
 #[test]
+fn a_node_whose_disk_stalls_stops_serving_after_the_node_timeout() {
+    let node = lone_master();
+    node.ok("CONFIG SET cluster-node-timeout 500");
+    // Opening a pipe blocks until it has a reader.
+    let pipe = node.dir().join("nodes.conf.tmp");
+    rustix::fs::mkfifoat(rustix::fs::CWD, &pipe, rustix::fs::Mode::RWXU).unwrap();
+    let mut saver = node.client();
+    saver.send("CLUSTER SAVECONFIG");
+    wait_eq("the node to stop", "-CLUSTERDOWN The cluster is down", || node.call("SET key 1"));
+    fs::read(&pipe).unwrap();
+    wait_eq("the node to serve again", "OK", || node.call("SET key 1"));
+}
+
+#[test]
 fn loaded_keys_claim_their_unowned_slots_and_those_of_other_shards_are_dropped() {
     let mut cluster = masters(2).start();
     let mut plain = Node::slotwise().start();
