@@ -42,13 +42,13 @@ pub const COMMANDS: Family = Family {
     ],
 };
 
-/// An offset of `unit` bits each. What a master has accepted is within its own limit, not ours.
+/// An offset of `unit` bits each.
 fn parse_offset(cx: &Context, arg: &[u8], unit: u32) -> Result<u64, Error> {
-    let is_allowed = |&offset: &i64| {
-        offset >= 0
-            && (cx.client.origin != Origin::Socket
-                || ((offset / 8) as usize) < cx.config.proto_max_bulk_len)
-    };
+    /// A master's own limit may be above ours, but a damaged log must not ask for any size at all.
+    const MAX_COPIED_LEN: u64 = 4 << 30;
+    let floor = if cx.client.origin == Origin::Socket { 0 } else { MAX_COPIED_LEN };
+    let max_len = floor.max(cx.config.proto_max_bulk_len as u64);
+    let is_allowed = |&offset: &i64| offset >= 0 && offset as u64 / 8 < max_len;
     let offset = parse_integer(arg).and_then(|units| units.checked_mul(unit.into()));
     let offset = offset.filter(is_allowed).map(i64::cast_unsigned);
     offset.ok_or(Error::fixed("ERR bit offset is not an integer or out of range"))
