@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod acl;
+mod clients;
 mod differential;
 mod files;
 mod harness;
