@@ -1,0 +1,152 @@
+//! `durability replicated`.
+
+mod history;
+
+use slotwise_tests::{Client, Cluster, ClusterBuilder, Node, key_in_slot, wait_eq, wait_until};
+
+fn replicated(replicas: usize) -> ClusterBuilder {
+    Cluster::masters(3).replicas_each(replicas).option("durability", "replicated")
+}
+
+fn in_sync_replicas(master: &Node) -> usize {
+    master.call("INFO replication").matches("in_sync=1").count()
+}
+
+fn wait_until_in_sync(master: &Node, replicas: usize) {
+    wait_eq("replicas to be in sync", replicas, || in_sync_replicas(master));
+}
+
+/// A connection that has had a request run, and its reply held.
+struct Held {
+    client: Client,
+    name: String,
+}
+
+impl Held {
+    /// Sends the lines as one pipeline.
+    #[track_caller]
+    fn send(node: &Node, lines: &[&str]) -> Self {
+        let mut client = node.client();
+        client.call("READONLY");
+        let name = format!("id={} ", client.call("CLIENT ID"));
+        let mut pipeline = redis::pipe();
+        for line in lines {
+            let mut words = line.split(' ');
+            pipeline.cmd(words.next().unwrap()).arg(words.collect::<Vec<_>>());
+        }
+        client.connection().send_packed_command(&pipeline.get_packed_pipeline()).unwrap();
+        let held = Self { client, name };
+        wait_until("the reply to be held", || held.is_held(node));
+        held
+    }
+
+    fn is_held(&self, node: &Node) -> bool {
+        let listed = node.call("CLIENT LIST");
+        listed.lines().any(|line| line.starts_with(&self.name) && is_waiting(line))
+    }
+}
+
+fn is_waiting(line: &str) -> bool {
+    line.split(' ')
+        .any(|field| field.strip_prefix("flags=").is_some_and(|flags| flags.contains('b')))
+}
+
+#[test]
+fn replies_wait_in_order_for_every_in_sync_replica_and_no_reader_sees_the_write_sooner() {
+    let mut cluster = replicated(2).option("cluster-node-timeout", 60_000).start();
+    let (key, list, other) = (key_in_slot(0), key_in_slot(1), key_in_slot(2));
+    wait_until_in_sync(&cluster[0], 2);
+    cluster[0].ok(&format!("SET {other} old"));
+    let mut popper = cluster[0].client();
+    popper.send(&format!("BLPOP {list} 0"));
+    wait_eq("the client to block", "1", || cluster[0].info("blocked_clients"));
+
+    cluster[6].freeze();
+    let (master, quick_replica) = (&cluster[0], &cluster[3]);
+    let increment = format!("INCR {key}");
+    let script = format!("EVAL return(redis.call('incr',KEYS[1])) 1 {key}");
+    let push = format!("RPUSH {list} item");
+    let mut writer =
+        Held::send(master, &[&increment, "PING", "MULTI", &increment, "EXEC", &script, &push]);
+    quick_replica.wait_until_caught_up_with(master);
+    let read = format!("GET {key}");
+    let mut readers = [Held::send(master, &[&read]), Held::send(quick_replica, &[&read])];
+    let mut counter = Held::send(master, &["DBSIZE"]);
+    assert_eq!(master.call(&format!("GET {other}")), "old");
+    assert!(writer.is_held(master));
+    for client in [&mut writer.client, &mut popper, &mut counter.client]
+        .into_iter()
+        .chain(readers.iter_mut().map(|held| &mut held.client))
+    {
+        assert!(!client.has_reply());
+    }
+
+    cluster[6].thaw();
+    let replies: Vec<_> = (0..7).map(|_| writer.client.receive()).collect();
+    assert_eq!(replies, ["1", "PONG", "OK", "QUEUED", "[2]", "3", "1"]);
+    assert_eq!(readers.map(|mut reader| reader.client.receive()), ["3", "3"]);
+    assert_eq!(popper.receive(), format!("[{list}, item]"));
+    assert_eq!(counter.client.receive(), "2");
+}
+
+#[test]
+fn a_crashed_replica_is_left_behind_and_rejoins_by_itself() {
+    let mut cluster = replicated(1).start();
+    let write = format!("SET {} 1", key_in_slot(0));
+    wait_until_in_sync(&cluster[0], 1);
+    cluster[3].kill();
+    cluster[0].ok(&write);
+    cluster[0].ok("CONFIG SET min-replicas-to-write 1");
+    assert!(cluster[0].call(&write).starts_with("-NOREPLICAS"));
+
+    cluster[3].restart();
+    wait_until_in_sync(&cluster[0], 1);
+    cluster[0].ok(&write);
+
+    // This write is admitted with a replica and left without one.
+    cluster[3].freeze();
+    let mut held = Held::send(&cluster[0], &[&write]);
+    cluster[3].kill();
+    assert!(held.client.try_receive().is_err_and(|error| !error.is_timeout()));
+}
+
+#[test]
+fn a_deposed_master_hangs_up_on_a_write_that_async_acknowledges_and_loses() {
+    let cluster =
+        Cluster::masters(3).replicas_each(1).option("cluster-node-timeout", 2000).proxied().start();
+    let key = key_in_slot(0);
+    let depose = |master: usize, replica: usize| {
+        wait_until("the replica to take over", || cluster[replica].is_master());
+        cluster.heal();
+        wait_until("the master to step down", || !cluster[master].is_master());
+        cluster.wait_until_replicated();
+    };
+    let cut_off = |master: usize| {
+        cluster.isolate(&[master]);
+        // What a cut holds would arrive after it heals.
+        cluster.client_proxy(master).close_links();
+    };
+
+    cut_off(0);
+    cluster[0].ok(&format!("SET {key} acknowledged"));
+    depose(0, 3);
+    assert_eq!(cluster[3].call(&format!("GET {key}")), "nil");
+
+    cluster.nodes.iter().for_each(|node| node.ok("CONFIG SET durability replicated"));
+    wait_until_in_sync(&cluster[3], 1);
+    cut_off(3);
+    let mut held = Held::send(&cluster[3], &[&format!("SET {key} unknown")]);
+    depose(3, 0);
+    assert!(held.client.try_receive().is_err_and(|error| !error.is_timeout()));
+    assert_eq!(cluster[0].call(&format!("GET {key}")), "nil");
+}
+
+#[test]
+fn switching_back_to_async_releases_the_held_replies() {
+    let mut cluster = replicated(1).option("cluster-node-timeout", 60_000).start();
+    wait_until_in_sync(&cluster[0], 1);
+    cluster[3].freeze();
+    let mut held = Held::send(&cluster[0], &[&format!("SET {} 1", key_in_slot(0))]);
+    cluster[0].ok("CONFIG SET durability async");
+    assert_eq!(held.client.receive(), "OK");
+}
