@@ -7,6 +7,8 @@ pub mod cluster;
 pub mod commands;
 pub mod config;
 pub mod engine;
+#[cfg(test)]
+mod generated;
 pub mod glob;
 pub mod keyspace;
 pub mod log;
@@ -24,6 +26,7 @@ pub mod supervision;
 pub mod telemetry;
 pub mod tls;
 pub mod upkeep;
+mod vital;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The release whose behaviour the node has. Clients switch features on by this number.

@@ -15,6 +15,8 @@ mod list;
 pub mod long_double;
 mod memory;
 mod pubsub;
+#[cfg(test)]
+mod reference;
 mod save;
 mod server;
 mod set;

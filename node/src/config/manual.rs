@@ -1,7 +1,5 @@
 //! Generates `docs/node-options.md` from the option table, and fails when that page is stale.
 
-use std::fs;
-
 use super::{OptionFlags, OptionSpec, Support, all_options};
 
 const INTRODUCTION: &str = "\
@@ -75,10 +73,5 @@ fn page() -> String {
 
 #[test]
 fn the_page_of_options_is_current() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/node-options.md");
-    if std::env::var_os("UPDATE_DOCS").is_some() {
-        fs::write(path, page()).unwrap();
-    }
-    let is_current = fs::read_to_string(path).unwrap() == page();
-    assert!(is_current, "run: UPDATE_DOCS=1 cargo test -p slotwise-node manual");
+    crate::generated::assert_current("node-options.md", &page());
 }

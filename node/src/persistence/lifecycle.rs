@@ -84,9 +84,8 @@ fn start_threads(node: &'static Node) -> Result<()> {
     // CONFIG SET is served while the files load.
     persistence.aof.configure(&node.config.load());
     let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-    let named = |name: &str| std::thread::Builder::new().name(name.to_owned());
-    named("aof").spawn(move || aof::run_writer(node, &runtime))?;
-    named("save-points").spawn(move || schedule::run(node))?;
+    crate::vital::spawn("aof", move || aof::run_writer(node, &runtime))?;
+    crate::vital::spawn("save-points", move || schedule::run(node))?;
     Ok(())
 }
 

@@ -10,6 +10,7 @@ use super::replica::{self, Upstream};
 use super::{Copy, history, master};
 use crate::config::{Config, Durability, HostPort};
 use crate::node::Node;
+use crate::persistence::Restored;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Master {
@@ -119,7 +120,7 @@ pub fn start(node: &'static Node) -> anyhow::Result<()> {
     node.replication.gate.configure(node, &config);
 
     let mut state = node.replication.state.lock();
-    let restored = node.persistence.restored();
+    let restored = node.persistence.restored().filter(|restored| !is_blank(node, restored));
     let history = restored.and_then(|restored| restored.lineage.clone());
     state.set_history(node, history.unwrap_or_else(|| history::fresh(0)));
     state.set_copy(node, restored.map_or(Copy::Nothing, |it| Copy::Held { intact: it.clean }));
@@ -135,9 +136,15 @@ pub fn start(node: &'static Node) -> anyhow::Result<()> {
 
     node.workers.background().spawn(master::look_after_replicas(node));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let thread = std::thread::Builder::new().name("replication".into());
-    thread.spawn(move || runtime.block_on(obey(node)))?;
+    crate::vital::spawn("replication", move || runtime.block_on(obey(node)))?;
     Ok(())
+}
+
+/// A node that starts with no data writes such files before it has a role. They are no copy of its
+/// shard: a master that took them for one would, on its next start, wipe its replicas.
+fn is_blank(node: &Node, restored: &Restored) -> bool {
+    let has_led = restored.lineage.as_ref().is_some_and(|lineage| lineage.epoch > 0);
+    !has_led && restored.offset == 0 && node.keyspace.counts().keys == 0
 }
 
 fn check(config: &Config) -> Result<(), String> {

@@ -31,5 +31,5 @@ pub fn start(node: &'static Node) -> std::io::Result<()> {
             }
         }
     };
-    std::thread::Builder::new().name("upkeep".into()).spawn(run).map(drop)
+    crate::vital::spawn("upkeep", run)
 }

@@ -11,7 +11,6 @@ mod seeds;
 mod traffic;
 mod transport;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
 use anyhow::Context as _;
@@ -135,18 +134,8 @@ impl Prepared {
             let links = links::Links::open(node, cluster, listeners, secrets)?;
             Driver::new((node, cluster), machine, clock, file, links, requests)
         };
-        spawn_vital("cluster-data", move || data_path::run(node, cluster, jobs))?;
-        spawn_vital("cluster-bus", move || runtime.block_on(driver.run()))?;
+        crate::vital::spawn("cluster-data", move || data_path::run(node, cluster, jobs))?;
+        crate::vital::spawn("cluster-bus", move || runtime.block_on(driver.run()))?;
         Ok(())
     }
-}
-
-/// A node that served on without these threads would accept writes for slots that it has lost.
-fn spawn_vital(name: &'static str, run: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
-    let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
-        let _ = catch_unwind(AssertUnwindSafe(run));
-        tracing::error!("The {name} thread has failed, so the node stops");
-        std::process::abort();
-    });
-    thread.map(drop)
 }

@@ -1,6 +1,6 @@
 //! Nodes that crash, stall, stop, restart and lose touch.
 
-use slotwise_tests::{Cluster, ClusterBuilder, Node, Writer, key_in_slot, wait_eq};
+use slotwise_tests::{Cluster, ClusterBuilder, Node, Writer, key_in_slot, wait_eq, wait_until};
 
 use super::{blocked, masters, moved, set_node_timeout};
 
@@ -117,6 +117,24 @@ fn a_master_that_restarts_empty_does_not_wipe_its_replica() {
     wait_until_it_serves(&cluster[1], &key);
     wait_until_it_replicates(&cluster[0], &cluster[1]);
     assert_eq!(cluster[0].call("DBSIZE"), "1");
+}
+
+#[test]
+fn the_files_that_an_empty_master_writes_are_not_taken_for_a_copy_on_its_next_start() {
+    let mut cluster = masters(1).replicas_each(1).option("appendonly", "yes").start();
+    let key = write_replicated(&cluster);
+    assert!(cluster[1].terminate().success());
+    cluster[0].set_option("cluster-node-timeout", 500);
+    cluster[0].lose_data();
+    cluster[0].restart();
+    cluster[0].kill();
+    cluster[0].restart();
+    wait_until("the replica to be suspected", || cluster[0].call("CLUSTER NODES").contains("fail"));
+    assert_eq!(cluster[0].cluster_info("slotwise_role"), "held");
+
+    cluster[1].restart();
+    wait_until_it_serves(&cluster[1], &key);
+    wait_until_it_replicates(&cluster[0], &cluster[1]);
 }
 
 #[test]
