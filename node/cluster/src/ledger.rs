@@ -29,6 +29,8 @@ pub(crate) struct Record {
     /// What the shard owns, and what it gave away. A lagging replica may have heard of neither.
     pub slots: SlotSet,
     pub ceded: SlotSet,
+    /// Ceded slots that have begun to come back key by key, so their keys here are not leftovers.
+    pub returning: SlotSet,
     pub outgoing: Option<Outgoing>,
     /// The latest decision on an offer from each other shard.
     pub decisions: BTreeMap<ShardId, Decision>,

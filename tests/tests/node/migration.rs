@@ -195,6 +195,22 @@ fn bad_requests_are_refused_and_a_stranger_at_the_targets_address_gets_no_keys()
     assert_eq!(keys_in(&stranger, 0), "0");
 }
 
+#[test]
+fn a_failover_keeps_the_keys_of_a_slot_that_is_coming_back_one_by_one() {
+    let (cluster, tag) = seeded(patient(2).replicas_each(1));
+    migrate(&cluster, 0, "0 0", 1);
+    assert_eq!(ending(&cluster[0]), "success");
+    wait_eq("the source to drop its keys", "0", || keys_in(&cluster[0], 0));
+    cluster[0].ok(&format!("CLUSTER SETSLOT 0 IMPORTING {}", cluster[1].id()));
+    cluster[1].ok(&format!("CLUSTER SETSLOT 0 MIGRATING {}", cluster[0].id()));
+    cluster[1].ok(&format!("MIGRATE 127.0.0.1 {} {tag}needle 0 60000", cluster[0].port()));
+    cluster.wait_until_replicated();
+
+    cluster[2].fail_over();
+    cluster.wait_until_replicated();
+    assert_eq!([0, 2].map(|index| keys_in(&cluster[index], 0)), ["1", "1"]);
+}
+
 #[derive(Clone, Copy, Debug)]
 enum Phase {
     /// The link is stalled just before these bytes.

@@ -109,6 +109,7 @@ impl Cluster {
             floor: previous.map(|record| record.floor).unwrap_or_default(),
             slots: me.slots.clone(),
             ceded: previous.map(|record| record.ceded.clone()).unwrap_or_default(),
+            returning: previous.map(|record| record.returning.clone()).unwrap_or_default(),
             outgoing: None,
             decisions: previous.map(|record| record.decisions.clone()).unwrap_or_default(),
         };
@@ -116,6 +117,8 @@ impl Cluster {
         self.draft_arrivals(&mut record);
         let kept = record.slots.union(&record.unclaimed());
         record.ceded = record.ceded.difference(&kept);
+        let importing = self.importing.keys().copied().collect();
+        record.returning = record.returning.union(&importing).intersection(&record.ceded);
         record.voting = !kept.is_empty() || record.outgoing.is_some();
         record
     }

@@ -99,7 +99,8 @@ impl Cluster {
         self.data.holding = Holding::Copy { position: Position { epoch, ..own }, intact: true };
         // The keys of slots that were given away outlive a crash at the wrong moment.
         if let Some(record) = self.record() {
-            self.duty.to_drop = self.duty.to_drop.union(&record.ceded);
+            let given_away = record.ceded.difference(&record.returning);
+            self.duty.to_drop = self.duty.to_drop.union(&given_away);
         }
         self.save();
         self.emit(Effect::Lead { epoch });
