@@ -91,15 +91,6 @@ impl Client {
         self.0.recv_response().map(|value| text(&value))
     }
 
-    /// Whether a reply has arrived already. If one has, it is lost.
-    #[track_caller]
-    pub fn has_reply(&mut self) -> bool {
-        self.0.set_read_timeout(Some(Duration::from_millis(1))).expect("the socket is open");
-        let has_reply = !self.0.recv_response().is_err_and(|error| error.is_timeout());
-        self.0.set_read_timeout(Some(PATIENCE)).expect("the socket is open");
-        has_reply
-    }
-
     /// The `name:value` lines of a reply such as that of `INFO` or `CLUSTER INFO`.
     #[track_caller]
     pub fn fields(&mut self, line: &str) -> BTreeMap<String, String> {

@@ -6,6 +6,7 @@
 mod client;
 mod cluster;
 mod contents;
+mod history;
 mod node;
 mod ports;
 mod process;
@@ -20,6 +21,7 @@ mod writer;
 pub use client::{Client, text};
 pub use cluster::{Cluster, ClusterBuilder, NodeLine, SLOT_COUNT, key_in_slot, slot_of};
 pub use contents::Contents;
+pub use history::Appenders;
 pub use node::{Node, NodeBuilder, Server};
 pub use ports::Port;
 pub use process::{Folder, Process};

@@ -252,7 +252,7 @@ impl Node {
     }
 
     pub fn freeze(&mut self) {
-        self.process.signal(Signal::STOP);
+        self.process.freeze();
     }
 
     pub fn thaw(&mut self) {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::wait_for;
 
@@ -66,6 +66,15 @@ impl Process {
         // Once a child is reaped, its ID may belong to a stranger.
         if self.exit_status().is_none() {
             kill_process(Pid::from_child(&self.child), signal).expect("a child can be signalled");
+        }
+    }
+
+    /// Returns once every thread has stopped, which is some time after the signal.
+    pub fn freeze(&mut self) {
+        self.signal(Signal::STOP);
+        if self.exit_status().is_none() {
+            let events = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            waitid(WaitId::Pid(Pid::from_child(&self.child)), events).expect("it is a child");
         }
     }
 

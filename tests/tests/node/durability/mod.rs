@@ -2,7 +2,12 @@
 
 mod history;
 
-use slotwise_tests::{Client, Cluster, ClusterBuilder, Node, key_in_slot, wait_eq, wait_until};
+use std::io::{ErrorKind, Write};
+use std::net::TcpStream;
+
+use slotwise_tests::{
+    Cluster, ClusterBuilder, Node, PATIENCE, key_in_slot, text, wait_eq, wait_until,
+};
 
 fn replicated(replicas: usize) -> ClusterBuilder {
     Cluster::masters(3).replicas_each(replicas).option("durability", "replicated")
@@ -16,33 +21,43 @@ fn wait_until_in_sync(master: &Node, replicas: usize) {
     wait_eq("replicas to be in sync", replicas, || in_sync_replicas(master));
 }
 
-/// A connection that has had a request run, and its reply held.
+/// A bare socket, which can show that nothing has arrived on it.
 struct Held {
-    client: Client,
-    name: String,
+    socket: TcpStream,
+    parser: redis::Parser,
 }
 
 impl Held {
-    /// Sends the lines as one pipeline.
+    /// Sends the lines as one pipeline, and returns once the node has run it and holds its replies.
     #[track_caller]
     fn send(node: &Node, lines: &[&str]) -> Self {
-        let mut client = node.client();
-        client.call("READONLY");
-        let name = format!("id={} ", client.call("CLIENT ID"));
-        let mut pipeline = redis::pipe();
-        for line in lines {
-            let mut words = line.split(' ');
-            pipeline.cmd(words.next().unwrap()).arg(words.collect::<Vec<_>>());
-        }
-        client.connection().send_packed_command(&pipeline.get_packed_pipeline()).unwrap();
-        let held = Self { client, name };
-        wait_until("the reply to be held", || held.is_held(node));
+        let socket = TcpStream::connect(node.address()).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let name = format!(" addr={} ", socket.local_addr().unwrap());
+        let mut held = Self { socket, parser: redis::Parser::new() };
+        held.socket.write_all(b"READONLY\r\n").unwrap();
+        assert_eq!(held.receive(), "OK");
+        held.socket.write_all(format!("{}\r\n", lines.join("\r\n")).as_bytes()).unwrap();
+        wait_until("the reply to be held", || {
+            node.call("CLIENT LIST").lines().any(|line| line.contains(&name) && is_waiting(line))
+        });
         held
     }
 
-    fn is_held(&self, node: &Node) -> bool {
-        let listed = node.call("CLIENT LIST");
-        listed.lines().any(|line| line.starts_with(&self.name) && is_waiting(line))
+    fn is_unanswered(&self) -> bool {
+        self.socket.set_nonblocking(true).unwrap();
+        let peeked = self.socket.peek(&mut [0]);
+        self.socket.set_nonblocking(false).unwrap();
+        peeked.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+
+    #[track_caller]
+    fn receive(&mut self) -> String {
+        text(&self.parser.parse_value(&self.socket).unwrap())
+    }
+
+    fn ends_unanswered(&mut self) -> bool {
+        self.parser.parse_value(&self.socket).is_err_and(|error| !error.is_timeout())
     }
 }
 
@@ -57,36 +72,28 @@ fn replies_wait_in_order_for_every_in_sync_replica_and_no_reader_sees_the_write_
     let (key, list, other) = (key_in_slot(0), key_in_slot(1), key_in_slot(2));
     wait_until_in_sync(&cluster[0], 2);
     cluster[0].ok(&format!("SET {other} old"));
-    let mut popper = cluster[0].client();
-    popper.send(&format!("BLPOP {list} 0"));
-    wait_eq("the client to block", "1", || cluster[0].info("blocked_clients"));
+    let mut popper = Held::send(&cluster[0], &[&format!("BLPOP {list} 0")]);
 
     cluster[6].freeze();
     let (master, quick_replica) = (&cluster[0], &cluster[3]);
     let increment = format!("INCR {key}");
-    let script = format!("EVAL return(redis.call('incr',KEYS[1])) 1 {key}");
+    let script = format!("EVAL \"return redis.call('incr',KEYS[1])\" 1 {key}");
     let push = format!("RPUSH {list} item");
     let mut writer =
         Held::send(master, &[&increment, "PING", "MULTI", &increment, "EXEC", &script, &push]);
     quick_replica.wait_until_caught_up_with(master);
     let read = format!("GET {key}");
-    let mut readers = [Held::send(master, &[&read]), Held::send(quick_replica, &[&read])];
+    let readers = [Held::send(master, &[&read]), Held::send(quick_replica, &[&read])];
     let mut counter = Held::send(master, &["DBSIZE"]);
     assert_eq!(master.call(&format!("GET {other}")), "old");
-    assert!(writer.is_held(master));
-    for client in [&mut writer.client, &mut popper, &mut counter.client]
-        .into_iter()
-        .chain(readers.iter_mut().map(|held| &mut held.client))
-    {
-        assert!(!client.has_reply());
-    }
+    assert!([&writer, &popper, &counter].into_iter().chain(&readers).all(Held::is_unanswered));
 
     cluster[6].thaw();
-    let replies: Vec<_> = (0..7).map(|_| writer.client.receive()).collect();
+    let replies: Vec<_> = (0..7).map(|_| writer.receive()).collect();
     assert_eq!(replies, ["1", "PONG", "OK", "QUEUED", "[2]", "3", "1"]);
-    assert_eq!(readers.map(|mut reader| reader.client.receive()), ["3", "3"]);
+    assert_eq!(readers.map(|mut reader| reader.receive()), ["3", "3"]);
     assert_eq!(popper.receive(), format!("[{list}, item]"));
-    assert_eq!(counter.client.receive(), "2");
+    assert_eq!(counter.receive(), "2");
 }
 
 #[test]
@@ -107,7 +114,7 @@ fn a_crashed_replica_is_left_behind_and_rejoins_by_itself() {
     cluster[3].freeze();
     let mut held = Held::send(&cluster[0], &[&write]);
     cluster[3].kill();
-    assert!(held.client.try_receive().is_err_and(|error| !error.is_timeout()));
+    assert!(held.ends_unanswered());
 }
 
 #[test]
@@ -137,7 +144,7 @@ fn a_deposed_master_hangs_up_on_a_write_that_async_acknowledges_and_loses() {
     cut_off(3);
     let mut held = Held::send(&cluster[3], &[&format!("SET {key} unknown")]);
     depose(3, 0);
-    assert!(held.client.try_receive().is_err_and(|error| !error.is_timeout()));
+    assert!(held.ends_unanswered());
     assert_eq!(cluster[0].call(&format!("GET {key}")), "nil");
 }
 
@@ -148,5 +155,5 @@ fn switching_back_to_async_releases_the_held_replies() {
     cluster[3].freeze();
     let mut held = Held::send(&cluster[0], &[&format!("SET {} 1", key_in_slot(0))]);
     cluster[0].ok("CONFIG SET durability async");
-    assert_eq!(held.client.receive(), "OK");
+    assert_eq!(held.receive(), "OK");
 }
