@@ -173,14 +173,15 @@ pub fn set_view(node: &Node, view: Arc<View>) {
 
 /// What the cluster's state machine needs to know. It takes no slot's lock.
 pub fn status(node: &Node) -> DataStatus {
-    let state = node.replication.state.lock();
+    let mut state = node.replication.state.lock();
     let position = Position { epoch: DataEpoch(state.history.epoch), offset: node.log.end() };
     let holding = match state.copy {
         Copy::Loading => Holding::Loading,
         Copy::Nothing => Holding::Nothing,
         Copy::Held { intact } => Holding::Copy { position, intact },
     };
-    let upstream = state.upstream.as_ref().filter(|it| it.is_up() && state.unsaved_syncs == 0);
-    let streaming_from = upstream.and_then(|upstream| upstream.master.id());
+    let is_saved = state.unsaved_syncs == 0;
+    let upstream = state.upstream.as_mut().filter(|_| is_saved);
+    let streaming_from = upstream.and_then(replica::Upstream::report_streaming);
     DataStatus { holding, streaming_from, replicas: node.replication.replicas.progress() }
 }

@@ -56,3 +56,23 @@ fn a_replica_that_could_not_apply_a_write_is_not_electable_until_it_syncs_again(
         !cluster[1].cluster_info("slotwise_electable").is_empty()
     });
 }
+
+#[test]
+fn a_replica_whose_master_dies_before_its_first_sync_is_saved_becomes_electable_once_it_is() {
+    let mut cluster = Cluster::masters(1).start();
+    cluster[0].ok("SET kept 1");
+    let replica = cluster.add(Node::slotwise());
+    cluster.wait_until_settled();
+    let obstacle = cluster[replica].dir().join("dump.rdb");
+    std::fs::create_dir(&obstacle).unwrap();
+    cluster[replica].ok(&format!("CLUSTER REPLICATE {}", cluster[0].id()));
+    wait_until("the save to fail", || cluster[replica].log().contains("is not on disk yet"));
+    cluster[0].kill();
+    wait_eq("the link to break", "down", || cluster[replica].info("master_link_status"));
+    assert_eq!(cluster[replica].cluster_info("slotwise_electable"), "");
+
+    std::fs::remove_dir(&obstacle).unwrap();
+    wait_until("the replica to be electable", || {
+        !cluster[replica].cluster_info("slotwise_electable").is_empty()
+    });
+}

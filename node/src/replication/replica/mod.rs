@@ -9,6 +9,8 @@ use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use slotwise_cluster::NodeId;
+
 use super::role::{Handover, Master};
 use super::{Copy, history};
 use crate::client::{Client, ClientKind, Origin};
@@ -29,6 +31,8 @@ pub(super) struct Upstream {
     pub down_since: Option<Instant>,
     /// Why the last attempt failed, until one succeeds.
     pub problem: Option<String>,
+    /// A sync has finished that the cluster has not been told of.
+    has_news: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,11 +55,18 @@ impl Upstream {
             last_heard: Instant::now(),
             down_since: None,
             problem: None,
+            has_news: false,
         }
     }
 
     pub fn is_up(&self) -> bool {
         self.phase == Phase::Streaming
+    }
+
+    /// A link that broke right after its sync still counts once, since the copy is whole.
+    pub fn report_streaming(&mut self) -> Option<NodeId> {
+        let has_news = std::mem::take(&mut self.has_news);
+        self.master.id().filter(|_| has_news || self.is_up())
     }
 }
 
@@ -173,6 +184,7 @@ async fn attempt(
     update(node, |upstream| {
         (upstream.phase, upstream.problem, upstream.last_heard) =
             (Phase::Streaming, None, Instant::now());
+        upstream.has_news = true;
     });
     let client = Client::new(node, handle.clone(), Origin::Master, None);
     tokio::select! {
