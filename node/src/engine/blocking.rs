@@ -18,6 +18,7 @@ use crate::client::{Client, ClientHandle, Origin};
 use crate::config::Config;
 use crate::keyspace::{Patience, Slot};
 use crate::log::Offset;
+use crate::messaging::Caching;
 use crate::node::Node;
 
 /// A handler's request to wait.
@@ -94,6 +95,7 @@ pub struct Waiter {
     external: bool,
     readonly: bool,
     asking: bool,
+    caches: bool,
     identity: Identity,
     handle: Arc<ClientHandle>,
     /// Whoever takes this ends the wait. It stays locked while the command runs.
@@ -101,6 +103,14 @@ pub struct Waiter {
 }
 
 impl Waiter {
+    /// Runs `act` only if the command has not run, and keeps it from running meanwhile.
+    pub fn while_unanswered(&self, act: impl FnOnce()) {
+        let answer = self.answer.lock();
+        if answer.is_some() {
+            act();
+        }
+    }
+
     fn withdraw(self: &Arc<Self>, slot: &mut Slot, key: &[u8]) {
         let by_key = &mut slot.interest_mut().waiters;
         if let Some(queue) = by_key.get_mut(key) {
@@ -144,6 +154,7 @@ pub(super) fn enlist(
         external: client.external,
         readonly: client.readonly,
         asking: client.asking,
+        caches: client.caching.as_ref().is_some_and(Caching::wants_keys),
         identity: client.identity.clone(),
         handle: client.handle.clone(),
         answer: Mutex::new(Some(answer)),
@@ -159,6 +170,10 @@ pub(super) fn enlist(
 }
 
 impl Blocked {
+    pub fn waiter(&self) -> Arc<Waiter> {
+        Arc::clone(&self.waiter)
+    }
+
     /// Waits for the reply.
     pub async fn answer(&mut self) -> Answer {
         let expired = async {
@@ -274,6 +289,8 @@ impl Waiter {
             let started = std::time::Instant::now();
             if cx.run(args).is_err() {
                 cx.client.stats.record_failure(self.command);
+            } else if self.caches {
+                cx.remember_cached_keys(args);
             }
             if !matches!(cx.next, Next::WantsKeys(_)) {
                 node.slowlog.consider(&cx, args, started.elapsed());

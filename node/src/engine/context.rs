@@ -8,6 +8,7 @@ use slotwise_resp::{Args, Reply};
 use super::{Block, Blocked, Command, Db, Error, Flags, KeyFlags, Outcome, PauseEnd};
 use crate::client::{Client, Origin};
 use crate::config::Config;
+use crate::messaging::Caching;
 use crate::net::Detached;
 use crate::node::Node;
 
@@ -173,7 +174,9 @@ impl Context<'_> {
             self.db.log_also(args);
         }
         match &outcome {
-            Ok(()) if self.client.caching.is_some() => self.remember_cached_keys(args),
+            Ok(()) if self.client.caching.as_ref().is_some_and(Caching::wants_keys) => {
+                self.remember_cached_keys(args)
+            }
             Ok(()) => {}
             Err(error) => {
                 self.out.rewind(mark);
@@ -198,10 +201,8 @@ impl Context<'_> {
         Ok(())
     }
 
-    fn remember_cached_keys(&mut self, args: Args) {
-        let reads =
-            self.command.flags.contains(Flags::READONLY) && self.command.group != "scripting";
-        if !reads || !self.client.caching.as_ref().is_some_and(|caching| caching.wants_keys()) {
+    pub(super) fn remember_cached_keys(&mut self, args: Args) {
+        if !self.command.flags.contains(Flags::READONLY) || self.command.group == "scripting" {
             return;
         }
         self.command.for_each_key(args, |key, flags| {

@@ -13,7 +13,7 @@ use super::wire::{Closed, Stream, Wire};
 use crate::acl::Identity;
 use crate::client::{Client, ClientHandle, Origin, Replies};
 use crate::config::OutputLimit;
-use crate::engine::{self, Next, Takeover, Transaction};
+use crate::engine::{self, Next, Takeover, Transaction, Waiter};
 use crate::keyspace::PREFETCHED;
 use crate::node::Node;
 use crate::telemetry::Counter;
@@ -112,7 +112,8 @@ impl Connection {
                 }
                 BatchEnd::Request(Next::Paused(pause)) => self.wait(Box::pin(pause.wait())).await?,
                 BatchEnd::Request(Next::Blocked(mut blocked)) => {
-                    let answer = self.wait(Box::pin(blocked.answer())).await?;
+                    let waiter = blocked.waiter();
+                    let answer = self.wait_as(Some(&waiter), Box::pin(blocked.answer())).await?;
                     let reply = answer.accept(&mut self.client);
                     self.add_late_reply(reply);
                 }
@@ -234,10 +235,26 @@ impl Connection {
 
     /// Waits for `event`, while it sends what is released and notices if the client leaves.
     async fn wait<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Closed> {
+        self.wait_as(None, event).await
+    }
+
+    /// Mail that the command of `waiter` causes, such as an invalidation, follows its reply.
+    async fn wait_as<T>(
+        &mut self,
+        waiter: Option<&Waiter>,
+        event: impl Future<Output = T>,
+    ) -> Result<T, Closed> {
         let mut event = pin!(event);
         poll_fn(|task| {
-            if !self.wire.holds_replies() && self.client.handle.collect_mail(&mut self.wire.out) {
-                self.wire.release();
+            let (wire, handle) = (&mut self.wire, &self.client.handle);
+            let mut pass_on_mail = || {
+                if !wire.holds_replies() && handle.collect_mail(&mut wire.out) {
+                    wire.release();
+                }
+            };
+            match waiter {
+                Some(waiter) => waiter.while_unanswered(pass_on_mail),
+                None => pass_on_mail(),
             }
             let _sent = self.poll_output(task)?;
             if let Poll::Ready(result) = event.as_mut().poll(task) {

@@ -117,7 +117,7 @@ impl Db {
         let mut old = Vec::new();
         for id in slots {
             let slot = self.locks.slot(id);
-            if slot.table.is_empty() {
+            if slot.table.is_empty() && slot.interest.is_none() {
                 continue;
             }
             if let Some(interest) = &slot.interest {
@@ -151,7 +151,7 @@ pub fn replace_data(node: &Node, frozen: &mut Frozen, staging: Staging) {
     for (id, table) in staging.into_tables() {
         let slot = frozen.slot(id);
         slot.last_write = 0;
-        if !(table.is_empty() && slot.table.is_empty()) {
+        if !(table.is_empty() && slot.table.is_empty() && slot.interest.is_none()) {
             old.push(replace_slot(node, slot, table));
         }
     }

@@ -96,3 +96,34 @@ fn a_cached_key_is_invalidated_by_a_write_on_another_thread() {
     node.ok("MSET other 1 cached 1");
     assert_eq!(listener.receive(), "[message, __redis__:invalidate, [cached]]");
 }
+
+#[test]
+fn what_a_blocked_client_is_served_comes_before_its_invalidation_and_is_tracked() {
+    let node = node().start();
+    let mut client = node.client();
+    client.call("HELLO 3");
+    client.ok("CLIENT TRACKING on");
+    let mut serve = |request: &str, write: &str| {
+        client.call("LLEN target");
+        client.send(request);
+        wait_eq("the client is blocked", "1", || node.info("blocked_clients"));
+        node.call(write);
+        [client.receive(), client.receive()]
+    };
+    let moved = serve("BLMOVE source target LEFT LEFT 0", "RPUSH source item");
+    assert_eq!(moved, ["item", ">[invalidate, [target]]"]);
+    serve("XREAD BLOCK 0 STREAMS events $", "XADD events 1 field value");
+    node.call("DEL events");
+    assert_eq!(client.receive(), ">[invalidate, [events]]");
+}
+
+#[test]
+fn a_flush_forgets_the_cached_absence_of_a_key() {
+    let node = node().start();
+    let mut reader = node.client();
+    reader.ok("CLIENT TRACKING on");
+    reader.call("GET missing");
+    assert_eq!(node.info("tracking_total_keys"), "1");
+    node.ok("FLUSHALL");
+    assert_eq!(node.info("tracking_total_keys"), "0");
+}
