@@ -3,11 +3,13 @@
 
 mod handle;
 mod registry;
+mod strangers;
 
 use std::sync::Arc;
 
 pub use handle::{ClientHandle, ClientId, ClientKind, Endpoints, Profile};
 pub use registry::{Clients, Listing};
+pub use strangers::{Stranger, Strangers};
 
 use crate::acl::Identity;
 use crate::engine::{Command, Effects, Error, Transaction, Watched};

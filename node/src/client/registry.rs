@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
 
-use super::{ClientHandle, ClientId, Endpoints};
+use super::{ClientHandle, ClientId, Endpoints, Strangers};
 
 #[derive(Default)]
 pub struct Clients {
+    pub strangers: Strangers,
     last_id: AtomicU64,
     listed: RwLock<BTreeMap<ClientId, Arc<ClientHandle>>>,
 }

@@ -11,7 +11,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::wire::{Closed, Stream, Wire};
 use crate::acl::Identity;
-use crate::client::{Client, ClientHandle, Origin, Replies};
+use crate::client::{Client, ClientHandle, Origin, Replies, Stranger};
 use crate::config::OutputLimit;
 use crate::engine::{self, Next, Takeover, Transaction, Waiter};
 use crate::keyspace::PREFETCHED;
@@ -30,6 +30,7 @@ const FAREWELL_TIME: Duration = Duration::from_secs(10);
 
 pub(super) struct Arrival {
     pub handle: Arc<ClientHandle>,
+    pub stranger: Stranger,
     pub worker: usize,
     pub external: bool,
 }
@@ -45,6 +46,8 @@ pub struct Detached {
 struct Connection {
     node: &'static Node,
     client: Client,
+    /// Until it first signs in.
+    stranger: Option<Stranger>,
     wire: Wire,
     parser: RequestParser,
     over_soft_limit_since: Option<Instant>,
@@ -76,6 +79,7 @@ pub(super) async fn serve(node: &'static Node, stream: Box<dyn Stream>, arrival:
     let mut connection = Connection {
         node,
         client,
+        stranger: Some(arrival.stranger),
         wire,
         parser: RequestParser::default(),
         over_soft_limit_since: None,
@@ -97,6 +101,7 @@ impl Connection {
     async fn run(&mut self) -> Result<Option<Takeover>, Closed> {
         loop {
             let end = self.run_batch();
+            self.stranger.take_if(|_| self.client.identity.is_authenticated());
             let waits = matches!(
                 end,
                 BatchEnd::Request(Next::Paused(_) | Next::Blocked(_) | Next::Deferred(_))

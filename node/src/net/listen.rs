@@ -5,7 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, bail};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
@@ -161,18 +161,23 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
         fd: Some(socket.as_raw_fd()),
     };
     let handle = node.clients.new_handle(endpoints);
+    let stranger = node.clients.strangers.enter(&handle, Instant::now());
     node.workers.assign(|worker| async move {
         let Ok(socket) = TcpStream::from_std(socket) else { return };
         let stream: Box<dyn super::Stream> = if entrance.tls {
-            match node.tls.accept(socket, Peer::Client).await {
+            let handshake = tokio::select! {
+                handshake = node.tls.accept(socket, Peer::Client) => handshake,
+                () = handle.killed() => return,
+            };
+            match handshake {
                 Ok(stream) => Box::new(stream),
                 Err(error) => return tracing::debug!("No TLS handshake with {peer}: {error}"),
             }
         } else {
             Box::new(socket)
         };
-        connection::serve(node, stream, Arrival { handle, worker, external: entrance.external })
-            .await;
+        let arrival = Arrival { handle, stranger, worker, external: entrance.external };
+        connection::serve(node, stream, arrival).await;
     });
     Ok(())
 }
@@ -192,17 +197,21 @@ fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
         fd: Some(socket.as_raw_fd()),
     };
     let handle = node.clients.new_handle(endpoints);
+    let stranger = node.clients.strangers.enter(&handle, Instant::now());
     node.workers.assign(|worker| async move {
         if let Ok(socket) = UnixStream::from_std(socket) {
-            connection::serve(node, Box::new(socket), Arrival { handle, worker, external: false })
-                .await;
+            let arrival = Arrival { handle, stranger, worker, external: false };
+            connection::serve(node, Box::new(socket), arrival).await;
         }
     });
     Ok(())
 }
 
 fn has_room(node: &Node, socket: SockRef) -> bool {
-    let room = node.workers.connections() < node.config.load().maxclients;
+    let (connections, maxclients) = (node.workers.connections(), node.config.load().maxclients);
+    let made_way = node.clients.strangers.make_way(connections, maxclients, Instant::now());
+    node.stats.background().add(Counter::ConnectionsRejected, made_way.into());
+    let room = made_way || connections < maxclients;
     let counter = if room { Counter::ConnectionsReceived } else { Counter::ConnectionsRejected };
     node.stats.background().add(counter, 1);
     if !room {
