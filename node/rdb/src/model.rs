@@ -35,18 +35,20 @@ pub enum Element<'a> {
 }
 
 impl Element<'_> {
-    /// The bytes of its strings.
-    pub fn byte_length(&self) -> usize {
+    /// The bytes of its strings, and a little for each of them, so that empty ones are not free.
+    pub fn weight(&self) -> usize {
+        const PER_STRING: usize = 2;
+        let of = |text: &[u8]| text.len() + PER_STRING;
         match self {
             Self::String(text)
             | Self::ListItem(text)
             | Self::SetMember(text)
-            | Self::ScoredMember(text, _) => text.len(),
-            Self::HashField(name, value) => name.len() + value.len(),
-            Self::StreamEntry(_, fields) => fields.bytes.len(),
+            | Self::ScoredMember(text, _) => of(text),
+            Self::HashField(name, value) => of(name) + of(value),
+            Self::StreamEntry(_, fields) => fields.bytes.len() + fields.ends.len() * PER_STRING,
             Self::StreamSummary(_) => 0,
             Self::StreamGroup(group) => {
-                group.name.len() + group.consumers.iter().map(|one| one.name.len()).sum::<usize>()
+                of(&group.name) + group.consumers.iter().map(|one| of(&one.name)).sum::<usize>()
             }
         }
     }

@@ -103,9 +103,8 @@ fn restore(cx: &mut Context, args: Args) -> Outcome {
 fn refusal(error: LoadError) -> Error {
     match error {
         LoadError::Footer(_) => Error::fixed("ERR DUMP payload version or checksum are wrong"),
-        LoadError::Format(error @ (FormatError::Refused(_) | FormatError::TooLong { .. })) => {
-            Error::new(format_args!("Bad data format: {error}"))
-        }
+        LoadError::Format(FormatError::Refused(_) | FormatError::TooLong { .. })
+        | LoadError::Expansion => Error::new(format_args!("Bad data format: {error}")),
         LoadError::Format(_) | LoadError::Value { .. } => Error::fixed("ERR Bad data format"),
     }
 }

@@ -21,6 +21,8 @@ pub enum LoadError {
     /// A payload's version or checksum.
     #[error(transparent)]
     Footer(rdb::Error),
+    #[error("the payload expands to more than {PAYLOAD_EXPANSION} times proto-max-bulk-len")]
+    Expansion,
     #[error("damaged: key \"{key}\" {fault}")]
     Value { key: String, fault: &'static str },
 }
@@ -190,14 +192,13 @@ impl Decoder {
             Kind::Stream => Stream::default().into(),
         };
         reader.read(|element| {
+            self.budget = self.budget.checked_sub(element.weight()).ok_or(LoadError::Expansion)?;
             self.add(&mut value, element).map_err(|fault| LoadError::value(key, fault))
         })?;
         Ok((!value.view().is_drained()).then(|| Entry::new(key, value, expiry)))
     }
 
-    fn add(&mut self, value: &mut Value, element: Element) -> Result<(), &'static str> {
-        let spent = self.budget.checked_sub(element.byte_length());
-        self.budget = spent.ok_or("expands to more than a payload may")?;
+    fn add(&self, value: &mut Value, element: Element) -> Result<(), &'static str> {
         let fits = match (value, element) {
             (Value::List(list), Element::ListItem(item)) => {
                 list.push(End::Tail, item);
