@@ -70,7 +70,7 @@ fn run(node: &'static Node, client: &mut Client, out: &mut Reply, args: Args) ->
 }
 
 #[inline]
-fn admit_and_call(
+pub(super) fn admit_and_call(
     node: &'static Node,
     client: &mut Client,
     out: &mut Reply,

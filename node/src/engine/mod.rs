@@ -13,6 +13,8 @@ mod key_spec;
 pub mod parse;
 mod pause;
 mod table;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
 pub use admission::{Demand, admit_in_script};
