@@ -140,6 +140,9 @@ impl Loader {
     }
 
     fn load_text(&mut self, text: &[u8], source: &str) -> Result<(), LoadError> {
+        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..] = text {
+            return Err(LoadError::new(source, "it seems to be UTF-16; save it as UTF-8"));
+        }
         for (number, line) in iter::zip(1.., lines(text)).filter(|(_, line)| !is_comment(line)) {
             let place = format!("{source}, line {number}");
             let words = split_words(line)

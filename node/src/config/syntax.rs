@@ -24,7 +24,9 @@ pub fn quote(word: &[u8]) -> String {
 /// The lines of a file, without a byte-order mark.
 pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
-    text.split_inclusive(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end)
+    // Were a file with CR line ends read as one line, a comment at its top would hide the rest.
+    let end = if text.trim_ascii_end().contains(&b'\n') { b'\n' } else { b'\r' };
+    text.split_inclusive(move |byte| *byte == end).map(<[u8]>::trim_ascii_end)
 }
 
 pub(super) fn is_comment(line: &[u8]) -> bool {

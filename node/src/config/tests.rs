@@ -52,6 +52,24 @@ fn a_file_saved_on_windows_keeps_its_meaning() {
 }
 
 #[test]
+fn a_comment_does_not_hide_a_file_with_cr_line_ends() {
+    for end in ["", "\r", "\n"] {
+        let config = Config::from_text(format!("# Mine.\rrequirepass a\rport 1{end}")).unwrap();
+        assert_eq!((config.requirepass, config.port), (Some(Secret::new("a")), 1));
+    }
+}
+
+#[test]
+fn utf_16_is_refused_by_name() {
+    for text in ["\u{feff}# Mine.\nport 1", "# Mine.\nport 1"] {
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            let bytes: Vec<_> = text.encode_utf16().flat_map(order).collect();
+            assert!(Config::from_text(bytes).unwrap_err().to_string().contains("UTF-16"));
+        }
+    }
+}
+
+#[test]
 fn save_lines_replace_the_default_and_then_add_up() {
     let save = |text: &str| shown(&Config::from_text(text).unwrap(), "save");
     assert_eq!(save("save 900 1\nsave 300 10"), "900 1 300 10");
