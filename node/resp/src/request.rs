@@ -47,7 +47,7 @@ pub enum ProtocolError {
     UnauthenticatedCount,
     #[error("Protocol error: unauthenticated bulk length")]
     UnauthenticatedLength,
-    #[error("Protocol error: expected '$', got '{0}'")]
+    #[error("Protocol error: expected '$', got '{}'", .0.escape_debug())]
     NotBulk(char),
     #[error("Protocol error: invalid CRLF in request")]
     BadTerminator,
@@ -173,12 +173,12 @@ fn header(
 
 #[inline]
 fn bulk(input: &[u8], start: usize, limits: Limits) -> Result<Option<Range<usize>>, ProtocolError> {
+    if let Some(&marker) = input.get(start).filter(|marker| **marker != b'$') {
+        return Err(ProtocolError::NotBulk(char::from(marker)));
+    }
     let Some((len, body)) = header(input, start, ProtocolError::LengthLineTooLong)? else {
         return Ok(None);
     };
-    if input[start] != b'$' {
-        return Err(ProtocolError::NotBulk(char::from(input[start])));
-    }
     let len = len.and_then(|len| usize::try_from(len).ok());
     let len = len.filter(|len| *len <= limits.max_bulk_len).ok_or(ProtocolError::BadLength)?;
     if len > Limits::MAX_BULK_LEN_UNAUTHENTICATED && !limits.authenticated {
@@ -287,6 +287,14 @@ mod tests {
             (&[b'a'; MAX_LINE + 1], ProtocolError::InlineTooLong),
         ] {
             assert_eq!(RequestParser::default().parse(input, limits), Err(error));
+        }
+    }
+
+    #[test]
+    fn a_line_break_for_a_marker_is_refused_alike_in_any_pieces_and_named_on_one_line() {
+        for piece in [1, 100] {
+            let error = parse_in_pieces(b"*3\r\n\r3\r\n", piece).unwrap_err();
+            assert_eq!(error.to_string(), r"Protocol error: expected '$', got '\r'");
         }
     }
 
