@@ -38,6 +38,9 @@ fn main() -> ExitCode {
             return ExitCode::from(u8::from(!report.is_ok()));
         }
         _ => {
+            if let Err(error) = config::conceal_passwords(&args) {
+                eprintln!("slotwise-node: a password stays visible in the command line: {error}");
+            }
             let config = Config::from_args(args).map_err(anyhow::Error::from);
             if let Err(error) = config.and_then(slotwise_node::startup::run) {
                 eprintln!("slotwise-node: {error:#}");

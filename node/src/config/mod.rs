@@ -3,6 +3,7 @@
 mod check;
 pub mod commands;
 mod compound;
+mod conceal;
 mod kinds;
 mod live;
 mod load;
@@ -19,11 +20,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 pub use check::{CheckReport, check, check_arguments};
+pub use conceal::conceal_passwords;
 pub use live::{LiveConfig, SetError};
 pub use load::LoadError;
 pub use options::{Config, OptionFlags, OptionSpec, Support, all_options, find_option};
-pub use rewrite::replace_file;
-use rewrite::rewrite;
+pub use rewrite::{replace_file, rewrite};
 pub use syntax::{lines, quote};
 pub use values::*;
 

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use slotwise_tests::{Client, Node, wait_eq, wait_until};
+use slotwise_tests::{Client, Node, Port, wait_eq, wait_until};
+
+use crate::engine::telemetry::get;
 
 const NO_AUTH: &str = "-NOAUTH Authentication required.";
 
@@ -137,13 +139,19 @@ fn the_acl_file_is_loaded_whole_or_not_at_all() {
 
 #[test]
 fn no_password_is_shown_anywhere() {
-    let node =
-        Node::slotwise().option("slowlog-log-slower-than", 0).option("loglevel", "debug").start();
+    let metrics = Port::free();
+    let node = Node::slotwise().option("slowlog-log-slower-than", 0).option("loglevel", "debug");
+    let node = node.option("metrics-port", &metrics).option("user", "bob on >hunter2");
+    let node = node.option("requirepass", "hunter2").start();
     let (mut monitor, mut client) = (node.client(), node.client());
     monitor.ok("MONITOR");
     for request in [
         "ACL SETUSER ann on >hunter2 +@all",
         "AUTH ann hunter2",
+        "AUTH ann hunter2-mistyped",
+        "MULTI",
+        "CONFIG SET requirepass hunter2",
+        "EXEC",
         "HELLO 2 AUTH ann hunter2",
         "ACL DRYRUN ann AUTH hunter2",
         "CONFIG SET timeout 77 masterauth hunter2",
@@ -163,5 +171,38 @@ fn no_password_is_shown_anywhere() {
             .map(|line| node.call(line)),
     );
     assert!(shown.contains("[CONFIG, SET, timeout, 77, masterauth, (redacted)]"), "{shown}");
+    shown += &get(metrics.number(), "/metrics");
+    shown += &fs::read_to_string(format!("/proc/{}/cmdline", node.pid())).unwrap();
+    assert!(shown.contains("redis_up 1") && shown.contains("--metrics-port"), "{shown}");
     assert!(!(shown + &node.log()).contains("hunter2"));
+}
+
+#[test]
+fn a_users_text_starts_no_reply_line_or_series_of_its_own() {
+    const TEXT: &str = "x\"} 1\r\n+forged 1\r\n";
+    let metrics = Port::free();
+    let node = Node::slotwise().option("metrics-port", &metrics).start();
+    let mut client = node.client();
+    for request in [
+        &[TEXT, TEXT][..],
+        &["CONFIG", TEXT],
+        &["CONFIG", "SET", TEXT, "1"],
+        &["CLIENT", "SETNAME", TEXT],
+        &["CLIENT", "SETINFO", "LIB-NAME", TEXT],
+        &["ACL", "SETUSER", TEXT],
+        &["AUTH", TEXT, "wrong"],
+        &["EVAL", "return {err = ARGV[1]}", "0", TEXT],
+        &["EVAL", "return {ok = ARGV[1]}", "0", TEXT],
+        &["EVAL", "error(ARGV[1])", "0", TEXT],
+        &["EVAL", "redis.log(redis.LOG_WARNING, ARGV[1])", "0", TEXT],
+    ] {
+        client.call_args(request);
+        assert_eq!(client.call("PING"), "PONG", "after {request:?}");
+    }
+    node.wait_for_log("forged");
+    let metrics = get(metrics.number(), "/metrics");
+    assert!(metrics.contains("redis_errors_total{err=\"ERR\"}") && !metrics.contains("x\\\""));
+    for shown in [node.log(), node.call("INFO everything"), node.call("CLIENT LIST"), metrics] {
+        assert!(!shown.contains("\n+forged") && !shown.contains("\r+forged"), "{shown}");
+    }
 }
