@@ -5,7 +5,9 @@ use std::path::Path;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use redis::{ClientTlsConfig, Connection, RedisResult, TlsCertificates};
-use slotwise_tests::{Node, NodeBuilder, PATIENCE, Port, wait_eq, wait_until};
+use slotwise_tests::{
+    Contents, Node, NodeBuilder, PATIENCE, Port, RandomWrites, wait_eq, wait_until,
+};
 
 /// A new authority, and one certificate from it for loopback.
 struct Credentials {
@@ -85,6 +87,31 @@ fn a_renewed_certificate_is_served_while_old_connections_go_on() {
     assert!(old.connect(&port, Some(&old)).is_err());
     let large = "x".repeat(3 << 20);
     assert!(redis::cmd("ECHO").arg(&large).query::<String>(&mut connection).unwrap() == large);
+}
+
+#[test]
+fn slots_move_atomically_between_nodes_that_announce_no_open_plain_port() {
+    let (credentials, ports) = (Credentials::new(), [Port::free(), Port::free()]);
+    let closed = Port::free();
+    let [source, target] = ports.each_ref().map(|port| {
+        let node = credentials.node(port).clustered().option("tls-cluster", "yes");
+        node.option("cluster-announce-port", &closed)
+            .option("cluster-announce-tls-port", port)
+            .start()
+    });
+    source.ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    source.ok(&format!("CLUSTER MEET 127.0.0.1 {}", ports[1]));
+    for node in [&source, &target] {
+        wait_eq("the cluster to be up", "ok".to_owned(), || node.cluster_info("cluster_state"));
+    }
+    RandomWrites::new(1).send_to(&source, 300);
+    let before = Contents::of([&source]);
+    let migrate = format!("CLUSTER MIGRATESLOTS SLOTSRANGE 0 16383 NODE {}", target.id());
+    wait_eq("the source to know the target", "OK", || source.call(&migrate));
+    for node in [&source, &target] {
+        wait_until("the handover", || node.call("CLUSTER GETSLOTMIGRATIONS").contains("success"));
+    }
+    Contents::of([&target]).assert_same_as(&before, "the moved data");
 }
 
 #[test]
