@@ -1,8 +1,9 @@
 IMAGE ?= slotwise:dev
 # Most tests wait for other processes, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
+FUZZ_SECONDS ?= 60
 
-.PHONY: run build test interop e2e bench image lint
+.PHONY: run build test interop e2e bench fuzz image lint
 
 run:
 	cargo build --release --locked -p slotwise-node -p slotwise-operator
@@ -25,11 +26,18 @@ bench:
 	"$${CARGO_TARGET_DIR:-target}/release/bench" $(ARGS)
 	$(if $(ARGS),,cargo bench --locked -p slotwise-node -p slotwise-tests --bench threads)
 
+fuzz:
+	cp Cargo.lock fuzz/
+	targets=$$(cargo fuzz list) && for target in $(or $(ARGS),$$targets); do \
+		cargo fuzz run --dev --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) -timeout=30 || exit; \
+	done
+
 image:
 	docker build --tag $(IMAGE) .
 
 lint:
 	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	helm lint --strict charts/slotwise
 	promtool test rules tests/alerts.yaml

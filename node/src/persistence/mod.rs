@@ -1,6 +1,6 @@
 //! The node's data on disk: snapshots and the append-only file.
 
-mod aof;
+pub mod aof;
 mod codec;
 mod files;
 mod jobs;

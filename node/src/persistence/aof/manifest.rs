@@ -75,7 +75,7 @@ impl Manifest {
         Ok(())
     }
 
-    fn to_text(&self) -> String {
+    pub fn to_text(&self) -> String {
         let mut text = String::from(if self.is_empty() { UNFINISHED } else { "" });
         let typed = self.base.iter().map(|part| (part, 'b'));
         for (Part { name, sequence }, kind) in

@@ -20,10 +20,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+pub use self::annotation::Position;
 use self::appender::Appender;
 pub(super) use self::load::{load, resume};
 pub(super) use self::manifest::Layout;
-use self::manifest::Manifest;
+pub use self::manifest::Manifest;
+pub use self::replay::{Ending, replay};
 pub(super) use self::rewrite::rewrite;
 pub(super) use self::writer::run_writer;
 use super::Lineage;

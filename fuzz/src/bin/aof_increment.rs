@@ -1,0 +1,2 @@
+#![no_main]
+slotwise_fuzz::target!(AOF_INCREMENT);

@@ -1,0 +1,2 @@
+#![no_main]
+slotwise_fuzz::target!(RESP_REPLY);
