@@ -15,6 +15,7 @@ mod large_collections;
 mod limits;
 mod local;
 mod migration;
+mod release;
 mod replication;
 mod scripting;
 mod shard_replication;
