@@ -6,6 +6,8 @@ mod features;
 mod quantity;
 #[cfg(test)]
 mod reference;
+#[cfg(test)]
+mod released;
 mod spec;
 mod status;
 mod validation;
