@@ -4,8 +4,9 @@ use std::fs;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
+use crc_fast::CrcAlgorithm;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
-use slotwise_tests::{Node, NodeBuilder, PATIENCE};
+use slotwise_tests::{Client, Node, NodeBuilder, PATIENCE, wait_eq, wait_for};
 
 const ADDRESS_SPACE_LEFT: u64 = 256 << 20;
 const MAX_RESIDENT: u64 = 128 << 20;
@@ -102,5 +103,75 @@ fn scripts_patterns_and_bus_frames_stay_within_the_cap() {
     let bus = SocketAddr::new(node.address().ip(), node.bus_port());
     let ping_of_four_gigabytes = [b"RCmb\xff\xff\xff\xff\0\x01".as_slice(), &[0; 4096]].concat();
     assert_eq!(last_words(send(bus, ping_of_four_gigabytes)), "");
+    capped.assert_unharmed();
+}
+
+#[test]
+fn strangers_make_way_for_a_client_that_signs_in() {
+    let node = Node::slotwise().option("requirepass", "a").start();
+    let mut member = node.client();
+    let connect = || Client::connect(node.address()).unwrap();
+    let [mut oldest, mut newest] = [connect(), connect()];
+    assert!(newest.call("PING").starts_with("-NOAUTH"));
+    wait_eq("only these to be connected", "3", || {
+        member.fields("INFO clients")["connected_clients"].clone()
+    });
+    member.ok("CONFIG SET maxclients 3");
+
+    let mut newcomer = wait_for("a place", || {
+        let mut client = connect();
+        (client.try_call("AUTH a").ok()? == "OK").then_some(client)
+    });
+    assert!(oldest.try_receive().is_err_and(|error| !error.is_timeout()));
+    assert_eq!([member.call("PING"), newcomer.call("PING")], ["PONG", "PONG"]);
+}
+
+fn restore(node: &Node, body: &[u8]) -> String {
+    let mut payload = [body, &10u16.to_le_bytes()].concat();
+    payload.extend(crc_fast::checksum(CrcAlgorithm::Crc64Redis, &payload).to_le_bytes());
+    node.client().call_args(&[&b"RESTORE"[..], b"k", b"0", &payload, b"REPLACE"])
+}
+
+fn rdb_length(length: usize) -> Vec<u8> {
+    [&[0x81][..], &(length as u64).to_be_bytes()].concat()
+}
+
+#[test]
+fn a_payload_gets_no_memory_for_what_it_only_claims() {
+    let capped = Capped::start(Node::slotwise());
+    let (string, compressed) = (0, 0xc3);
+    let claim = rdb_length(500 << 20);
+    let expands = [&[string, compressed, 2][..], &claim, b"\0x"].concat();
+    for body in (0..=21).map(|kind| [&[kind], &claim[..], b"\x01x"].concat()).chain([expands]) {
+        assert!(restore(&capped.0, &body).starts_with("-ERR Bad data format"), "{body:?}");
+    }
+    let refusal = restore(&capped.0, &[&[string], &rdb_length(1 << 40)[..]].concat());
+    assert!(refusal.contains("536870912"), "{refusal}");
+    assert_eq!(restore(&capped.0, b"\0\x01x"), "OK");
+    capped.assert_unharmed();
+}
+
+/// A list of empty items in compressed listpacks, each of which expands to 1 MB.
+fn compressed_list(listpacks: usize) -> Vec<u8> {
+    const COPIES: usize = 3900;
+    // Copies 264 bytes from two bytes back, which is where the last item starts.
+    let (empty_item, copy) = (b"\x80\x01", b"\xe0\xff\x01");
+    let size = 8 + 264 * COPIES + 1;
+    let start = [&[7][..], &(size as u32).to_le_bytes(), b"\xff\xff", empty_item].concat();
+    let lzf = [start, copy.repeat(COPIES), b"\0\xff".into()].concat();
+    let listpack = [vec![2, 0xc3], rdb_length(lzf.len()), rdb_length(size), lzf].concat();
+    [vec![18], rdb_length(listpacks), listpack.repeat(listpacks)].concat()
+}
+
+#[test]
+fn a_payload_cannot_expand_without_bound() {
+    let node = Node::slotwise().option("proto-max-bulk-len", "1mb");
+    let capped = Capped::start(node);
+    assert_eq!(restore(&capped.0, &compressed_list(1)), "OK");
+    assert_eq!(
+        restore(&capped.0, &compressed_list(80)),
+        "-ERR Bad data format: the payload expands to more than 4 times proto-max-bulk-len"
+    );
+    assert_eq!(capped.0.call("LLEN k"), "514801");
     capped.assert_unharmed();
 }
