@@ -15,7 +15,7 @@ fn reference_page() -> String {
     let definition = serde_json::to_value(definition()).unwrap();
     let root = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
     let mut page = format!(
-        "<!-- Generated from operator/src/crd: UPDATE_GENERATED=1 cargo test -p slotwise-operator crd -->\n\
+        "<!-- Generated from operator/src/crd: UPDATE_DOCS=1 cargo test -p slotwise-operator crd -->\n\
          # RedisCluster\n\n{}\n\n\
          `apiVersion: slotwise.dev/v1alpha1`, short name `rdc`. Its name is a DNS label that starts \
          with a letter, of at most {} characters. `kubectl explain rdc.spec` gives the same text as \
@@ -63,12 +63,12 @@ fn type_name(field: &Value) -> String {
 
 fn assert_current(path: &str, generated: &str) {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path);
-    if std::env::var_os("UPDATE_GENERATED").is_some() {
+    if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(&file, generated).unwrap();
     }
     assert!(
         std::fs::read_to_string(&file).is_ok_and(|stored| stored == generated),
-        "{path} is stale: run UPDATE_GENERATED=1 cargo test -p slotwise-operator crd"
+        "{path} is stale: run UPDATE_DOCS=1 cargo test -p slotwise-operator crd"
     );
 }
 
