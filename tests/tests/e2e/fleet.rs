@@ -1,9 +1,11 @@
 //! The operator with many clusters, several pods, and limited reach.
 
 use serde_json::json;
+use slotwise_tests::Folder;
 
 use crate::support::{
-    OPERATOR_NAMESPACE, RedisCluster, Sandbox, eventually, items, kubectl, try_kubectl,
+    OPERATOR_NAMESPACE, RedisCluster, Sandbox, eventually, items, kubectl, packaged_chart,
+    try_kubectl,
 };
 
 #[test]
@@ -67,16 +69,20 @@ fn two_operator_pods_hand_over_and_keep_to_their_namespaces() {
 }
 
 #[test]
-fn uninstalling_the_chart_deletes_no_cluster() {
+fn the_packaged_chart_installs_under_helm_3_and_4_and_uninstalling_deletes_no_cluster() {
     let sandbox = Sandbox::new("uninstall");
     let cluster = sandbox.start(json!({"replicas": 1, "replicasPerMaster": 0}));
     let (writer, processes) = (cluster.writer("key:"), cluster.processes());
-    sandbox.uninstall_operator();
-    assert!(cluster.object()["metadata"]["deletionTimestamp"].is_null());
-    sandbox.install_operator(&[]);
-    sandbox.let_the_operator_look(&cluster);
-    cluster.wait_until_whole();
-    assert_eq!(cluster.processes(), processes);
+    let folder = Folder::create();
+    let archive = packaged_chart(folder.path());
+    for (helm, masters) in [("helm4", 2), ("helm", 3)] {
+        sandbox.uninstall_operator();
+        assert!(cluster.object()["metadata"]["deletionTimestamp"].is_null());
+        sandbox.install_operator_with(helm, &archive, &[]);
+        cluster.scale(masters);
+        cluster.wait_until_whole();
+    }
+    assert!(cluster.processes().is_superset(&processes));
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
 }
 

@@ -3,19 +3,24 @@
 use serde_json::json;
 use slotwise_tests::slot_of;
 
-use crate::support::{Pod, RedisCluster, Sandbox, eventually};
+use crate::support::{Pod, RedisCluster, Sandbox, eventually, text};
 
 #[test]
 fn a_cluster_survives_losing_every_pod_with_and_without_the_operator_and_being_applied_again() {
     let sandbox = Sandbox::new("all-pods");
     let cluster = sandbox.start(json!({}));
-    let (loaded, writer, access) = (cluster.load(10_000), cluster.writer("key:"), cluster.access());
+    let (loaded, mut access) = (cluster.load(10_000), cluster.access());
+    // By name, because the Service gets a new address when the cluster is applied again.
+    access.entrance = format!("demo.{}.svc:6379", sandbox.namespace);
+    let writer = access.writer("key:");
     let delete_every_pod = || {
         let old = cluster.pods();
         sandbox.kubectl(&format!("delete pods {} --wait=false", cluster.selector()));
         old
     };
-    cluster.wait_for_replacement_of(&delete_every_pod());
+    let old = delete_every_pod();
+    cluster.wait_for_replacement_of(&old);
+    assert!(cluster.pods().iter().zip(&old).all(|(new, old)| new.ip != old.ip));
     writer.wait_for_more(100);
 
     sandbox.install_operator(&["replicas=0"]);
@@ -39,7 +44,6 @@ fn a_cluster_survives_losing_every_pod_with_and_without_the_operator_and_being_a
     cluster.assert_holds(&loaded);
     sandbox.install_operator(&[]);
     cluster.wait_until_whole();
-    let written = cluster.assert_nothing_lost(writer);
 
     sandbox.kubectl("delete rdc/demo");
     eventually("the pods to go", || cluster.pods().is_empty().then_some(()).ok_or(String::new()));
@@ -49,7 +53,7 @@ fn a_cluster_survives_losing_every_pod_with_and_without_the_operator_and_being_a
     cluster.wait_until_whole();
     assert_eq!(cluster.access().password, access.password);
     cluster.assert_holds(&loaded);
-    cluster.assert_holds(&written.acknowledged);
+    cluster.assert_nothing_lost(writer);
 }
 
 fn destroy_with_volumes(cluster: &RedisCluster, pods: &[Pod]) {
@@ -71,7 +75,7 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     cluster.assert_holds(&loaded);
 
     let writer = cluster.writer("later:");
-    let slots = crate::support::text(&cluster.object()["status"]["shards"][1]["slots"]);
+    let slots = text(&cluster.object()["status"]["shards"][1]["slots"]);
     let shard: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.shard == 1).collect();
     destroy_with_volumes(&cluster, &shard);
     cluster.wait_for_reason("DataLost");
@@ -80,15 +84,18 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     assert!(message.contains(&slots), "{message}");
     assert_eq!(cluster.check_condition("Available", "False"), Ok(()));
 
-    let annotation =
-        message.split([' ', ';']).find(|word| word.starts_with("slotwise.dev/accept-data-loss="));
-    sandbox.kubectl(&format!("annotate rdc/demo {}", annotation.expect("it names the annotation")));
+    cluster.annotate_as_told(&message, "slotwise.dev/accept-data-loss");
     cluster.wait_until_whole();
     writer.wait_for_more(100);
-    let (first, last) = slots.split_once('-').unwrap();
-    let lost_slots = first.parse::<u16>().unwrap()..=last.parse().unwrap();
+    assert_lost_exactly(&cluster, &slots, loaded);
+}
+
+/// The keys in this range of slots are gone, and no other is.
+fn assert_lost_exactly(cluster: &RedisCluster, slots: &str, keys: Vec<(String, u64)>) {
+    let bounds: Vec<u16> = slots.split('-').map(|slot| slot.parse().expect("one range")).collect();
+    let lost_slots = bounds[0]..=bounds[1];
     let (gone, kept): (Vec<_>, Vec<_>) =
-        loaded.into_iter().partition(|(key, _)| lost_slots.contains(&slot_of(key)));
+        keys.into_iter().partition(|(key, _)| lost_slots.contains(&slot_of(key)));
     cluster.assert_holds(&kept);
     assert_eq!(cluster.access().missing(&gone).len(), gone.len());
 }
@@ -108,13 +115,22 @@ fn clusters_of_one_and_two_masters_fail_over_when_the_masters_process_is_gone() 
         assert!(access.query::<()>(&master, "SHUTDOWN NOSAVE NOW FORCE").is_err());
         cluster.wait_for_promotion_of(&replica);
         cluster.wait_until_whole();
-        writer.wait_for_more(100);
-        let lost = access.missing(&writer.stop().acknowledged);
-        assert!(
-            lost.len() <= 50,
-            "lost {} writes, more than can have been on their way",
-            lost.len()
-        );
+        cluster.assert_only_unreplicated_writes_lost(writer);
         cluster.assert_holds(&loaded);
     }
+}
+
+#[test]
+fn an_ephemeral_shard_that_loses_every_pod_comes_back_empty_with_a_warning() {
+    let sandbox = Sandbox::new("lost-cache");
+    let cluster = sandbox.start(json!({"replicas": 2, "storage": {"ephemeral": true}}));
+    let (loaded, writer) = (cluster.load(10_000), cluster.writer("key:"));
+    let slots = text(&cluster.object()["status"]["shards"][1]["slots"]);
+    let shard: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.shard == 1).collect();
+    sandbox.kubectl("delete pods -l slotwise.dev/shard=1 --wait=false");
+    cluster.wait_for_replacement_of(&shard);
+    writer.wait_for_more(100);
+    assert_lost_exactly(&cluster, &slots, loaded);
+    let warnings = sandbox.kubectl("get events --field-selector type=Warning,reason=DataLost");
+    assert!(warnings.contains(&slots), "{warnings}");
 }

@@ -1,14 +1,14 @@
 //! Hosts that are drained, powered off or cut off.
 
-use std::collections::BTreeSet;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use slotwise_tests::{Writer, key_in_slot, wait_within};
+use slotwise_tests::{key_in_slot, wait_within};
 
 use crate::support::{
-    Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text, try_kubectl,
+    Access, History, Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text,
+    try_kubectl,
 };
 
 /// The operator's default `cluster-node-timeout`, and three seconds.
@@ -40,18 +40,17 @@ fn take_away(host: &str, lose: &str, restore: &str) -> Undo<impl FnMut()> {
 }
 
 /// A lost host closes no connection, so only a timeout frees a client that waits for it.
-fn impatient_writer(cluster: &RedisCluster, prefix: &str) -> Writer {
+fn impatient_access(cluster: &RedisCluster) -> Access {
     let mut access = cluster.access();
     access.reply_timeout = Duration::from_secs(2);
-    access.writer(prefix)
+    access
 }
 
 /// A master on another host than the operator, whose absence would leave the status unwritten.
 fn master_apart_from_the_operator(cluster: &RedisCluster) -> Pod {
     let operator_host = text(&cluster.sandbox.operator_pods()[0]["spec"]["nodeName"]);
     let masters: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.role == "master").collect();
-    let hosts: BTreeSet<_> = masters.iter().map(|pod| &pod.host).collect();
-    assert_eq!(hosts.len(), 3, "the masters are not spread: {masters:?}");
+    cluster.assert_a_majority_survives_any_zone();
     masters.into_iter().find(|pod| pod.host != operator_host).expect("there are three hosts")
 }
 
@@ -91,7 +90,7 @@ fn lose_a_host(name: &str, lose: &str, restore: &str) {
     let sandbox = Sandbox::new(name);
     let cluster = sandbox.start(json!({}));
     let (loaded, access) = (cluster.load(10_000), cluster.access());
-    let writer = impatient_writer(&cluster, "key:");
+    let writer = impatient_access(&cluster).writer("key:");
     let master = master_apart_from_the_operator(&cluster);
     let replica = cluster.pod_with_role(master.shard, "replica");
     let slots = text(&cluster.object()["status"]["shards"][master.shard as usize]["slots"]);
@@ -107,19 +106,14 @@ fn lose_a_host(name: &str, lose: &str, restore: &str) {
     });
     println!("{lose}: the slots were served again after {:?}", lost_at.elapsed());
 
-    eventually("Kubernetes to miss the host", || {
-        let ready = cluster.condition("Ready").to_string();
-        if ready.contains("which is not ready") { Ok(()) } else { Err(ready) }
-    });
+    cluster.wait_for_message("which is not ready");
     assert_eq!(cluster.check_condition("Available", "True"), Ok(()));
     cluster.assert_holds(&loaded);
 
     drop(bring_back);
     cluster.wait_until_whole();
-    master_apart_from_the_operator(&cluster);
-    writer.wait_for_more(100);
-    let lost = access.missing(&writer.stop().acknowledged);
-    assert!(lost.len() <= 50, "lost {} writes, more than can have been on their way", lost.len());
+    cluster.assert_a_majority_survives_any_zone();
+    cluster.assert_only_unreplicated_writes_lost(writer);
     cluster.assert_holds(&loaded);
 }
 
@@ -134,15 +128,45 @@ fn a_host_that_is_cut_off_costs_only_the_node_timeout() {
 }
 
 #[test]
+fn a_forced_deletion_on_a_silent_host_promotes_nobody_until_the_user_confirms() {
+    let sandbox = Sandbox::new("forced");
+    let operator_host = text(&sandbox.operator_pods()[0]["spec"]["nodeName"]);
+    let apart =
+        json!({"key": "kubernetes.io/hostname", "operator": "NotIn", "values": [operator_host]});
+    let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [apart]}]});
+    let affinity =
+        json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}});
+    let cluster = sandbox.start(json!({"replicas": 1, "podOptions": {"affinity": affinity}}));
+    let (loaded, access) = (cluster.load(10_000), cluster.access());
+    let writer = impatient_access(&cluster).writer("key:");
+    let [master, replica] = ["master", "replica"].map(|role| cluster.pod_with_role(0, role));
+
+    let bring_back = take_away(&master.host, "stop", "start");
+    cluster.wait_for_message("which is not ready");
+    sandbox.kubectl(&format!("delete pod {} --force --grace-period=0", master.name));
+    sandbox.let_the_operator_look(&cluster);
+    let message = cluster.wait_for_reason("ConfirmationNeeded");
+    assert_eq!(access.info(&replica, "role").as_deref(), Ok("slave"));
+
+    cluster.annotate_as_told(&message, "slotwise.dev/confirm-stopped");
+    cluster.wait_for_promotion_of(&replica);
+    writer.wait_for_more(100);
+    drop(bring_back);
+    cluster.wait_until_whole();
+    cluster.assert_only_unreplicated_writes_lost(writer);
+    cluster.assert_holds(&loaded);
+}
+
+#[test]
 fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
     let sandbox = Sandbox::new("durability");
     let cluster = sandbox.start(json!({}));
     let (access, processes) = (cluster.access(), cluster.processes());
-    let writers: Vec<_> =
-        (0..4).map(|number| impatient_writer(&cluster, &format!("writer{number}:"))).collect();
+    let writer = impatient_access(&cluster).writer("key:");
     cluster.change(json!({"durability": "replicated"}));
     cluster.wait_until_ready();
     assert_eq!(cluster.processes(), processes);
+    let history = History::record(&impatient_access(&cluster));
 
     for (lose, restore) in [("cut", "heal"), ("stop", "start")] {
         let master = master_apart_from_the_operator(&cluster);
@@ -153,13 +177,16 @@ fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
                 line => Err(line),
             }
         });
+        history.wait_for_appends_to_every_list();
         let bring_back = take_away(&master.host, lose, restore);
         cluster.wait_for_promotion_of(&replica);
-        writers.iter().for_each(|writer| writer.wait_for_more(20));
+        history.wait_for_appends_to_every_list();
         drop(bring_back);
         cluster.wait_until_whole();
     }
-    for writer in writers {
-        cluster.assert_nothing_lost(writer);
-    }
+    cluster.scale(4);
+    cluster.wait_until_whole();
+    history.wait_for_appends_to_every_list();
+    history.assert_kept(&access);
+    cluster.assert_nothing_lost(writer);
 }

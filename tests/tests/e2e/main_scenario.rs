@@ -1,6 +1,6 @@
 //! Install, apply, scale under writes, lose a master, and watch it all.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -13,15 +13,27 @@ fn main_scenario() {
     let sandbox = Sandbox::new("main");
     sandbox.apply_example("cluster.yaml");
     let cluster = RedisCluster::named(&sandbox, "demo");
+    let applied = Instant::now();
     eventually_within(Duration::from_secs(60), "Ready", || {
         cluster.check_condition("Ready", "True")
     });
+    println!("Ready after {:?}", applied.elapsed());
     assert_redis_cli_agrees(&cluster, 3);
+    let table = sandbox.kubectl("get rdc/demo --no-headers");
+    let columns: Vec<_> = table.split_whitespace().take(6).collect();
+    assert_eq!(columns, ["demo", "3", "6/6", "16384", "True", "Ready"]);
 
     let loaded = cluster.load(100_000);
     let writer = cluster.writer("scaling:");
     cluster.scale(5);
+    // Two fifths of the slots, which is the fewest that balance five masters.
+    eventually("the status to show the reshard", || match &cluster.object()["status"]["reshard"] {
+        reshard if reshard["slotsTotal"] == 6553 => Ok(()),
+        reshard => Err(reshard.to_string()),
+    });
     cluster.wait_until_whole();
+    assert!(cluster.object()["status"]["reshard"].is_null());
+    cluster.assert_a_majority_survives_any_zone();
     assert_redis_cli_agrees(&cluster, 5);
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
     cluster.assert_holds(&loaded);

@@ -8,7 +8,7 @@ use slotwise_tests::{Folder, tool};
 use crate::support::{Authority, Sandbox, chart_manifests, run, text};
 
 #[test]
-fn every_object_is_valid_for_the_newest_kubernetes() {
+fn every_object_is_valid_for_the_newest_kubernetes_and_every_pod_is_restricted() {
     let sandbox = Sandbox::new("manifests");
     Authority::new().issue(&sandbox, "demo", "demo-tls");
     // With these, a backup that does fall due looks no further than its own pod.
@@ -27,6 +27,13 @@ fn every_object_is_valid_for_the_newest_kubernetes() {
     objects.iter_mut().for_each(as_a_current_server_gets_it);
     objects.extend(chart_manifests(&[]));
     objects.extend(chart_manifests(&["--set=watchNamespaces={a,b},crds.install=false"]));
+    let templates = ["/spec/template/spec", "/spec/jobTemplate/spec/template/spec"];
+    let pods: Vec<_> = objects
+        .iter()
+        .flat_map(|it| templates.iter().filter_map(|path| it.pointer(path)))
+        .collect();
+    assert_eq!(pods.len(), 4, "a node, a backup, and the operator twice");
+    pods.into_iter().for_each(assert_restricted);
 
     let folder = Folder::create();
     let file = folder.path().join("objects.yaml");
@@ -43,5 +50,26 @@ fn as_a_current_server_gets_it(object: &mut Value) {
     object["metadata"] = json!({"name": object["metadata"]["name"]});
     if let Some(fields) = object.as_object_mut() {
         fields.remove("status");
+    }
+}
+
+/// The `restricted` Pod Security Standard, which servers before 1.23 cannot enforce.
+fn assert_restricted(pod: &Value) {
+    let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
+    assert_eq!(pod["securityContext"]["runAsNonRoot"], true, "{pod}");
+    assert_eq!(pod["securityContext"]["seccompProfile"]["type"], "RuntimeDefault", "{pod}");
+    assert!(["hostNetwork", "hostPID", "hostIPC"].iter().all(|field| pod[field] != true), "{pod}");
+    for volume in list(&pod["volumes"]) {
+        let allowed = ["configMap", "secret", "emptyDir"];
+        assert!(allowed.iter().any(|kind| volume[kind].is_object()), "{volume}");
+    }
+    let confined = json!({
+        "allowPrivilegeEscalation": false,
+        "readOnlyRootFilesystem": true,
+        "capabilities": {"drop": ["ALL"]},
+    });
+    for container in [list(&pod["containers"]), list(&pod["initContainers"])].concat() {
+        assert_eq!(container["securityContext"], confined);
+        assert!(list(&container["ports"]).iter().all(|port| port["hostPort"].is_null()));
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::support::{RedisCluster, Sandbox, eventually, setting};
+use crate::support::{RedisCluster, Sandbox, setting};
 
 /// Each failover takes a new epoch, so the epoch counts handovers.
 fn epoch(cluster: &RedisCluster) -> u64 {
@@ -58,10 +58,7 @@ fn a_roll_stops_at_a_pod_that_does_not_come_back_and_reverting_repairs_it() {
     let cluster = sandbox.start(json!({"replicas": 2}));
     let (writer, before) = (cluster.writer("key:"), cluster.processes());
     cluster.change(json!({"image": "localhost/no-such-image:1"}));
-    eventually("the status to name the cause", || {
-        let ready = cluster.condition("Ready").to_string();
-        if ready.contains("ImagePull") { Ok(()) } else { Err(ready) }
-    });
+    cluster.wait_for_message("ImagePull");
     sandbox.let_the_operator_look(&cluster);
     assert_eq!(before.difference(&cluster.processes()).count(), 1);
     cluster.change(json!({"image": null}));

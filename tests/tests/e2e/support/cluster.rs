@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-use super::{Sandbox, eventually, text, try_kubectl};
+use super::{Sandbox, eventually, items, text, try_kubectl};
 
 pub struct RedisCluster<'a> {
     pub sandbox: &'a Sandbox,
@@ -84,6 +84,23 @@ impl<'a> RedisCluster<'a> {
         })
     }
 
+    /// Waits until `Ready`'s message has these words.
+    #[track_caller]
+    pub fn wait_for_message(&self, words: &str) {
+        eventually(words, || match self.condition("Ready") {
+            ready if text(&ready["message"]).contains(words) => Ok(()),
+            ready => Err(ready.to_string()),
+        });
+    }
+
+    /// Sets the annotation that this message of `Ready` offers.
+    #[track_caller]
+    pub fn annotate_as_told(&self, message: &str, annotation: &str) {
+        let assignment = message.split([' ', ';']).find(|word| word.starts_with(annotation));
+        let Some(assignment) = assignment else { panic!("no {annotation} in: {message}") };
+        self.sandbox.kubectl(&format!("annotate rdc/{} {assignment}", self.name));
+    }
+
     pub fn selector(&self) -> String {
         format!("-l app.kubernetes.io/name=slotwise,app.kubernetes.io/instance={}", self.name)
     }
@@ -148,6 +165,20 @@ impl<'a> RedisCluster<'a> {
             self.check_condition("Ready", "True")?;
             self.check_topology()
         });
+    }
+
+    #[track_caller]
+    pub fn assert_a_majority_survives_any_zone(&self) {
+        let zone_of = |pod: &Pod| {
+            let host = items(&format!("node/{}", pod.host)).remove(0);
+            text(&host["metadata"]["labels"]["topology.kubernetes.io/zone"])
+        };
+        let zones: Vec<_> =
+            self.pods().iter().filter(|pod| pod.role == "master").map(zone_of).collect();
+        for lost in &zones {
+            let left = zones.iter().filter(|zone| *zone != lost).count();
+            assert!(left * 2 > zones.len(), "the masters are in {zones:?}");
+        }
     }
 
     /// Exactly the pods, volumes and nodes that the spec asks for, with the slots evenly shared.

@@ -2,6 +2,7 @@
 
 mod certificates;
 mod cluster;
+mod history;
 mod http;
 mod prometheus;
 mod sandbox;
@@ -10,10 +11,11 @@ mod traffic;
 
 pub use certificates::Authority;
 pub use cluster::{Pod, RedisCluster};
+pub use history::History;
 pub use prometheus::Prometheus;
 pub use sandbox::{OPERATOR_NAMESPACE, Sandbox};
 pub use shell::{
-    chart_manifests, eventually, eventually_within, items, kubectl, project_file, run, setting,
-    text, try_kubectl,
+    chart_manifests, eventually, eventually_within, items, kubectl, packaged_chart, project_file,
+    run, setting, text, try_kubectl,
 };
 pub use traffic::Access;

@@ -1,6 +1,7 @@
 //! One test's namespace, and the operator that it runs under.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde_json::{Value, json};
@@ -42,10 +43,14 @@ impl Sandbox {
 
     /// Installs or upgrades the chart with these `--set` values, and waits for older pods to end.
     pub fn install_operator(&self, values: &[&str]) {
+        self.install_operator_with("helm", &project_file("charts/slotwise"), values);
+    }
+
+    pub fn install_operator_with(&self, helm: &str, chart: &Path, values: &[&str]) {
         let image = setting("E2E_IMAGE");
         let (repository, tag) = image.rsplit_once(':').expect("E2E_IMAGE is repository:tag");
-        let mut helm = kubernetes_tool("helm");
-        helm.args(["upgrade", "--install", "slotwise"]).arg(project_file("charts/slotwise"));
+        let mut helm = kubernetes_tool(helm);
+        helm.args(["upgrade", "--install", "slotwise"]).arg(chart);
         helm.args(["--namespace", OPERATOR_NAMESPACE, "--create-namespace", "--history-max=2"]);
         helm.arg(format!("--set=image.repository={repository},image.tag={tag}"));
         helm.args(values.iter().map(|value| format!("--set={value}")));

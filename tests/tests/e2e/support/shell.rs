@@ -83,6 +83,15 @@ pub fn chart_manifests(arguments: &[&str]) -> Vec<Value> {
         .collect()
 }
 
+/// The archive that `helm package` writes into the folder.
+pub fn packaged_chart(folder: &Path) -> PathBuf {
+    let mut helm = kubernetes_tool("helm");
+    helm.arg("package").arg(project_file("charts/slotwise")).arg("--destination").arg(folder);
+    run(&mut helm, "").unwrap_or_else(|failure| panic!("{failure}"));
+    let mut files = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    files.next().expect("helm wrote an archive").path()
+}
+
 /// The string, or nothing for anything else.
 pub fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().to_owned()

@@ -14,6 +14,8 @@ use super::{Pod, RedisCluster, eventually, run, text};
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 const BATCH: usize = 2000;
+/// How many of a writer's writes a replica may lag by.
+const MOST_IN_FLIGHT: usize = 50;
 
 /// What a client needs in order to connect.
 #[derive(Clone)]
@@ -68,6 +70,16 @@ impl RedisCluster<'_> {
             written.acknowledged.len()
         );
         written
+    }
+
+    /// For after one crash of a master, which may take its last writes with it.
+    #[track_caller]
+    pub fn assert_only_unreplicated_writes_lost(&self, writer: Writer) {
+        writer.wait_for_more(100);
+        let written = writer.stop().acknowledged;
+        let lost = self.access().missing(&written);
+        println!("lost {} of {} acknowledged writes", lost.len(), written.len());
+        assert!(lost.len() <= MOST_IN_FLIGHT, "more than can have been on their way: {lost:?}");
     }
 
     /// Writes `count` keys, waits for the replicas to have them, and returns them.
@@ -184,7 +196,7 @@ impl Access {
             None => redis::Client::open(self.url(address))?,
         };
         let connection = client.get_connection_with_timeout(Duration::from_secs(2))?;
-        connection.set_read_timeout(Some(REPLY_TIMEOUT))?;
+        connection.set_read_timeout(Some(self.reply_timeout))?;
         Ok(connection)
     }
 
