@@ -2,6 +2,7 @@
 
 mod admission;
 mod api;
+mod decoding;
 mod events;
 mod external;
 mod hosts;

@@ -11,13 +11,13 @@ use tracing::{debug, warn};
 
 use super::admission::{Admitted, admit};
 use super::api::{ClusterApi, Kind};
+use super::decoding::Watched;
 use super::inventory::Inventory;
 use super::record::Record;
 use super::reporting::Reporter;
 use super::secrets::Secrets;
 use super::status::{Findings, Wanted};
 use super::users::UsersGiven;
-use super::watch::Watched;
 use super::{Context, Error, external, jobs, observe, steps, supporting, volumes};
 use crate::nodes::{self, NodeAccess, Nodes};
 use crate::objects::{Blueprint, Credentials, Names, OPERATOR_USER};
@@ -157,7 +157,7 @@ impl Pass<'_> {
         stored: Option<&Record>,
     ) -> Result<(Blueprint, Desired), Error> {
         let newest = self.cluster.0.as_ref().map(|cluster| &cluster.spec);
-        let newest = newest.map_err(|invalid| Error::InvalidSpec(format!("spec: {invalid}")));
+        let newest = newest.map_err(|invalid| Error::InvalidSpec(invalid.to_string()));
         let Admitted { spec, options, refusal } =
             admit(&self.api.names.cluster, newest, stored, &self.state.inventory).await?;
         self.findings.errors.extend(refusal);

@@ -6,10 +6,10 @@ use slotwise_plan::SLOT_COUNT;
 
 use super::Error;
 use super::api::ClusterApi;
+use super::decoding::Watched;
 use super::events::{Announcement, Events};
 use super::metrics::ClusterMetrics;
 use super::status::{self, Findings, READY};
-use super::watch::Watched;
 use crate::crd::RedisClusterStatus;
 
 /// One cause often fails the same step on every node.

@@ -7,7 +7,6 @@ use std::time::Duration;
 use anyhow::bail;
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use kube::api::{ApiResource, DynamicObject, PartialObjectMeta};
-use kube::core::DeserializeGuard;
 use kube::runtime::controller::{self, Action};
 use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::{Controller, WatchStreamExt, watcher};
@@ -16,15 +15,12 @@ use tokio::sync::watch::Receiver;
 use tracing::{info, warn};
 
 use super::api::{Catalogue, Kind};
+use super::decoding::Watched;
 use super::hosts::Hosts;
 use super::metrics::Metrics;
 use super::reconcile::reconcile;
 use super::{Args, Context};
-use crate::crd::RedisCluster;
 use crate::objects::{INSTANCE_LABEL, Names, OURS};
-
-/// One object that cannot be decoded must not stall the watch on the others.
-pub type Watched = DeserializeGuard<RedisCluster>;
 
 /// Lets a burst of pod events become one reconcile.
 const DEBOUNCE: Duration = Duration::from_millis(50);

@@ -26,6 +26,17 @@ fn a_bad_manifest_is_refused_by_field_and_leaves_a_running_cluster_untouched() {
     );
     assert_eq!(sandbox.items("service/taken")[0]["spec"]["ports"][0]["port"], 80);
 
+    // Where the server lets a number overflow its field, the operator cannot decode the object.
+    let overflow = json!([{"weight": 1_u64 << 40, "preference": {}}]);
+    let affinity =
+        json!({"nodeAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": overflow}});
+    let garbled = RedisCluster::manifest("garbled", json!({"podOptions": {"affinity": affinity}}));
+    let message = match sandbox.try_apply(&garbled) {
+        Ok(_) => RedisCluster::named(&sandbox, "garbled").wait_for_reason("InvalidSpec"),
+        Err(refusal) => refusal,
+    };
+    assert!(message.contains("spec.podOptions.affinity.nodeAffinity"), "{message}");
+
     let cluster = sandbox.start(json!({"replicas": 1}));
     let (writer, processes) = (cluster.writer("key:"), cluster.processes());
     for (mut spec, field) in [
