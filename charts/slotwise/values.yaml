@@ -27,7 +27,10 @@ podSecurityContext:
 podLabels: {}
 podAnnotations: {}
 nodeSelector: {}
-tolerations: []
+# Kubernetes would wait five minutes before it replaces an operator whose host is lost.
+tolerations:
+  - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+  - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
 affinity: {}
 priorityClassName: ""
 
