@@ -1,7 +1,7 @@
 //! Backups, and clusters filled from one or from a live server. Needs `s3s-fs` on `PATH`.
 
 use std::net::{SocketAddr, TcpStream, UdpSocket};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -55,11 +55,17 @@ impl S3 {
         below(&self.folder.path().join("root"))
     }
 
-    fn complete_backups(&self) -> usize {
+    fn complete_backups(&self) -> Vec<PathBuf> {
         let folders =
             std::fs::read_dir(self.folder.path().join("root/backups/demo")).into_iter().flatten();
-        folders.flatten().filter(|folder| folder.path().join("manifest.json").exists()).count()
+        let folders = folders.flatten().map(|folder| folder.path());
+        folders.filter(|folder| folder.join("manifest.json").exists()).collect()
     }
+}
+
+fn snapshot_in(backup: &Path) -> PathBuf {
+    let mut files = std::fs::read_dir(backup).into_iter().flatten().flatten().map(|it| it.path());
+    files.find(|file| file.extension() == Some("rdb".as_ref())).expect("a backup has snapshots")
 }
 
 fn key_count(cluster: &RedisCluster) -> usize {
@@ -104,11 +110,20 @@ fn three_masters_are_backed_up_under_writes_and_restored_into_five() {
     s3.process.signal(Signal::STOP);
     sandbox.kubectl("delete job second --cascade=foreground");
     s3.process.signal(Signal::CONT);
-    assert_eq!(s3.complete_backups(), 1);
+    let complete = s3.complete_backups();
+    assert_eq!(complete.len(), 1);
     sandbox.kubectl("delete rdc/demo");
 
+    let snapshot = snapshot_in(&complete[0]);
+    let intact = std::fs::read(&snapshot).unwrap();
+    std::fs::write(&snapshot, &intact[..intact.len() / 2]).unwrap();
     sandbox.apply_example("restore.yaml");
     let restored = RedisCluster::named(&sandbox, "restored");
+    let message = restored.wait_for_reason("RestoreFailed");
+    assert!(message.contains(snapshot.file_name().unwrap().to_str().unwrap()), "{message}");
+
+    std::fs::write(&snapshot, intact).unwrap();
+    sandbox.kubectl("delete job restored-restore");
     restored.wait_until_whole();
     restored.assert_holds(&loaded);
     restored.assert_holds(&written.acknowledged[..before_backup]);

@@ -12,7 +12,7 @@ fn a_cluster_survives_losing_every_pod_with_and_without_the_operator_and_being_a
     let (loaded, mut access) = (cluster.load(10_000), cluster.access());
     // By name, because the Service gets a new address when the cluster is applied again.
     access.entrance = format!("demo.{}.svc:6379", sandbox.namespace);
-    let writer = access.writer("key:");
+    let writer = access.impatient().writer("key:");
     let delete_every_pod = || {
         let old = cluster.pods();
         sandbox.kubectl(&format!("delete pods {} --wait=false", cluster.selector()));
@@ -74,7 +74,7 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     cluster.assert_nothing_lost(writer);
     cluster.assert_holds(&loaded);
 
-    let writer = cluster.writer("later:");
+    let writer = cluster.access().impatient().writer("later:");
     let slots = text(&cluster.object()["status"]["shards"][1]["slots"]);
     let shard: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.shard == 1).collect();
     destroy_with_volumes(&cluster, &shard);
@@ -124,7 +124,7 @@ fn clusters_of_one_and_two_masters_fail_over_when_the_masters_process_is_gone() 
 fn an_ephemeral_shard_that_loses_every_pod_comes_back_empty_with_a_warning() {
     let sandbox = Sandbox::new("lost-cache");
     let cluster = sandbox.start(json!({"replicas": 2, "storage": {"ephemeral": true}}));
-    let (loaded, writer) = (cluster.load(10_000), cluster.writer("key:"));
+    let (loaded, writer) = (cluster.load(10_000), cluster.access().impatient().writer("key:"));
     let slots = text(&cluster.object()["status"]["shards"][1]["slots"]);
     let shard: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.shard == 1).collect();
     sandbox.kubectl("delete pods -l slotwise.dev/shard=1 --wait=false");

@@ -7,8 +7,7 @@ use serde_json::json;
 use slotwise_tests::{key_in_slot, wait_within};
 
 use crate::support::{
-    Access, History, Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text,
-    try_kubectl,
+    History, Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text, try_kubectl,
 };
 
 /// The operator's default `cluster-node-timeout`, and three seconds.
@@ -39,19 +38,33 @@ fn take_away(host: &str, lose: &str, restore: &str) -> Undo<impl FnMut()> {
     bring_back
 }
 
-/// A lost host closes no connection, so only a timeout frees a client that waits for it.
-fn impatient_access(cluster: &RedisCluster) -> Access {
-    let mut access = cluster.access();
-    access.reply_timeout = Duration::from_secs(2);
-    access
+fn operator_host(sandbox: &Sandbox) -> String {
+    text(&sandbox.operator_pods()[0]["spec"]["nodeName"])
 }
 
-/// A master on another host than the operator, whose absence would leave the status unwritten.
-fn master_apart_from_the_operator(cluster: &RedisCluster) -> Pod {
-    let operator_host = text(&cluster.sandbox.operator_pods()[0]["spec"]["nodeName"]);
-    let masters: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.role == "master").collect();
+fn master_on(cluster: &RedisCluster, is_wanted: impl Fn(&str) -> bool) -> Pod {
     cluster.assert_a_majority_survives_any_zone();
-    masters.into_iter().find(|pod| pod.host != operator_host).expect("there are three hosts")
+    let found = cluster.pods().into_iter().find(|pod| pod.role == "master" && is_wanted(&pod.host));
+    found.expect("each of the three hosts has a master")
+}
+
+fn master_apart_from_the_operator(cluster: &RedisCluster) -> Pod {
+    let operator_host = operator_host(cluster.sandbox);
+    master_on(cluster, |host| host != operator_host)
+}
+
+fn master_beside_the_operator(cluster: &RedisCluster) -> Pod {
+    let operator_host = operator_host(cluster.sandbox);
+    master_on(cluster, |host| host == operator_host)
+}
+
+#[test]
+fn copies_that_share_a_host_are_reported() {
+    let sandbox = Sandbox::new("one-host");
+    let one_host = json!({"kubernetes.io/hostname": operator_host(&sandbox)});
+    let cluster = sandbox.start(json!({"replicas": 1, "podOptions": {"nodeSelector": one_host}}));
+    assert_eq!(cluster.check_condition("Degraded", "True"), Ok(()));
+    assert_eq!(cluster.condition("Degraded")["reason"], "CopiesShareHost");
 }
 
 #[test]
@@ -86,12 +99,12 @@ fn draining_a_host_keeps_a_copy_of_each_shard_and_masters_hand_over() {
     cluster.assert_holds(&loaded);
 }
 
-fn lose_a_host(name: &str, lose: &str, restore: &str) {
+fn lose_a_host(name: &str, lose: &str, restore: &str, victim: fn(&RedisCluster) -> Pod) {
     let sandbox = Sandbox::new(name);
     let cluster = sandbox.start(json!({}));
     let (loaded, access) = (cluster.load(10_000), cluster.access());
-    let writer = impatient_access(&cluster).writer("key:");
-    let master = master_apart_from_the_operator(&cluster);
+    let writer = access.impatient().writer("key:");
+    let master = victim(&cluster);
     let replica = cluster.pod_with_role(master.shard, "replica");
     let slots = text(&cluster.object()["status"]["shards"][master.shard as usize]["slots"]);
     let probe = format!(
@@ -107,6 +120,7 @@ fn lose_a_host(name: &str, lose: &str, restore: &str) {
     println!("{lose}: the slots were served again after {:?}", lost_at.elapsed());
 
     cluster.wait_for_message("which is not ready");
+    println!("{lose}: the status named the host after {:?}", lost_at.elapsed());
     assert_eq!(cluster.check_condition("Available", "True"), Ok(()));
     cluster.assert_holds(&loaded);
 
@@ -118,19 +132,19 @@ fn lose_a_host(name: &str, lose: &str, restore: &str) {
 }
 
 #[test]
-fn a_host_that_is_powered_off_costs_only_the_node_timeout() {
-    lose_a_host("power-off", "stop", "start");
+fn a_host_that_is_powered_off_with_the_operator_on_it_costs_only_the_node_timeout() {
+    lose_a_host("power-off", "stop", "start", master_beside_the_operator);
 }
 
 #[test]
 fn a_host_that_is_cut_off_costs_only_the_node_timeout() {
-    lose_a_host("cut-off", "cut", "heal");
+    lose_a_host("cut-off", "cut", "heal", master_apart_from_the_operator);
 }
 
 #[test]
 fn a_forced_deletion_on_a_silent_host_promotes_nobody_until_the_user_confirms() {
     let sandbox = Sandbox::new("forced");
-    let operator_host = text(&sandbox.operator_pods()[0]["spec"]["nodeName"]);
+    let operator_host = operator_host(&sandbox);
     let apart =
         json!({"key": "kubernetes.io/hostname", "operator": "NotIn", "values": [operator_host]});
     let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [apart]}]});
@@ -138,7 +152,7 @@ fn a_forced_deletion_on_a_silent_host_promotes_nobody_until_the_user_confirms() 
         json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}});
     let cluster = sandbox.start(json!({"replicas": 1, "podOptions": {"affinity": affinity}}));
     let (loaded, access) = (cluster.load(10_000), cluster.access());
-    let writer = impatient_access(&cluster).writer("key:");
+    let writer = access.impatient().writer("key:");
     let [master, replica] = ["master", "replica"].map(|role| cluster.pod_with_role(0, role));
 
     let bring_back = take_away(&master.host, "stop", "start");
@@ -162,11 +176,11 @@ fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
     let sandbox = Sandbox::new("durability");
     let cluster = sandbox.start(json!({}));
     let (access, processes) = (cluster.access(), cluster.processes());
-    let writer = impatient_access(&cluster).writer("key:");
+    let writer = access.impatient().writer("key:");
     cluster.change(json!({"durability": "replicated"}));
     cluster.wait_until_ready();
     assert_eq!(cluster.processes(), processes);
-    let history = History::record(&impatient_access(&cluster));
+    let history = History::record(&access.impatient());
 
     for (lose, restore) in [("cut", "heal"), ("stop", "start")] {
         let master = master_apart_from_the_operator(&cluster);

@@ -15,14 +15,20 @@ fn epoch(cluster: &RedisCluster) -> u64 {
 
 fn roll(cluster: &RedisCluster, change: Value) {
     let (loaded, writer) = (cluster.load(10_000), cluster.writer("rolling:"));
-    let (old, epoch_before) = (cluster.pods(), epoch(cluster));
+    let spreading = || {
+        let events = cluster.sandbox.kubectl("get events --field-selector reason=Handover");
+        events.matches("to spread the masters").count() as u64
+    };
+    let (old, epoch_before, spreading_before) = (cluster.pods(), epoch(cluster), spreading());
     cluster.change(change);
     cluster.wait_for_replacement_of(&old);
     let handovers = epoch(cluster) - epoch_before;
     let written = cluster.assert_nothing_lost(writer);
     println!("{handovers} handovers; the longest write took {:?}", written.longest_wait);
     // One for each shard, and a second only to restore the spread over zones.
-    assert!((3..=6).contains(&handovers), "{handovers} handovers");
+    let to_spread = spreading() - spreading_before;
+    assert!(handovers == 3 + to_spread && to_spread <= 3, "{to_spread} were for the spread");
+    cluster.assert_a_majority_survives_any_zone();
     assert_eq!(written.errors, [""; 0]);
     assert!(
         written.longest_wait <= Duration::from_secs(1),
@@ -50,6 +56,29 @@ fn an_ephemeral_cluster_rolls_without_losing_data() {
     let cluster = sandbox.start(json!({"storage": {"ephemeral": true}}));
     roll(&cluster, json!({"config": {"threads": 1}}));
     assert_eq!(cluster.access().option(&cluster.pod_with_role(2, "replica"), "threads"), "1");
+}
+
+#[test]
+fn a_cluster_with_replicated_durability_rolls_as_smoothly() {
+    let sandbox = Sandbox::new("roll-replicated");
+    let cluster = sandbox.start(json!({"durability": "replicated"}));
+    roll(&cluster, json!({"podOptions": {"annotations": {"restart": "now"}}}));
+}
+
+#[test]
+fn a_lone_master_keeps_its_data_through_a_roll_with_or_without_a_volume() {
+    let sandbox = Sandbox::new("roll-lone");
+    for (name, ephemeral) in [("in-memory", true), ("on-disk", false)] {
+        let spec =
+            json!({"replicas": 1, "replicasPerMaster": 0, "storage": {"ephemeral": ephemeral}});
+        let cluster = sandbox.create(name, spec);
+        cluster.wait_until_ready();
+        let (loaded, writer, old) = (cluster.load(10_000), cluster.writer("key:"), cluster.pods());
+        cluster.change(json!({"podOptions": {"annotations": {"restart": "now"}}}));
+        cluster.wait_for_replacement_of(&old);
+        cluster.assert_nothing_lost(writer);
+        cluster.assert_holds(&loaded);
+    }
 }
 
 #[test]

@@ -25,7 +25,8 @@ pub struct Access {
     /// The client Service, as `host:port`.
     pub entrance: String,
     /// How long a cluster client waits for a node before it looks for another.
-    pub reply_timeout: Duration,
+    reply_timeout: Duration,
+    retries: u32,
     authority: Option<String>,
     pod_domain: String,
 }
@@ -47,6 +48,7 @@ impl RedisCluster<'_> {
             )),
             entrance: format!("{host}:6379"),
             reply_timeout: REPLY_TIMEOUT,
+            retries: 64,
             authority: self.authority.clone(),
             pod_domain: format!("{name}-nodes.{namespace}.svc"),
         }
@@ -136,6 +138,12 @@ impl Access {
         Self { user: user.to_owned(), password: password.to_owned(), ..self.clone() }
     }
 
+    /// For outages. A lost host closes no connection, and the library keeps trying a dead address,
+    /// so this client soon gives a write up and starts again at the entrance.
+    pub fn impatient(&self) -> Self {
+        Self { reply_timeout: Duration::from_secs(2), retries: 3, ..self.clone() }
+    }
+
     fn url(&self, address: &str) -> String {
         let scheme = if self.authority.is_some() { "rediss" } else { "redis" };
         format!("{scheme}://{}:{}@{address}", self.user, self.password)
@@ -150,8 +158,8 @@ impl Access {
         let builder = ClusterClientBuilder::new([self.url(&self.entrance)])
             .connection_timeout(CONNECT_TIMEOUT)
             .response_timeout(self.reply_timeout)
+            .retries(self.retries)
             // The library would sleep for over a second before its first retry.
-            .retries(64)
             .min_retry_wait(20)
             .max_retry_wait(250);
         self.certificates().into_iter().fold(builder, ClusterClientBuilder::certs)
