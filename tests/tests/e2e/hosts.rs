@@ -1,13 +1,14 @@
 //! Hosts that are drained, powered off or cut off.
 
+use std::net::ToSocketAddrs;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use slotwise_tests::{key_in_slot, wait_within};
+use slotwise_tests::{Appenders, key_in_slot, wait_within};
 
 use crate::support::{
-    History, Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text, try_kubectl,
+    Pod, RedisCluster, Sandbox, eventually, kubectl, run, setting, text, try_kubectl,
 };
 
 /// The operator's default `cluster-node-timeout`, and three seconds.
@@ -174,13 +175,18 @@ fn a_forced_deletion_on_a_silent_host_promotes_nobody_until_the_user_confirms() 
 #[test]
 fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
     let sandbox = Sandbox::new("durability");
-    let cluster = sandbox.start(json!({}));
+    let cluster = sandbox.start(json!({"auth": {"enabled": false}}));
     let (access, processes) = (cluster.access(), cluster.processes());
     let writer = access.impatient().writer("key:");
     cluster.change(json!({"durability": "replicated"}));
     cluster.wait_until_ready();
     assert_eq!(cluster.processes(), processes);
-    let history = History::record(&access.impatient());
+    let domain = format!("demo-nodes.{}.svc", sandbox.namespace);
+    // The eight pods that there are in the end.
+    let history = Appenders::start(0, 8, move |node| {
+        let name = format!("demo-shard-{}-{}.{domain}:6379", node / 2, node % 2);
+        name.to_socket_addrs().ok()?.next()
+    });
 
     for (lose, restore) in [("cut", "heal"), ("stop", "start")] {
         let master = master_apart_from_the_operator(&cluster);
@@ -201,6 +207,6 @@ fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
     cluster.scale(4);
     cluster.wait_until_whole();
     history.wait_for_appends_to_every_list();
-    history.assert_kept(&access);
+    history.stop_and_check(&mut access.client());
     cluster.assert_nothing_lost(writer);
 }

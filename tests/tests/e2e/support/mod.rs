@@ -2,7 +2,6 @@
 
 mod certificates;
 mod cluster;
-mod history;
 mod http;
 mod prometheus;
 mod sandbox;
@@ -11,7 +10,6 @@ mod traffic;
 
 pub use certificates::Authority;
 pub use cluster::{Pod, RedisCluster};
-pub use history::History;
 pub use prometheus::Prometheus;
 pub use sandbox::{OPERATOR_NAMESPACE, Sandbox};
 pub use shell::{

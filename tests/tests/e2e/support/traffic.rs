@@ -35,17 +35,21 @@ impl RedisCluster<'_> {
     /// As the `default` user.
     pub fn access(&self) -> Access {
         let (name, namespace) = (&self.name, &self.sandbox.namespace);
-        let own_secret = self.object()["spec"]["auth"]["secretName"].as_str().map(str::to_owned);
-        let secret = own_secret.unwrap_or_else(|| format!("{name}-auth"));
+        let auth = self.object()["spec"]["auth"].take();
+        let secret = auth["secretName"].as_str().map_or(format!("{name}-auth"), str::to_owned);
+        let password = match auth["enabled"].as_bool() {
+            Some(false) => String::new(),
+            _ => self.sandbox.kubectl(&format!(
+                "get secret/{secret} -o go-template={{{{.data.password|base64decode}}}}"
+            )),
+        };
         let host = match self.authority {
             Some(_) => format!("{name}.{namespace}.svc"),
             None => text(&self.sandbox.items(&format!("service/{name}"))[0]["spec"]["clusterIP"]),
         };
         Access {
             user: "default".to_owned(),
-            password: self.sandbox.kubectl(&format!(
-                "get secret/{secret} -o go-template={{{{.data.password|base64decode}}}}"
-            )),
+            password,
             entrance: format!("{host}:6379"),
             reply_timeout: REPLY_TIMEOUT,
             retries: 64,
