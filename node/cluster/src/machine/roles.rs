@@ -98,8 +98,11 @@ impl Cluster {
         self.native.foreign_data = false;
         self.data.holding = Holding::Copy { position: Position { epoch, ..own }, intact: true };
         // The keys of slots that were given away outlive a crash at the wrong moment.
+        // Those on offer are among them if the target's claim came before this master's reign.
         if let Some(record) = self.record() {
-            let given_away = record.ceded.difference(&record.returning);
+            let offered = record.outgoing.as_ref().map(|offer| offer.slots.clone());
+            let given_away =
+                record.ceded.difference(&record.returning).union(&offered.unwrap_or_default());
             self.duty.to_drop = self.duty.to_drop.union(&given_away);
         }
         self.save();

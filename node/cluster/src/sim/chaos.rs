@@ -62,6 +62,7 @@ pub fn run_chaos(seed: u64, durability: Durability, sabotage: Sabotage) -> Summa
     sim.require("the cluster recovers", RECOVERY_LIMIT, Sim::is_settled);
     let missing = sim.missing(sim.precious_keys());
     sim.check(missing.is_empty(), || format!("keys are lost: {missing:?}"));
+    sim.hosts().for_each(|host| sim.check_leftovers(host));
     let moved = |host: HostId| sim.writable_slots(host).difference(&first_slots[host]).len();
     Summary {
         acknowledged: sim.acknowledged_writes(),

@@ -14,6 +14,9 @@ pub(super) type Keys = BTreeMap<u64, Slot>;
 pub(super) enum Op {
     Put(Keys),
     Drop(SlotSet),
+    /// An import begins. If it comes to nothing, the data path drops its keys by itself.
+    Hide(SlotSet),
+    Show(SlotSet),
 }
 
 #[derive(Clone, Default)]
@@ -65,7 +68,7 @@ impl Dataset {
     pub fn lose_tail(&mut self, entries: usize, fsynced: &Keys) {
         let is_fsynced = |op: &Op| match op {
             Op::Put(keys) => keys.keys().any(|key| fsynced.contains_key(key)),
-            Op::Drop(_) => false,
+            Op::Drop(_) | Op::Hide(_) | Op::Show(_) => false,
         };
         let lost =
             self.log.iter().rev().take(entries).take_while(|(_, op)| !is_fsynced(op)).count();
@@ -79,9 +82,18 @@ impl Dataset {
             match op {
                 Op::Put(more) => keys.extend(more),
                 Op::Drop(slots) => keys.retain(|_, slot| !slots.contains(*slot)),
+                Op::Hide(_) | Op::Show(_) => {}
             }
         }
         keys
+    }
+
+    pub fn hidden(&self) -> SlotSet {
+        self.log.iter().fold(SlotSet::new(), |hidden, (_, op)| match op {
+            Op::Hide(slots) => hidden.union(slots),
+            Op::Show(slots) => hidden.difference(slots),
+            Op::Put(_) | Op::Drop(_) => hidden,
+        })
     }
 
     fn is_prefix_of(&self, other: &Self) -> bool {

@@ -67,6 +67,15 @@ impl Sim {
         }
     }
 
+    /// A master of a settled cluster holds no key of a slot that has moved away.
+    pub(super) fn check_leftovers(&self, host: HostId) {
+        let process = self.hosts[host].awake().filter(|process| process.leads);
+        let Some((process, data)) = process.zip(self.hosts[host].data.as_ref()) else { return };
+        let allowed = process.own_slots().union(&data.hidden());
+        let left = data.keys().into_values().collect::<SlotSet>().difference(&allowed);
+        self.check(left.is_empty(), || format!("host {host} still has keys of slots {left:.60}"));
+    }
+
     pub(super) fn keys(&self, host: HostId) -> Keys {
         self.hosts[host].data.as_ref().map(Dataset::keys).unwrap_or_default()
     }

@@ -57,11 +57,19 @@ impl Sim {
         let (source, target) = ((source, giver.reign), (target, taker.reign));
         let id = TransferId::random(&mut self.rng);
         self.log(source.0, || format!("MIGRATE {id:?} {slots} to {}", target.0));
-        let serials = (self.next_serial(), self.next_serial());
-        let data = self.hosts[target.0].data.get_or_insert_default();
-        data.append(serials.0, Op::Drop(slots.clone()));
-        data.append(serials.1, Op::Put(keys));
-        let (offset, stage, deadline) = (data.end(), Stage::Replicating, self.now + PATIENCE);
+        let mut offset = 0;
+        for (host, op) in [
+            (source.0, Op::Show(slots.clone())),
+            (target.0, Op::Drop(slots.clone())),
+            (target.0, Op::Hide(slots.clone())),
+            (target.0, Op::Put(keys)),
+        ] {
+            let serial = self.next_serial();
+            let data = self.hosts[host].data.get_or_insert_default();
+            data.append(serial, op);
+            offset = data.end();
+        }
+        let (stage, deadline) = (Stage::Replicating, self.now + PATIENCE);
         self.migrations.push(Migration { id, slots, source, target, offset, stage, deadline });
         true
     }
