@@ -103,9 +103,11 @@ impl Cluster {
         Some((departure.id, departure.slots.intersection(&self.me().slots)))
     }
 
-    /// Slots on offer are defended with the epoch of the offer: any higher claim comes from it.
-    pub(super) fn departure_epoch(&self) -> Epoch {
-        let opened = self.open_departure().and_then(|departure| departure.opened);
+    /// Against their target, slots on offer are defended with the epoch of the offer, since a higher
+    /// claim comes from it. Another's may be a predecessor's, who saw the same offer aborted.
+    pub(super) fn departure_epoch(&self, claimant: ShardId) -> Epoch {
+        let to_claimant = self.open_departure().filter(|departure| departure.target == claimant);
+        let opened = to_claimant.and_then(|departure| departure.opened);
         opened.map_or(self.me().config_epoch, |stamp| stamp.ballot)
     }
 

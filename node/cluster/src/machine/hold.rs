@@ -3,6 +3,7 @@
 use super::nodes::{Dialect, Node};
 use super::send::Audience;
 use super::{Cluster, RESEND_PERIOD};
+use crate::ledger::Record;
 use crate::{DataEpoch, Durability, Holding, Millis, NodeId, Position};
 
 /// A short wait is routine, and not worth a line in the log.
@@ -66,7 +67,7 @@ impl Cluster {
     }
 
     fn judge_copies(&self) -> Verdict {
-        if !self.is_voter() {
+        if !self.has_slots_at_stake() {
             return Verdict::Resume;
         }
         let (own, record) = (self.holding(), self.record());
@@ -102,6 +103,15 @@ impl Cluster {
             Some((best, _)) if best != self.id() => Verdict::YieldTo(best),
             _ => Verdict::Resume,
         }
+    }
+
+    /// Not once all that the record names has gone to other shards: that record is outdated.
+    fn has_slots_at_stake(&self) -> bool {
+        let is_moving =
+            |record: &Record| record.outgoing.is_some() || !record.unclaimed().is_empty();
+        !self.me().slots.is_empty()
+            || !self.recorded_slots().is_empty()
+            || self.record().is_some_and(is_moving)
     }
 
     /// `Loading` stands for any mate that has not given its final answer.

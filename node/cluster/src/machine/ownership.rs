@@ -146,7 +146,7 @@ impl Cluster {
             if owner.config_epoch >= epoch {
                 won = won.difference(&owner.claimed());
             }
-            if owner.id == me && self.departure_epoch() >= epoch {
+            if owner.id == me && self.departure_epoch(shard) >= epoch {
                 won = won.difference(&owner.disowned);
             }
         }

@@ -4,7 +4,8 @@ use super::Cluster;
 use super::nodes::Node;
 use super::send::Audience;
 use crate::{
-    DataEpoch, DataStatus, Effect, Epoch, Holding, Millis, NodeFlags, NodeId, Position, SlotSet,
+    DataEpoch, DataStatus, Effect, Epoch, Holding, Millis, NodeFlags, NodeId, Position, ShardId,
+    SlotSet,
 };
 
 /// A master must be without replicas for this long before it is lent one: it may be mid-failover.
@@ -197,6 +198,8 @@ impl Cluster {
     /// Finds out from the table and the ledger whether this node should follow someone else.
     pub(super) fn follow_the_shards_master(&mut self) {
         self.learn_master_from_record();
+        self.join_the_masters_shard();
+        self.leave_a_dissolved_shard();
         let (me, master) = (self.me(), self.shard_master());
         let mates = self.mates().filter(|mate| mate.is_master() && !mate.is_redis());
         let newest = mates.max_by_key(|mate| mate.config_epoch);
@@ -227,6 +230,37 @@ impl Cluster {
             let claimed = self.recorded_slots().difference(&offered.unwrap_or_default());
             self.learn_second_hand(writer, ballot, &claimed);
             self.refresh_census();
+        }
+    }
+
+    /// A master that was first heard of second hand may have been placed in its former shard.
+    fn join_the_masters_shard(&mut self) {
+        let master = self.my_master().filter(|master| master.is_master());
+        let Some(master) = master.filter(|master| master.shard != self.me().shard) else { return };
+        let (shard, is_native) = (master.shard, master.is_native());
+        self.native.foreign_data |= is_native;
+        self.nodes.me_mut().shard = shard;
+        self.save();
+        self.refresh_census();
+        self.announce(Audience::Everyone);
+    }
+
+    /// While this master was away, its successor gave up every slot and went to another shard.
+    /// Nobody is left to follow, and the voters would never take a record from this node again.
+    fn leave_a_dissolved_shard(&mut self) {
+        let (me, Some(record)) = (self.me(), self.record()) else { return };
+        let is_dissolved = !record.voting
+            && record.stamp.ballot > me.config_epoch
+            && self.nodes.get(record.master).is_some_and(|writer| writer.shard != me.shard);
+        if is_dissolved && self.duty.is_leading() && me.slots.is_empty() {
+            let to_drop = std::mem::take(&mut self.duty.to_drop);
+            self.drop_duties();
+            self.duty.to_drop = to_drop;
+            self.nodes.me_mut().shard = ShardId::random(&mut self.rng);
+            self.save();
+            self.refresh_census();
+            self.instruct_data_path();
+            self.announce(Audience::Everyone);
         }
     }
 

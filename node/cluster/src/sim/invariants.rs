@@ -163,8 +163,9 @@ impl Sim {
                 )
             });
             format!(
-                "host {host} {:?}: {:?} ok={} duty={} frozen={:?} {:?}\n {}\n",
+                "host {host} {:?} of {:?}: {:?} ok={} duty={} frozen={:?} {:?}\n {}\n",
                 view.myself,
+                self.shard(host),
                 view.role,
                 view.cluster_ok,
                 self.does_its_duty(host),
