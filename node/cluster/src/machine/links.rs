@@ -146,7 +146,7 @@ impl Cluster {
             let contact = &node.contact;
             let unanswered = contact.ping_sent != 0
                 && self.since(contact.ping_sent.max(contact.data_received)) > timeout / 2;
-            let is_one_way = contact.ping_sent != 0
+            let is_one_way = (contact.ping_sent != 0 || !contact.connected)
                 && self.since(contact.ping_sent.max(contact.dialed_at)) > timeout;
             let is_doubtful = unanswered && self.since(contact.dialed_at) > timeout / 2;
             match contact.outbound {

@@ -129,8 +129,10 @@ impl Cluster {
         };
 
         // Another node's recent pong spares us a ping, which is most of a large cluster's traffic.
+        // Only a pong of its own clears a suspicion.
+        let is_doubted = is_accused || node.is_suspected();
         let contact = &mut node.contact;
-        if !is_accused
+        if !is_doubted
             && contact.ping_sent == 0
             && node.suspicion.reports.is_empty()
             && node.shard != my_shard
