@@ -92,6 +92,16 @@ impl Cluster {
         if !self.duty.is_leading() || offer.target != self.me().shard {
             return;
         }
+        // The source stops claiming what it offers, but keeps its vote, and a decision may need it.
+        let unowned = self
+            .nodes
+            .all()
+            .iter()
+            .fold(offer.slots.clone(), |rest, node| rest.difference(&node.slots));
+        if !unowned.is_empty() {
+            self.adopt_replica(frame.from, unowned);
+            self.save();
+        }
         let committed = self.register.committed.as_ref().and_then(|r| r.decisions.get(&source));
         if let Some(decision) = committed.filter(|decision| decision.id == offer.id) {
             let outcome = decision.outcome;

@@ -228,7 +228,10 @@ impl Cluster {
             self.last_vote_epoch = epoch;
             self.native.ledger.page_mut(shard).promise(me, epoch);
             if self.is_voter() {
-                tally.grant(me, shard, epoch);
+                // A rival may have won unnoticed, and counts itself towards its majorities. Those
+                // overlap this one elsewhere only if the voters are even in number.
+                let is_safe_anyway = self.census.voters.len().is_multiple_of(2);
+                tally.grant(me, shard, if is_safe_anyway { epoch } else { self.me().config_epoch });
             }
         } else {
             self.counters.elections_started += 1;

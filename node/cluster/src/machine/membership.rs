@@ -162,6 +162,11 @@ impl Cluster {
         let shard = self.nodes.get(id).map(|node| node.shard);
         self.membership.blacklist.insert(id, self.after(time));
         self.remove_node(id);
+        // It will never say how its candidacy ended.
+        let own_page = self.native.ledger.pages.get_mut(&self.nodes.me().shard);
+        if let Some(candidacy) = own_page.and_then(|page| page.contenders.get_mut(&id)) {
+            candidacy.lost = true;
+        }
         let outgoing = self.record().and_then(|record| record.outgoing.as_ref());
         if let Some(outgoing) = outgoing.filter(|outgoing| Some(outgoing.target) == shard)
             && !self.knows_shard(outgoing.target)

@@ -127,7 +127,8 @@ impl Cluster {
         if node.disowned.is_empty() && node.slots == *slots {
             return;
         }
-        let (epoch, shard, is_native) = (node.config_epoch, node.shard, node.is_native());
+        let (epoch, shard) = (node.config_epoch, node.shard);
+        let (is_native, is_redis) = (node.is_native(), node.is_redis());
         let mut won = slots.difference(&node.slots);
         let disowned = node.slots.difference(slots);
         if is_whole_claim && disowned != node.disowned {
@@ -162,7 +163,8 @@ impl Cluster {
         let is_successor = if names_agree {
             shard == self.me().shard
         } else {
-            is_emptied && (shard == self.me().shard || lost == *slots)
+            let is_exact = (is_redis || master.is_redis()) && is_whole_claim && lost == *slots;
+            is_emptied && (shard == self.me().shard || is_exact)
         };
         let is_deposed = is_successor && master.id != claimant && epoch > master.config_epoch;
         self.assign(claimant, &won);

@@ -48,7 +48,7 @@ impl Cluster {
         let summary = |holding: Holding| {
             (holding == Holding::Loading, holding.position().map(|p| p.epoch), holding.is_intact())
         };
-        let before = summary(self.holding());
+        let (before, was_electable) = (summary(self.holding()), self.electable().is_some());
         self.data = data;
         if self.data.streaming_from.is_some() && self.data.streaming_from == self.me().master {
             self.duty.last_streaming = self.now;
@@ -56,6 +56,9 @@ impl Cluster {
                 self.native.foreign_data = false;
                 self.save();
             }
+        }
+        if self.electable().is_some() != was_electable {
+            self.touch();
         }
         let after = summary(self.holding());
         if after != before {
@@ -98,16 +101,17 @@ impl Cluster {
         self.native.data_epoch = epoch;
         self.native.foreign_data = false;
         self.data.holding = Holding::Copy { position: Position { epoch, ..own }, intact: true };
-        // The keys of slots that were given away outlive a crash at the wrong moment.
-        // Those on offer are among them if the target's claim came before this master's reign.
-        if let Some(record) = self.record() {
-            let offered = record.outgoing.as_ref().map(|offer| offer.slots.clone());
-            let given_away =
-                record.ceded.difference(&record.returning).union(&offered.unwrap_or_default());
-            self.duty.to_drop = self.duty.to_drop.union(&given_away);
-        }
+        self.duty.to_drop = self.duty.to_drop.union(&self.given_away());
         self.save();
         self.emit(Effect::Lead { epoch });
+    }
+
+    /// Slots whose keys may have outlived their move, through a crash at the wrong moment. Those on
+    /// offer count too, since the target's claim may have come before this master's reign.
+    fn given_away(&self) -> SlotSet {
+        let Some(record) = self.record() else { return SlotSet::new() };
+        let offered = record.outgoing.as_ref().map(|offer| offer.slots.clone());
+        record.ceded.difference(&record.returning).union(&offered.unwrap_or_default())
     }
 
     /// Takes over this shard, under an epoch that the caller has won or seized.
@@ -191,8 +195,10 @@ impl Cluster {
         }
     }
 
+    /// A Slotwise master may be importing again, so its replicas leave only when it does.
     pub(super) fn on_drained(&mut self, taker: NodeId) {
-        self.duty.drained_into = self.config.allow_replica_migration.then_some(taker);
+        let decides = self.my_master().is_none_or(Node::is_redis);
+        self.duty.drained_into = (decides && self.config.allow_replica_migration).then_some(taker);
     }
 
     /// Finds out from the table and the ledger whether this node should follow someone else.
@@ -253,7 +259,7 @@ impl Cluster {
             && record.stamp.ballot > me.config_epoch
             && self.nodes.get(record.master).is_some_and(|writer| writer.shard != me.shard);
         if is_dissolved && self.duty.is_leading() && me.slots.is_empty() {
-            let to_drop = std::mem::take(&mut self.duty.to_drop);
+            let to_drop = self.duty.to_drop.union(&self.given_away());
             self.drop_duties();
             self.duty.to_drop = to_drop;
             self.nodes.me_mut().shard = ShardId::random(&mut self.rng);

@@ -163,7 +163,7 @@ impl Sim {
                 )
             });
             format!(
-                "host {host} {:?} of {:?}: {:?} ok={} duty={} frozen={:?} {:?}\n {}\n",
+                "host {host} {:?} of {:?}: {:?} ok={} duty={} frozen={:?} {:?} electable={:?}\n {}\n",
                 view.myself,
                 self.shard(host),
                 view.role,
@@ -171,6 +171,7 @@ impl Sim {
                 self.does_its_duty(host),
                 view.frozen,
                 view.acknowledge,
+                view.electable,
                 nodes.collect::<String>(),
             )
         };
