@@ -165,8 +165,8 @@ impl Cluster {
 
     /// The final offset, if `peer` is the replica that may take over and there is time left to.
     pub(super) fn paused_offset_for(&self, peer: NodeId) -> Option<u64> {
-        if let Some(hold) = &self.hold {
-            return (hold.nominee() == Some(peer)).then(|| self.offset());
+        if self.hold.is_some() {
+            return self.vouches_for(peer).then(|| self.offset());
         }
         let pause = self.handover.pause.as_ref()?;
         let (heir, asked_at) = pause.heir?;

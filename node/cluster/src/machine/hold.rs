@@ -66,6 +66,13 @@ impl Cluster {
         }
     }
 
+    /// The nominee may have restarted with less, so what its present process says must bear it out.
+    pub(super) fn vouches_for(&self, peer: NodeId) -> bool {
+        self.hold.as_ref().is_some_and(|hold| hold.nominee() == Some(peer))
+            && self.nodes.get(peer).is_some_and(|node| node.contact.dials == 0)
+            && self.judge_copies() == Verdict::YieldTo(peer)
+    }
+
     fn judge_copies(&self) -> Verdict {
         if !self.has_slots_at_stake() {
             return Verdict::Resume;

@@ -72,7 +72,8 @@ impl Dataset {
         };
         let lost =
             self.log.iter().rev().take(entries).take_while(|(_, op)| !is_fsynced(op)).count();
-        self.log.truncate(self.log.len() - lost);
+        // The first entry stands for the file's base, which is synced before it is used.
+        self.log.truncate((self.log.len() - lost).max(1));
         self.intact = false;
     }
 

@@ -176,3 +176,30 @@ fn a_running_cluster_can_be_switched_to_replicated() {
     sim.run_for(100);
     assert_eq!(sim.lost_writes(), 0);
 }
+
+#[test]
+fn a_master_cannot_outrank_a_successor_that_only_a_minority_has_heard_of() {
+    let mut sim = three_shards(&Config { durability: Durability::Replicated, ..config() });
+    sim.set_writing(true);
+    sim.partition(&[0]);
+    let epoch = |sim: &Sim, host| sim.view(host).map(|view| view.current_epoch);
+    let before = epoch(&sim, 1);
+    let deadline = sim.now() + LIMIT;
+    while epoch(&sim, 1) == before && sim.now() < deadline {
+        sim.run_for(1);
+    }
+    // The second master's vote is on its way, and its side hears nothing of the outcome.
+    for from in [2, 3, 5] {
+        [1, 4].into_iter().for_each(|to| sim.cut_one_way(from, to));
+    }
+    until_replica_serves(&mut sim);
+    sim.heal();
+    sim.partition(&[2, 3, 5]);
+    sim.run_for(10 * TIMEOUT);
+
+    sim.heal();
+    sim.set_writing(false);
+    settle(&mut sim);
+    assert!(sim.serves(3, Slot::FIRST));
+    assert_eq!(sim.lost_writes(), 0);
+}

@@ -6,11 +6,18 @@ use crate::Durability;
 use crate::sim::{Sabotage, Summary, run_chaos};
 
 const DEFAULT_SEEDS: Range<u64> = 0..200;
+/// Each reaches a race that few others do.
+const RARE_SEEDS: [u64; 16] = [
+    704, 1446, 1691, 2181, 2516, 2517, 2737, 3421, 3448, 4286, 5238, 5539, 11149, 11519, 12986,
+    20147,
+];
 
-fn seeds() -> Range<u64> {
-    let Ok(range) = std::env::var("SLOTWISE_SIM_SEEDS") else { return DEFAULT_SEEDS };
+fn seeds() -> Vec<u64> {
+    let Ok(range) = std::env::var("SLOTWISE_SIM_SEEDS") else {
+        return DEFAULT_SEEDS.chain(RARE_SEEDS).collect();
+    };
     let (first, end) = range.split_once("..").expect("SLOTWISE_SIM_SEEDS is like 0..5000");
-    first.parse().unwrap()..end.parse().unwrap()
+    (first.parse().unwrap()..end.parse().unwrap()).collect()
 }
 
 fn attempt(seed: u64, durability: Durability, sabotage: Sabotage) -> Result<Summary, String> {
@@ -30,7 +37,7 @@ fn run_all(durability: Durability) -> Summary {
             Err(_) => failed.push(seed),
         }
     }
-    println!("{durability:?}, seeds {:?}: {total:?}", seeds());
+    println!("{durability:?}, {} seeds: {total:?}", seeds().len());
     assert!(failed.is_empty(), "failed seeds: {failed:?}");
     assert!(total.acknowledged > 0 && total.moved_slots > 0, "the runs were idle");
     total
