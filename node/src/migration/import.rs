@@ -145,6 +145,7 @@ impl Import<'_> {
     fn apply_batch(&mut self) -> Result<Step, Failure> {
         let Self { node, cluster, job, requests, client, .. } = self;
         let outcome = loop {
+            requests.prefetch(node);
             match requests.next(|args, _| step(node, cluster, job, client, args)) {
                 Ok(Some(Ok(Step::Applied))) => {}
                 Ok(Some(other)) => break other,

@@ -3,6 +3,7 @@
 
 mod acl;
 mod clients;
+mod config;
 mod differential;
 mod files;
 mod harness;

@@ -66,6 +66,15 @@ fn effects_and_libraries_reach_a_replica_and_survive_restarts() {
 }
 
 #[test]
+fn a_write_that_a_script_would_keep_back_is_logged_all_the_same() {
+    let mut node = Node::slotwise().option("appendonly", "yes").start();
+    eval(&mut node.client(), "redis.set_repl(redis.REPL_NONE) redis.call('set', 'k', 'v')");
+    node.wait_for_log("redis.set_repl");
+    node.restart();
+    assert_eq!(node.call("GET k"), "v");
+}
+
+#[test]
 fn only_a_script_without_a_shebang_may_stray_and_never_off_the_node() {
     let cluster = Cluster::masters(2).start();
     let owner = &cluster[0];

@@ -1,5 +1,7 @@
 //! The `redis` table.
 
+use std::sync::Once;
+
 use mlua::{Error, IntoLua, Lua, Result, Table, Value};
 use slotwise_resp::Protocol;
 
@@ -46,7 +48,11 @@ pub(super) fn for_scripts(lua: &Lua) -> Result<Table> {
     // Effects are all that is ever replicated, and one log carries all of them to every copy.
     define(lua, &redis, "replicate_commands", |_| Ok(true))?;
     define(lua, &redis, "set_repl", |arguments| match (arguments.count(), arguments.get(1)) {
-        (1, Value::Integer(0..=3)) => Ok(()),
+        (1, Value::Integer(3)) => Ok(()),
+        (1, Value::Integer(0..=2)) => {
+            warn_of_full_replication();
+            Ok(())
+        }
         (1, _) => Err(refusal(
             "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
         )),
@@ -60,6 +66,15 @@ pub(super) fn for_scripts(lua: &Lua) -> Result<Table> {
     define(lua, &redis, "breakpoint", |_| Ok(false))?;
     define(lua, &redis, "debug", |_| Ok(()))?;
     Ok(redis)
+}
+
+fn warn_of_full_replication() {
+    static WARNED: Once = Once::new();
+    WARNED.call_once(|| {
+        tracing::warn!(
+            "A script called redis.set_repl, but every write reaches the replicas and the append-only file"
+        );
+    });
 }
 
 fn shared_part(lua: &Lua) -> Result<Table> {
