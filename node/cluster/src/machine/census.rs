@@ -54,8 +54,16 @@ impl Cluster {
 
     /// Its shard owns slots, or is in the middle of taking its first or giving away its last.
     pub(super) fn keeps_a_vote(&self, node: &Node) -> bool {
-        !node.slots.is_empty()
-            || self.native.ledger.record(node.shard).is_some_and(|record| record.voting)
+        let Some(record) = self.native.ledger.record(node.shard) else {
+            return !node.slots.is_empty();
+        };
+        // Slots stay routed to their former owner until someone else is heard to claim them.
+        let has_ceded_all = || {
+            record.stamp.ballot >= node.config_epoch
+                && node.claimed().is_empty()
+                && node.slots.is_subset(&record.ceded)
+        };
+        record.voting || (!node.slots.is_empty() && !has_ceded_all())
     }
 
     pub(super) fn is_voter(&self) -> bool {

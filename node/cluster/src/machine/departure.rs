@@ -178,7 +178,8 @@ impl Cluster {
         if self.native.orphaned_transfer == Some(departure.id) {
             return self.end_departure(Outcome::Aborted);
         }
-        if self.nodes.get(departure.target_master).is_none_or(|node| node.said.boot.is_none()) {
+        let is_heard = |node: &Node| node.id == self.id() || node.said.boot.is_some();
+        if !self.nodes.get(departure.target_master).is_some_and(is_heard) {
             return;
         }
         let Some(dissolved_at) = departure.dissolved_at else {

@@ -7,9 +7,9 @@ use crate::sim::{Sabotage, Summary, run_chaos};
 
 const DEFAULT_SEEDS: Range<u64> = 0..200;
 /// Each reaches a race that few others do.
-const RARE_SEEDS: [u64; 16] = [
+const RARE_SEEDS: [u64; 18] = [
     704, 1446, 1691, 2181, 2516, 2517, 2737, 3421, 3448, 4286, 5238, 5539, 11149, 11519, 12986,
-    20147,
+    20147, 30953, 31801,
 ];
 
 fn seeds() -> Vec<u64> {
