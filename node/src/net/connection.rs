@@ -107,8 +107,11 @@ impl Connection {
                 BatchEnd::Request(Next::Paused(_) | Next::Blocked(_) | Next::Deferred(_))
             );
             self.refresh_profile(waits);
+            let unread = self.wire.unread().len();
             self.release_replies(waits).await?;
             match end {
+                // More requests came while the replies were held, and the client may send no others.
+                BatchEnd::NeedsInput if self.wire.unread().len() > unread => {}
                 BatchEnd::NeedsInput => self.receive().await?,
                 BatchEnd::OutputFull => self.drain_some().await?,
                 BatchEnd::Request(Next::Continue | Next::WantsKeys(_)) => {}

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use slotwise_tests::{Cluster, Node, NodeBuilder, Server, wait_until};
+use slotwise_tests::{Cluster, Node, NodeBuilder, PATIENCE, Server, wait_until};
 
 use crate::load::{MILLION, key, noise};
 use crate::report::Report;
@@ -19,6 +19,7 @@ const TIME: Duration = Duration::from_secs(5);
 fn write_until(master: &Node, after_each: &str, end: Instant) -> Result<usize> {
     let (socket, value) = (TcpStream::connect(master.address())?, noise(64, 0));
     socket.set_nodelay(true)?;
+    socket.set_read_timeout(Some(PATIENCE))?;
     let set = |_| {
         format!(
             "*3\r\n$3\r\nSET\r\n$16\r\n{}\r\n$64\r\n{value}\r\n{after_each}",

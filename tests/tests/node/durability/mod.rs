@@ -97,6 +97,23 @@ fn replies_wait_in_order_for_every_in_sync_replica_and_no_reader_sees_the_write_
 }
 
 #[test]
+fn requests_that_arrive_while_replies_are_held_are_run() {
+    let mut cluster = replicated(1).option("cluster-node-timeout", 60_000).start();
+    let increment = format!("INCR {}", key_in_slot(0));
+    wait_until_in_sync(&cluster[0], 1);
+    cluster[3].freeze();
+    let mut held = Held::send(&cluster[0], &[&increment]);
+    let more = format!("{increment}\r\n");
+    held.socket.write_all(more.as_bytes()).unwrap();
+    cluster[3].thaw();
+    assert_eq!([held.receive(), held.receive()], ["1", "2"]);
+
+    // One read takes only a part of this.
+    held.socket.write_all(more.repeat(500).as_bytes()).unwrap();
+    assert_eq!((0..500).map(|_| held.receive()).last().unwrap(), "502");
+}
+
+#[test]
 fn a_crashed_replica_is_left_behind_and_rejoins_by_itself() {
     let mut cluster = replicated(1).start();
     let write = format!("SET {} 1", key_in_slot(0));
