@@ -3,12 +3,15 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+use std::ffi::c_void;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
-use mimalloc::MiMalloc;
+use libmimalloc_sys as mimalloc;
 
 const STRIPES: usize = 32;
 const STEP_BITS: u32 = 15;
+/// Every block of mimalloc is aligned at least this well.
+const WORD: usize = size_of::<usize>();
 
 /// Threads count on separate cache lines. One stripe may go negative; only the sum has a meaning.
 #[repr(align(64))]
@@ -24,12 +27,15 @@ thread_local! {
     static STRIPE: Cell<usize> = const { Cell::new(STRIPES) };
 }
 
-/// What the allocator sets aside for a request: multiples of 16, then four sizes for each doubling.
+/// What the allocator sets aside for a request. Of a large block, only the used pages are resident.
 #[inline]
-fn size_class(size: usize) -> isize {
+fn size_class(layout: Layout) -> isize {
     const EXACT_ABOVE: usize = 64 * 1024;
-    let step = if size > EXACT_ABOVE { 4096 } else { (size.next_power_of_two() / 8).max(16) };
-    ((size + step - 1) & !(step - 1)) as isize
+    match layout.pad_to_align().size() {
+        // SAFETY: it only computes.
+        size @ ..=EXACT_ABOVE => unsafe { mimalloc::mi_good_size(size) as isize },
+        size => size.next_multiple_of(4096) as isize,
+    }
 }
 
 #[inline]
@@ -48,32 +54,57 @@ fn count(bytes: isize) {
 
 pub struct CountingAllocator;
 
-// SAFETY: every call is passed on unchanged, and counting neither allocates nor unwinds.
+/// mimalloc's aligned calls often take the next size class, even for an alignment that a plain
+/// block has anyway. So they come second.
+#[inline]
+fn allocate(
+    layout: Layout,
+    plain: unsafe extern "C" fn(usize) -> *mut c_void,
+    aligned: unsafe extern "C" fn(usize, usize) -> *mut c_void,
+) -> *mut u8 {
+    // SAFETY: callers pass mimalloc's functions, which take any size and any power of two.
+    let block = unsafe {
+        let mut block = plain(layout.pad_to_align().size());
+        if block.addr() & (layout.align() - 1) != 0 {
+            mimalloc::mi_free(block);
+            block = aligned(layout.size(), layout.align());
+        }
+        block
+    };
+    counted(block.cast(), size_class(layout))
+}
+
+// SAFETY: every block comes from mimalloc with the layout's size and alignment, and counting
+// neither allocates nor unwinds.
 unsafe impl GlobalAlloc for CountingAllocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's contract is the same.
-        counted(unsafe { MiMalloc.alloc(layout) }, size_class(layout.size()))
+        allocate(layout, mimalloc::mi_malloc, mimalloc::mi_malloc_aligned)
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's contract is the same.
-        counted(unsafe { MiMalloc.alloc_zeroed(layout) }, size_class(layout.size()))
+        allocate(layout, mimalloc::mi_zalloc, mimalloc::mi_zalloc_aligned)
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        let growth = size_class(size) - size_class(layout.size());
-        // SAFETY: the caller's contract is the same.
-        counted(unsafe { MiMalloc.realloc(block, layout, size) }, growth)
+        // SAFETY: the caller gives a block of this allocator, and a size that makes a valid layout.
+        unsafe {
+            let resized = Layout::from_size_align_unchecked(size, layout.align());
+            let moved = match layout.align() {
+                ..=WORD => mimalloc::mi_realloc(block.cast(), size),
+                align => mimalloc::mi_realloc_aligned(block.cast(), size, align),
+            };
+            counted(moved.cast(), size_class(resized) - size_class(layout))
+        }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        count(-size_class(layout.size()));
-        // SAFETY: the caller's contract is the same.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        count(-size_class(layout));
+        // SAFETY: the caller gives a block of this allocator.
+        unsafe { mimalloc::mi_free(block.cast()) }
     }
 }
 
@@ -112,5 +143,34 @@ pub fn resident() -> usize {
 /// Gives the calling thread's unused pages back to the system.
 pub fn release_unused(force: bool) {
     // SAFETY: it may be called from any thread at any time.
-    unsafe { libmimalloc_sys::mi_collect(force) }
+    unsafe { mimalloc::mi_collect(force) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_has_its_alignment_and_takes_no_more_than_is_counted() {
+        for (size, align) in (1..300).flat_map(|size| [1, 8, 16, 64].map(|align| (size, align))) {
+            let layout = Layout::from_size_align(size, align).unwrap();
+            let doubled = Layout::from_size_align(size * 2, align).unwrap();
+            // SAFETY: the layouts are not empty, and each block is freed with its own.
+            unsafe {
+                let blocks = [(); 4].map(|()| CountingAllocator.alloc_zeroed(layout));
+                for block in blocks {
+                    assert_eq!(block.addr() % align, 0);
+                    assert!(std::slice::from_raw_parts(block, size).iter().all(|byte| *byte == 0));
+                    if align <= 16 {
+                        let taken = mimalloc::mi_usable_size(block.cast());
+                        assert_eq!(taken as isize, size_class(layout), "{layout:?}");
+                    }
+                    block.write(7);
+                    let moved = CountingAllocator.realloc(block, layout, doubled.size());
+                    assert_eq!((moved.addr() % align, moved.read()), (0, 7));
+                    CountingAllocator.dealloc(moved, doubled);
+                }
+            }
+        }
+    }
 }

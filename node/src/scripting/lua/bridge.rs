@@ -14,10 +14,10 @@ use std::panic::{self, AssertUnwindSafe};
 use std::ptr::NonNull;
 
 use mlua::ffi::{self, lua_State};
-use mlua::{Function, Lua};
+use mlua::{Function, Lua, RegistryKey, Value};
 use slotwise_resp::{DoubleText, Frame, Protocol, Reply};
 
-use super::Host;
+use super::{Host, Input};
 
 pub(super) struct Session<'a> {
     pub host: &'a mut dyn Host,
@@ -65,6 +65,29 @@ pub(super) fn with_session<R>(act: impl FnOnce(&mut Session<'_>) -> R) -> Option
     // meanwhile, and it is out of the cell until `act` returns. `act` works for any lifetime, so
     // it can neither keep a reference nor store a shorter one.
     borrowed.0.map(|mut session| act(unsafe { session.as_mut() }))
+}
+
+/// Calls `runner(function, keys, arguments)`. `mlua` would make a protected call for each word.
+pub(super) fn start(
+    lua: &Lua,
+    runner: &Function,
+    function: &RegistryKey,
+    input: &Input,
+) -> mlua::Result<(bool, Value)> {
+    // SAFETY: the closure runs protected, holds only references, and uses three of the 20 free
+    // slots. No panic crosses Lua: `mlua` and `call_command` catch those of their callbacks.
+    unsafe {
+        lua.exec_raw((runner, function), |state| {
+            for words in [input.keys, input.arguments] {
+                ffi::lua_createtable(state, words.len().try_into().unwrap_or(0), 0);
+                for (index, word) in (1..c_int::MAX).zip(words) {
+                    ffi::lua_pushlstring(state, word.as_ptr().cast(), word.len());
+                    ffi::lua_rawseti_(state, -2, index);
+                }
+            }
+            ffi::lua_call(state, 3, 2);
+        })
+    }
 }
 
 /// `redis.call` and `redis.pcall`.

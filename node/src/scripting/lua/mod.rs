@@ -20,6 +20,8 @@ use results::{Markers, ResultWriter};
 use super::library::FunctionInfo;
 
 const INSTRUCTIONS_BETWEEN_CHECKS: u32 = 100_000;
+/// Enough that Lua's own, incremental collection keeps up with short scripts.
+const TOLERATED_GARBAGE: usize = 256 * 1024;
 
 pub(super) trait Host {
     /// Runs a command, and writes exactly one reply.
@@ -166,11 +168,8 @@ impl Interpreter {
     }
 
     fn start(&self, callable: &Callable, input: Input) -> mlua::Result<(bool, Value)> {
-        let list = |words: &[&[u8]]| {
-            self.lua.create_sequence_from(words.iter().map(mlua::LuaString::wrap))
-        };
         let runner = if callable.is_script { &self.run_script } else { &self.run_function };
-        runner.call((&callable.function, list(input.keys)?, list(input.arguments)?))
+        bridge::start(&self.lua, runner, &callable.function, &input)
     }
 
     fn finished(&self, returned: mlua::Result<(bool, Value)>) -> Result<Value, Failure> {
@@ -184,7 +183,9 @@ impl Interpreter {
         self.json_settings.reset();
         // Lua collects only while it runs, and never because memory is short. Garbage left here
         // would count against the next script's limit, and against `maxmemory`.
-        let has_grown = self.used_memory() > self.memory_after_collection / 2 * 3;
+        let tolerated = TOLERATED_GARBAGE.min(self.memory_limit / 16);
+        let growth = self.used_memory().saturating_sub(self.memory_after_collection);
+        let has_grown = growth > tolerated.max(self.memory_after_collection / 2);
         if has_grown || failure.is_some_and(Failure::is_out_of_memory) {
             self.lua.expire_registry_values();
             // Collecting can itself allocate, which a full interpreter would refuse.
