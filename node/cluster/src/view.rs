@@ -33,7 +33,7 @@ pub struct NodeView {
     /// It holds a copy of its shard. Other replicas are not advertised to clients.
     pub has_copy: bool,
     pub speaks_native: bool,
-    /// Its shard's record, as known here, lists it as holding every acknowledged write.
+    /// It is this master's replica, and a majority has recorded that it holds every acknowledged write.
     pub in_sync: bool,
     pub failure_reports: usize,
 }

@@ -182,7 +182,6 @@ impl Cluster {
         if self.config.durability == Durability::Async || !self.me().is_master() {
             return Acknowledge::AtOnce;
         }
-        let committed = self.register.committed.as_ref();
         if !self.followers.are_recorded {
             let has_keys_to_guard = !self.me().slots.is_empty();
             return if has_keys_to_guard { Acknowledge::NotYet } else { Acknowledge::AtOnce };
@@ -190,10 +189,14 @@ impl Cluster {
         let followers = self.followers.followers.iter();
         let awaited = followers.filter(|(_, follower)| follower.stage != Stage::Trailing);
         let awaited: Vec<_> = awaited.map(|(&id, _)| id).collect();
-        let counts = |&&id: &&NodeId| {
-            self.followers.stage(id) == Some(Stage::Member)
-                && committed.is_some_and(|record| record.lists(id))
-        };
-        Acknowledge::Confirmed { in_sync: awaited.iter().filter(counts).count(), awaited }
+        let in_sync = awaited.iter().filter(|&&id| self.is_in_sync(id)).count();
+        Acknowledge::Confirmed { in_sync, awaited }
+    }
+
+    /// A record that is only proposed does not count: the replica could not be elected on it.
+    pub(super) fn is_in_sync(&self, replica: NodeId) -> bool {
+        self.followers.are_recorded
+            && self.followers.stage(replica) == Some(Stage::Member)
+            && self.register.committed.as_ref().is_some_and(|record| record.lists(replica))
     }
 }

@@ -88,14 +88,13 @@ impl Cluster {
 
     fn node_view(&self, node: &Node) -> NodeView {
         let is_me = node.id == self.id();
-        let record = self.native.ledger.record(node.shard);
         NodeView {
             info: self.node_info(node),
             external_address: node.external_address.clone(),
             offset: if is_me { self.offset() } else { node.said.offset },
             has_copy: if is_me { self.holding().position().is_some() } else { node.has_copy() },
             speaks_native: is_me || node.is_native(),
-            in_sync: record.is_some_and(|record| record.lists(node.id)),
+            in_sync: self.me().is_master() && self.is_in_sync(node.id),
             failure_reports: node.suspicion.reports.len(),
         }
     }
