@@ -64,16 +64,24 @@ async fn stop(node: &'static Node, flags: ShutdownFlags) {
     if is_patient {
         crate::replication::let_replicas_catch_up(node, left_of(waiting)).await;
     }
-    let _suspended = node.replication.suspend().await;
 
     // A master's snapshot may be the only copy, so only a replica's files are given up on.
-    let is_spare = leaving.is_some() && node.status.is_replica();
+    let must_stop = leaving.is_some() || flags.contains(ShutdownFlags::FORCE);
+    let is_spare = must_stop && node.status.is_replica();
     let time = if is_spare { left_of(limit).max(LEAST_TIME_FOR_FILES) } else { Duration::MAX };
-    let saved = tokio::time::timeout(time, bring_files_up_to_date(node, flags)).await;
-    match saved.unwrap_or_else(|_| Err("shutdown-timeout has passed".into())) {
+    let saving = async {
+        // Replication may be waiting behind a script, or loading a snapshot.
+        let suspended = node.replication.suspend().await;
+        (bring_files_up_to_date(node, flags).await, suspended)
+    };
+    let (saved, _suspended) = match tokio::time::timeout(time, saving).await {
+        Ok((saved, suspended)) => (saved, Some(suspended)),
+        Err(_) => (Err("shutdown-timeout has passed".into()), None),
+    };
+    match saved {
         Ok(()) => exit(node, 0),
         // A node that has told the cluster that it is stopping takes no write again.
-        Err(problem) if leaving.is_some() || flags.contains(ShutdownFlags::FORCE) => {
+        Err(problem) if must_stop => {
             tracing::warn!("Stopping anyway. The data could not be saved: {problem}");
             exit(node, i32::from(!flags.contains(ShutdownFlags::FORCE)))
         }

@@ -197,7 +197,7 @@ impl Request<'_> {
         self.demand.for_each_key(self.client, |key, flags| {
             if !flags.contains(crate::engine::KeyFlags::NOT_KEY) {
                 census.several |= first.get_or_insert_with(|| key.to_vec()) != key;
-                let present = db.peek(key).is_some();
+                let present = db.live(key).is_some();
                 census.present |= present;
                 census.missing |= !present;
             }

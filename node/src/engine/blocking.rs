@@ -256,7 +256,7 @@ impl Waiter {
     }
 
     fn is_woken_by(&self, node: &Node, db: &mut Db, key: &[u8]) -> bool {
-        let holds = db.peek(key).map(|entry| entry.value().type_name());
+        let holds = db.live(key).map(|entry| entry.value().type_name());
         let may_run = !(self.command.flags.contains(Flags::WRITE) && node.status.is_replica());
         may_run && (self.block.wakes_on_loss || holds == Some(self.block.type_name))
     }

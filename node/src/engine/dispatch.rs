@@ -116,6 +116,7 @@ pub(super) fn admit_and_call(
         return Ok(Next::Continue);
     }
 
+    debug_assert!(db.effects.is_empty(), "admission changed the data");
     let mut next = Next::Continue;
     std::mem::swap(&mut db.effects, &mut client.effects);
     let nesting = Nesting::None;
@@ -139,7 +140,9 @@ pub(super) fn admit_and_call(
     client.last_write = client.last_write.max(db.logged());
     let seen = db.last_seen();
     client.last_seen = client.last_seen.max(seen);
-    if demand.slot().is_none() && demand.flags.intersects(Flags::READONLY | Flags::WRITE) {
+    let is_keyless =
+        demand.slot().is_none() && demand.flags.intersects(Flags::READONLY | Flags::WRITE);
+    if is_keyless || db.saw_every_slot {
         // `SCAN` and its like keep no slot, and may have seen any.
         client.exposure.add(node.log.end(), db.logged());
     } else if db.first_slot().is_some() && !demand.flags.contains(Flags::ADMIN) {

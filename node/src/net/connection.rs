@@ -110,13 +110,14 @@ impl Connection {
             let unread = self.wire.unread().len();
             self.release_replies(waits).await?;
             match end {
+                BatchEnd::NeedsInput if self.is_backed_up() => self.drain_some().await?,
                 // More requests came while the replies were held, and the client may send no others.
                 BatchEnd::NeedsInput if self.wire.unread().len() > unread => {}
                 BatchEnd::NeedsInput => self.receive().await?,
                 BatchEnd::OutputFull => self.drain_some().await?,
                 BatchEnd::Request(Next::Continue | Next::WantsKeys(_)) => {}
                 BatchEnd::Request(Next::Contended) => {
-                    self.wait(Box::pin(tokio::time::sleep(CONTENTION_PAUSE))).await?
+                    self.wait_out(Box::pin(tokio::time::sleep(CONTENTION_PAUSE))).await?
                 }
                 BatchEnd::Request(Next::Paused(pause)) => self.wait(Box::pin(pause.wait())).await?,
                 BatchEnd::Request(Next::Blocked(mut blocked)) => {
@@ -126,7 +127,11 @@ impl Connection {
                     self.add_late_reply(reply);
                 }
                 BatchEnd::Request(Next::Deferred(answer)) => {
-                    let reply = self.wait(answer).await?;
+                    let name = self.client.last_command.map(|command| command.name);
+                    let reply = match name {
+                        Some("wait" | "waitaof") => self.wait(answer).await?,
+                        _ => self.wait_out(answer).await?,
+                    };
                     self.add_late_reply(reply);
                 }
                 BatchEnd::Request(Next::TakenOver(takeover)) => {
@@ -197,7 +202,7 @@ impl Connection {
             self.client.handle.profile().blocked = true;
             // Hanging up is the only answer that claims neither success nor failure.
             let released = Box::pin(node.replication.gate.release(node, exposure));
-            self.wait(released).await?.map_err(|_| Closed)?;
+            self.wait_out(released).await?.map_err(|_| Closed)?;
             self.client.handle.profile().blocked = waits;
         }
         self.wire.release();
@@ -227,10 +232,14 @@ impl Connection {
         Ok(())
     }
 
+    fn is_backed_up(&self) -> bool {
+        self.wire.unsent() >= BACKED_UP && self.output_limit().hard_bytes == 0
+    }
+
     async fn drain_some(&mut self) -> Result<(), Closed> {
         poll_fn(|task| {
             let _sent = self.poll_output(task)?;
-            if self.wire.unsent() < BACKED_UP || self.output_limit().hard_bytes > 0 {
+            if !self.is_backed_up() {
                 return Poll::Ready(Ok(()));
             }
             while self.poll_input(task)?.is_ready() {}
@@ -244,6 +253,20 @@ impl Connection {
     /// Waits for `event`, while it sends what is released and notices if the client leaves.
     async fn wait<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Closed> {
         self.wait_as(None, event).await
+    }
+
+    /// For a wait that the client did not ask for. One that has closed only its sending half still
+    /// has its requests run and answered.
+    async fn wait_out<T>(
+        &mut self,
+        mut event: impl Future<Output = T> + Unpin,
+    ) -> Result<T, Closed> {
+        match self.wait(&mut event).await {
+            Err(Closed) if self.wire.input_ended => {
+                Box::pin(tokio::time::timeout(FAREWELL_TIME, event)).await.map_err(|_| Closed)
+            }
+            outcome => outcome,
+        }
     }
 
     /// Mail that the command of `waiter` causes, such as an invalidation, follows its reply.

@@ -31,13 +31,25 @@ pub struct Wire {
     released: usize,
     sent: usize,
     unflushed: bool,
+    /// The peer will send no more, though it may still read.
+    pub input_ended: bool,
     stats: &'static Stats,
 }
 
 impl Wire {
     pub fn new(stream: Box<dyn Stream>, stats: &'static Stats) -> Self {
         let (input, out) = Default::default();
-        Self { stream, input, consumed: 0, out, released: 0, sent: 0, unflushed: false, stats }
+        Self {
+            stream,
+            input,
+            consumed: 0,
+            out,
+            released: 0,
+            sent: 0,
+            unflushed: false,
+            input_ended: false,
+            stats,
+        }
     }
 
     pub fn unread(&self) -> &[u8] {
@@ -94,6 +106,7 @@ impl Wire {
         let room = (self.input.capacity() - self.input.len()).min(LARGEST_READ);
         let mut limited = bytes::BufMut::limit(&mut self.input, room);
         let read = ready!(pin!(self.stream.read_buf(&mut limited)).poll(task));
+        self.input_ended = matches!(read, Ok(0));
         let read = read.ok().filter(|read| *read > 0).ok_or(Closed)?;
         self.stats.add(Counter::Reads, 1);
         self.stats.add(Counter::InputBytes, read as u64);

@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::aof::{self, Layout};
 use super::files::{self, NamingFile};
-use super::jobs::JobKind;
+use super::jobs::{Job, JobKind};
 use super::loading::load_snapshot;
 use super::{Restored, schedule};
 use crate::clock;
@@ -90,17 +90,24 @@ fn start_threads(node: &'static Node) -> Result<()> {
 }
 
 /// After the data was replaced: blocks until a crash would no longer bring the old data back.
+/// It cancels no job, or two syncs in a row would keep cancelling each other's.
 pub fn rebase(node: &'static Node) -> Result<(), String> {
     let (persistence, config) = (&node.persistence, node.config.snapshot());
     if config.appendonly {
-        let mut job = persistence.jobs.seize(node, JobKind::Rewrite);
+        let mut job = persistence.jobs.claim(node, JobKind::Rewrite);
         if persistence.aof.status(&node.log).lacks_base {
             job.run()?;
         }
     } else if config.dir.join(&config.dbfilename).exists() || persistence.jobs.running().is_some() {
-        persistence.jobs.seize(node, JobKind::Save).run()?;
+        persistence.jobs.claim(node, JobKind::Save).run()?;
     }
     Ok(())
+}
+
+/// No file is replaced until the result is dropped. Blocks.
+pub fn hold_files(node: &'static Node) -> Job {
+    let kind = if node.config.load().appendonly { JobKind::Rewrite } else { JobKind::Save };
+    node.persistence.jobs.claim(node, kind)
 }
 
 /// Brings the files up to date, once writes have stopped. Blocks.

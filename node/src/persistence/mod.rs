@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 pub use self::aof::Aof;
 pub use self::codec::{LoadError, dump, restore, restore_trusted};
 pub use self::jobs::{Job, JobKind, Jobs};
-pub use self::lifecycle::{load, rebase, shut_down};
+pub use self::lifecycle::{hold_files, load, rebase, shut_down};
 pub use self::lineage::{Lineage, Restored};
 pub use self::report::report;
 pub use self::snapshot::{Cut, Extras, install, load_each, load_staged, loaded_usage};

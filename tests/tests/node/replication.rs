@@ -136,6 +136,38 @@ fn a_full_sync_that_breaks_off_leaves_the_old_copy() {
 }
 
 #[test]
+fn full_syncs_replace_the_append_only_file_only_by_a_whole_copy() {
+    let (large, small) = (Node::slotwise().start(), Node::slotwise().start());
+    large.call("EVAL \"for n = 1, 60000 do redis.call('SET', n, n) end\" 0");
+    small.ok("SET small 1");
+    let mut replica =
+        Node::slotwise().option("maxmemory", "16mb").option("appendonly", "yes").start();
+    fill(&replica, 1, 2_500_000);
+    let rewrites = |node: &Node| node.info("aof_rewrites").parse::<u32>().unwrap();
+    let follow = |master: &Node| {
+        replica.ok(&format!("REPLICAOF 127.0.0.1 {}", master.port()));
+        replica.wait_until_caught_up_with(master);
+    };
+    let wait_for_base = || {
+        wait_until("the new base", || {
+            let info = replica.client().fields("INFO persistence");
+            info["aof_rewrite_in_progress"] == "0" && info["aof_rewrite_scheduled"] == "0"
+        })
+    };
+
+    // With so little memory the old keys go first, and that empty state must not be saved.
+    let before = rewrites(&replica);
+    follow(&large);
+    wait_for_base();
+    assert_eq!(rewrites(&replica), before + 1);
+
+    [&small, &large, &small].into_iter().for_each(follow);
+    wait_for_base();
+    replica.restart();
+    assert_eq!(replica.call("KEYS *"), "[small]");
+}
+
+#[test]
 fn a_stalled_snapshot_is_spooled_while_the_master_goes_on() {
     let master =
         Node::slotwise().option("rdbcompression", "no").option("rdbchecksum", "no").start();
@@ -194,6 +226,19 @@ fn a_damaged_snapshot_is_refused_and_an_unknown_command_stops_replication() {
     assert_eq!(replica.call("GET a"), "1");
     assert_eq!(replica.info("slave_repl_offset"), "9");
     assert_eq!(replica.info("slotwise_synced"), "0");
+}
+
+#[test]
+fn a_replica_that_is_stuck_behind_a_script_can_be_forced_to_stop() {
+    let (master, mut replica) = pair();
+    replica.ok("CONFIG SET shutdown-timeout 1 busy-reply-threshold 1");
+    let mut looping = replica.client();
+    looping.send("EVAL \"while true do end\" 1 key");
+    wait_until("the script to run", || replica.call("PING").starts_with("-BUSY"));
+    master.ok("SET key value");
+    assert_eq!(master.call("WAIT 1 100"), "0");
+    replica.client().try_call("SHUTDOWN NOSAVE NOW FORCE").unwrap_err();
+    assert!(replica.wait_for_exit().success());
 }
 
 #[test]

@@ -30,6 +30,19 @@ fn a_save_point_saves_by_itself() {
 }
 
 #[test]
+fn flushed_keys_do_not_come_back_from_a_save_point() {
+    let mut node = Node::slotwise().option("save", "3600 1").start();
+    for flush in ["FLUSHALL", "FLUSHALL ASYNC"] {
+        ["SET key value", "SAVE", flush].iter().for_each(|line| node.ok(line));
+        if flush.ends_with("ASYNC") {
+            wait_eq("a save", "0", || node.info("rdb_changes_since_last_save"));
+        }
+        node.restart();
+        assert_eq!(node.call("DBSIZE"), "0", "{flush}");
+    }
+}
+
+#[test]
 fn a_shutdown_saves_if_there_are_save_points_or_it_is_told_to() {
     for (points, command, kept) in [
         ("3600 1", "SHUTDOWN", "1"),

@@ -9,7 +9,7 @@ use crate::glob;
 const POSITION_BITS: u32 = 32;
 
 pub fn dbsize(cx: &mut Context, _: Args) -> Outcome {
-    cx.db.refresh_summaries();
+    cx.db.begin_listing();
     cx.out.integer(cx.node.keyspace.counts().keys);
     Ok(())
 }
@@ -33,7 +33,7 @@ pub fn scan(cx: &mut Context, args: Args) -> Outcome {
 
 /// Writes an array of keys, and returns the cursor to go on from.
 fn write_keys(cx: &mut Context, scan: &parse::Scan) -> u64 {
-    cx.db.refresh_summaries();
+    cx.db.begin_listing();
     let (now, mark) = (cx.db.now(), cx.out.mark());
     let wanted = |entry: &Entry| {
         !entry.is_expired(now)
@@ -71,7 +71,7 @@ fn write_keys(cx: &mut Context, scan: &parse::Scan) -> u64 {
 
 pub fn randomkey(cx: &mut Context, _: Args) -> Outcome {
     const TRIES: usize = 100;
-    cx.db.refresh_summaries();
+    cx.db.begin_listing();
     let mut total = 0;
     let running_total = |(id, slot): (SlotId, &crate::keyspace::Summary)| {
         total += slot.keys();

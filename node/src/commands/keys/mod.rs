@@ -5,7 +5,9 @@ mod object;
 
 use slotwise_store::{Entry, SlotId};
 
+use crate::client::Origin;
 use crate::engine::prelude::*;
+use crate::persistence::JobKind;
 
 const FAST_READ: &[Flags] = &[Flags::READONLY, Flags::FAST];
 const LISTS: &[Flags] = &[Flags::READONLY, Flags::ROAMS];
@@ -160,18 +162,35 @@ fn flush(cx: &mut Context, args: Args) -> Outcome {
         [mode] if mode.is("sync") || mode.is("async") => mode.is("sync"),
         _ => return Err(Error::SYNTAX),
     };
-    if cx.client.origin == crate::client::Origin::Socket {
+    if cx.client.origin == Origin::Socket {
         cx.node.migration.before_flush(cx.node)?;
     }
     let old = cx.db.clear(SlotId::all());
     let keys = old.iter().map(|slot| slot.len()).sum();
+    let (node, jobs) = (cx.node, &cx.node.persistence.jobs);
+    // As in Redis, so that a crash does not bring the keys back from the last snapshot.
+    let saves = cx.command.name == "flushall"
+        && !cx.config.save.is_empty()
+        && cx.client.origin != Origin::Replay;
+    if saves {
+        jobs.cancel(JobKind::Save);
+    }
     if !(waits && cx.may_wait()) {
-        cx.node.reaper.free(old, keys);
+        if saves {
+            jobs.schedule(JobKind::Save);
+        }
+        node.reaper.free(old, keys);
         cx.out.ok();
         return Ok(());
     }
     // The memory is free when the reply comes, yet no other client waits for that.
-    let freeing = cx.node.workers.background().spawn_blocking(|| drop(old));
+    let freeing = node.workers.background().spawn_blocking(move || {
+        drop(old);
+        if saves {
+            // The keys are gone either way. A failure is logged, and refuses the next write.
+            let _ = jobs.claim(node, JobKind::Save).run();
+        }
+    });
     cx.defer(|mut out| async {
         freeing.await.map_err(Error::new)?;
         out.ok();

@@ -97,6 +97,12 @@ impl Db {
         self.held(id, key)
     }
 
+    /// Leaves an expired key in place, for callers whose effects would never be logged.
+    pub fn live(&mut self, key: &[u8]) -> Option<&Entry> {
+        let (id, now) = (self.locks.slot_of(key), self.now);
+        self.locks.slot(id).table.get(key).filter(|entry| !entry.is_expired(now))
+    }
+
     /// A writer's look: a use of the key, but neither a hit nor a miss.
     #[inline]
     pub fn get_for_write(&mut self, key: &[u8]) -> Option<&Entry> {

@@ -31,6 +31,8 @@ pub struct Db {
     pub(super) changes: u64,
     /// The running command has said what to log, or its nested commands have.
     pub(super) rewritten: bool,
+    /// The reply may show any slot's writes, not only those of the slots that are held.
+    pub(super) saw_every_slot: bool,
     /// Collections made by the running command, which go again if it leaves them empty.
     created: Vec<Box<[u8]>>,
     /// Changed keys that blocked clients wait for.
@@ -69,6 +71,7 @@ impl Db {
             effects: Effects::default(),
             changes: 0,
             rewritten: false,
+            saw_every_slot: false,
             created: Vec::new(),
             ready: Vec::new(),
             broadcast: Vec::new(),
@@ -152,6 +155,12 @@ impl Db {
     /// Makes the keyspace's summaries include what this transaction has done so far.
     pub fn refresh_summaries(&mut self) {
         self.locks.publish();
+    }
+
+    /// For a command that lists or counts the keys of all slots.
+    pub fn begin_listing(&mut self) {
+        self.refresh_summaries();
+        self.saw_every_slot = true;
     }
 
     /// Logs this in place of the running command, which is otherwise logged as it came, if it

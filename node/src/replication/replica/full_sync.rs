@@ -211,6 +211,8 @@ fn install(
         Received::Staged(staging, extras) => swap(node, staging, &extras, whole, history, offset)?,
         Received::Checked(mut file) => {
             file.rewind().map_err(|error| error.to_string())?;
+            // The keyspace is about to be empty for a while, and the files are the only copy then.
+            let _files = persistence::hold_files(node);
             if node.replication.orders.is_pending() {
                 return Err("this node's role is changing".into());
             }

@@ -46,6 +46,25 @@ fn clients_are_steered_through_each_step_of_a_move() {
 }
 
 #[test]
+fn a_key_that_expires_in_an_open_slot_goes_from_the_replica_too() {
+    let mut cluster = masters(2).option("enable-debug-command", "yes").start();
+    let replica = cluster.add_replica(Node::slotwise(), 1);
+    let (source, target, key) = (&cluster[0], &cluster[1], key_in_slot(5));
+    target.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    target.ok(&format!("CLUSTER SETSLOT 5 IMPORTING {}", source.id()));
+    let mut client = target.client();
+    let mut ask = |line: String| {
+        client.ok("ASKING");
+        client.call(&line)
+    };
+    assert_eq!(ask(format!("SET {key} text PX 1")), "OK");
+    wait_eq("the key to expire", "nil", || ask(format!("GET {key}")));
+    assert_eq!(ask(format!("RPUSH {key} item")), "1");
+    assert_eq!(client.call("WAIT 1 10000"), "1");
+    assert_eq!(cluster[replica].call("SCAN 0 TYPE list"), format!("[0, [{key}]]"));
+}
+
+#[test]
 fn a_lost_slot_takes_its_keys_waiters_and_subscribers_with_it() {
     let mut cluster = masters(2).start();
     let replica = cluster.add_replica(Node::slotwise(), 0);

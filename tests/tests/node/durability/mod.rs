@@ -3,7 +3,7 @@
 mod history;
 
 use std::io::{ErrorKind, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 
 use slotwise_tests::{
     Cluster, ClusterBuilder, Node, PATIENCE, key_in_slot, text, wait_eq, wait_until,
@@ -85,15 +85,18 @@ fn replies_wait_in_order_for_every_in_sync_replica_and_no_reader_sees_the_write_
     let read = format!("GET {key}");
     let readers = [Held::send(master, &[&read]), Held::send(quick_replica, &[&read])];
     let mut counter = Held::send(master, &["DBSIZE"]);
+    let mut scripted = Held::send(master, &["EVAL \"return redis.call('dbsize')\" 0"]);
+    let queued = Held::send(master, &["MULTI", &format!("GET {other}"), "KEYS *", "EXEC"]);
     assert_eq!(master.call(&format!("GET {other}")), "old");
-    assert!([&writer, &popper, &counter].into_iter().chain(&readers).all(Held::is_unanswered));
+    let waiting = [&writer, &popper, &counter, &scripted, &queued];
+    assert!(waiting.into_iter().chain(&readers).all(Held::is_unanswered));
 
     cluster[6].thaw();
     let replies: Vec<_> = (0..7).map(|_| writer.receive()).collect();
     assert_eq!(replies, ["1", "PONG", "OK", "QUEUED", "[2]", "3", "1"]);
     assert_eq!(readers.map(|mut reader| reader.receive()), ["3", "3"]);
     assert_eq!(popper.receive(), format!("[{list}, item]"));
-    assert_eq!(counter.receive(), "2");
+    assert_eq!([counter.receive(), scripted.receive()], ["2", "2"]);
 }
 
 #[test]
@@ -111,6 +114,10 @@ fn requests_that_arrive_while_replies_are_held_are_run() {
     // One read takes only a part of this.
     held.socket.write_all(more.repeat(500).as_bytes()).unwrap();
     assert_eq!((0..500).map(|_| held.receive()).last().unwrap(), "502");
+
+    held.socket.write_all(more.as_bytes()).unwrap();
+    held.socket.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(held.receive(), "503");
 }
 
 #[test]

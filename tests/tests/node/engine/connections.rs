@@ -1,8 +1,8 @@
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 
-use slotwise_tests::{Node, wait_eq};
+use slotwise_tests::{Client, Node, wait_eq, wait_until};
 
 use super::{fill, node};
 
@@ -12,6 +12,45 @@ fn exchange(node: &Node, request: &[u8]) -> String {
     let mut replies = String::new();
     socket.read_to_string(&mut replies).unwrap();
     replies
+}
+
+#[test]
+fn a_client_that_closes_its_sending_half_still_has_every_request_answered() {
+    let node = node().start();
+    let mut socket = TcpStream::connect(node.address()).unwrap();
+    socket.write_all(b"SAVE\r\nFLUSHALL\r\nSET k 1\r\n").unwrap();
+    socket.shutdown(Shutdown::Write).unwrap();
+    let mut replies = String::new();
+    socket.read_to_string(&mut replies).unwrap();
+    assert_eq!(replies, "+OK\r\n".repeat(3));
+}
+
+#[test]
+fn requests_wait_once_a_client_has_left_too_many_replies_unread() {
+    let node = node().start();
+    node.call("SETRANGE big 199999 x");
+    let (mut deaf, mut observer) = (node.client(), node.client());
+    let id = deaf.call("CLIENT ID");
+    // One at a time, so that no batch is large.
+    let mut sent = 0;
+    while output_bytes(&mut observer, &id) < 64 << 20 {
+        deaf.send("GET big");
+        sent += 1;
+        wait_until("the request to be run or held", || {
+            observer.fields("INFO stats")["keyspace_hits"] == sent.to_string()
+                || output_bytes(&mut observer, &id) >= 64 << 20
+        });
+    }
+    (0..100).for_each(|_| {
+        deaf.send("GET big");
+        assert!(output_bytes(&mut observer, &id) < 65 << 20);
+    });
+    assert!((0..sent + 100).all(|_| deaf.receive().len() == 200_000));
+}
+
+fn output_bytes(observer: &mut Client, id: &str) -> usize {
+    let line = observer.call(&format!("CLIENT LIST ID {id}"));
+    line.split(' ').find_map(|field| field.strip_prefix("omem=")).unwrap().parse().unwrap()
 }
 
 #[test]
