@@ -34,7 +34,9 @@ pub enum Refusal {
     ModuleState { module: String },
     #[error("{} has an expiry on a hash field, which is not supported", subject(.key))]
     FieldExpiry { key: Vec<u8> },
-    #[error("the data was saved while Valkey was importing slots; save again once that has ended")]
+    #[error(
+        "the data was saved while its server was importing slots; save again once that has ended"
+    )]
     SlotImport,
 }
 

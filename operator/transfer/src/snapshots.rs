@@ -119,12 +119,17 @@ impl Request<'_> {
         ensure!(!before.whole_slots.shared_with(wanted).is_empty(), moving());
 
         let mut master = server.connect(self.master)?;
+        let info = master.info("replication")?;
+        let (id, written) = (info.text("master_replid"), info.number("master_repl_offset")?);
         let snapshot = match self.replica {
-            None => Snapshot::request(master, self.then_writes)?,
+            None => {
+                let snapshot = Snapshot::request(master, self.then_writes)?;
+                // Redis lets a request share a save that is under way.
+                let is_current = self.then_writes || snapshot.offset >= written;
+                ensure!(is_current, "{} sent a snapshot that it had begun earlier", self.master);
+                snapshot
+            }
             Some(replica) => {
-                let info = master.info("replication")?;
-                let (id, written) =
-                    (info.text("master_replid"), info.number("master_repl_offset")?);
                 let mut replica = server.connect(replica)?;
                 wait_for_offset(&mut replica, id, written)?;
                 let snapshot = Snapshot::request(replica, self.then_writes)?;

@@ -14,6 +14,8 @@ pub struct Survey {
     pub bytes: u64,
     /// The first thing that Slotwise cannot hold.
     pub refusal: Option<Refusal>,
+    /// Some of its keys were hidden, as their slots had not arrived whole.
+    pub was_importing: bool,
 }
 
 pub fn survey(source: impl BufRead, slots: &Slots, mut task: Task) -> Result<Survey, Error> {
@@ -30,6 +32,10 @@ pub fn survey(source: impl BufRead, slots: &Slots, mut task: Task) -> Result<Sur
                 survey.keys += 1;
                 task.keys_done(survey.keys);
                 key.value.read(|_| Ok(()))
+            }
+            Ok(Some(Record::Aux { name: b"slotwise-importing", .. })) => {
+                survey.was_importing = true;
+                Ok(())
             }
             other => other.map(drop),
         };

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use redis::ConnectionLike;
-use slotwise_tests::{Cluster, Contents, Node, RandomWrites, Transfer};
+use slotwise_tests::{Cluster, Contents, Node, RandomWrites, Transfer, wait_eq};
 
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
 
@@ -32,6 +32,22 @@ fn import_under_writes(
     });
     running.interrupt();
     running.success();
+}
+
+#[test]
+fn a_save_that_redis_began_earlier_is_not_taken_for_a_new_one() {
+    let source = Node::redis()
+        .option("repl-diskless-sync", "no")
+        .option("rdb-key-save-delay", 900_000)
+        .start();
+    source.ok("SET early 1");
+    let mut other_replica = source.client();
+    other_replica.send("PSYNC ? -1");
+    wait_eq("a save to begin", "1", || source.info("rdb_bgsave_in_progress"));
+    source.ok("SET later 2");
+    let target = Node::slotwise().start();
+    Transfer::start(&format!("import --from {} --to {}", source.url(), target.url())).success();
+    assert_eq!(target.call("MGET early later"), "[1, 2]");
 }
 
 #[test]

@@ -101,6 +101,16 @@ fn a_damaged_or_missing_file_is_named_before_anything_is_written() {
 }
 
 #[test]
+fn a_file_saved_in_the_middle_of_a_slot_import_is_refused() {
+    let (target, folder) = (Node::slotwise().start(), Folder::create());
+    let file = folder.path().join("dump.rdb");
+    let staged = b"REDIS0010\xfa\x12slotwise-importing\x030-9\0\x01k\x01v\xff\0\0\0\0\0\0\0\0";
+    fs::write(&file, staged).unwrap();
+    import(&file, &target, "").failure("importing slots");
+    assert_eq!(target.call("DBSIZE"), "0");
+}
+
+#[test]
 fn keep_counts_only_complete_backups_and_deletes_only_its_own_files() {
     let (source, folder) = (Node::slotwise().start(), Folder::create());
     let plant = |name: &str, file: &str| {
@@ -109,14 +119,15 @@ fn keep_counts_only_complete_backups_and_deletes_only_its_own_files() {
         fs::write(&path, "x").unwrap();
         path
     };
-    let abandoned = plant("20010101T000000.000Z", "shard-0.rdb");
+    let abandoned = ["shard-0.rdb", "shard-1.rdb#1"].map(|it| plant("20010101T000000.000Z", it));
     let strangers = [plant("20010101T000000.000Z", "notes.txt"), plant("other", "shard-0.rdb")];
     let in_progress = plant("99980101T000000.000Z", "shard-0.rdb");
     for generation in 1..=3 {
         source.ok(&format!("SET generation {generation}"));
         backup(&source, folder.path(), "--keep 2").success();
     }
-    assert!(!abandoned.exists() && in_progress.exists() && strangers.iter().all(|it| it.exists()));
+    assert!(!abandoned.iter().any(|it| it.exists()));
+    assert!(in_progress.exists() && strangers.iter().all(|it| it.exists()));
 
     let mut complete = children(folder.path());
     complete.retain(|backup| backup.join("manifest.json").exists());

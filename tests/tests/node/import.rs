@@ -15,6 +15,13 @@ fn follow(source: &Node, target: &Node, options: &str) -> Transfer {
 }
 
 #[test]
+fn writes_are_followed_only_into_an_empty_target() {
+    let (source, target) = (Node::slotwise().start(), Node::slotwise().start());
+    target.call("RPUSH list stale");
+    import(&source, &target, "--follow").failure("--follow needs an empty one");
+}
+
+#[test]
 fn values_larger_than_a_batch_arrive_whole() {
     let (source, target) = (Node::slotwise().start(), Node::slotwise().start());
     let mut client = source.client();

@@ -34,7 +34,7 @@ pub fn prune(
             // First, so that a half-deleted backup no longer counts.
             Some(manifest) => manifest.delete()?,
             None if Timestamp::now().duration_since(started_at) < ABANDONED_AFTER => continue,
-            None => {}
+            None => folder.delete_unfinished_uploads(is_shard_file)?,
         }
         let shards: Vec<_> = files.iter().filter(|file| is_shard_file(file.name())).collect();
         shards.iter().try_for_each(|file| file.delete())?;

@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use anyhow::{Context, Result, bail, ensure};
+use slotwise_rdb::Refusal;
 
 use super::Import;
 use super::keys::KeyCopier;
@@ -86,6 +87,10 @@ fn verify(import: &Import, file: &File) -> Result<()> {
         let found = (survey.bytes, survey.keys, tee.finish()?);
         let matches = found == (listed.bytes, listed.keys, listed.sha256.clone());
         ensure!(matches, "it is not the file that the manifest describes");
+    }
+    // A manifest leaves such slots out.
+    if survey.was_importing && file.listed.is_none() {
+        import.unsupported(Refusal::SlotImport)?;
     }
     match survey.refusal {
         Some(refusal) if !import.skip_unsupported => import.unsupported(refusal),

@@ -40,7 +40,7 @@ pub struct ImportArgs {
     #[arg(long, value_name = "URL", env = "SLOTWISE_TO", hide_env_values = true)]
     to: String,
     /// Import into a target that holds keys. Those with the same names are overwritten.
-    #[arg(long)]
+    #[arg(long, conflicts_with = "follow")]
     replace: bool,
     /// Keep copying a live source's writes. Ctrl-C or SIGTERM catches up and finishes.
     #[arg(long)]
@@ -124,6 +124,8 @@ fn origin(sources: &[String]) -> Result<Origin> {
 impl Import {
     fn run(&self, origin: &Origin, replace: bool, follow: bool) -> Result<()> {
         let held = self.connect()?.key_count()?;
+        // A followed write would add to a stale key of its name.
+        ensure!(!follow || held == 0, "the target holds {held} keys; --follow needs an empty one");
         ensure!(
             replace || held == 0,
             "the target holds {held} keys; to write over them, pass --replace"

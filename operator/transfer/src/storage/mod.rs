@@ -125,6 +125,23 @@ impl Location {
         }
     }
 
+    /// A folder keeps an unfinished upload as `NAME#1`, which no listing shows.
+    pub fn delete_unfinished_uploads(&self, is_own: impl Fn(&str) -> bool) -> Result<()> {
+        if !self.origin.is_empty() {
+            return Ok(());
+        }
+        let folder = LocalFileSystem::new().path_to_filesystem(&self.path)?;
+        for file in std::fs::read_dir(folder).with_context(|| format!("cannot list {self}"))? {
+            let path = file?.path();
+            let staged = path.file_name().and_then(|name| name.to_str()?.split_once('#'));
+            if staged.is_some_and(|(name, number)| is_own(name) && number.parse::<u64>().is_ok()) {
+                std::fs::remove_file(&path)
+                    .with_context(|| format!("cannot delete {}", path.display()))?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn files(&self) -> Result<Vec<Self>> {
         Ok(self.list()?.objects.into_iter().map(|file| self.at(file.location)).collect())
     }
