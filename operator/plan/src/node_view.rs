@@ -19,6 +19,8 @@ pub struct NodeView {
     /// A restarted master that serves nothing until its replicas have said what they hold.
     pub held: bool,
     pub keys: u64,
+    /// No rewrite of its AOF is due, under way or failing, and neither is a write to it.
+    pub aof_is_whole: bool,
     pub memory: Memory,
     pub uptime: Duration,
     pub options: BTreeMap<String, String>,
@@ -43,8 +45,8 @@ pub struct ReplicaState {
     pub synced: bool,
     /// It holds a whole copy, however old.
     pub has_copy: bool,
-    /// It has followed the master since it last started, so its copy is not just from its disk.
-    pub linked_since_start: bool,
+    /// It followed the master until a moment ago, so the master has few writes that it lacks.
+    pub linked_recently: bool,
     pub offset: u64,
 }
 

@@ -324,6 +324,7 @@ impl Pass<'_> {
         let ClusterState { inventory, nodes, secrets, users_given, .. } = &mut *self.state;
         let (api, errors) = (&self.api, &mut self.findings.errors);
         errors.extend(steps::adopt_orphans(api, blueprint, inventory).await.err());
+        errors.extend(steps::adopt_claims(api, blueprint, inventory).await.err());
         errors.extend(supporting::sync_others(api, blueprint, inventory, observation).await);
         let (spec, phase) = (&blueprint.spec, observation.facts.phase);
         errors.extend(jobs::stop_unwanted_restore(api, blueprint, inventory, phase).await.err());

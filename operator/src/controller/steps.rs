@@ -83,6 +83,23 @@ pub async fn adopt_orphans(
     Ok(())
 }
 
+/// A claim that was made by hand, from a snapshot say, lacks the labels by which it is listed.
+pub async fn adopt_claims(
+    api: &ClusterApi<'_>,
+    blueprint: &Blueprint,
+    inventory: &Inventory,
+) -> Result<(), Error> {
+    let members = inventory.pods.iter().filter_map(|pod| api.names.member_of_pod(&pod.name_any()));
+    let claims: Vec<_> = members.map(|member| api.names.claim(member)).collect();
+    for claim in claims {
+        if !blueprint.spec.storage.ephemeral && inventory.claims.named(&claim).is_none() {
+            let patch = json!({"metadata": {"labels": api.names.match_labels()}});
+            api.merge(Kind::Claim, &claim, &patch).await?;
+        }
+    }
+    Ok(())
+}
+
 /// A pod whose role is unknown keeps its label.
 pub async fn label_roles(
     api: &ClusterApi<'_>,

@@ -64,6 +64,15 @@ impl<'a> Fields<'a> {
     }
 }
 
+const AOF_GAPS: [(&str, &str); 4] = [
+    ("aof_rewrite_in_progress", "1"),
+    ("aof_rewrite_scheduled", "1"),
+    ("aof_last_bgrewrite_status", "err"),
+    ("aof_last_write_status", "err"),
+];
+/// About what the nodes allow a candidate, with the default validity factor.
+const RECENT_LINK_SECONDS: i64 = 60;
+
 pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
     let (info, cluster) =
         (Fields::of_lines(&replies.info), Fields::of_lines(&replies.cluster_info));
@@ -92,6 +101,7 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
         cluster_ok: cluster.text("cluster_state") == Some("ok"),
         held: cluster.text("slotwise_role") == Some("held"),
         keys: keys.unwrap_or(0),
+        aof_is_whole: AOF_GAPS.iter().all(|(field, value)| info.text(field) != Some(value)),
         memory: Memory { used, dataset, max: info.required("maxmemory")? },
         uptime: Duration::from_secs(info.required("uptime_in_seconds")?),
         options: replies.options,
@@ -113,7 +123,8 @@ fn replica_state(master: NodeId, info: &Fields) -> Result<ReplicaState, NodeErro
         master,
         synced: has_copy && follows_it && link_up,
         has_copy,
-        linked_since_start: link_up || down_for.is_some_and(|seconds| seconds >= 0),
+        linked_recently: link_up
+            || down_for.is_some_and(|it| (0..=RECENT_LINK_SECONDS).contains(&it)),
         offset: info.optional::<i64>("slave_repl_offset")?.map_or(0, |it| it.max(0).unsigned_abs()),
     })
 }
@@ -256,10 +267,15 @@ mod tests {
     }
 
     #[test]
-    fn a_replica_that_restarted_has_a_copy_but_has_not_linked() {
-        let info = "slotwise_synced:1\nmaster_link_status:down\nmaster_link_down_since_seconds:-1";
-        let state = replica_state(id('a'), &Fields::of_lines(info)).unwrap();
-        assert_eq!((state.has_copy, state.synced, state.linked_since_start), (true, false, false));
+    fn a_replica_that_restarted_or_lost_its_link_long_ago_has_only_an_old_copy() {
+        for (down_for, recently) in [(-1, false), (3, true), (7200, false)] {
+            let info = format!("slotwise_synced:1\nmaster_link_down_since_seconds:{down_for}");
+            let state = replica_state(id('a'), &Fields::of_lines(&info)).unwrap();
+            assert_eq!(
+                (state.has_copy, state.synced, state.linked_recently),
+                (true, false, recently)
+            );
+        }
     }
 
     #[test]

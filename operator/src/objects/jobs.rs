@@ -51,7 +51,8 @@ impl Blueprint {
                         labels: metadata.labels.clone(),
                         ..Default::default()
                     }),
-                    spec: Some(job),
+                    // One whose pod never starts would otherwise keep all later ones from running.
+                    spec: Some(JobSpec { active_deadline_seconds: Some(12 * 3600), ..job }),
                 },
                 ..Default::default()
             }),

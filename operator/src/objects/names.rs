@@ -118,7 +118,7 @@ impl Names {
             .all(|(key, value)| labels.and_then(|l| l.get(key)) == Some(value))
     }
 
-    pub(super) fn match_labels(&self) -> BTreeMap<String, String> {
+    pub fn match_labels(&self) -> BTreeMap<String, String> {
         [(NAME_LABEL.into(), "slotwise".into()), (INSTANCE_LABEL.into(), self.cluster.clone())]
             .into()
     }

@@ -147,7 +147,9 @@ fn the_longest_name_leaves_room_for_the_revision_label() {
 fn a_job_gets_the_password_by_reference_and_is_no_node() {
     let spec = "{tls: {secretName: cert}, backup: {schedule: '@daily', url: 's3://b/$(SLOTWISE_FROM_PASSWORD)', keep: 2}}";
     let blueprint = blueprint(spec);
-    let pod = json!(blueprint.backup_cron_job())["spec"]["jobTemplate"]["spec"]["template"].clone();
+    let job = json!(blueprint.backup_cron_job())["spec"]["jobTemplate"]["spec"].clone();
+    assert_eq!(job["activeDeadlineSeconds"], 12 * 3600);
+    let pod = job["template"].clone();
     let container = &pod["spec"]["containers"][0];
     assert_eq!(
         container["args"],

@@ -37,7 +37,7 @@ pub struct Node {
     pub data: SlotSet,
     pub has_copy: bool,
     pub synced: bool,
-    pub linked_since_start: bool,
+    pub linked_recently: bool,
 }
 
 impl Node {
@@ -65,7 +65,7 @@ impl Node {
             data: SlotSet::default(),
             has_copy: false,
             synced: false,
-            linked_since_start: false,
+            linked_recently: false,
         }
     }
 
@@ -132,7 +132,7 @@ impl World {
         options.extend(self.desired.options.wanted.clone().into_iter().filter(in_file));
         let node = self.node(id);
         (node.ip, node.host, node.started, node.options) = (ip, host, now, options);
-        (node.up, node.stopping, node.linked_since_start) = (true, false, false);
+        (node.up, node.stopping, node.linked_recently) = (true, false, false);
         node.held = node.master.is_none() && !node.slots.is_empty();
     }
 
@@ -239,7 +239,7 @@ impl World {
             let data = self.nodes[&master].data.clone();
             self.node(master).has_copy = true;
             let node = self.node(id);
-            (node.data, node.has_copy, node.synced, node.linked_since_start) =
+            (node.data, node.has_copy, node.synced, node.linked_recently) =
                 (data, true, true, true);
         } else if !self.is_reachable(master) && self.may_be_elected(id) {
             self.promote(id);

@@ -14,6 +14,8 @@ pub struct Template {
     pub version: u32,
     /// Its image cannot be pulled.
     pub broken: bool,
+    /// No pod of it is created, as under a quota.
+    pub refused: bool,
     pub memory_limit: Option<u64>,
 }
 
@@ -57,7 +59,7 @@ impl World {
             }
         }
         for (member, template) in wanted {
-            if !self.pods.contains_key(&member) && self.soon() {
+            if !self.pods.contains_key(&member) && !template.refused && self.soon() {
                 let serial = self.next_serial();
                 let host = (member.shard + member.ordinal) as usize % HOSTS;
                 let state = ProcessState::Pending(String::new());

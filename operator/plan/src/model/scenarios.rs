@@ -152,6 +152,28 @@ fn a_bad_image_stops_at_one_replica_and_reverting_mends_it() {
 }
 
 #[test]
+fn a_template_whose_pods_are_refused_gives_way_to_a_corrected_one() {
+    for mut world in [World::new(1, 3, 1, VOLUMES), ready(1, 0, VOLUMES), ready(3, 1, VOLUMES)] {
+        world.template.refused = true;
+        assert!(!world.run(20).report.ready.holds);
+        (world.template.refused, world.template.version) = (false, 1);
+        world.converge();
+    }
+}
+
+#[test]
+fn a_lone_master_is_restarted_only_once_its_aof_has_its_data() {
+    let mut world = ready(1, 0, VOLUMES);
+    world.template.version += 1;
+    world.sets.get_mut(&0).unwrap().template = world.template;
+    let mut observation = world.observe();
+    assert_eq!(plan(&world.desired, &observation).platform.len(), 1);
+    observation.members[0].node.as_mut().unwrap().aof_is_whole = false;
+    let waiting = plan(&world.desired, &observation);
+    assert!(waiting.platform.is_empty() && waiting.report.ready.message.contains("AOF"));
+}
+
+#[test]
 fn a_live_option_needs_no_restart_and_returns_to_its_default() {
     let mut world = ready(2, 1, VOLUMES);
     world.set_option("hz", "50");
@@ -200,6 +222,27 @@ fn a_forced_deletion_on_a_silent_host_needs_the_users_word() {
     world.kill(id);
     world.do_as_asked(&asked);
     assert!(world.run(3).report.available.holds);
+}
+
+#[test]
+fn one_confirmation_is_for_one_silence_of_a_pod() {
+    let mut world = ready(1, 1, VOLUMES);
+    let master = world.master_of(0);
+    for promotions in 0..2 {
+        world.cut_hosts.insert(world.pods[&master].host);
+        let asked = world.run(30);
+        assert_eq!(
+            (asked.report.ready.reason, world.count("promote")),
+            (Reason::ConfirmationNeeded, promotions)
+        );
+        world.crash(master);
+        world.do_as_asked(&asked);
+        assert!(world.run(3).report.available.holds);
+        world.heal_hosts();
+        world.converge();
+        world.hand_over(world.node_in(master).unwrap());
+        world.converge();
+    }
 }
 
 #[test]

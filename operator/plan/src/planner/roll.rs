@@ -58,10 +58,24 @@ pub fn repair(topology: &Topology, draft: &mut Draft) {
             stale_templates.insert(shard);
         }
     }
+    // The platform may refuse a template's pods. No process shows that, and no roll gets past it.
+    let lacking = topology.shards().into_iter().filter(|shard| lacks_process(topology, *shard));
+    let (current, stale): (Vec<_>, Vec<_>) =
+        lacking.partition(|shard| template_is_current(topology, *shard));
+    if !spec_is_suspect && current.is_empty() {
+        stale_templates.extend(stale.first());
+    }
     for shard in stale_templates {
         draft.platform.push(PlatformStep::UpdateTemplate { shard });
         draft.not_ready(Reason::Rolling, format!("Updating shard {shard}"));
     }
+}
+
+fn lacks_process(topology: &Topology, shard: ShardId) -> bool {
+    let size = topology.observation.groups.get(&shard).map_or(0, |group| group.size);
+    (0..size).map(|ordinal| MemberId { shard, ordinal }).any(|id| {
+        !topology.is_retired(id) && topology.members.get(&id).is_none_or(|it| it.process.is_none())
+    })
 }
 
 /// Deleting this process, which does not answer, loses no data.
@@ -154,7 +168,12 @@ fn take_turn(topology: &Topology, master: Live, draft: &mut Draft) {
     {
         draft.hand_over(master, successor, Reason::Rolling, "before it is replaced");
     } else if topology.desired.replicas_per_master == 0 && master.is_durable() {
-        replace(master, true, draft);
+        if master.view.aof_is_whole {
+            replace(master, true, draft);
+        } else {
+            let name = master.name();
+            draft.not_ready(Reason::Rolling, format!("Waiting for {name} to write its whole AOF"));
+        }
     }
 }
 

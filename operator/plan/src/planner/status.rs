@@ -95,7 +95,7 @@ pub fn describe_absence(topology: &Topology, id: MemberId) -> String {
     let name = topology.member_name(id);
     let member = topology.members.get(&id);
     let Some(process) = member.and_then(|member| member.process.as_ref()) else {
-        return format!("{name} has yet to be created");
+        return format!("{name} has yet to be created (if that lasts, see the events)");
     };
     let because = |why: &str| if why.is_empty() { String::new() } else { format!(" ({why})") };
     let ready_hosts = &topology.observation.ready_hosts;

@@ -3,10 +3,13 @@
 use crate::planner::topology::{Fate, Live, Topology};
 use crate::{NodeId, Process, ProcessState};
 
-/// The value of the annotation that vouches for the end of this node's process.
+/// The value of the annotation that vouches for the end of this node's process. It has the shard's
+/// epoch, because the same pod may run again, lead again, and fall silent again.
 pub fn confirmation_value(topology: &Topology, id: NodeId) -> String {
-    let sighting = topology.observation.facts.nodes.get(&id);
-    sighting.map_or_else(|| id.to_string(), |sighting| sighting.instance.clone())
+    let Some(sighting) = topology.observation.facts.nodes.get(&id) else { return id.to_string() };
+    let owners = topology.owners_in(sighting.member.shard);
+    let epoch = owners.filter_map(|owner| Some(topology.ownership.owners.get(&owner)?.epoch)).max();
+    format!("{}-{}", sighting.instance, epoch.unwrap_or(0))
 }
 
 pub fn user_confirms_end(topology: &Topology, id: NodeId) -> bool {

@@ -56,7 +56,7 @@ pub fn replace_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
     }
     let mut doubtful = evidence::unproven_ends(topology, master);
     // When every pod restarts, the master stopped last and its volume has the latest writes.
-    if !destroyed && !state.linked_since_start && !confirmed && doubtful.is_empty() {
+    if !destroyed && !state.linked_recently && !confirmed && doubtful.is_empty() {
         doubtful.push(master);
     }
     if doubtful.is_empty() {
