@@ -138,3 +138,18 @@ fn a_live_redis_cluster_moves_onto_slotwise_and_loses_nothing() {
 fn a_live_valkey_cluster_moves_onto_slotwise_and_loses_nothing() {
     assert_live_cluster_moves_onto_slotwise(Node::valkey());
 }
+
+#[test]
+fn what_needs_slotwise_peers_is_refused_or_warned_of_among_others() {
+    let mut cluster = three_masters(Node::slotwise());
+    cluster[0].ok("CONFIG SET durability replicated");
+    let stranger = cluster.add(Node::redis());
+    let id = cluster[stranger].id();
+    cluster[0].wait_for_log(&format!("durability replicated promises nothing while node {id}"));
+    cluster.wait_until_settled();
+    let migration = format!("CLUSTER MIGRATESLOTS SLOTSRANGE 6000 6000 NODE {id}");
+    for line in ["CONFIG SET durability replicated", &migration] {
+        let refusal = cluster[1].call(line);
+        assert!(refusal.starts_with("-ERR") && refusal.contains(&id), "{refusal}");
+    }
+}

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Cluster;
 use super::nodes::Node;
-use crate::{Epoch, NodeId, ShardId};
+use crate::{Durability, Epoch, NodeId, ShardId};
 
 #[derive(Default)]
 pub(super) struct Census {
@@ -48,6 +48,14 @@ impl Cluster {
                 census.redis_peer = Some(peer.id);
                 census.has_redis_voter |= !peer.slots.is_empty();
             }
+        }
+        if let Some(peer) = census.redis_peer.filter(|_| self.census.redis_peer.is_none())
+            && self.config.durability == Durability::Replicated
+        {
+            self.warn(format!(
+                "durability replicated promises nothing while node {peer} is in the cluster: Redis \
+                 and Valkey neither confirm writes nor record who has them"
+            ));
         }
         self.census = census;
     }

@@ -4,9 +4,9 @@ use super::data::Keys;
 use super::{HostId, Loss, Sabotage, Sim};
 use crate::{Command, Config, Durability, FailoverMode, Millis, Slot, SlotSet};
 
-const NODE_TIMEOUT: Millis = 1_000;
+pub(super) const NODE_TIMEOUT: Millis = 1_000;
 const FAULTS: usize = 40;
-const RECOVERY_LIMIT: Millis = 60_000;
+pub(super) const RECOVERY_LIMIT: Millis = 60_000;
 
 /// What a run did, so that a test can tell that it was not idle.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -35,43 +35,63 @@ pub fn run_chaos(seed: u64, durability: Durability, sabotage: Sabotage) -> Summa
     if shape.bool() {
         sim.add_empty_shard(&config);
     }
-    sim.set_writing(true);
-    sim.run_for(1_000);
-    sim.set_writing(false);
-    sim.require("the first keys are replicated", RECOVERY_LIMIT, Sim::is_settled);
-    sim.clients.fully_replicated = sim.clients.acknowledged.clone();
-    let first_slots: Vec<_> = sim.hosts().map(|host| sim.writable_slots(host)).collect();
-
+    let first_slots = sim.write_first_keys();
     sim.sabotage(sabotage);
-    (sim.network.late, sim.network.resets) = (shape.u32(..100), shape.u32(..10));
-    sim.set_writing(true);
-    for _ in 0..FAULTS {
-        sim.inject_fault();
-        let longest = [10, 40, 300, 2 * NODE_TIMEOUT][sim.rng.usize(..4)];
-        let pause = sim.rng.u64(..longest);
-        sim.run_for(pause);
-    }
-
-    (sim.network.late, sim.network.resets) = (0, 0);
-    sim.set_writing(false);
-    sim.repair();
-    // A process that was told to stop may end only now.
-    sim.run_for(6 * NODE_TIMEOUT);
-    sim.hosts().for_each(|host| sim.crash_if_stopping(host));
-    sim.repair();
+    sim.torment(&mut shape, FAULTS, |_| {});
     sim.require("the cluster recovers", RECOVERY_LIMIT, Sim::is_settled);
-    let missing = sim.missing(sim.precious_keys());
-    sim.check(missing.is_empty(), || format!("keys are lost: {missing:?}"));
-    sim.hosts().for_each(|host| sim.check_leftovers(host));
-    let moved = |host: HostId| sim.writable_slots(host).difference(&first_slots[host]).len();
-    Summary {
-        acknowledged: sim.acknowledged_writes(),
-        lost: sim.lost_writes(),
-        moved_slots: sim.hosts().map(moved).sum(),
-    }
+    sim.judge(&first_slots)
 }
 
 impl Sim {
+    /// Returns the slots of each host.
+    pub(super) fn write_first_keys(&mut self) -> Vec<SlotSet> {
+        self.set_writing(true);
+        self.run_for(1_000);
+        self.set_writing(false);
+        self.require("the first keys are replicated", RECOVERY_LIMIT, Self::is_settled);
+        self.clients.fully_replicated = self.clients.acknowledged.clone();
+        self.hosts().map(|host| self.writable_slots(host)).collect()
+    }
+
+    /// Injects faults under writes, each followed by `meanwhile`, and then repairs them all.
+    pub(super) fn torment(
+        &mut self,
+        shape: &mut fastrand::Rng,
+        faults: usize,
+        mut meanwhile: impl FnMut(&mut Self),
+    ) {
+        (self.network.late, self.network.resets) = (shape.u32(..100), shape.u32(..10));
+        self.set_writing(true);
+        for _ in 0..faults {
+            self.inject_fault();
+            meanwhile(self);
+            let longest = [10, 40, 300, 2 * NODE_TIMEOUT][self.rng.usize(..4)];
+            let pause = self.rng.u64(..longest);
+            self.run_for(pause);
+        }
+
+        (self.network.late, self.network.resets) = (0, 0);
+        self.set_writing(false);
+        self.repair();
+        // A process that was told to stop may end only now.
+        self.run_for(6 * NODE_TIMEOUT);
+        self.hosts().for_each(|host| self.crash_if_stopping(host));
+        self.repair();
+    }
+
+    /// For a cluster that has settled.
+    pub(super) fn judge(&self, first_slots: &[SlotSet]) -> Summary {
+        let missing = self.missing(self.precious_keys());
+        self.check(missing.is_empty(), || format!("keys are lost: {missing:?}"));
+        self.hosts().for_each(|host| self.check_leftovers(host));
+        let moved = |(host, first)| self.writable_slots(host).difference(first).len();
+        Summary {
+            acknowledged: self.acknowledged_writes(),
+            lost: self.lost_writes(),
+            moved_slots: first_slots.iter().enumerate().map(moved).sum(),
+        }
+    }
+
     /// Adds a master without slots, and its replica. Returns the master.
     pub fn add_empty_shard(&mut self, config: &Config) -> HostId {
         let (master, replica) = (self.add_host(config), self.add_host(config));

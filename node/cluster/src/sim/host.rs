@@ -83,7 +83,7 @@ impl Sim {
     }
 
     pub fn start(&mut self, host: HostId) {
-        if self.hosts[host].process.is_some() {
+        if self.hosts[host].process.is_some() || self.retired.contains(&host) {
             return;
         }
         let mut seed = [0; 32];

@@ -116,7 +116,7 @@ impl Sim {
             same_nodes && self.does_its_duty(host)
         };
         self.migrations.is_empty()
-            && self.hosts().all(agrees)
+            && self.members().all(agrees)
             && self.hosts().map(|host| self.writable_slots(host).len()).sum::<usize>()
                 == usize::from(Slot::COUNT)
     }

@@ -8,6 +8,7 @@ mod host;
 mod invariants;
 mod migration;
 mod network;
+mod reshaping;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +17,7 @@ use std::collections::BTreeMap;
 pub use chaos::{Summary, run_chaos};
 use host::Host;
 pub use host::Loss;
+pub use reshaping::run_reshaping;
 
 use crate::{
     Address, Command, Config, Epoch, LinkId, Message, Millis, NodeId, Refusal, Reply, Role, Slot,
@@ -47,6 +49,8 @@ pub struct Sim {
     serial: u64,
     next_data_step: Millis,
     hosts: Vec<Host>,
+    /// Hosts that have left the cluster, and never start again.
+    retired: Vec<HostId>,
     network: network::Network,
     clients: data::Clients,
     migrations: Vec<migration::Migration>,
@@ -74,6 +78,7 @@ impl Sim {
             serial: 0,
             next_data_step: START,
             hosts: Vec::new(),
+            retired: Vec::new(),
             network: Default::default(),
             clients: Default::default(),
             migrations: Vec::new(),
@@ -146,6 +151,10 @@ impl Sim {
 
     pub fn hosts(&self) -> std::ops::Range<HostId> {
         0..self.hosts.len()
+    }
+
+    fn members(&self) -> impl Iterator<Item = HostId> {
+        self.hosts().filter(|host| !self.retired.contains(host))
     }
 
     pub fn id(&self, host: HostId) -> NodeId {

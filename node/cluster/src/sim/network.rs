@@ -12,6 +12,8 @@ pub(super) struct Network {
     allocated: u32,
     /// Directions in which nothing passes.
     cuts: BTreeSet<(HostId, HostId)>,
+    /// Directions in which a firewall rejects connections to the bus, though the process runs.
+    rejections: BTreeSet<(HostId, HostId)>,
     /// In thousandths of all frames: those that are late, and those that reset their connection.
     pub late: u32,
     pub resets: u32,
@@ -55,8 +57,14 @@ impl Sim {
         self.network.cuts.insert((from, to));
     }
 
+    pub fn reject(&mut self, from: HostId, to: HostId) {
+        self.log(from, || format!("REJECTED by {to}"));
+        self.network.rejections.insert((from, to));
+    }
+
     pub fn heal(&mut self) {
         self.log(0, || "HEAL".into());
+        self.network.rejections.clear();
         self.network.cuts.clear();
     }
 
@@ -108,6 +116,9 @@ impl Sim {
                 if let Some(bytes) = &mut self.network.bytes {
                     *bytes += wire::encode(&message).len() as u64;
                 }
+                let dialed =
+                    if matches!(link, LinkId::Outbound(_)) { (host, peer) } else { (peer, host) };
+                let resets = resets || self.network.rejections.contains(&dialed);
                 connection.is_dead |= resets || self.network.cuts.contains(&(host, peer));
                 connection.last_arrival = connection.last_arrival.max(arrival);
                 let (at, is_dead) = (connection.last_arrival, connection.is_dead);
@@ -172,7 +183,7 @@ impl Sim {
         else {
             return;
         };
-        if !is_up {
+        if !is_up || self.network.rejections.contains(&(from, host)) {
             return self.schedule(arrival, from, Event::Closed { link, refused: true });
         }
         // The kernel of a frozen process still accepts, but nothing comes of it.

@@ -42,14 +42,18 @@ fn a_freeze_shorter_than_the_timeout_changes_nothing() {
 
 #[test]
 fn the_replica_with_the_most_data_wins() {
-    for (stalled, best) in [(3, 6), (6, 3)] {
-        let mut sim = Sim::formed(7, &config(), 3, 2);
+    for (seed, (stalled, best)) in (0..12).zip([(3, 6), (6, 3)].into_iter().cycle()) {
+        let mut sim = Sim::formed(seed, &config(), 3, 2);
         sim.set_stalled(stalled, true);
         sim.set_writing(true);
         sim.run_for(1_000);
-        sim.crash(0, Loss::Nothing);
-        sim.run_for(TIMEOUT);
-        assert!(sim.serves(best, Slot::FIRST));
+        if seed < 4 {
+            sim.crash(0, Loss::Nothing)
+        } else {
+            sim.freeze(0)
+        }
+        sim.run_for(2 * TIMEOUT);
+        assert!(sim.serves(best, Slot::FIRST), "seed {seed}");
     }
 }
 
@@ -59,6 +63,35 @@ fn shards_that_fail_together_do_not_starve_each_other() {
     (0..3).for_each(|master| sim.crash(master, Loss::Nothing));
     let all_serve = |sim: &Sim| (7..10).all(|replica| !sim.writable_slots(replica).is_empty());
     assert!(sim.require("all three fail over", LIMIT, all_serve) < 500);
+}
+
+#[test]
+fn shards_that_fall_silent_together_lose_at_most_one_poll_to_a_split_vote() {
+    for seed in 0..20 {
+        let mut sim = Sim::formed(seed, &config(), 7, 1);
+        (0..3).for_each(|master| sim.freeze(master));
+        let all_serve = |sim: &Sim| (7..10).all(|replica| !sim.writable_slots(replica).is_empty());
+        assert!(sim.require("all three fail over", LIMIT, all_serve) < 2 * TIMEOUT, "{seed}");
+    }
+}
+
+#[test]
+fn a_firewall_that_only_rejects_new_connections_deposes_nobody_at_once() {
+    let mut sim = three_shards(&config());
+    (1..6).for_each(|peer| sim.reject(peer, 0));
+    sim.run_for(TIMEOUT - 200);
+    assert!(sim.serves(0, Slot::FIRST) && !sim.serves(3, Slot::FIRST));
+}
+
+#[test]
+fn a_master_that_the_majority_rejects_stops_as_fast_as_it_is_replaced() {
+    let mut sim = three_shards(&config());
+    for peer in 1..6 {
+        sim.reject(peer, 0);
+        sim.reject(0, peer);
+    }
+    until_replica_serves(&mut sim);
+    assert!(sim.require("it stops", LIMIT, |sim| !sim.serves(0, Slot::FIRST)) < 500);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::Durability;
-use crate::sim::{Sabotage, Summary, run_chaos};
+use crate::sim::{Sabotage, Summary, run_chaos, run_reshaping};
 
 const DEFAULT_SEEDS: Range<u64> = 0..200;
 /// Each reaches a race that few others do.
@@ -56,6 +56,15 @@ fn the_invariants_hold_under_async() {
 #[test]
 fn no_acknowledged_write_is_lost_under_replicated() {
     assert_eq!(run_all(Durability::Replicated).lost, 0);
+}
+
+#[test]
+fn nor_is_one_lost_while_shards_join_and_leave() {
+    let fails = |seed: &u64| {
+        let run = std::panic::catch_unwind(|| run_reshaping(*seed, Durability::Replicated));
+        !run.is_ok_and(|summary| summary.acknowledged > 0 && summary.lost == 0)
+    };
+    assert_eq!(seeds().into_iter().filter(fails).collect::<Vec<_>>(), [0; 0], "failed seeds");
 }
 
 #[test]
