@@ -70,8 +70,7 @@ impl Blueprint {
                 "import".to_owned(),
                 format!("--from={}", bootstrap.from),
                 format!("--to={}", self.url(&first_pod)),
-                // The only keys in the way can be those of an earlier attempt.
-                "--replace".to_owned(),
+                "--start-over".to_owned(),
             ],
             own_end: "TO",
             secret: bootstrap.secret_name.as_ref(),

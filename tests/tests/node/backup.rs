@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use slotwise_tests::{
-    Cluster, Contents, Folder, Node, RandomWrites, Transfer, Writer, key_in_slot,
+    Cluster, Contents, Folder, Node, RandomWrites, Transfer, Writer, key_in_slot, wait_eq,
 };
 
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
@@ -71,6 +71,47 @@ fn a_backup_waits_for_a_slot_that_is_half_moved() {
 }
 
 #[test]
+fn backups_taken_while_slots_move_atomically_hold_each_key_once() {
+    let (source, folder) = (Cluster::masters(2).replicas_each(1).start(), Folder::create());
+    RandomWrites::new(4).send(&mut source.client(), 1000);
+    source.wait_until_replicated();
+    let expected = Contents::of(&source.nodes[..2]);
+    for (round, (from, to)) in [(1, 0), (0, 1), (1, 0), (0, 1)].into_iter().enumerate() {
+        let (folder, id) = (folder.path().join(round.to_string()), source[to].id());
+        let mut running = backup(&source[0], &folder, "");
+        if round >= 2 {
+            running.wait_for_output("from");
+        }
+        source[from].ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 8192 16000 NODE {id}"));
+        running.success();
+        wait_eq("the slots to move", Some(id), || source[from].owner_of(8192));
+        source.wait_until_settled();
+        let target = Node::slotwise().start();
+        import(&folder, &target, "").success();
+        Contents::of([&target]).assert_same_as(&expected, "restored");
+    }
+}
+
+#[test]
+fn a_retry_that_starts_over_deletes_only_what_an_unfinished_import_left() {
+    let (source, target) = (Node::slotwise().start(), Cluster::masters(2).start());
+    let folder = Folder::create();
+    source.ok("SET deleted-since 1");
+    source.call("SETRANGE too-long 2000000 x");
+    backup(&source, folder.path(), "").success();
+    target.nodes.iter().for_each(|node| node.ok("CONFIG SET proto-max-bulk-len 1mb"));
+    import(folder.path(), &target[0], "--start-over").failure("importing");
+    redis::cmd("SET").arg("deleted-since").arg(1).exec(&mut target.client()).unwrap();
+
+    source.ok("FLUSHALL");
+    source.ok("MSET a 1 b 2");
+    backup(&source, folder.path(), "").success();
+    import(folder.path(), &target[0], "--start-over").success();
+    import(folder.path(), &target[0], "--start-over").failure("holds 2 keys");
+    Contents::of(&target.nodes).assert_same_as(&Contents::of([&source]), "restored");
+}
+
+#[test]
 fn a_damaged_or_missing_file_is_named_before_anything_is_written() {
     let (source, target) = (Node::slotwise().start(), Node::slotwise().start());
     let folder = Folder::create();
@@ -108,6 +149,9 @@ fn a_file_saved_in_the_middle_of_a_slot_import_is_refused() {
     fs::write(&file, staged).unwrap();
     import(&file, &target, "").failure("importing slots");
     assert_eq!(target.call("DBSIZE"), "0");
+    let arguments = format!("import --from {} --to {}", file.display(), target.url());
+    Transfer::start_with(&arguments, &[("SLOTWISE_SKIP_UNSUPPORTED", "true")]).success();
+    assert_eq!(target.call("GET k"), "v");
 }
 
 #[test]

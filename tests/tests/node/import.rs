@@ -98,7 +98,8 @@ fn a_command_across_slots_stops_the_import_or_is_listed() {
     let complaint = format!("RENAME on \"{first}\" and \"{second}\", which are in different slots");
     source.ok(&format!("SET {first} value"));
     let strict = follow(&source, &target[0], "");
-    let mut lenient = follow(&source, &target[0], "--replace --skip-unsupported");
+    let other_target = Cluster::masters(1).start();
+    let mut lenient = follow(&source, &other_target[0], "--skip-unsupported");
     source.ok(&format!("RENAME {first} {second}"));
     strict.failure(&complaint);
     lenient.interrupt();

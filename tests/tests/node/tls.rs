@@ -6,7 +6,8 @@ use std::path::Path;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use redis::{ClientTlsConfig, Connection, RedisResult, TlsCertificates};
 use slotwise_tests::{
-    Contents, Node, NodeBuilder, PATIENCE, Port, RandomWrites, wait_eq, wait_until,
+    Contents, Folder, Node, NodeBuilder, PATIENCE, Port, RandomWrites, Transfer, wait_eq,
+    wait_until,
 };
 
 /// A new authority, and one certificate from it for loopback.
@@ -149,4 +150,25 @@ fn a_cluster_gossips_replicates_and_moves_slots_over_tls() {
     let mut secure = credentials.connect(&ports[0], Some(&credentials)).unwrap();
     let moved = redis::cmd("GET").arg(&key).exec(&mut secure).unwrap_err();
     assert_eq!(moved.detail(), Some(&*redirection(ports[1].number())));
+}
+
+#[test]
+fn a_backup_and_an_import_work_over_tls() {
+    let (credentials, ports) = (Credentials::new(), [Port::free(), Port::free()]);
+    let [source, target] = ports.each_ref().map(|port| credentials.node(port).start());
+    RandomWrites::new(1).send_to(&source, 300);
+    let folder = Folder::create();
+    credentials.install(folder.path());
+    let path = |name: &str| folder.path().join(name).display().to_string();
+    let transfer = |arguments: &str, end: &str| {
+        let files = [("CA", "ca.crt"), ("CERT", "tls.crt"), ("KEY", "tls.key")]
+            .map(|(kind, file)| (format!("SLOTWISE_{end}_{kind}_FILE"), path(file)));
+        let files = files.each_ref().map(|(name, file)| (name.as_str(), file.as_str()));
+        Transfer::start_with(arguments, &files).success();
+    };
+    let ([from, to], store) =
+        (ports.each_ref().map(|port| format!("rediss://127.0.0.1:{port}")), path("store"));
+    transfer(&format!("backup --from {from} --to {store}"), "FROM");
+    transfer(&format!("import --from {store} --to {to}"), "TO");
+    Contents::of([&target]).assert_same_as(&Contents::of([&source]), "restored");
 }

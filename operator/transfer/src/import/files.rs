@@ -27,6 +27,7 @@ pub fn import(import: &Import, locations: &[Location]) -> Result<()> {
     parallel::run(sources.iter().flatten().collect(), SHARDS_AT_ONCE, |file| {
         verify(import, file).with_context(|| format!("cannot use {}", file.location))
     })?;
+    import.begin_writing()?;
     // One source after another, so that for a key in two of them the later wins.
     for files in sources {
         parallel::run(files, SHARDS_AT_ONCE, |file| {

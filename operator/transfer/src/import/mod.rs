@@ -8,6 +8,7 @@ mod keys;
 mod stream_value;
 mod target;
 mod translate;
+mod unfinished;
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -42,11 +43,15 @@ pub struct ImportArgs {
     /// Import into a target that holds keys. Those with the same names are overwritten.
     #[arg(long, conflicts_with = "follow")]
     replace: bool,
+    /// For a job that is retried: mark the target with a key until the import ends, and first
+    /// empty a target that has this mark.
+    #[arg(long, conflicts_with_all = ["follow", "replace"])]
+    start_over: bool,
     /// Keep copying a live source's writes. Ctrl-C or SIGTERM catches up and finishes.
     #[arg(long)]
     follow: bool,
     /// List what cannot be carried over and go on, instead of stopping there.
-    #[arg(long)]
+    #[arg(long, env = "SLOTWISE_SKIP_UNSUPPORTED")]
     skip_unsupported: bool,
     /// How long to wait for slots that are being moved or have no master.
     #[arg(long, value_name = "SECONDS", default_value_t = 300)]
@@ -70,6 +75,7 @@ struct Import {
     progress: Progress,
     patience: Duration,
     skip_unsupported: bool,
+    start_over: bool,
     copied: AtomicU64,
     skipped: AtomicU64,
     cutting_over: AtomicBool,
@@ -83,6 +89,7 @@ pub async fn import(args: ImportArgs) -> Result<()> {
         progress: Progress::default(),
         patience: Duration::from_secs(args.patience),
         skip_unsupported: args.skip_unsupported,
+        start_over: args.start_over,
         copied: AtomicU64::new(0),
         skipped: AtomicU64::new(0),
         cutting_over: AtomicBool::new(false),
@@ -123,6 +130,9 @@ fn origin(sources: &[String]) -> Result<Origin> {
 
 impl Import {
     fn run(&self, origin: &Origin, replace: bool, follow: bool) -> Result<()> {
+        if self.start_over && unfinished::discard(&mut self.connect()?)? {
+            self.progress.say("deleted what an unfinished import had left");
+        }
         let held = self.connect()?.key_count()?;
         // A followed write would add to a stale key of its name.
         ensure!(!follow || held == 0, "the target holds {held} keys; --follow needs an empty one");
@@ -135,6 +145,9 @@ impl Import {
             Origin::Live(server) if follow => follow::import(self, server)?,
             Origin::Live(server) => self.copy_live(server)?,
         }
+        if self.start_over {
+            unfinished::unmark(&mut self.connect()?)?;
+        }
         let copied = self.copied.load(Ordering::Relaxed);
         self.progress.say(match self.skipped.load(Ordering::Relaxed) {
             0 => format!("imported {copied} keys"),
@@ -143,7 +156,14 @@ impl Import {
         Ok(())
     }
 
+    /// Once the source has proved usable, and before the first key is written.
+    fn begin_writing(&self) -> Result<()> {
+        if self.start_over { unfinished::mark(&mut self.connect()?) } else { Ok(()) }
+    }
+
     fn copy_live(&self, server: &Server) -> Result<()> {
+        server.topology()?;
+        self.begin_writing()?;
         let source = Source { server, patience: self.patience, progress: &self.progress };
         let copied = source.read_every_slot(|mut snapshot, slots| {
             let address = snapshot.address.clone();
@@ -163,7 +183,10 @@ impl Import {
     }
 
     fn unsupported(&self, what: impl Display) -> Result<()> {
-        ensure!(self.skip_unsupported, "{what}; to leave it out, pass --skip-unsupported");
+        ensure!(
+            self.skip_unsupported,
+            "{what}; to leave it out, pass --skip-unsupported or set SLOTWISE_SKIP_UNSUPPORTED=true"
+        );
         self.skipped.fetch_add(1, Ordering::Relaxed);
         self.progress.say(format_args!("skipped: {what}"));
         Ok(())
