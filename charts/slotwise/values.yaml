@@ -2,7 +2,7 @@
 image:
   repository: localhost/slotwise
   tag: "" # default: the chart's appVersion
-  pullPolicy: IfNotPresent
+  pullPolicy: IfNotPresent # of the operator's own pods
 imagePullSecrets: []
 
 # Operator pods. One leads; the others wait to take over.

@@ -45,6 +45,8 @@ pub struct ReplicaState {
     pub synced: bool,
     /// It holds a whole copy, however old.
     pub has_copy: bool,
+    /// By its own account it lacks no acknowledged write or imported slot, so it may stand.
+    pub electable: bool,
     /// It followed the master until a moment ago, so the master has few writes that it lacks.
     pub linked_recently: bool,
     pub offset: u64,

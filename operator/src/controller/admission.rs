@@ -2,8 +2,10 @@
 
 use slotwise_plan::Phase;
 
+use super::api::ClusterApi;
 use super::inventory::Inventory;
 use super::record::Record;
+use super::secrets::Secrets;
 use super::{Error, volumes};
 use crate::crd::{self, InvalidField, RedisClusterSpec};
 use crate::options::{self, CheckedOptions};
@@ -19,15 +21,16 @@ pub struct Admitted {
 
 /// A running cluster is still looked after while its newest spec is refused.
 pub async fn admit(
-    name: &str,
+    api: &ClusterApi<'_>,
     newest: Result<&RedisClusterSpec, Error>,
     record: Option<&Record>,
     inventory: &Inventory,
+    secrets: &mut Secrets,
 ) -> Result<Admitted, Error> {
     // A spec that cannot even be decoded may be asking for a pause.
     let paused = newest.as_ref().map_or(true, |spec| spec.paused);
     let refusal = match newest {
-        Ok(spec) => match check(name, spec, record, inventory).await {
+        Ok(spec) => match check(api, spec, record, inventory, secrets).await {
             Ok(options) => return Ok(Admitted { spec: spec.clone(), options, refusal: None }),
             Err(refusal) => refusal,
         },
@@ -40,18 +43,22 @@ pub async fn admit(
 }
 
 async fn check(
-    name: &str,
+    api: &ClusterApi<'_>,
     spec: &RedisClusterSpec,
     record: Option<&Record>,
     inventory: &Inventory,
+    secrets: &mut Secrets,
 ) -> Result<CheckedOptions, Error> {
-    crd::validate(name, spec)?;
+    crd::validate(&api.names.cluster, spec)?;
     if let Some(record) = record {
         crd::validate_change(&record.spec, spec)?;
         let is_new = spec.bootstrap.is_some() && spec.bootstrap != record.spec.bootstrap;
         if is_new && record.facts.phase == Phase::Formed {
             let problem = "fills only a new cluster, and this one is already formed; remove it";
             return Err(InvalidField::new("spec.bootstrap", problem).into());
+        }
+        if spec.tls != record.spec.tls || spec.auth != record.spec.auth {
+            secrets.check_usable(api, spec).await?;
         }
     }
     volumes::check_size(spec, inventory)?;

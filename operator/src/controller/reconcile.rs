@@ -158,8 +158,9 @@ impl Pass<'_> {
     ) -> Result<(Blueprint, Desired), Error> {
         let newest = self.cluster.0.as_ref().map(|cluster| &cluster.spec);
         let newest = newest.map_err(|invalid| Error::InvalidSpec(invalid.to_string()));
+        let ClusterState { inventory, secrets, .. } = &mut *self.state;
         let Admitted { spec, options, refusal } =
-            admit(&self.api.names.cluster, newest, stored, &self.state.inventory).await?;
+            admit(&self.api, newest, stored, inventory, secrets).await?;
         self.findings.errors.extend(refusal);
         let desired = Desired {
             masters: spec.replicas,
@@ -298,8 +299,11 @@ impl Pass<'_> {
         if let Some(pod) = external.unreachable.first() {
             // Outside clients could not follow slots there.
             node_steps.retain(|step| !matches!(step.action, NodeAction::Migrate { .. }));
-            self.findings.unfinished =
-                Some(("WaitingForAddresses", format!("{pod} has no external address yet")));
+            let message = format!(
+                "{pod} has no external address yet; if no load balancer gives its Service one, set \
+                 spec.externalAccess.type to NodePort"
+            );
+            self.findings.unfinished = Some(("WaitingForAddresses", message));
         }
         for step in &node_steps {
             debug!(?step);

@@ -64,3 +64,8 @@ impl Record {
         api.store(Kind::ConfigMap, &object).await
     }
 }
+
+#[test]
+fn every_releases_record_is_read_whole() {
+    crate::crd::released::assert_reads::<Record>(KEY);
+}

@@ -8,7 +8,7 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
 use super::Error;
 use super::api::{ClusterApi, Kind};
-use crate::crd::{InvalidField, RedisClusterSpec};
+use crate::crd::{Auth, InvalidField, RedisClusterSpec};
 use crate::nodes::TlsFiles;
 use crate::objects::{Account, Blueprint, Credentials, PASSWORD_KEY, TLS_KEYS, random_password};
 
@@ -86,6 +86,16 @@ impl Secrets {
             }
         };
         let mut accounts = vec![Account::default_user(password)];
+        accounts.extend(self.further_accounts(api, auth).await?);
+        Ok(accounts)
+    }
+
+    async fn further_accounts(
+        &mut self,
+        api: &ClusterApi<'_>,
+        auth: &Auth,
+    ) -> Result<Vec<Account>, Error> {
+        let mut accounts = Vec::new();
         for (index, user) in auth.users.iter().enumerate() {
             let field = format!("spec.auth.users[{index}].secretName");
             let password = Some(self.value(api, &field, &user.secret_name, PASSWORD_KEY).await?);
@@ -101,14 +111,33 @@ impl Secrets {
         spec: &RedisClusterSpec,
     ) -> Result<(), Error> {
         if let Some(tls) = &spec.tls {
-            let mut files = TLS_KEYS.map(|_| Vec::new());
-            for (file, key) in files.iter_mut().zip(TLS_KEYS) {
-                *file = self.value(api, "spec.tls.secretName", &tls.secret_name, key).await?;
-            }
-            let [ca, cert, key] = files;
-            self.tls = Some(TlsFiles { ca, cert, key });
+            self.tls = Some(self.tls_files(api, &tls.secret_name).await?);
         }
         Ok(())
+    }
+
+    async fn tls_files(&mut self, api: &ClusterApi<'_>, name: &str) -> Result<TlsFiles, Error> {
+        let mut files = TLS_KEYS.map(|_| Vec::new());
+        for (file, key) in files.iter_mut().zip(TLS_KEYS) {
+            *file = self.value(api, "spec.tls.secretName", name, key).await?;
+        }
+        let [ca, cert, key] = files;
+        Ok(TlsFiles { ca, cert, key })
+    }
+
+    /// Pods that named a missing Secret would not start, and users would be locked out.
+    pub async fn check_usable(
+        &mut self,
+        api: &ClusterApi<'_>,
+        spec: &RedisClusterSpec,
+    ) -> Result<(), Error> {
+        if let Some(tls) = &spec.tls {
+            self.tls_files(api, &tls.secret_name).await?;
+        }
+        if let Some(name) = &spec.auth.secret_name {
+            self.value(api, "spec.auth.secretName", name, PASSWORD_KEY).await?;
+        }
+        self.further_accounts(api, &spec.auth).await.map(drop)
     }
 
     /// A Job whose Secret is missing would wait for it without a word.

@@ -7,7 +7,7 @@ mod quantity;
 #[cfg(test)]
 mod reference;
 #[cfg(test)]
-mod released;
+pub mod released;
 mod spec;
 mod status;
 mod validation;

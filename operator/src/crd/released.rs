@@ -1,12 +1,13 @@
-//! A RedisCluster as each release stored it must keep its meaning.
+//! What each release stored in Kubernetes must keep its meaning.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
 use super::{RedisCluster, definition, validate};
+use crate::objects::User;
 
 fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures")
@@ -54,6 +55,19 @@ fn every_releases_object_is_valid_and_keeps_each_of_its_fields() {
         validate(cluster.metadata.name.as_deref().unwrap(), &cluster.spec).unwrap();
         assert_keeps(&json!(cluster), &stored, "");
     }
+}
+
+pub fn assert_reads<T: serde::Serialize + serde::de::DeserializeOwned>(file: &str) {
+    for release in fs::read_dir(fixtures()).unwrap() {
+        let bytes = fs::read(release.unwrap().path().join(file)).unwrap();
+        let read: T = serde_json::from_slice(&bytes).unwrap();
+        assert_keeps(&json!(read), &serde_json::from_slice(&bytes).unwrap(), file);
+    }
+}
+
+#[test]
+fn every_releases_users_are_read_whole() {
+    assert_reads::<BTreeMap<String, User>>("users.json");
 }
 
 #[test]

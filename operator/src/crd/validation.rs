@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use super::{
     Auth, MAX_MASTERS, MAX_NAME_LENGTH, MAX_REPLICAS_PER_MASTER, OptionValue, PodOptions,
-    RedisClusterSpec, Resources, TERMINATION_GRACE_SECONDS, UserSpec,
+    RedisClusterSpec, Resources, Storage, TERMINATION_GRACE_SECONDS, UserSpec,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -74,6 +74,16 @@ pub fn validate(name: &str, spec: &RedisClusterSpec) -> Verdict {
         // The empty name asks for volumes that have no class.
         spec.storage.storage_class_name.as_deref().filter(|name| !name.is_empty())
     })?;
+    require(
+        !spec.storage.ephemeral || spec.storage.storage_class_name.is_none(),
+        "spec.storage.storageClassName",
+        "has no effect while spec.storage.ephemeral is true; remove one of them",
+    )?;
+    require(
+        !spec.storage.ephemeral || spec.storage.size == Storage::default().size,
+        "spec.storage.size",
+        "has no effect while spec.storage.ephemeral is true; remove one of them",
+    )?;
     validate_resources(&spec.resources)?;
     validate_auth(&spec.auth)?;
     validate_reference(
@@ -308,6 +318,8 @@ mod tests {
             ("storage: {size: 10}", "spec.storage.size"),
             ("storage: {size: 1GB}", "spec.storage.size"),
             ("storage: {storageClassName: Fast}", "spec.storage.storageClassName"),
+            ("storage: {ephemeral: true, storageClassName: a}", "spec.storage.storageClassName"),
+            ("storage: {ephemeral: true, size: 50Gi}", "spec.storage.size"),
             ("resources: {limits: {memory: 512m}}", "spec.resources.limits.memory"),
             ("resources: {limits: {ram: 1Gi}}", "spec.resources.limits.ram"),
             ("resources: {limits: {cpu: 500m}, requests: {cpu: 1}}", "spec.resources.requests.cpu"),

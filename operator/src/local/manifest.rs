@@ -275,6 +275,7 @@ mod tests {
             (format!("{HEAD}spec: {{replicas: 0}}"), "spec.replicas: is the number"),
             (format!("{HEAD}spec: {{replicas: -1}}"), "spec.replicas: invalid type"),
             (format!("{HEAD}spec: {{replicas: three}}"), "spec.replicas: invalid type"),
+            (format!("{HEAD}spec: {{replicas: \"3\"}}"), "spec.replicas: invalid type: string"),
             (format!("{HEAD}spec: {{replica: 3}}"), "spec: unknown field `replica`"),
             (format!("{HEAD}replicas: 3"), "unknown field `replicas`"),
             (format!("{HEAD}spec: {{config: {{save: }}}}"), "spec.config.save"),

@@ -92,11 +92,12 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
     }
     let is_secret = |name: &str| name == "masterauth" || name.ends_with("pass");
     replies.options.retain(|name, _| !is_secret(name));
+    let replica = table.myself.master.map(|master| replica_state(master, &info, &cluster));
     Ok(NodeView {
         id: table.id,
         epoch: table.myself.epoch,
         slots: table.myself.slots,
-        replica: table.myself.master.map(|master| replica_state(master, &info)).transpose()?,
+        replica: replica.transpose()?,
         peers: table.peers,
         cluster_ok: cluster.text("cluster_state") == Some("ok"),
         held: cluster.text("slotwise_role") == Some("held"),
@@ -114,7 +115,11 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
     })
 }
 
-fn replica_state(master: NodeId, info: &Fields) -> Result<ReplicaState, NodeError> {
+fn replica_state(
+    master: NodeId,
+    info: &Fields,
+    cluster: &Fields,
+) -> Result<ReplicaState, NodeError> {
     let has_copy = info.text("slotwise_synced") != Some("0");
     let follows_it = info.optional("slotwise_master_id")?.is_none_or(|id: NodeId| id == master);
     let link_up = info.text("master_link_status") == Some("up");
@@ -123,6 +128,7 @@ fn replica_state(master: NodeId, info: &Fields) -> Result<ReplicaState, NodeErro
         master,
         synced: has_copy && follows_it && link_up,
         has_copy,
+        electable: cluster.text("slotwise_electable") != Some(""),
         linked_recently: link_up
             || down_for.is_some_and(|it| (0..=RECENT_LINK_SECONDS).contains(&it)),
         offset: info.optional::<i64>("slave_repl_offset")?.map_or(0, |it| it.max(0).unsigned_abs()),
@@ -270,7 +276,9 @@ mod tests {
     fn a_replica_that_restarted_or_lost_its_link_long_ago_has_only_an_old_copy() {
         for (down_for, recently) in [(-1, false), (3, true), (7200, false)] {
             let info = format!("slotwise_synced:1\nmaster_link_down_since_seconds:{down_for}");
-            let state = replica_state(id('a'), &Fields::of_lines(&info)).unwrap();
+            let cluster = Fields::of_lines("slotwise_electable:\r\n");
+            let state = replica_state(id('a'), &Fields::of_lines(&info), &cluster).unwrap();
+            assert!(!state.electable);
             assert_eq!(
                 (state.has_copy, state.synced, state.linked_recently),
                 (true, false, recently)

@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use slotwise_tests::{Folder, tool};
 
-use crate::support::{Authority, Sandbox, chart_manifests, run, text};
+use crate::support::{Authority, Sandbox, chart_manifests, eventually, run, text};
 
 #[test]
 fn every_object_is_valid_for_the_newest_kubernetes_and_every_pod_is_restricted() {
@@ -24,6 +24,11 @@ fn every_object_is_valid_for_the_newest_kubernetes_and_every_pod_is_restricted()
     let kinds = "sts,pdb,services,cm,secrets,networkpolicies,cronjobs";
     let mut objects = sandbox.items(&format!("{kinds} {}", cluster.selector()));
     assert_eq!(objects.len(), 12);
+    let bootstrap = json!({"from": "redis://127.0.0.1:1"});
+    sandbox
+        .create("filled", json!({"replicas": 1, "replicasPerMaster": 0, "bootstrap": bootstrap}));
+    objects
+        .push(eventually("the restore's Job", || sandbox.items("jobs").pop().ok_or("none".into())));
     objects.iter_mut().for_each(as_a_current_server_gets_it);
     objects.extend(chart_manifests(&[]));
     objects.extend(chart_manifests(&["--set=watchNamespaces={a,b},crds.install=false"]));
@@ -32,7 +37,7 @@ fn every_object_is_valid_for_the_newest_kubernetes_and_every_pod_is_restricted()
         .iter()
         .flat_map(|it| templates.iter().filter_map(|path| it.pointer(path)))
         .collect();
-    assert_eq!(pods.len(), 4, "a node, a backup, and the operator twice");
+    assert_eq!(pods.len(), 5, "a node, a backup, a restore, and the operator twice");
     pods.into_iter().for_each(assert_restricted);
 
     let folder = Folder::create();

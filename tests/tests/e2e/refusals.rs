@@ -43,6 +43,7 @@ fn a_bad_manifest_is_refused_by_field_and_leaves_a_running_cluster_untouched() {
         (json!({"config": {"maxmemory-policy": "sometimes"}}), "spec.config.maxmemory-policy"),
         (json!({"config": {"port": 7000}}), "spec.config.port"),
         (json!({"config": {"save": [60, 1]}}), "spec.config.save"),
+        (json!({"auth": {"secretName": "missing"}}), "spec.auth.secretName"),
         (json!({"storage": {"size": "512Mi"}}), "spec.storage.size"),
         (json!({"storage": {"ephemeral": true}}), "spec.storage.ephemeral"),
         (json!({"storage": {"storageClassName": "other"}}), "spec.storage.storageClassName"),

@@ -68,7 +68,9 @@ fn a_reshard_survives_the_death_of_the_operator_its_source_and_its_target() {
         cluster.wait_for_replicas();
         let victim = scale_in_until(&cluster, &access, masters, operation);
         // With no handover. A node that shuts down does not reply.
+        let run = access.info(&victim, "run_id").unwrap();
         assert!(access.query::<()>(&victim, "SHUTDOWN NOSAVE NOW FORCE").is_err());
+        assert_ne!(access.info(&victim, "run_id"), Ok(run), "the node has not ended");
         cluster.wait_until_whole();
         writer.wait_for_more(100);
         let written = writer.stop().acknowledged;

@@ -96,7 +96,16 @@ fn a_tls_cluster_scales_fails_over_and_takes_a_new_password_and_certificate() {
     let master = [cluster.pod_with_role(0, "master")];
     sandbox.kubectl(&format!("delete pod {} --wait=false", master[0].name));
     cluster.wait_for_replacement_of(&master);
+    assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
 
+    let (master, replica) =
+        (cluster.pod_with_role(1, "master"), cluster.pod_with_role(1, "replica"));
+    cluster.wait_for_replicas();
+    assert!(cluster.access().query::<()>(&master, "SHUTDOWN NOSAVE NOW FORCE").is_err());
+    cluster.wait_for_promotion_of(&replica);
+    cluster.wait_until_whole();
+
+    let writer = cluster.writer("later:");
     let processes = cluster.processes();
     sandbox.put_secret("demo-auth", json!({"password": "rotated"}));
     wait_for_sign_in(&cluster, &cluster.access(), true);

@@ -91,6 +91,7 @@ impl World {
                 master,
                 synced: node.synced,
                 has_copy: node.has_copy,
+                electable: node.has_copy,
                 linked_recently: node.linked_recently,
                 offset: 0,
             }),

@@ -235,10 +235,11 @@ fn one_confirmation_is_for_one_silence_of_a_pod() {
             (asked.report.ready.reason, world.count("promote")),
             (Reason::ConfirmationNeeded, promotions)
         );
-        world.crash(master);
+        world.kill(world.node_in(master).unwrap());
         world.do_as_asked(&asked);
         assert!(world.run(3).report.available.holds);
         world.heal_hosts();
+        world.pod(master).state = crate::ProcessState::Exited("Error".to_owned());
         world.converge();
         world.hand_over(world.node_in(master).unwrap());
         world.converge();
@@ -269,6 +270,13 @@ fn replicated_durability_promotes_only_a_replica_proven_in_sync() {
     };
     let (desired, mut observation): (_, Observation) = failed(2);
     assert!(promotes(&plan(&desired, &observation)));
+
+    // The record lists the replica, but it has crashed since, and its files may lack writes.
+    let mut crashed = observation.clone();
+    let views = crashed.members.iter_mut().filter_map(|member| member.node.as_mut());
+    views.filter_map(|view| view.replica.as_mut()).for_each(|state| state.electable = false);
+    let refused = plan(&desired, &crashed);
+    assert_eq!((refused.report.ready.reason, promotes(&refused)), (Reason::DataLost, false));
 
     // The other master holds a later record, from which the replica was dropped.
     let views = observation.members.iter_mut().filter_map(|member| member.node.as_mut());

@@ -65,6 +65,9 @@ pub fn nodes_can_elect(topology: &Topology) -> bool {
 
 /// The replica has every write that its master's durability promised to keep.
 pub fn keeps_promise(topology: &Topology, master: NodeId, replica: Live) -> bool {
+    if replica.view.replica.is_some_and(|state| !state.electable) {
+        return false;
+    }
     if !replica.has_option("durability", "replicated") {
         return true;
     }
