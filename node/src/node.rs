@@ -18,6 +18,7 @@ use crate::net::Workers;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
 use crate::scripting::Scripting;
+use crate::shutdown::Shutdowns;
 use crate::telemetry::{AllStats, LatencyMonitor, RateSampler, Slowlog};
 use crate::tls::Tls;
 use crate::upkeep::Evictor;
@@ -40,6 +41,7 @@ pub struct Node {
     pub replication: Replication,
     pub migration: Migration,
     pub pause: Pause,
+    pub shutdowns: Shutdowns,
     pub blocking: Blocking,
     pub evictor: Evictor,
     pub reaper: Reaper,
@@ -77,6 +79,7 @@ impl Node {
             replication: Replication::default(),
             migration: Migration::default(),
             pause: Pause::default(),
+            shutdowns: Shutdowns::default(),
             blocking: Blocking::default(),
             evictor: Evictor::default(),
             reaper: Reaper::start()?,

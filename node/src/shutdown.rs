@@ -1,8 +1,11 @@
 //! Ending the process, on a signal or on `SHUTDOWN`.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
 
 use crate::config::ShutdownFlags;
 use crate::engine::prelude::*;
@@ -23,6 +26,37 @@ pub const COMMANDS: Family = Family {
             Flags::ALLOW_BUSY,
         ])],
 };
+
+/// Those under way, for `SHUTDOWN ABORT`.
+#[derive(Default)]
+pub struct Shutdowns {
+    count: AtomicUsize,
+    waiting: Mutex<Vec<oneshot::Sender<()>>>,
+}
+
+impl Shutdowns {
+    async fn is_aborted_during(&self, wait: impl Future<Output = ()>) -> bool {
+        let (abort, mut aborted) = oneshot::channel();
+        self.waiting.lock().retain(|other| !other.is_closed());
+        self.waiting.lock().push(abort);
+        tokio::select! {
+            _ = &mut aborted => true,
+            () = wait => {
+                aborted.close();
+                aborted.try_recv().is_ok()
+            }
+        }
+    }
+
+    fn abort(&self) -> Outcome {
+        let aborted = self.waiting.lock().drain(..).filter_map(|it| it.send(()).ok()).count();
+        match (aborted, self.count.load(Relaxed)) {
+            (1.., _) => Ok(()),
+            (0, 0) => Err(Error::fixed("ERR No shutdown in progress.")),
+            (0, _) => Err(Error::fixed("ERR The shutdown is handing over or saving, and goes on.")),
+        }
+    }
+}
 
 pub struct Signals {
     terminate: Signal,
@@ -49,8 +83,14 @@ impl Signals {
     }
 }
 
-/// Returns only if the node must go on running, because its data could not be saved.
+/// Returns only if the node must go on running: it was told to, or its data could not be saved.
 async fn stop(node: &'static Node, flags: ShutdownFlags) {
+    node.shutdowns.count.fetch_add(1, Relaxed);
+    try_to_stop(node, flags).await;
+    node.shutdowns.count.fetch_sub(1, Relaxed);
+}
+
+async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
     let (began, limit) = (Instant::now(), node.config.load().shutdown_timeout);
     let left_of = |time: Duration| time.saturating_sub(began.elapsed());
     // The rest of the time is for the files.
@@ -61,8 +101,11 @@ async fn stop(node: &'static Node, flags: ShutdownFlags) {
         cluster.hand_over(waiting).await;
     }
     let _paused = node.pause.writes();
-    if is_patient {
-        crate::replication::let_replicas_catch_up(node, left_of(waiting)).await;
+    let catching_up = crate::replication::let_replicas_catch_up(node, left_of(waiting));
+    if leaving.is_some() {
+        catching_up.await;
+    } else if is_patient && node.shutdowns.is_aborted_during(catching_up).await {
+        return tracing::warn!("Not stopping. A client aborted the shutdown");
     }
 
     // A master's snapshot may be the only copy, so only a replica's files are given up on.
@@ -108,7 +151,9 @@ fn exit(node: &Node, status: i32) -> ! {
 
 fn shutdown(cx: &mut Context, args: Args) -> Outcome {
     if matches!(args, [_, word] if word.is("abort")) {
-        return Err(Error::fixed("ERR No shutdown in progress."));
+        cx.node.shutdowns.abort()?;
+        cx.out.ok();
+        return Ok(());
     }
     let flag = |word: &&[u8]| ShutdownFlags::from_name(&parse::shown(word).to_uppercase());
     let flags: ShutdownFlags =

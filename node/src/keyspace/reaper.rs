@@ -8,8 +8,9 @@ use slotwise_store::Entry;
 
 /// When this many wait, the caller frees its value itself, which slows the producer down.
 const QUEUE: usize = 1024;
-/// A value with no more members than this is cheaper to free than to send.
-const SMALL: usize = 64;
+/// A value within both of these is cheaper to free than to send.
+const SMALL_MEMBERS: usize = 64;
+const SMALL_BYTES: usize = 1 << 20;
 
 struct Garbage {
     value: Box<dyn Send>,
@@ -44,7 +45,9 @@ impl Reaper {
 
     #[inline]
     pub fn free_entry(&self, entry: Entry) {
-        if !entry.is_inline() && entry.value().members() > SMALL {
+        let is_large =
+            || entry.value().members() > SMALL_MEMBERS || entry.memory_usage() > SMALL_BYTES;
+        if !entry.is_inline() && is_large() {
             self.free(entry, 1);
         }
     }

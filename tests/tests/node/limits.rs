@@ -95,6 +95,9 @@ fn scripts_patterns_and_bus_frames_stay_within_the_cap() {
     let (node, mut client) = (&capped.0, capped.0.client());
     let doubling = "local text = 'x' while true do text = text .. text end";
     assert_eq!(client.call_args(&["EVAL", doubling, "0"]), "-ERR not enough memory");
+    for nested in ["cjson.decode(('['):rep(1e6))", "cmsgpack.unpack(('\\145'):rep(1e6))"] {
+        assert!(client.call_args(&["EVAL", nested, "0"]).contains("many nested"), "{nested}");
+    }
 
     let mut listener = node.client();
     listener.call(&format!("PSUBSCRIBE {}b", "a*".repeat(1000)));

@@ -233,10 +233,11 @@ fn a_replica_that_is_stuck_behind_a_script_can_be_forced_to_stop() {
     let (master, mut replica) = pair();
     replica.ok("CONFIG SET shutdown-timeout 1 busy-reply-threshold 1");
     let mut looping = replica.client();
-    looping.send("EVAL \"while true do end\" 1 key");
+    looping.send_args(&["EVAL", "redis.call('get', KEYS[1]) while true do end", "1", "key"]);
     wait_until("the script to run", || replica.call("PING").starts_with("-BUSY"));
-    master.ok("SET key value");
-    assert_eq!(master.call("WAIT 1 100"), "0");
+    let mut writer = master.client();
+    writer.ok("SET key value");
+    assert_eq!(writer.call("WAIT 1 100"), "0");
     replica.client().try_call("SHUTDOWN NOSAVE NOW FORCE").unwrap_err();
     assert!(replica.wait_for_exit().success());
 }
@@ -371,4 +372,37 @@ fn plain_sync_gets_a_counted_snapshot_and_then_the_stream() {
     assert_eq!(Node::slotwise().file("dump.rdb", snapshot).start().call("GET saved"), "1");
     master.ok("SET streamed 1");
     assert!(link.lines().map(Result::unwrap).any(|line| line == "streamed"));
+}
+
+#[test]
+fn a_shutdown_that_waits_for_a_replica_can_be_aborted() {
+    let (master, mut replica) = pair();
+    master.ok("CONFIG SET shutdown-timeout 1000");
+    assert_eq!(master.call("SHUTDOWN ABORT"), "-ERR No shutdown in progress.");
+    replica.freeze();
+    master.ok("SET unconfirmed 1");
+    let mut stopper = master.client();
+    stopper.send("SHUTDOWN");
+    wait_eq("the abort", "OK", || master.call("SHUTDOWN ABORT"));
+    assert_eq!(stopper.receive(), "-ERR Errors trying to SHUTDOWN. Check logs.");
+    master.ok("SET later 2");
+}
+
+#[test]
+fn a_replica_neither_expires_nor_evicts_by_itself() {
+    let (master, replica) = pair();
+    let mut client = master.client();
+    ["MULTI", "SET lasting 1", "SET brief 1 PX 200", "CLIENT PAUSE 1000000 WRITE", "EXEC"]
+        .iter()
+        .for_each(|line| drop(client.call(line)));
+    replica.ok("CONFIG SET maxmemory 1 maxmemory-policy allkeys-random");
+    wait_eq("the keys to arrive", "2", || replica.call("DBSIZE"));
+    wait_eq("the key to lapse", "nil", || replica.call("GET brief"));
+    // Many rounds of upkeep pass before the uptime has grown twice.
+    let uptime = || replica.info("uptime_in_seconds").parse::<u64>().unwrap();
+    let lapsed_at = uptime();
+    wait_until("upkeep to have run", || uptime() >= lapsed_at + 2);
+    assert_eq!(replica.call("DBSIZE"), "2");
+    master.ok("CLIENT UNPAUSE");
+    wait_eq("the master's deletion", "1", || replica.call("DBSIZE"));
 }

@@ -10,11 +10,16 @@ fn a_background_save_holds_the_moment_of_its_reply() {
     let mut writes = RandomWrites::new(1);
     writes.send_to(&node, 1500);
     let saved = Contents::of([&node]);
+    // Filler makes the save outlast the first of the writes that follow.
+    let filler = "for n = 1, 30000 do redis.call(ARGV[1], 'filler:' .. n, n) end";
+    node.client().call_args(&["EVAL", filler, "0", "SET"]);
     assert_eq!(node.call("BGSAVE"), "Background saving started");
     writes.send_to(&node, 200);
     node.ok("FLUSHALL");
     wait_eq("the save to end", "0", || node.info("rdb_bgsave_in_progress"));
     node.restart();
+    assert_eq!(node.call("GET filler:30000"), "30000");
+    node.client().call_args(&["EVAL", filler, "0", "DEL"]);
     Contents::of([&node]).assert_same_as(&saved, "after a crash");
 }
 

@@ -55,6 +55,11 @@ fn only_clients_of_the_external_port_get_outside_addresses() {
         assert!(!cluster[entry].call(&request).contains("out.example"));
     }
     assert_eq!(cluster[entry].call(&get), moved(0, &cluster[0]));
+
+    cluster[entry].ok(&format!("CLUSTER SETSLOT 0 IMPORTING {}", cluster[0].id()));
+    cluster[entry].ok(&format!("CLUSTER SETSLOT 0 NODE {}", cluster[entry].id()));
+    cluster[entry].ok(&format!("CLUSTER SETSLOT 0 MIGRATING {}", cluster[0].id()));
+    assert_eq!(outsider.call(&get), "-ASK 0 out.example:30002");
 }
 
 #[test]

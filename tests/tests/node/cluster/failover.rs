@@ -82,8 +82,10 @@ fn sigterm_hands_over_and_loses_no_write() {
 #[test]
 fn a_master_whose_replica_is_frozen_still_stops_within_its_shutdown_timeout() {
     let builder = masters(1).replicas_each(1);
-    let mut cluster = builder.option("shutdown-timeout", 1).start();
+    let mut cluster = builder.option("shutdown-timeout", 1000).start();
     cluster[1].freeze();
+    cluster[0].ok("SET unconfirmed 1");
+    cluster[0].ok("CONFIG SET shutdown-timeout 1");
     assert!(cluster[0].terminate().success());
 }
 

@@ -14,10 +14,10 @@ fn subscribed(node: &Node, command: &str) -> Client {
     client
 }
 
-fn flood(node: &Node, messages: usize, len: usize) {
+fn flood(node: &Node, command: &str, messages: usize, len: usize) {
     let mut pipeline = redis::pipe();
     for number in 0..messages {
-        pipeline.publish("flood", format!("{number:0len$}")).ignore();
+        pipeline.cmd(command).arg("flood").arg(format!("{number:0len$}")).ignore();
     }
     pipeline.exec(node.client().connection()).unwrap();
 }
@@ -47,7 +47,7 @@ fn a_flood_arrives_whole_and_in_order() {
     const MESSAGES: usize = 4000;
     let cluster = masters(2).start();
     let mut listener = subscribed(&cluster[1], "SUBSCRIBE flood");
-    flood(&cluster[0], MESSAGES, 1000);
+    flood(&cluster[0], "PUBLISH", MESSAGES, 1000);
     for number in 0..MESSAGES {
         assert_eq!(listener.receive(), format!("[message, flood, {number:01000}]"));
     }
@@ -55,7 +55,7 @@ fn a_flood_arrives_whole_and_in_order() {
 
 #[test]
 fn heartbeats_keep_coming_through_a_flood() {
-    let cluster = masters(2).start();
+    let cluster = masters(1).replicas_each(1).start();
     let count = |kind: &str| {
         let field = cluster[1].cluster_info(&format!("cluster_stats_messages_{kind}_received"));
         field.parse::<u64>().unwrap_or(0)
@@ -65,11 +65,12 @@ fn heartbeats_keep_coming_through_a_flood() {
     thread::scope(|threads| {
         threads.spawn(|| {
             while flooding.load(Relaxed) && Instant::now() < deadline {
-                flood(&cluster[0], 200, 20_000);
+                flood(&cluster[0], "PUBLISH", 200, 20_000);
+                flood(&cluster[0], "SPUBLISH", 200, 20_000);
             }
         });
         wait_until("heartbeats amid the flood", || {
-            count("publish") > 1000 && count("pong") >= pongs + 3
+            count("publish") > 1000 && count("publishshard") > 1000 && count("pong") >= pongs + 3
         });
         flooding.store(false, Relaxed);
     });
@@ -81,7 +82,7 @@ fn a_peer_that_does_not_read_costs_bounded_memory_and_does_not_stop_publishers()
     let mut cluster = builder.option("cluster-link-sendbuf-limit", "1mb").start();
     cluster[1].freeze();
     wait_until("the link to overflow", || {
-        flood(&cluster[0], 100, 50_000);
+        flood(&cluster[0], "PUBLISH", 100, 50_000);
         cluster[0].cluster_info("total_cluster_links_buffer_limit_exceeded") != "0"
     });
     let links: Vec<Vec<redis::Value>> = cluster[0].client().query("CLUSTER LINKS");

@@ -1,6 +1,6 @@
 //! Moving a slot the classic way, with `SETSLOT` and `MIGRATE`.
 
-use slotwise_tests::{Node, Port, key_in_slot, wait_eq};
+use slotwise_tests::{Contents, Node, Port, RandomWrites, key_in_slot, slot_of, wait_eq};
 
 use super::{blocked, masters, moved};
 
@@ -138,4 +138,27 @@ fn migrate_reuses_its_connection_and_gives_up_on_a_silent_target() {
     let reply = source.call(&format!("MIGRATE 127.0.0.1 {} c 0 50", target.port()));
     assert!(reply.starts_with("-IOERR"), "{reply}");
     assert_eq!(source.call("GET c"), "3");
+}
+
+#[test]
+fn values_of_every_type_arrive_whole() {
+    let mut cluster = masters(1).start();
+    let target = cluster.add(Node::slotwise());
+    cluster.wait_until_settled();
+    let (source, target) = (&cluster[0], &cluster[target]);
+    // `MIGRATE` sends the time that is left, so an expiry shifts by the transfer's own time.
+    let expiring = ["SET ", "SETEX", "GETEX", "EXPIRE", "PEXPIRE"];
+    RandomWrites::new(3).without(&expiring).send_to(source, 3000);
+    let before = Contents::of([source]);
+    for slot in (0..6).map(|tag| slot_of(&format!("{{{tag}}}"))) {
+        target.ok(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id()));
+        source.ok(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id()));
+        let keys: Vec<String> = source.client().query(&format!("CLUSTER GETKEYSINSLOT {slot} 999"));
+        let keys: Vec<_> = keys.iter().map(String::as_str).collect();
+        assert_eq!(migrate(source, target.port(), "", &keys), "OK");
+        for node in [target, source] {
+            node.ok(&format!("CLUSTER SETSLOT {slot} NODE {}", target.id()));
+        }
+    }
+    Contents::of([target]).assert_same_as(&before, "the moved data");
 }

@@ -82,12 +82,18 @@ fn no_acknowledged_append_and_nothing_that_was_read_is_ever_lost() {
     let load = Appenders::start(seed, addresses.len(), move |node| Some(addresses[node]));
     let short = [Fault::StallReplicaAndKill, Fault::Freeze, Fault::CutOff];
     let all = [&short[..], &[Fault::Kill, Fault::KillAndLoseData, Fault::Terminate]].concat();
-    let began = Instant::now();
+    // A shard is known by the anchor that its master has.
+    let shard_of = |cluster: &Cluster, slot| {
+        ANCHORS.iter().position(|&anchor| cluster.master_of(anchor) == cluster.master_of(slot))
+    };
+    let placement = |cluster: &Cluster| Appenders::SLOTS.map(|slot| shard_of(cluster, slot));
+    let (began, mut reshards) = (Instant::now(), 0);
     for round in (0..).take_while(|&round| round < short.len() || began.elapsed() < length) {
         let fault = short.get(round).copied().unwrap_or_else(|| all[rng.usize(..all.len())]);
         let spares_master = round >= short.len()
             && !matches!(fault, Fault::StallReplicaAndKill)
             && rng.u8(..3) == 0;
+        let before = placement(&cluster);
         reshard(&cluster, &mut rng);
         load.wait_for_appends_to_every_list();
         let master = reshard(&cluster, &mut rng)[rng.usize(..2)];
@@ -98,6 +104,8 @@ fn no_acknowledged_append_and_nothing_that_was_read_is_ever_lost() {
         );
         strike(&mut cluster, &load, fault, victim, partner);
         wait_until_whole(&cluster);
+        reshards += usize::from(placement(&cluster) != before);
     }
+    assert!(reshards > 0, "no slot moved");
     load.stop_and_check(&mut cluster.client());
 }

@@ -45,6 +45,45 @@ fn keys_in_use_outlast_the_others() {
 }
 
 #[test]
+fn the_keys_idle_longest_or_due_soonest_go_first() {
+    for policy in ["allkeys-lru", "volatile-ttl"] {
+        let node = node().option("maxmemory-policy", policy).start();
+        fill(&node, "first:", 1000, 1500, "EX 1000");
+        wait_until("them to be idle", || {
+            node.client().query::<u64>("OBJECT IDLETIME first:999") > 1
+        });
+        fill(&node, "last:", 1000, 1500, "EX 9000");
+        node.ok(&format!("CONFIG SET maxmemory {}", used(&node) - ROOM / 2));
+        let count = |prefix| node.client().query::<Vec<String>>(&format!("KEYS {prefix}*")).len();
+        wait_until("evictions", || count("first:") < 800);
+        assert!(count("last:") > 950, "{policy}");
+    }
+}
+
+#[test]
+fn the_resident_size_stays_near_the_limit_as_values_change_size() {
+    const LIMIT: usize = 64 << 20;
+    let node = node().option("maxmemory", LIMIT).option("maxmemory-policy", "allkeys-lru").start();
+    let resident = || node.info("used_memory_rss").parse::<usize>().unwrap();
+    let at_start = resident();
+    for size in [3000, 50_000, 9000, 200_000] {
+        assert_eq!(fill(&node, &format!("{size}:"), 2 * LIMIT / size, size, ""), 0);
+    }
+    wait_until("freed pages to be given back", || resident() < at_start + LIMIT * 3 / 2);
+}
+
+#[test]
+fn values_that_are_large_in_bytes_or_members_are_freed_off_the_workers() {
+    let (node, members) = (node().start(), (0..200).map(|n| format!(" {n}")).collect::<String>());
+    node.call("SETRANGE long 5000000 x");
+    node.call(&format!("RPUSH many{members}"));
+    node.call("RPUSH few 1 2 3");
+    assert!(node.client().query::<usize>("MEMORY USAGE long") > 5_000_000);
+    assert_eq!(node.call("DEL few long many"), "3");
+    wait_eq("two values to be freed", "2", || node.info("lazyfreed_objects"));
+}
+
+#[test]
 fn with_nothing_to_evict_growth_is_refused_and_the_rest_works() {
     let node = node().start();
     node.ok("MSET a 1 b 2");

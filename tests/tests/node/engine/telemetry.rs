@@ -53,3 +53,14 @@ fn command_tells_clients_where_the_keys_are() {
     );
     assert_eq!(node.call("COMMAND GETKEYS RENAME a b"), "[a, b]");
 }
+
+#[test]
+fn a_slow_command_enters_the_latency_monitor_and_debug_needs_permission() {
+    assert!(node().start().call("DEBUG SLEEP 0").starts_with("-ERR DEBUG command not allowed"));
+    let node = node().option("enable-debug-command", "yes").start();
+    node.ok("CONFIG SET latency-monitor-threshold 20");
+    node.ok("DEBUG SLEEP 0.05");
+    let history: Vec<(u64, u64)> = node.client().query("LATENCY HISTORY command");
+    assert!(history.iter().any(|(_, millis)| *millis >= 50), "{history:?}");
+    assert_eq!(node.call("LATENCY RESET command"), "1");
+}
