@@ -25,6 +25,7 @@ bench:
 	cargo build --release --locked -p slotwise-node -p slotwise-tests
 	"$${CARGO_TARGET_DIR:-target}/release/bench" $(ARGS)
 	$(if $(ARGS),,cargo bench --locked -p slotwise-node -p slotwise-tests --bench threads)
+	$(if $(ARGS),,cargo run --release --locked -p slotwise-cluster --features simulator --example scale)
 
 fuzz:
 	cp Cargo.lock fuzz/
@@ -39,7 +40,7 @@ lint:
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
-	helm lint --strict charts/slotwise
+	helm lint --strict charts/slotwise --set podMonitor.enabled=true,prometheusRule.enabled=true
 	promtool test rules tests/alerts.yaml
 	hadolint Dockerfile
 	cd tests/clients && ruff check . && ruff format --check . && mypy && npm run lint

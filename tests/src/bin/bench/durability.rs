@@ -65,6 +65,12 @@ pub fn measure(report: &mut Report) -> Result<()> {
         thousands_per_second(plain(Server::Valkey), "*3\r\n$4\r\nWAIT\r\n$1\r\n1\r\n$1\r\n0\r\n")?;
     report.state("Pipelined SET with a replica, `durability async`", "k/s", unconfirmed);
     report.state("The same under `durability replicated`", "k/s", confirmed);
+    report.bound(
+        "A confirmed SET's time, against `async`'s",
+        "times",
+        2.0,
+        unconfirmed / confirmed,
+    );
     let micros = [confirmed, waiting].map(|rate| (1e3 / rate).into());
     report.compare(
         "Time for each confirmed SET, against Valkey with WAIT",

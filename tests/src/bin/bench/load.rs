@@ -1,6 +1,6 @@
 //! Fills a server, and drives it with `redis-benchmark`.
 
-use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
@@ -22,7 +22,7 @@ pub fn noise(len: usize, seed: usize) -> String {
     (0..len).map(|_| rng.alphanumeric()).collect()
 }
 
-/// Sends `count` commands in one pipeline. Each must have a one-line reply.
+/// Sends `count` commands in one pipeline. Each must answer with one line, or one short string.
 pub fn fill(node: &Node, count: usize, command: impl Fn(usize) -> String + Sync) -> Result<()> {
     let socket = TcpStream::connect(node.address())?;
     std::thread::scope(|threads| {
@@ -35,7 +35,9 @@ pub fn fill(node: &Node, count: usize, command: impl Fn(usize) -> String + Sync)
             }
             out.flush()
         });
-        for reply in BufReader::new(&socket).lines().take(count) {
+        let is_header =
+            |line: &io::Result<String>| line.as_ref().is_ok_and(|it| it.starts_with('$'));
+        for reply in BufReader::new(&socket).lines().filter(|line| !is_header(line)).take(count) {
             let reply = reply?;
             if reply.starts_with('-') {
                 socket.shutdown(std::net::Shutdown::Both)?;

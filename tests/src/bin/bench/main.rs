@@ -3,6 +3,7 @@
 //! `bench [GROUP…]` runs only those groups. `BENCH_CHART=file.svg` also draws the ratios.
 
 mod chart;
+mod complexity;
 mod durability;
 mod failover;
 mod load;
@@ -21,6 +22,7 @@ type Group = fn(&mut Report) -> Result<()>;
 const GROUPS: &[(&str, Group)] = &[
     ("strings", requests::strings),
     ("collections", requests::collections),
+    ("complexity", complexity::measure),
     ("memory", memory::per_key),
     ("snapshot", memory::during_snapshot),
     ("idle", memory::idle),

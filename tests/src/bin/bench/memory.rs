@@ -84,17 +84,13 @@ pub fn idle(report: &mut Report) -> Result<()> {
         let _open = (0..CONNECTIONS).map(connect).collect::<Result<Vec<_>>>()?;
         Ok(((resident(&node)? - before) / f64::from(1 << 20), share * 100.0))
     })?;
-    report.compare(
-        "10,000 idle connections",
-        "MiB",
-        None,
-        [our_memory.into(), their_memory.into()],
-    );
-    report.compare(
+    let beside = |value, theirs| Figure { value, detail: format!("Valkey: {theirs:.2}") };
+    report.bound("10,000 idle connections", "MiB", 100.0, beside(our_memory, their_memory));
+    report.bound(
         "An idle node with 1,000,000 keys",
         "% of a core",
-        None,
-        [our_time.into(), their_time.into()],
+        1.0,
+        beside(our_time, their_time),
     );
     Ok(())
 }

@@ -11,6 +11,7 @@ use crate::report::Report;
 use crate::requests::cost;
 use crate::subject::{plain, sole_owner};
 
+const LONGEST_PAUSE: f64 = 10.0;
 const KEYS: usize = 10 * MILLION;
 /// Small, so that the filling itself makes no other client wait.
 const BATCH: usize = 200;
@@ -64,10 +65,16 @@ pub fn measure(report: &mut Report) -> Result<()> {
         let workload =
             Workload { command: &command, requests: 2 * MILLION, pipeline: 32, spread: KEYS };
         report.state(&format!("{layout}: GET, pipelines of 32"), "µs", cost(&node, &workload)?);
-        report.state(&format!("{layout}: longest wait while they are added"), "ms", growth);
-        report.state(
+        report.bound(
+            &format!("{layout}: longest wait while they are added"),
+            "ms",
+            LONGEST_PAUSE,
+            growth,
+        );
+        report.bound(
             &format!("{layout}: longest wait in a snapshot"),
             "ms",
+            LONGEST_PAUSE,
             longest_wait(&node, &probe, || snapshot(&node))?,
         );
         let expiry = longest_wait(&node, &probe, || {
@@ -75,7 +82,12 @@ pub fn measure(report: &mut Report) -> Result<()> {
             wait_eq("the keys have expired", MILLION.to_string(), || node.info("expired_keys"));
             Ok(())
         })?;
-        report.state(&format!("{layout}: longest wait while a million expire"), "ms", expiry);
+        report.bound(
+            &format!("{layout}: longest wait while a million expire"),
+            "ms",
+            LONGEST_PAUSE,
+            expiry,
+        );
     }
     for (kind, verb, member) in [
         ("hash", "HSET big", " value"),

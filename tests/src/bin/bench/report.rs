@@ -44,8 +44,7 @@ impl Report {
         [ours, theirs]: [Figure; 2],
     ) {
         let ratio = ours.value / theirs.value;
-        let verdict = target
-            .map(|target| format!("{target}{}", if ratio <= target { "" } else { ", missed" }));
+        let verdict = target.map(|target| verdict(ratio, target, ""));
         let [ours, theirs] = [ours, theirs].map(|figure| cell(&figure, unit));
         println!("| {name} | {ours} | {theirs} | {ratio:.2} | {} |", verdict.unwrap_or_default());
         self.ratios.push(Ratio { name: name.into(), ratio, target });
@@ -55,6 +54,21 @@ impl Report {
     pub fn state(&mut self, name: &str, unit: &str, figure: impl Into<Figure>) {
         println!("| {name} | {} | | | |", cell(&figure.into(), unit));
     }
+
+    /// The same, for a figure that should not exceed `limit`.
+    pub fn bound(&mut self, name: &str, unit: &str, limit: f64, figure: impl Into<Figure>) {
+        let figure = figure.into();
+        println!(
+            "| {name} | {} | | | {} |",
+            cell(&figure, unit),
+            verdict(figure.value, limit, unit)
+        );
+    }
+}
+
+fn verdict(value: f64, limit: f64, unit: &str) -> String {
+    let target = format!("{limit} {unit}");
+    format!("{}{}", target.trim_end(), if value <= limit { "" } else { ", missed" })
 }
 
 fn cell(figure: &Figure, unit: &str) -> String {
