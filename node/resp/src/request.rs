@@ -194,23 +194,30 @@ fn bulk(input: &[u8], start: usize, limits: Limits) -> Result<Option<Range<usize
 /// A look at a request ahead of its turn.
 pub struct Preview<'a> {
     pub len: usize,
-    /// The word after the command's name, which is nearly always a key.
-    pub first_argument: Option<&'a [u8]>,
+    /// The word after the command's name, or for a script the word after the count of keys.
+    pub likely_key: Option<&'a [u8]>,
 }
 
 /// `None` unless `input` starts with a whole, short, well-formed array.
 pub fn preview(input: &[u8]) -> Option<Preview<'_>> {
     let (count, mut len) = header(input, 0, ProtocolError::CountLineTooLong).ok()??;
     let count = count.filter(|count| input[0] == b'*' && *count <= WORDS_ON_STACK as i64)?;
-    let mut first_argument = None;
+    let (mut likely_key, mut key_index) = (None, 1);
     for index in 0..count {
         let word = bulk(input, len, Limits::TRUSTED).ok()??;
         len = word.end + 2;
-        if index == 1 {
-            first_argument = Some(&input[word]);
+        if index == key_index {
+            likely_key = Some(&input[word]);
+        } else if index == 0 && runs_a_script(&input[word]) {
+            key_index = 3;
         }
     }
-    Some(Preview { len, first_argument })
+    Some(Preview { len, likely_key })
+}
+
+fn runs_a_script(name: &[u8]) -> bool {
+    name.first_chunk::<4>()
+        .is_some_and(|start| matches!(&start.map(|byte| byte | 0x20), b"eval" | b"fcal"))
 }
 
 /// A request that outlives the buffer it arrived in.

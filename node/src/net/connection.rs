@@ -388,7 +388,7 @@ pub(super) fn prefetch(node: &Node, input: &[u8]) -> usize {
     for _ in 0..PREFETCHED {
         let Some(request) = preview(&input[len..]) else { break };
         len += request.len;
-        if let Some(key) = request.first_argument {
+        if let Some(key) = request.likely_key {
             (keys[found], found) = (key, found + 1);
         }
     }

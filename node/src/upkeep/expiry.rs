@@ -8,6 +8,10 @@ use crate::config::Config;
 use crate::engine::Db;
 use crate::node::Node;
 
+/// A slot's lock is not fair, so its waiters get no turn unless the sweep rests now and then.
+const STRETCH: Duration = Duration::from_millis(1);
+const REST: Duration = Duration::from_micros(100);
+
 /// Goes round the slots that may hold an expired key, one segment for each turn of a slot's lock.
 #[derive(Default)]
 pub struct Sweeper {
@@ -29,7 +33,12 @@ impl Sweeper {
             (self.next_slot..SlotId::COUNT).chain(0..self.next_slot).filter_map(SlotId::new);
         for id in round.filter(|id| node.keyspace.next_expiry(*id) < now) {
             let mut unfinished = !node.keyspace.summary(id).is_hidden();
+            let mut rested = Instant::now();
             while unfinished {
+                if rested.elapsed() > STRETCH {
+                    std::thread::sleep(REST);
+                    rested = Instant::now();
+                }
                 let step = Db::with_slot(node, id, |db| sweep_segment(db, id));
                 (seen, removed, unfinished) =
                     (seen + step.seen, removed + step.removed, step.unfinished);

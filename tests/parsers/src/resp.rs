@@ -51,7 +51,10 @@ fn check_requests(input: &[u8]) -> bool {
     }
     let (requests, error) = read(input, input.len(), Limits::TRUSTED);
     if let Some(ahead) = preview(input) {
-        assert_eq!(ahead.first_argument, requests[0].get(1).map(Vec::as_slice));
+        let word = |index: usize| requests[0].get(index).map(Vec::as_slice);
+        let name = word(0).unwrap_or_default().to_ascii_lowercase();
+        let is_script = name.starts_with(b"eval") || name.starts_with(b"fcal");
+        assert_eq!(ahead.likely_key, word(if is_script { 3 } else { 1 }));
     }
     let mut encoded = Vec::new();
     requests.iter().for_each(|words| encode_request(&mut encoded, words));
