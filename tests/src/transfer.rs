@@ -45,6 +45,21 @@ impl Transfer {
         self.process.signal(Signal::INT);
     }
 
+    /// Waits for it to succeed, and gives the most memory that it was seen to have had, in KiB.
+    #[track_caller]
+    pub fn peak_memory(mut self) -> usize {
+        let (path, mut peak) = (format!("/proc/{}/status", self.process.pid()), 0);
+        wait_until("the command to end", || {
+            let status = std::fs::read_to_string(&path).unwrap_or_default();
+            let line = status.lines().find(|line| line.starts_with("VmHWM"));
+            peak =
+                line.and_then(|line| line.split_whitespace().nth(1)?.parse().ok()).unwrap_or(peak);
+            self.process.exit_status().is_some()
+        });
+        self.success();
+        peak
+    }
+
     /// Waits for it to succeed, and gives its output.
     #[track_caller]
     pub fn success(mut self) -> String {

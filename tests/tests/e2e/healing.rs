@@ -70,7 +70,8 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     let (loaded, writer) = (cluster.load(10_000), cluster.writer("key:"));
     let master = [cluster.pod_with_role(0, "master")];
     // A claim that is restored by hand has no labels.
-    sandbox.kubectl(&format!("label pvc data-{} app.kubernetes.io/instance-", master[0].name));
+    let unlabel = "app.kubernetes.io/name- app.kubernetes.io/instance-";
+    sandbox.kubectl(&format!("label pvc data-{} {unlabel}", master[0].name));
     sandbox.let_the_operator_look(&cluster);
     assert!(sandbox.kubectl("get pvc -l app.kubernetes.io/instance").contains(&master[0].name));
     destroy_with_volumes(&cluster, &master);

@@ -214,3 +214,22 @@ fn a_backup_waits_out_a_failover() {
     import(folder.path(), &target, "").success();
     Contents::of([&target]).assert_same_as(&expected, "restored");
 }
+
+#[test]
+fn a_backup_and_an_import_hold_far_less_than_the_data() {
+    let plain = Node::slotwise().option("rdbcompression", "no");
+    let (source, target, folder) = (plain.start(), plain.start(), Folder::create());
+    let (mut client, value) = (source.client(), "x".repeat(500_000));
+    for number in 0..300 {
+        client.call_args(&["SET", &format!("key:{number}"), &value]);
+        client.call_args(&["RPUSH", "list", &value]);
+    }
+    let bound = 1..120 << 10;
+    let peak = backup(&source, folder.path(), "").peak_memory();
+    assert!(bound.contains(&peak), "the backup took {peak} KiB");
+    let shard = children(folder.path())[0].join("shard-0.rdb");
+    assert!(fs::metadata(shard).unwrap().len() > 300_000_000);
+    let peak = import(folder.path(), &target, "").peak_memory();
+    assert!(bound.contains(&peak), "the import took {peak} KiB");
+    assert_eq!([target.call("DBSIZE"), target.call("LLEN list")], ["301", "300"]);
+}
