@@ -59,6 +59,7 @@ jobs:
       - run: make lint
       - run: shellcheck .ci/run
       - run: make test
+      - run: SLOTWISE_SIM_SEEDS=200..2000 cargo test --locked --workspace --lib sim::tests::seeds
       - run: make interop
         env:
           RDB_SAMPLES: ${{ runner.temp }}/peers/rdb/cases
