@@ -63,7 +63,7 @@ impl Handle {
     ) -> Result<Option<PauseEnd>, Error> {
         let routes = self.routes.load();
         let (slot, caller) = (request.slot, request.caller);
-        let (code, owner) = match request.judge(&routes) {
+        let (code, owner) = match request.judge(node, &routes) {
             Verdict::Serve if routes.waiting.contains(bus_slot(slot)) => {
                 // A script may finish in its own slot, but not stray into one that is leaving.
                 let is_half_done = caller == Caller::Script { has_written: true };
@@ -133,7 +133,7 @@ struct Request<'a> {
 }
 
 impl Request<'_> {
-    fn judge<'r>(&mut self, routes: &'r Routes) -> Verdict<'r> {
+    fn judge<'r>(&mut self, node: &Node, routes: &'r Routes) -> Verdict<'r> {
         let (view, slot) = (&routes.view, bus_slot(self.slot));
         let Some(owner) = view.owner(slot) else { return Verdict::Refuse(UNSERVED) };
         if let Err(error) = self.check_up(routes) {
@@ -151,7 +151,9 @@ impl Request<'_> {
             let torn = keys.several && keys.missing && self.caller != Caller::Waiter;
             return if torn { Verdict::Refuse(TRY_AGAIN) } else { Verdict::Serve };
         }
-        let has_copy = routes.myself().is_some_and(|myself| myself.has_copy);
+        // A replica that lags may still hide a part of the slot, or what an abandoned import left.
+        let has_copy = routes.myself().is_some_and(|myself| myself.has_copy)
+            && !node.keyspace.summary(self.slot).is_hidden();
         let reads_here = self.client.readonly && has_copy && !self.writes();
         if view.role == (Role::Replica { master: owner.info.id })
             && (reads_here || self.is_channel())

@@ -156,6 +156,8 @@ fn confirm(cx: &mut Context, question: &[u8]) -> Outcome {
         return Err(Error::new("This node is not the master of that history"));
     }
     cx.client.exposure.add(offset, 0);
+    // With no replica in sync, only this node's file keeps what the asker is about to show.
+    cx.client.last_seen = cx.client.last_seen.max(offset);
     cx.out.ok();
     Ok(())
 }

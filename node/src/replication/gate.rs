@@ -69,7 +69,8 @@ struct Ledger {
     /// Kept for replies that were confirmed just before it ended.
     last_term: Term,
     is_replica: bool,
-    is_configured: bool,
+    /// False until the options are read, so that what was loaded from disk counts as unconfirmed.
+    is_async: bool,
     min_replicas: usize,
     /// `None` unless the cluster's view has this node as a master.
     rule: Option<Acknowledge>,
@@ -88,7 +89,7 @@ impl Ledger {
     fn holds(&self) -> bool {
         match &self.rule {
             Some(rule) => *rule != Acknowledge::AtOnce,
-            None => self.is_configured,
+            None => !self.is_async,
         }
     }
 
@@ -221,7 +222,7 @@ impl Gate {
 
     pub(super) fn configure(&self, node: &Node, config: &Config) {
         self.change(node, |ledger| {
-            ledger.is_configured = config.durability == Durability::Replicated;
+            ledger.is_async = config.durability == Durability::Async;
             ledger.min_replicas = config.min_replicas_to_write;
         });
     }
@@ -260,8 +261,7 @@ mod tests {
 
     /// A master that began to lead at offset 100.
     fn master(awaited: &[NodeId]) -> Ledger {
-        let mut ledger =
-            Ledger { is_configured: true, rule: awaiting(awaited), ..Ledger::default() };
+        let mut ledger = Ledger { rule: awaiting(awaited), ..Ledger::default() };
         ledger.begin_term(false, 100);
         ledger
     }
@@ -275,6 +275,14 @@ mod tests {
     fn confirm(ledger: &mut Ledger, replica: NodeId, offset: Offset) {
         ledger.confirmations.insert(replica, offset);
         ledger.advance(200);
+    }
+
+    /// A master that crashed may load writes that no replica has, and then become a replica.
+    #[test]
+    fn what_was_loaded_from_disk_is_not_shown_before_the_node_has_a_role() {
+        let mut ledger = Ledger::default();
+        ledger.advance(200);
+        assert_eq!(ledger.verdict(Exposure { term: 0, ..exposure(150, 0) }), None);
     }
 
     #[test]
