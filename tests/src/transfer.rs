@@ -4,7 +4,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::{Folder, Node, Process, own_binary, wait_until};
+use crate::{Folder, Node, PATIENCE, Process, own_binary, wait_until, wait_within};
 
 pub struct Transfer {
     process: Process,
@@ -49,12 +49,13 @@ impl Transfer {
     #[track_caller]
     pub fn peak_memory(mut self) -> usize {
         let (path, mut peak) = (format!("/proc/{}/status", self.process.pid()), 0);
-        wait_until("the command to end", || {
+        // Hundreds of megabytes take a debug build on a busy machine minutes.
+        wait_within(5 * PATIENCE, "the command to end", || {
             let status = std::fs::read_to_string(&path).unwrap_or_default();
             let line = status.lines().find(|line| line.starts_with("VmHWM"));
             peak =
                 line.and_then(|line| line.split_whitespace().nth(1)?.parse().ok()).unwrap_or(peak);
-            self.process.exit_status().is_some()
+            self.process.exit_status().ok_or_else(|| "it still runs".to_owned())
         });
         self.success();
         peak
