@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, iter};
 
 use super::kinds::plain_text;
-use super::syntax::{is_comment, lines, quote, split_words};
+use super::syntax::{is_comment, is_utf16, lines, quote, split_words};
 use super::{Config, OptionFlags, OptionSpec, Secret, UserLine, find_option};
 use crate::glob;
 
@@ -140,7 +140,7 @@ impl Loader {
     }
 
     fn load_text(&mut self, text: &[u8], source: &str) -> Result<(), LoadError> {
-        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..] = text {
+        if is_utf16(text) {
             return Err(LoadError::new(source, "it seems to be UTF-16; save it as UTF-8"));
         }
         for (number, line) in iter::zip(1.., lines(text)).filter(|(_, line)| !is_comment(line)) {

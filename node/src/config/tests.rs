@@ -185,6 +185,16 @@ fn a_rewrite_keeps_comments_and_outranks_included_files() {
     assert_eq!(Config::from_text(&new).unwrap(), config);
 }
 
+#[test]
+fn a_comment_that_a_rewrite_moves_to_the_top_stays_a_comment() {
+    for old in ["user ann on\n# one\rtwo", "user ann on\n#\0", "\u{feff}#\0"] {
+        let mut config = Config::from_text(old).unwrap();
+        config.directives.users.clear();
+        let new = rewrite(old.as_bytes(), &config, &[]).unwrap();
+        assert_eq!(Config::from_text(&new).unwrap(), config, "{old:?}");
+    }
+}
+
 fn any_value() -> impl Strategy<Value = Vec<u8>> {
     prop_oneof![
         any::<Vec<u8>>(),
