@@ -101,7 +101,10 @@ impl Screen {
             self.show_ready(manifest, observation, &plan.report);
         } else {
             self.shown_topology = None;
-            self.show_progress(&plan.report);
+            // Here a step starts its nodes at once, so their absence is no news.
+            if plan.report.ready.reason != Reason::WaitingForPods || plan.platform.is_empty() {
+                self.show_progress(&plan.report);
+            }
         }
     }
 
