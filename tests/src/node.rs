@@ -32,6 +32,7 @@ pub struct NodeBuilder {
     server: Server,
     options: Vec<(String, String)>,
     files: Vec<(PathBuf, Vec<u8>)>,
+    trace: Option<(PathBuf, String)>,
 }
 
 impl NodeBuilder {
@@ -49,6 +50,12 @@ impl NodeBuilder {
     /// Puts a file in the node's data folder before it first starts.
     pub fn file(mut self, name: &str, content: impl Into<Vec<u8>>) -> Self {
         self.files.push((name.into(), content.into()));
+        self
+    }
+
+    /// Runs it under `strace`, which logs or fails the calls on one file in the data folder.
+    pub fn traced(mut self, file: &str, expression: &str) -> Self {
+        self.trace = Some((file.into(), expression.into()));
         self
     }
 
@@ -83,8 +90,15 @@ impl NodeBuilder {
     }
 
     fn launch(&self, folder: &Folder, port: &Port) -> Process {
+        let data = folder.path().join("data");
         let mut command = Command::new(self.server.program());
-        command.arg("--dir").arg(folder.path().join("data"));
+        if let Some((file, expression)) = &self.trace {
+            command = Command::new(tool("strace"));
+            // With `--daemonize`, the node is still the child that signals reach.
+            command.args(["--daemonize", "--follow-forks", "-e", expression, "--trace-path"]);
+            command.arg(data.join(file)).arg(self.server.program());
+        }
+        command.arg("--dir").arg(data);
         if self.get("port").is_none() {
             command.args(["--port", &port.to_string()]);
         }
@@ -111,7 +125,7 @@ pub struct Node {
 impl Node {
     /// A plain server on loopback, with no save points and no delay before a full sync.
     pub fn builder(server: Server) -> NodeBuilder {
-        let builder = NodeBuilder { server, options: Vec::new(), files: Vec::new() }
+        let builder = NodeBuilder { server, options: Vec::new(), files: Vec::new(), trace: None }
             .option("bind", Ipv4Addr::LOCALHOST)
             .option("save", "");
         match server {

@@ -14,3 +14,4 @@ mod rdb_samples;
 mod redis_cli;
 mod replication;
 mod s3;
+mod syncs;

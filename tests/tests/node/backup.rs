@@ -155,6 +155,20 @@ fn a_file_saved_in_the_middle_of_a_slot_import_is_refused() {
 }
 
 #[test]
+fn a_key_of_a_modules_type_stops_an_import_or_is_listed() {
+    let (target, folder) = (Node::slotwise().start(), Folder::create());
+    let (file, json_type) = (folder.path().join("dump.rdb"), 0x45e2_5238_df91_2c03_u64);
+    let rest = b"\x05\x02{}\0\0\x01k\x01v\xff\0\0\0\0\0\0\0\0";
+    fs::write(&file, [&b"REDIS0010\x07\x01m\x81"[..], &json_type.to_be_bytes(), rest].concat())
+        .unwrap();
+    let complaint = "key \"m\" has the module type ReJSON-RL";
+    import(&file, &target, "").failure(complaint);
+    assert_eq!(target.call("DBSIZE"), "0");
+    assert!(import(&file, &target, "--skip-unsupported").success().contains(complaint));
+    assert_eq!(target.call("KEYS *"), "[k]");
+}
+
+#[test]
 fn keep_counts_only_complete_backups_and_deletes_only_its_own_files() {
     let (source, folder) = (Node::slotwise().start(), Folder::create());
     let plant = |name: &str, file: &str| {

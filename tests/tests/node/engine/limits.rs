@@ -105,6 +105,21 @@ fn a_subscriber_that_does_not_read_is_dropped() {
 }
 
 #[test]
+fn beyond_maxmemory_clients_the_largest_client_goes_unless_it_is_exempt() {
+    let node = node().option("maxmemory-clients", "2mb").start();
+    let [mut small, mut exempt, mut large] = [(); 3].map(|()| node.client());
+    exempt.ok("CLIENT NO-EVICT on");
+    for (client, bytes) in [(&mut small, 1000), (&mut exempt, 4 * ROOM), (&mut large, 3 * ROOM)] {
+        client.ok("MULTI");
+        // The large one may be closed before it has its reply.
+        let _ = client.try_call(&format!("SET key {}", "x".repeat(bytes)));
+    }
+    wait_eq("an eviction", "1", || node.info("evicted_clients"));
+    assert!(large.try_receive().is_err_and(|error| !error.is_timeout()));
+    assert_eq!([small.call("EXEC"), exempt.call("EXEC")], ["[OK]", "[OK]"]);
+}
+
+#[test]
 fn a_client_beyond_maxclients_is_told_so() {
     let node = node().start();
     let mut only = node.client();

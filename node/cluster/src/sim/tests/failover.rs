@@ -58,6 +58,28 @@ fn the_replica_with_the_most_data_wins() {
 }
 
 #[test]
+fn after_a_vote_a_second_replica_waits_twice_the_timeout() {
+    let (first, second) = (3, 6);
+    let mut sim = Sim::formed(7, &config(), 3, 2);
+    sim.set_writing(true);
+    sim.run_for(1_000);
+    sim.set_stalled(second, true);
+    sim.run_for(1_000);
+    sim.freeze(0);
+    let epoch_at = |sim: &Sim, host| sim.view(host).unwrap().current_epoch;
+    let epoch = epoch_at(&sim, first);
+    let has_stood = (0..LIMIT).any(|_| {
+        sim.run_for(1);
+        epoch_at(&sim, first) > epoch
+    });
+    assert!(has_stood);
+    // Its requests are on their way, and it never reads the votes.
+    sim.freeze(first);
+    let took = sim.require("the second serves", LIMIT, |sim| sim.serves(second, Slot::FIRST));
+    assert!((2 * TIMEOUT..4 * TIMEOUT).contains(&took), "{took}");
+}
+
+#[test]
 fn shards_that_fail_together_do_not_starve_each_other() {
     let mut sim = Sim::formed(7, &config(), 7, 1);
     (0..3).for_each(|master| sim.crash(master, Loss::Nothing));
