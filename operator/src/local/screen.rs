@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use slotwise_plan::{Member, Observation, Plan, Reason, Report, Role};
@@ -14,6 +14,8 @@ use crate::nodes::StepFailure;
 
 const SPINNER: &str = "{spinner} {wide_msg}";
 const BAR: &str = "{spinner} Resharding [{wide_bar}] {pos}/{len} slots";
+/// Until then, a node that does not answer yet is no news.
+const USUAL_START: Duration = Duration::from_secs(3);
 
 pub struct Screen {
     file: PathBuf,
@@ -25,6 +27,7 @@ pub struct Screen {
     shown_topology: Option<String>,
     /// What has been said since the cluster was last ready.
     said: BTreeSet<String>,
+    lacks_nodes_since: Option<Instant>,
 }
 
 impl Screen {
@@ -36,6 +39,7 @@ impl Screen {
             slots_planned: 0,
             shown_topology: None,
             said: BTreeSet::new(),
+            lacks_nodes_since: None,
         }
     }
 
@@ -97,12 +101,14 @@ impl Screen {
                 notice.message
             ));
         }
+        let lacks_nodes = plan.report.ready.reason == Reason::WaitingForPods;
+        self.lacks_nodes_since =
+            lacks_nodes.then(|| self.lacks_nodes_since.unwrap_or_else(Instant::now));
         if plan.report.ready.holds {
             self.show_ready(manifest, observation, &plan.report);
         } else {
             self.shown_topology = None;
-            // Here a step starts its nodes at once, so their absence is no news.
-            if plan.report.ready.reason != Reason::WaitingForPods || plan.platform.is_empty() {
+            if self.lacks_nodes_since.is_none_or(|since| since.elapsed() > USUAL_START) {
                 self.show_progress(&plan.report);
             }
         }
