@@ -14,6 +14,10 @@ const RESERVED_FILES: u64 = 128;
 /// Returns only if the node cannot start; a running node ends through [`shutdown`].
 pub fn run(config: Config) -> anyhow::Result<()> {
     supervision::detach_if_asked(&config).context("cannot daemonize")?;
+    if config.disable_thp {
+        // Some sandboxes refuse it, and the limit is kept with huge pages too.
+        let _ = crate::memory::disable_huge_pages();
+    }
     let member = config.cluster_enabled.then(|| cluster::Prepared::open(&config));
     let (cluster, bus) = member.transpose()?.unzip();
     let node = Node::new(config, cluster)?;

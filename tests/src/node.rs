@@ -173,6 +173,29 @@ impl Node {
         self.process.pid()
     }
 
+    /// A number from `/proc/PID/status`, such as `Threads`.
+    #[track_caller]
+    pub fn process_status(&self, field: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap_or_default();
+        let value = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        let number = value.and_then(|value| value.split_whitespace().next()?.parse().ok());
+        number.unwrap_or_else(|| panic!("the process has no {field}; has it ended?"))
+    }
+
+    /// In bytes, as the kernel counts it.
+    pub fn resident(&self) -> usize {
+        self.process_status("VmRSS") << 10
+    }
+
+    /// The most that was resident since the start, or since [`Self::reset_peak_resident`].
+    pub fn peak_resident(&self) -> usize {
+        self.process_status("VmHWM") << 10
+    }
+
+    pub fn reset_peak_resident(&self) {
+        fs::write(format!("/proc/{}/clear_refs", self.pid()), "5").expect("the process runs");
+    }
+
     /// Everything that the node has printed, across restarts.
     pub fn log(&self) -> String {
         self.process.log()

@@ -36,7 +36,8 @@ fn usage(cx: &mut Context, args: Args) -> Outcome {
 }
 
 fn purge(cx: &mut Context, _: Args) -> Outcome {
-    cx.node.workers.release_unused_memory(true);
+    cx.node.workers.flush_allocator_caches();
+    memory::jemalloc::purge();
     cx.out.ok();
     Ok(())
 }

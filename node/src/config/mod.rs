@@ -28,6 +28,8 @@ pub use rewrite::{replace_file, rewrite};
 pub use syntax::{lines, quote};
 pub use values::*;
 
+use crate::memory::cgroup::Cgroup;
+
 /// What a configuration holds besides the options that have a field.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Directives {
@@ -77,8 +79,23 @@ impl Config {
 
     pub fn worker_threads(&self) -> usize {
         match self.threads {
-            0 => std::thread::available_parallelism().map_or(1, usize::from),
+            0 => automatic_threads(
+                std::thread::available_parallelism().map_or(1, usize::from),
+                self.memory_limit_in(&Cgroup::of_this_process()),
+            ),
             threads => threads,
         }
     }
+
+    /// The kernel enforces the cgroup's limit, so `memory-limit` can only lower it.
+    pub fn memory_limit_in(&self, cgroup: &Cgroup) -> Option<usize> {
+        Some(self.memory_limit).filter(|limit| *limit > 0).into_iter().chain(cgroup.limit()).min()
+    }
+}
+
+/// A worker's stack, allocator cache and interpreter take up to about 1 MiB, so they all stay
+/// within 3% of the limit.
+fn automatic_threads(cpus: usize, memory_limit: Option<usize>) -> usize {
+    const MEMORY_PER_THREAD: usize = 32 << 20;
+    memory_limit.map_or(cpus, |limit| cpus.min(limit / MEMORY_PER_THREAD)).clamp(1, 256)
 }

@@ -242,3 +242,9 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn automatic_threads_are_bounded_by_memory_as_well_as_by_cpus() {
+    let limits = [None, Some(16 << 20), Some(256 << 20), Some(1 << 40)];
+    assert_eq!(limits.map(|limit| super::automatic_threads(64, limit)), [64, 1, 8, 64]);
+}

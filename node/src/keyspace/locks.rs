@@ -30,6 +30,8 @@ impl Scope {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Patience {
+    /// For upkeep, which has other slots to work on.
+    None,
     /// For a worker, which has other connections to serve.
     Brief,
     Unlimited,
@@ -67,12 +69,14 @@ impl Locks {
         let keyspace = self.keyspace;
         if wide {
             self.hold_wide(match patience {
+                Patience::None => keyspace.wide.try_lock().ok_or(Contended)?,
                 Patience::Brief => keyspace.wide.try_lock_for(BRIEFLY).ok_or(Contended)?,
                 Patience::Unlimited => lock_patiently(&keyspace.wide),
             });
         }
         if let Some(id) = slot {
             let guard = match patience {
+                Patience::None => keyspace.try_lock(id).ok_or(Contended)?,
                 Patience::Brief => keyspace.lock_briefly(id).ok_or(Contended)?,
                 Patience::Unlimited => keyspace.lock(id),
             };

@@ -138,6 +138,12 @@ impl Keyspace {
         self.guard(id, lock_patiently(&self.cells[id.index()].slot))
     }
 
+    /// `None` if the slot is in use. It never waits, so other slots may be held.
+    #[inline]
+    pub fn try_lock(&'static self, id: SlotId) -> Option<SlotGuard> {
+        Some(self.guard(id, self.cells[id.index()].slot.try_lock()?))
+    }
+
     #[inline]
     fn lock_briefly(&'static self, id: SlotId) -> Option<SlotGuard> {
         Some(self.guard(id, self.cells[id.index()].slot.try_lock_for(BRIEFLY)?))

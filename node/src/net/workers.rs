@@ -76,10 +76,10 @@ impl Workers {
         self.workers.iter().map(|worker| worker.connections.load(Relaxed)).sum()
     }
 
-    /// What one thread frees goes back to the thread that allocated it, which may be idle.
-    pub fn release_unused_memory(&self, force: bool) {
+    /// Has each worker give back the free blocks that it keeps for itself.
+    pub fn flush_allocator_caches(&self) {
         for worker in &self.workers {
-            worker.runtime.spawn(async move { crate::memory::release_unused(force) });
+            worker.runtime.spawn(async { crate::memory::jemalloc::flush_thread_cache() });
         }
     }
 }

@@ -39,12 +39,12 @@ struct State {
 /// Bytes over the limit. Replicas have none: they hold what their master holds.
 fn excess(node: &Node, config: &Config) -> u64 {
     if config.maxmemory == 0
-        || crate::memory::used_at_most() <= config.maxmemory
+        || crate::memory::used_at_most() as u64 <= config.maxmemory
         || node.status.is_replica()
     {
         return 0;
     }
-    match (crate::memory::used() as u64).saturating_sub(config.maxmemory) {
+    match (crate::memory::data() as u64).saturating_sub(config.maxmemory) {
         0 => 0,
         excess => excess.saturating_sub(node.log.memory_beyond_backlog() as u64),
     }

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 pub use eviction::{Evictor, make_room};
 
+use crate::config::Config;
+use crate::memory::{self, cgroup::Cgroup};
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -15,6 +17,8 @@ const TICKS_PER_SECOND: u64 = 10;
 
 pub fn start(node: &'static Node) -> std::io::Result<()> {
     let mut sweeper = expiry::Sweeper::default();
+    let cgroup = Cgroup::of_this_process();
+    follow_limit(&cgroup, &node.config.load());
     let run = move || {
         for tick in 0u64.. {
             std::thread::sleep(TICK);
@@ -23,13 +27,18 @@ pub fn start(node: &'static Node) -> std::io::Result<()> {
             eviction::catch_up(node, &config);
             clients::trim_tracking(node, &config);
             clients::enforce_memory_limit(node, &config);
-            crate::memory::peak();
+            memory::peak();
+            follow_limit(&cgroup, &config);
+            memory::jemalloc::decay();
             if tick.is_multiple_of(TICKS_PER_SECOND) {
                 clients::close_idle(node, &config);
-                node.workers.release_unused_memory(false);
                 node.rates.sample(node);
             }
         }
     };
     crate::vital::spawn("upkeep", run)
+}
+
+fn follow_limit(cgroup: &Cgroup, config: &Config) {
+    memory::set_limit(config.memory_limit_in(cgroup));
 }

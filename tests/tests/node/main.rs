@@ -14,6 +14,7 @@ mod import;
 mod large_collections;
 mod limits;
 mod local;
+mod memory;
 mod migration;
 mod release;
 mod replication;

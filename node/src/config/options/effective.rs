@@ -32,7 +32,7 @@ effective_options! {
         timeout: Duration = "timeout", "0", Seconds(0);
     }
     "Process" {
-        /// Worker threads; 0 for one for each CPU that the process may use.
+        /// Worker threads; 0 for one for each CPU that the process may use, but at most one for each 32 MiB of `memory-limit`.
         threads: usize = "threads", "0", Integer(0, 256), RESTART;
         /// The folder of the node's files.
         dir: PathBuf = "dir", ".", Text, RESTART, PROTECTED;
@@ -125,7 +125,9 @@ effective_options! {
         lua_memory_limit: usize = "lua-memory-limit", "1073741824", Memory(1 << 20);
     }
     "Memory" {
-        /// The memory limit; 0 for none.
+        /// What the process's resident size never passes; 0 for the limit of its cgroup, if any.
+        memory_limit: usize = "memory-limit", "0", Memory(0);
+        /// The most memory for data; 0 for as much as `memory-limit` leaves room for.
         maxmemory: u64 = "maxmemory", "0", Memory(0);
         /// What to evict at the limit: `noeviction`, `allkeys-` or `volatile-` with `lru`, `lfu` or `random`, or `volatile-ttl`.
         maxmemory_policy: MaxmemoryPolicy = "maxmemory-policy", "noeviction", Choice;
@@ -139,6 +141,8 @@ effective_options! {
         lfu_decay_time: u32 = "lfu-decay-time", "1", COUNT;
         /// The effort spent on finding expired keys, from 1 to 10.
         active_expire_effort: u32 = "active-expire-effort", "1", Integer(1, 10);
+        /// Keep the process from using transparent huge pages, which inflate its resident size.
+        disable_thp: bool = "disable-thp", "yes", YesNo, RESTART;
         /// The size at which a HyperLogLog becomes dense.
         hll_sparse_max_bytes: usize = "hll-sparse-max-bytes", "3000", Memory(0);
         /// The most entries in a block of a stream, the unit of approximate trimming; 0 for no limit.

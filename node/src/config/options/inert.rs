@@ -43,7 +43,6 @@ fieldless_options! { Inert:
         "activerehashing": bool = "yes", YesNo;
     }
     "The node never forks for a snapshot." {
-        "disable-thp": bool = "yes", YesNo, RESTART;
         "ignore-warnings": String = "", Text, WORDS;
     }
     "Each replica is streamed its own snapshot at once." {

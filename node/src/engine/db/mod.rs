@@ -97,6 +97,18 @@ impl Db {
         Self::in_background(node, Some(slot), work)
     }
 
+    /// The same, unless the slot is in use.
+    pub fn try_with_slot<R>(
+        node: &'static Node,
+        slot: SlotId,
+        work: impl FnOnce(&mut Self) -> R,
+    ) -> Option<R> {
+        let config = node.config.load();
+        let mut db = Self::new(node, &config, node.stats.background(), crate::clock::now());
+        db.locks.acquire(Some(slot), false, Patience::None).ok()?;
+        Some(db.finish(&config, work))
+    }
+
     /// The same with the node-wide lock, for work on any slots.
     pub fn with_any_slots<R>(node: &'static Node, work: impl FnOnce(&mut Self) -> R) -> R {
         Self::in_background(node, None, work)
@@ -111,11 +123,15 @@ impl Db {
         let mut db = Self::new(node, &config, node.stats.background(), crate::clock::now());
         // Unlimited patience never gives up.
         let _ = db.locks.acquire(slot, slot.is_none(), Patience::Unlimited);
-        let result = work(&mut db);
-        db.commit();
-        super::blocking::serve(node, &config, &mut db);
-        if db.logged > 0 {
-            node.log.wake_readers();
+        db.finish(&config, work)
+    }
+
+    fn finish<R>(&mut self, config: &Config, work: impl FnOnce(&mut Self) -> R) -> R {
+        let result = work(self);
+        self.commit();
+        super::blocking::serve(self.node, config, self);
+        if self.logged > 0 {
+            self.node.log.wake_readers();
         }
         result
     }

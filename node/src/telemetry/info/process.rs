@@ -103,7 +103,7 @@ pub fn memory(node: &'static Node, fields: &mut Fields) {
     fields.add("number_of_cached_scripts", lua.scripts);
     fields.add("number_of_functions", lua.functions);
     fields.add("number_of_libraries", lua.libraries);
-    fields.add("mem_allocator", "mimalloc");
+    fields.add("mem_allocator", "jemalloc");
     fields.add("lazyfree_pending_objects", node.reaper.pending());
     fields.add("lazyfreed_objects", node.reaper.freed());
 }

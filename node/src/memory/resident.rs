@@ -1,0 +1,30 @@
+//! What the system says of this process's memory.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
+
+/// Kept open, so that a reading costs one system call and works with no file descriptor left.
+static STATM: LazyLock<Option<File>> = LazyLock::new(|| File::open("/proc/self/statm").ok());
+
+/// The resident size in bytes. Where the system has no `/proc`, it is the allocator's estimate.
+pub fn resident() -> usize {
+    from_proc().unwrap_or_else(|| {
+        let stats = super::jemalloc::Stats::read();
+        super::used() + stats.resident.saturating_sub(stats.allocated)
+    })
+}
+
+fn from_proc() -> Option<usize> {
+    let mut line = [0; 160];
+    let length = STATM.as_ref()?.read_at(&mut line, 0).ok()?;
+    let pages: usize = str::from_utf8(&line[..length]).ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size())
+}
+
+/// With transparent huge pages, one used byte of a stack or a slab can make 2 MiB resident.
+pub fn disable_huge_pages() -> std::io::Result<()> {
+    #[cfg(target_os = "linux")]
+    rustix::thread::disable_transparent_huge_pages(true)?;
+    Ok(())
+}

@@ -1,0 +1,3 @@
+//! A node stays inside its memory limit.
+
+mod limit;
