@@ -7,11 +7,11 @@
 
 use std::alloc::{self, Layout};
 use std::fmt;
-use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use crate::{Keyed, Usage, Value, ValueRef};
+use crate::sharing::{self, Footprint, block_size};
+use crate::{Keyed, Loan, StoredString, Usage, Value, ValueRef};
 
 /// Milliseconds since 1970.
 pub type UnixMillis = u64;
@@ -21,13 +21,15 @@ const MAX_INLINE: usize = 2048;
 const ALIGN: usize = 8;
 const HAS_EXPIRY: u32 = 1 << 31;
 const INLINE: u32 = 1 << 30;
-const FLAGS: u32 = HAS_EXPIRY | INLINE;
+/// A snapshot's copy: it counts as retained, and only borrows what it shares.
+const LENT: u32 = 1 << 29;
+const FLAGS: u32 = HAS_EXPIRY | INLINE | LENT;
 const _: () = assert!(align_of::<Value>() <= ALIGN && size_of::<Header>() == ALIGN);
 const _: () = assert!(MAX_INLINE <= u16::MAX as usize);
 
 #[repr(C)]
 struct Header {
-    /// The flags, which never change, and the [`Usage`], which reads update.
+    /// The flags, which never change once the entry is handed out, and the [`Usage`], which reads update.
     state: AtomicU32,
     /// The key's length; if `INLINE`, that in the low half and the string's in the high half.
     lengths: u32,
@@ -94,6 +96,12 @@ impl Entry {
         }
     }
 
+    /// Makes the loan's bytes the key's value. They are copied only if they are short, or if
+    /// another key owns them.
+    pub fn from_loan(key: &[u8], loan: Loan, expiry: Option<UnixMillis>) -> Self {
+        Self::new(key, StoredString::from(loan), expiry)
+    }
+
     #[inline]
     fn build(key: &[u8], contents: Contents, expiry: Option<UnixMillis>) -> Self {
         let key_len = u32::try_from(key.len()).expect("keys are at most MAX_KEY_LEN long");
@@ -150,6 +158,17 @@ impl Entry {
     }
 
     #[inline]
+    fn stored(&self) -> Option<&Value> {
+        // SAFETY: `build` wrote a value there, and `self` is borrowed.
+        self.stored_value().map(|value| unsafe { value.as_ref() })
+    }
+
+    #[inline]
+    fn is_lent(&self) -> bool {
+        self.flags() & LENT != 0
+    }
+
+    #[inline]
     fn inline_string(&self) -> NonNull<[u8]> {
         let at = self.offsets();
         // SAFETY: the offset is inside the allocation, or at its end.
@@ -186,8 +205,17 @@ impl Entry {
         }
     }
 
+    /// `None` for a string that is short enough to live in the entry, and for other types.
+    #[inline]
+    pub fn lend_string(&self) -> Option<Loan> {
+        if let Value::String(bytes) = self.stored()? { Some(bytes.lend()) } else { None }
+    }
+
     /// Moves a short string into an allocation of its own first, where it can grow.
     pub fn value_mut(&mut self) -> &mut Value {
+        if self.is_lent() {
+            *self = self.duplicate(self.key(), self.expiry());
+        }
         loop {
             if let Some(mut value) = self.stored_value() {
                 // SAFETY: `build` wrote a value there, and `self` is borrowed exclusively.
@@ -201,31 +229,34 @@ impl Entry {
         }
     }
 
-    /// The same value and usage under another key or expiry. Large contents are not copied.
+    /// The same value and usage under another key or expiry, to take this entry's place. Large
+    /// contents are not copied.
     pub fn rekeyed(&self, key: &[u8], expiry: Option<UnixMillis>) -> Self {
-        // SAFETY: as in `value`.
-        let copy = unsafe {
-            match self.stored_value() {
-                Some(value) => Self::build(key, Contents::Value(value.as_ref().clone()), expiry),
-                None => Self::string(key, self.inline_string().as_ref(), expiry),
-            }
-        };
-        copy.set_usage(self.usage());
+        self.rebuilt(key, expiry, if self.is_lent() { Value::duplicate } else { Value::clone })
+    }
+
+    /// As [`Self::rekeyed`], but the two share nothing, so both can be in the keyspace.
+    pub fn duplicate(&self, key: &[u8], expiry: Option<UnixMillis>) -> Self {
+        self.rebuilt(key, expiry, Value::duplicate)
+    }
+
+    /// A copy for a snapshot. Whatever only that copy keeps alive counts as retained.
+    pub(crate) fn lend(&self) -> Self {
+        let copy = self.rebuilt(self.key(), self.expiry(), Value::clone);
+        copy.header().state.store(copy.flags() | LENT | copy.usage().bits(), Ordering::Relaxed);
+        copy.disown();
+        sharing::retain(copy.exclusive_bytes());
         copy
     }
 
-    pub fn into_value(self) -> Value {
-        let Some(value) = self.stored_value() else {
+    fn rebuilt(&self, key: &[u8], expiry: Option<UnixMillis>, copy: fn(&Value) -> Value) -> Self {
+        let rebuilt = match self.stored() {
+            Some(value) => Self::build(key, Contents::Value(copy(value)), expiry),
             // SAFETY: with no stored value there is an inline string.
-            return unsafe { self.inline_string().as_ref() }.to_vec().into();
+            None => Self::string(key, unsafe { self.inline_string().as_ref() }, expiry),
         };
-        let entry = ManuallyDrop::new(self);
-        // SAFETY: the value is moved out once, and the entry's own drop does not run.
-        unsafe {
-            let value = value.read();
-            alloc::dealloc(entry.0.as_ptr(), entry.offsets().layout());
-            value
-        }
+        rebuilt.set_usage(self.usage());
+        rebuilt
     }
 
     pub fn is_inline(&self) -> bool {
@@ -242,16 +273,29 @@ impl Entry {
         self.header().state.store(self.flags() | (usage.bits() & !FLAGS), Ordering::Relaxed);
     }
 
-    /// An estimate, in bytes.
+    /// Close to what the allocator has set aside for it. The cost does not grow with the value.
     pub fn memory_usage(&self) -> usize {
-        let outside = if self.is_inline() { 0 } else { self.value().memory_usage() };
-        self.offsets().end.next_multiple_of(ALIGN) + outside
+        block_size(self.offsets().end) + self.stored().map_or(0, Value::memory_usage)
+    }
+}
+
+impl Footprint for Entry {
+    fn exclusive_bytes(&self) -> usize {
+        let outside = self.stored().map_or(0, |value| value.footprint().exclusive_bytes());
+        block_size(self.offsets().end) + outside
+    }
+
+    fn disown(&self) {
+        if let Some(value) = self.stored() {
+            value.footprint().disown();
+        }
     }
 }
 
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
+        let retained = self.is_lent().then(|| self.exclusive_bytes());
         // SAFETY: `build` allocated with this layout, and wrote a value unless INLINE is set.
         unsafe {
             if let Some(value) = self.stored_value() {
@@ -259,12 +303,16 @@ impl Drop for Entry {
             }
             alloc::dealloc(self.0.as_ptr(), self.offsets().layout());
         }
+        if let Some(bytes) = retained {
+            sharing::release(bytes);
+        }
     }
 }
 
 impl Clone for Entry {
+    /// The clone is a loan, as a snapshot's entries are.
     fn clone(&self) -> Self {
-        self.rekeyed(self.key(), self.expiry())
+        self.lend()
     }
 }
 
@@ -288,8 +336,6 @@ impl fmt::Debug for Entry {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
 
     fn parts(entry: &Entry) -> (Vec<u8>, Vec<u8>, Option<u64>) {
@@ -311,25 +357,12 @@ mod tests {
                 assert_eq!(parts(&renamed), (b"other".to_vec(), bytes.clone(), Some(5)));
 
                 let Value::String(shared) = entry.value_mut() else { panic!("not a string") };
-                Arc::make_mut(shared).push(b'!');
+                shared.make_mut().push(b'!');
                 assert_eq!(parts(&copy).1, bytes);
                 bytes.push(b'!');
                 assert_eq!(parts(&entry), (key, bytes, expiry));
                 assert_eq!(entry.usage(), copy.usage());
             }
         }
-    }
-
-    #[test]
-    fn a_stored_value_is_dropped_exactly_once() {
-        let shared = Arc::new(vec![0; MAX_INLINE + 1]);
-        let entry = Entry::new(b"k", Value::String(shared.clone()), None);
-        let copy = entry.clone();
-        assert_eq!(Arc::strong_count(&shared), 3);
-        drop(entry);
-        let value = copy.into_value();
-        assert_eq!(Arc::strong_count(&shared), 2);
-        drop(value);
-        assert_eq!(Arc::strong_count(&shared), 1);
     }
 }

@@ -1,5 +1,8 @@
 //! The entries of one slot.
 
+use std::ops::Deref;
+
+use crate::sharing::{Footprint, Shared};
 use crate::table::{self, END};
 use crate::{Entry, Table};
 
@@ -56,5 +59,29 @@ impl Keys {
 
     pub fn random_expiring(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
         self.expiring.random(rng)
+    }
+}
+
+impl Footprint for Keys {
+    fn exclusive_bytes(&self) -> usize {
+        self.lasting.exclusive_bytes() + self.expiring.exclusive_bytes()
+    }
+
+    fn disown(&self) {
+        self.lasting.disown();
+        self.expiring.disown();
+    }
+}
+
+/// The keys that a slot had before a flush. Dropping them frees them, or leaves them retained
+/// for a snapshot that still needs them. Either takes time in proportion to their size.
+#[derive(Debug)]
+pub struct FlushedKeys(pub(crate) Shared<Keys>);
+
+impl Deref for FlushedKeys {
+    type Target = Keys;
+
+    fn deref(&self) -> &Keys {
+        &self.0
     }
 }

@@ -3,20 +3,24 @@
 mod entry;
 mod keys;
 mod prefetch;
+mod sharing;
 mod slot;
 mod slot_id;
 mod snapshot;
+mod string;
 mod table;
 pub mod types;
 mod usage;
 mod value;
 
 pub use entry::{Entry, UnixMillis};
-pub use keys::Keys;
+pub use keys::{FlushedKeys, Keys};
 pub use prefetch::{Prefetch, prefetch};
+pub use sharing::retained_bytes;
 pub use slot::SlotTable;
 pub use slot_id::SlotId;
 pub use snapshot::Handover;
+pub use string::{Loan, StoredString};
 pub use table::{Keyed, Table};
 pub use usage::{Tracking, Usage};
 pub use value::{Collection, Value, ValueRef};

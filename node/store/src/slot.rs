@@ -3,9 +3,10 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::snapshot::Walk;
+use crate::sharing::{Retained, Shared, block_size, vec_size};
+use crate::snapshot::{Walk, Write};
 use crate::table;
-use crate::{Entry, Handover, Keys, UnixMillis, Value};
+use crate::{Entry, FlushedKeys, Handover, Keys, UnixMillis, Value};
 
 #[derive(Debug)]
 pub struct SlotTable {
@@ -21,6 +22,16 @@ pub struct SlotTable {
 struct Passes {
     walks: Vec<Walk>,
     sweep: Option<Sweep>,
+    retained: Retained,
+}
+
+impl Passes {
+    /// One walk is small, but a snapshot has one in every slot.
+    fn count_walks(&mut self) {
+        self.walks.shrink_to_fit();
+        let bytes = block_size(size_of::<Self>()) + vec_size(&self.walks);
+        self.retained.set(if self.walks.is_empty() { 0 } else { bytes });
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -49,7 +60,7 @@ impl SlotTable {
     /// Returns the entry that it replaces.
     #[inline]
     pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
-        let hash = self.before_write(entry.key());
+        let hash = self.before_write(entry.key(), Write::ReplaceOrRemove);
         let Keys { lasting, expiring } = &mut self.keys;
         let (home, other) = match entry.expiry() {
             None => (lasting, expiring),
@@ -70,14 +81,14 @@ impl SlotTable {
     }
 
     pub fn remove(&mut self, key: &[u8]) -> Option<Entry> {
-        let hash = self.before_write(key);
+        let hash = self.before_write(key, Write::ReplaceOrRemove);
         let Keys { lasting, expiring } = &mut self.keys;
         lasting.remove_hashed(hash, key).or_else(|| expiring.remove_hashed(hash, key))
     }
 
     #[inline]
     pub fn value_mut(&mut self, key: &[u8]) -> Option<&mut Value> {
-        let hash = self.before_write(key);
+        let hash = self.before_write(key, Write::InPlace);
         let Keys { lasting, expiring } = &mut self.keys;
         let entry =
             lasting.get_mut_hashed(hash, key).or_else(|| expiring.get_mut_hashed(hash, key));
@@ -85,22 +96,22 @@ impl SlotTable {
     }
 
     /// Swaps in other keys at once. Returns the old ones, to be dropped outside the slot's lock.
-    pub fn replace(&mut self, other: Self) -> Arc<Keys> {
-        let keys = Arc::new(std::mem::replace(&mut self.keys, other.keys));
+    pub fn replace(&mut self, other: Self) -> FlushedKeys {
+        let keys = Shared::new(std::mem::replace(&mut self.keys, other.keys));
         self.next_expiry = other.next_expiry;
         if let Some(passes) = &mut self.passes {
             passes.walks.iter_mut().for_each(|walk| walk.on_flush(&keys));
             passes.sweep = None;
         }
         self.forget_finished_passes();
-        keys
+        FlushedKeys(keys)
     }
 
     #[inline]
-    fn before_write(&mut self, key: &[u8]) -> u64 {
+    fn before_write(&mut self, key: &[u8], write: Write) -> u64 {
         let hash = table::hash(key);
         for walk in self.passes.iter_mut().flat_map(|passes| &mut passes.walks) {
-            walk.before_write(&self.keys, hash, key);
+            walk.before_write(&self.keys, hash, key, write);
         }
         hash
     }
@@ -146,9 +157,10 @@ impl SlotTable {
     /// `continue_snapshot`, or through `handover`.
     pub fn begin_snapshot(&mut self, handover: &Arc<Handover>) {
         if !self.is_empty() {
-            let walks = &mut self.passes.get_or_insert_default().walks;
-            walks.reserve_exact(1);
-            walks.push(Walk::new(handover.clone()));
+            let passes = self.passes.get_or_insert_default();
+            passes.walks.reserve_exact(1);
+            passes.walks.push(Walk::new(handover.clone()));
+            passes.count_walks();
         }
     }
 
@@ -161,8 +173,10 @@ impl SlotTable {
 
     /// Returns what the snapshot still held, to be dropped outside the slot's lock.
     pub fn end_snapshot(&mut self, handover: &Arc<Handover>) -> Option<impl Send + use<>> {
-        let walks = &mut self.passes.as_mut()?.walks;
-        let walk = walks.swap_remove(walks.iter().position(|walk| walk.belongs_to(handover))?);
+        let passes = self.passes.as_mut()?;
+        let index = passes.walks.iter().position(|walk| walk.belongs_to(handover))?;
+        let walk = passes.walks.swap_remove(index);
+        passes.count_walks();
         self.forget_finished_passes();
         Some(walk)
     }
@@ -194,7 +208,7 @@ mod tests {
             1..1000 => drop(slot.remove(&key)),
             1000..1500 => {
                 if let Some(Value::String(bytes)) = slot.value_mut(&key) {
-                    Arc::make_mut(bytes).push(b'+');
+                    bytes.make_mut().push(b'+');
                 }
             }
             _ => {

@@ -1,13 +1,13 @@
 //! What a key can hold.
 
-use std::sync::Arc;
-
+use crate::StoredString;
+use crate::sharing::Footprint;
 use crate::types::{Hash, List, Set, SortedSet, Stream};
 
-/// Large values share their contents, so a clone is cheap, and the first write after it copies.
+/// Large values share their contents, so a clone is cheap, and a write copies the piece it changes.
 #[derive(Clone, Debug)]
 pub enum Value {
-    String(Arc<Vec<u8>>),
+    String(StoredString),
     List(List),
     Hash(Hash),
     Set(Set),
@@ -37,11 +37,52 @@ impl Value {
             Self::Stream(stream) => ValueRef::Stream(stream),
         }
     }
+
+    /// A copy that shares nothing with this one.
+    pub fn duplicate(&self) -> Self {
+        match self {
+            Self::String(bytes) => bytes.to_vec().into(),
+            Self::List(list) => list.duplicate().into(),
+            Self::Hash(hash) => hash.duplicate().into(),
+            Self::Set(set) => set.duplicate().into(),
+            Self::SortedSet(set) => set.duplicate().into(),
+            Self::Stream(stream) => stream.duplicate().into(),
+        }
+    }
+
+    /// Close to what the allocator has set aside for it. The cost does not grow with the value.
+    pub fn memory_usage(&self) -> usize {
+        match self {
+            Self::String(bytes) => bytes.memory_usage(),
+            Self::List(list) => list.memory_usage(),
+            Self::Hash(hash) => hash.memory_usage(),
+            Self::Set(set) => set.memory_usage(),
+            Self::SortedSet(set) => set.memory_usage(),
+            Self::Stream(stream) => stream.memory_usage(),
+        }
+    }
+
+    pub(crate) fn footprint(&self) -> &dyn Footprint {
+        match self {
+            Self::String(bytes) => bytes,
+            Self::List(list) => list,
+            Self::Hash(hash) => hash,
+            Self::Set(set) => set,
+            Self::SortedSet(set) => set,
+            Self::Stream(stream) => stream,
+        }
+    }
+}
+
+impl From<StoredString> for Value {
+    fn from(bytes: StoredString) -> Self {
+        Self::String(bytes)
+    }
 }
 
 impl From<Vec<u8>> for Value {
     fn from(bytes: Vec<u8>) -> Self {
-        Self::String(Arc::new(bytes))
+        Self::String(bytes.into())
     }
 }
 
@@ -73,17 +114,6 @@ impl ValueRef<'_> {
     /// Whether its key must go: only strings and streams may be empty.
     pub fn is_drained(self) -> bool {
         !matches!(self, Self::Stream(_)) && self.members() == 0
-    }
-
-    pub(crate) fn memory_usage(self) -> usize {
-        match self {
-            Self::String(bytes) => bytes.len(),
-            Self::List(list) => list.memory_usage(),
-            Self::Hash(hash) => hash.memory_usage(),
-            Self::Set(set) => set.memory_usage(),
-            Self::SortedSet(set) => set.memory_usage(),
-            Self::Stream(stream) => stream.memory_usage(),
-        }
     }
 }
 

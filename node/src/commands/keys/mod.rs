@@ -125,8 +125,9 @@ fn copy(cx: &mut Context, args: Args) -> Outcome {
     if from == to {
         return Err(SAME_OBJECT);
     }
-    let entry = cx.db.get(from).map(|source| source.rekeyed(to, source.expiry()));
-    let entry = entry.filter(|_| replace || cx.db.get_for_write(to).is_none());
+    let copies = cx.db.get(from).is_some() && (replace || cx.db.get_for_write(to).is_none());
+    let source = cx.db.peek(from).filter(|_| copies);
+    let entry = source.map(|source| source.duplicate(to, source.expiry()));
     cx.out.flag(entry.is_some());
     if let Some(entry) = entry {
         cx.db.remove(to);

@@ -1,8 +1,6 @@
 //! Announcing changes.
 
-use std::sync::Arc;
-
-use slotwise_store::{Keys, SlotId, SlotTable};
+use slotwise_store::{FlushedKeys, SlotId, SlotTable};
 
 use super::Db;
 use crate::client::ClientId;
@@ -113,7 +111,7 @@ impl Db {
     /// Empties slots, and logs nothing. Returns the old keys, for the caller to free where it
     /// likes. For more than one slot it needs the node-wide lock.
     #[must_use]
-    pub fn clear(&mut self, slots: impl IntoIterator<Item = SlotId>) -> Vec<Arc<Keys>> {
+    pub fn clear(&mut self, slots: impl IntoIterator<Item = SlotId>) -> Vec<FlushedKeys> {
         let mut old = Vec::new();
         for id in slots {
             let slot = self.locks.slot(id);
@@ -132,7 +130,7 @@ impl Db {
     }
 }
 
-fn replace_slot(node: &Node, slot: &mut Slot, table: SlotTable) -> Arc<Keys> {
+fn replace_slot(node: &Node, slot: &mut Slot, table: SlotTable) -> FlushedKeys {
     let old = slot.table.replace(table);
     if let Some(interest) = &mut slot.interest {
         let changed = |key: &[u8]| old.get(key).or(slot.table.get(key)).is_some();

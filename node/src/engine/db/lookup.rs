@@ -1,7 +1,5 @@
 //! Finding keys.
 
-use std::sync::Arc;
-
 use slotwise_store::{Collection, Entry, SlotId, Value, ValueRef};
 
 use super::Db;
@@ -177,7 +175,7 @@ impl Db {
             self.put(Entry::string(key, b"", None));
         }
         match self.value_mut(key) {
-            Some(Value::String(bytes)) => Ok(Arc::make_mut(bytes)),
+            Some(Value::String(bytes)) => Ok(bytes.make_mut()),
             _ => Err(Error::WRONG_TYPE),
         }
     }

@@ -1,13 +1,13 @@
 //! Maps from fields to values.
 
-use std::sync::Arc;
-
 use either::Either::{Left, Right};
 
+use super::MAX_PACKED_LENGTH;
 use super::element::Element;
-use super::pack::{Atom, Atoms, Pack};
-use super::{MAX_PACKED_LENGTH, estimate_total};
-use crate::{Keyed, Table};
+use super::members::{HasMember, Members};
+use super::pack::{Atom, Pack};
+use crate::Keyed;
+use crate::sharing::{Footprint, Member, Shared};
 
 const MAX_PACKED_FIELDS: usize = 512;
 
@@ -18,29 +18,32 @@ pub struct Hash(Layout);
 enum Layout {
     /// Fields and values in turn, oldest field first.
     Packed(Pack),
-    Large(Arc<Table<Pair>>),
+    Large(Shared<Members<Pair>>),
 }
 
-/// One allocation: the field as an atom, then the value's bytes.
+/// One allocation: the field's length, the field, then the value.
 #[derive(Clone, Debug)]
-struct Pair(Box<[u8]>);
+struct Pair(Member);
 
 impl Pair {
+    /// In place of a length of one byte, it says that one of eight follows.
+    const LONG_FIELD: u8 = u8::MAX;
+
     fn new(field: &[u8], value: &[u8]) -> Self {
-        let field = Atom::Bytes(field);
-        let mut bytes = Vec::with_capacity(field.size() + value.len());
-        field.append_to(&mut bytes);
-        bytes.extend_from_slice(value);
-        Self(bytes.into_boxed_slice())
+        Self(match u8::try_from(field.len()) {
+            Ok(length) if length != Self::LONG_FIELD => Member::concat(&[&[length], field, value]),
+            _ => Member::concat(&[&[Self::LONG_FIELD], &field.len().to_ne_bytes(), field, value]),
+        })
     }
 
     #[inline]
     fn parts(&self) -> (&[u8], &[u8]) {
-        let mut atoms = Atoms::bare(&self.0);
-        let Some(Atom::Bytes(field)) = atoms.next() else {
-            unreachable!("a pair starts with a string");
-        };
-        (field, &self.0[atoms.offset()..])
+        let (length, rest) = (self.0[0], &self.0[1..]);
+        if length != Self::LONG_FIELD {
+            return rest.split_at(length.into());
+        }
+        let (length, rest) = rest.split_first_chunk().expect("a long field has a length");
+        rest.split_at(usize::from_ne_bytes(*length))
     }
 
     fn elements(&self) -> (Element<'_>, Element<'_>) {
@@ -53,6 +56,41 @@ impl Keyed for Pair {
     #[inline]
     fn key(&self) -> &[u8] {
         self.parts().0
+    }
+
+    fn prefetch(&self) {
+        self.0.prefetch();
+    }
+}
+
+impl HasMember for Pair {
+    fn member(&self) -> &Member {
+        &self.0
+    }
+
+    fn with_member(&self, member: Member) -> Self {
+        Self(member)
+    }
+}
+
+impl Footprint for Pair {
+    fn disown(&self) {
+        self.0.disown();
+    }
+}
+
+impl Footprint for Hash {
+    fn exclusive_bytes(&self) -> usize {
+        match &self.0 {
+            Layout::Packed(pack) => pack.exclusive_bytes(),
+            Layout::Large(_) => 0,
+        }
+    }
+
+    fn disown(&self) {
+        if let Layout::Large(large) = &self.0 {
+            large.disown();
+        }
     }
 }
 
@@ -83,11 +121,15 @@ impl Hash {
 
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
-            Layout::Packed(pack) => pack.size(),
-            Layout::Large(pairs) => {
-                let sizes = pairs.iter().map(|pair| pair.0.len());
-                pairs.memory_usage() + estimate_total(sizes, pairs.len())
-            }
+            Layout::Packed(pack) => pack.exclusive_bytes(),
+            Layout::Large(large) => Shared::<Members<Pair>>::block_size() + large.memory_usage(),
+        }
+    }
+
+    pub(crate) fn duplicate(&self) -> Self {
+        match &self.0 {
+            Layout::Packed(_) => self.clone(),
+            Layout::Large(large) => Self(Layout::Large(Shared::new(large.duplicate()))),
         }
     }
 
@@ -109,10 +151,10 @@ impl Hash {
     /// Returns whether the field is new.
     pub fn insert(&mut self, field: &[u8], value: &[u8]) -> bool {
         match &mut self.0 {
-            Layout::Large(pairs) => Arc::make_mut(pairs).insert(Pair::new(field, value)).is_none(),
+            Layout::Large(pairs) => pairs.make_mut().insert(Pair::new(field, value)),
             Layout::Packed(pack) => try_insert_packed(pack, field, value).unwrap_or_else(|| {
                 let pairs = self.iter().map(|(field, value)| Pair::new(&field, &value)).collect();
-                self.0 = Layout::Large(Arc::new(pairs));
+                self.0 = Layout::Large(Shared::new(pairs));
                 self.insert(field, value)
             }),
         }
@@ -128,7 +170,7 @@ impl Hash {
                 pack.splice(start..end, 2, &[]);
                 true
             }
-            Layout::Large(pairs) => Arc::make_mut(pairs).remove(field).is_some(),
+            Layout::Large(pairs) => pairs.make_mut().remove(field).is_some(),
         }
     }
 

@@ -12,6 +12,7 @@
 use std::ops::Range;
 
 use super::element::{Element, canonical_integer};
+use crate::sharing::{Footprint, block_size};
 
 const SMALL_INTEGER: u8 = 0x80;
 const INTEGER: u8 = 0xF0;
@@ -223,6 +224,12 @@ impl Pack {
         };
         atoms.iter().fold(0, |offset, atom| offset + atom.write(&mut space[offset..]));
         self.0[..COUNT_BYTES].copy_from_slice(&(count as u16).to_le_bytes());
+    }
+}
+
+impl Footprint for Pack {
+    fn exclusive_bytes(&self) -> usize {
+        block_size(self.size())
     }
 }
 

@@ -1,19 +1,16 @@
 //! Sets of strings.
 
-use std::sync::Arc;
-
 use either::Either::{Left, Right};
 
+use super::MAX_PACKED_LENGTH;
 use super::element::{Element, canonical_integer};
 use super::integers::{self, Integers};
+use super::members::Members;
 use super::pack::{Atom, Pack};
-use super::{MAX_PACKED_LENGTH, estimate_total};
-use crate::Table;
+use crate::sharing::{Footprint, Member, Shared};
 
 const MAX_INTEGERS: usize = 512;
 const MAX_PACKED_MEMBERS: usize = 128;
-
-type Members = Table<Box<[u8]>>;
 
 #[derive(Clone, Debug)]
 pub struct Set(Layout);
@@ -22,13 +19,28 @@ pub struct Set(Layout);
 enum Layout {
     /// Sorted integers or a pack, told apart by their header: a third variant would cost 8 bytes.
     Small(Pack),
-    Large(Arc<Members>),
+    Large(Shared<Members<Member>>),
 }
 
 enum View<'a> {
     Integers(Integers<'a>),
     Packed(&'a Pack),
-    Large(&'a Members),
+    Large(&'a Members<Member>),
+}
+
+impl Footprint for Set {
+    fn exclusive_bytes(&self) -> usize {
+        match &self.0 {
+            Layout::Small(pack) => pack.exclusive_bytes(),
+            Layout::Large(_) => 0,
+        }
+    }
+
+    fn disown(&self) {
+        if let Layout::Large(large) = &self.0 {
+            large.disown();
+        }
+    }
 }
 
 impl Default for Set {
@@ -69,11 +81,15 @@ impl Set {
 
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
-            Layout::Small(pack) => pack.size(),
-            Layout::Large(members) => {
-                let sizes = members.iter().map(|member| member.len());
-                members.memory_usage() + estimate_total(sizes, members.len())
-            }
+            Layout::Small(pack) => pack.exclusive_bytes(),
+            Layout::Large(large) => Shared::<Members<Member>>::block_size() + large.memory_usage(),
+        }
+    }
+
+    pub(crate) fn duplicate(&self) -> Self {
+        match &self.0 {
+            Layout::Small(_) => self.clone(),
+            Layout::Large(large) => Self(Layout::Large(Shared::new(large.duplicate()))),
         }
     }
 
@@ -95,10 +111,11 @@ impl Set {
         if let Layout::Small(pack) = &mut self.0
             && !try_insert_small(pack, member)
         {
-            self.0 = Layout::Large(Arc::new(self.iter().map(|old| Box::from(&*old)).collect()));
+            self.0 =
+                Layout::Large(Shared::new(self.iter().map(|old| Member::from(&*old)).collect()));
         }
         if let Layout::Large(members) = &mut self.0 {
-            Arc::make_mut(members).insert(member.into());
+            members.make_mut().insert(member.into());
         }
         true
     }
@@ -107,7 +124,7 @@ impl Set {
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match &mut self.0 {
             Layout::Small(pack) => remove_small(pack, member).is_some(),
-            Layout::Large(members) => Arc::make_mut(members).remove(member).is_some(),
+            Layout::Large(members) => members.make_mut().remove(member).is_some(),
         }
     }
 

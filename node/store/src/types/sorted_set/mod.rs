@@ -1,18 +1,17 @@
 //! Sets ordered by score, and then by member.
 
+mod indexed;
 mod packed;
-mod tree;
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use either::Either::{Left, Right};
 
+use self::indexed::{Indexed, Scored};
 use self::packed::Packed;
-use self::tree::RankTree;
+use super::MAX_PACKED_LENGTH;
 use super::element::Element;
-use super::{MAX_PACKED_LENGTH, estimate_total};
-use crate::{Keyed, Table};
+use crate::sharing::{Footprint, Shared};
 
 const MAX_PACKED_MEMBERS: usize = 128;
 
@@ -23,63 +22,21 @@ pub struct SortedSet(Layout);
 #[derive(Clone, Debug)]
 enum Layout {
     Packed(Packed),
-    Large(Arc<Indexed>),
+    Large(Shared<Indexed>),
 }
 
-#[derive(Clone, Debug, Default)]
-struct Indexed {
-    by_member: Table<Scored>,
-    by_rank: RankTree<Scored>,
-}
-
-#[derive(Clone, Debug)]
-struct Scored {
-    score: f64,
-    member: Arc<[u8]>,
-}
-
-impl Keyed for Scored {
-    fn key(&self) -> &[u8] {
-        &self.member
-    }
-}
-
-impl Scored {
-    fn pair(&self) -> (Element<'_>, f64) {
-        (self.member[..].into(), self.score)
-    }
-}
-
-impl Indexed {
-    /// The rank that this member has, or would have, with this score.
-    fn rank_of(&self, member: &[u8], score: f64) -> usize {
-        self.by_rank.partition_point(|other| {
-            other.score < score || (other.score == score && *other.member < *member)
-        })
+impl Footprint for SortedSet {
+    fn exclusive_bytes(&self) -> usize {
+        match &self.0 {
+            Layout::Packed(packed) => packed.0.exclusive_bytes(),
+            Layout::Large(_) => 0,
+        }
     }
 
-    fn unlink(&mut self, old: &Scored) {
-        let rank = self.rank_of(&old.member, old.score);
-        self.by_rank.remove_range(rank..rank + 1, drop);
-    }
-
-    fn insert(&mut self, member: &[u8], score: f64) -> Option<f64> {
-        let (member, old_score) = match self.by_member.get_mut(member) {
-            Some(entry) if entry.score == score => return Some(score),
-            Some(entry) => {
-                let old = entry.clone();
-                entry.score = score;
-                self.unlink(&old);
-                (old.member, Some(old.score))
-            }
-            None => {
-                let member = Arc::<[u8]>::from(member);
-                self.by_member.insert(Scored { score, member: Arc::clone(&member) });
-                (member, None)
-            }
-        };
-        self.by_rank.insert(self.rank_of(&member, score), Scored { score, member });
-        old_score
+    fn disown(&self) {
+        if let Layout::Large(large) = &self.0 {
+            large.disown();
+        }
     }
 }
 
@@ -109,14 +66,16 @@ impl SortedSet {
     }
 
     pub fn memory_usage(&self) -> usize {
-        /// Two reference counts, and a place in a leaf that is about two thirds full.
-        const MEMBER_OVERHEAD: usize = 16 + size_of::<Scored>() * 3 / 2;
         match &self.0 {
-            Layout::Packed(packed) => packed.size(),
-            Layout::Large(large) => {
-                let sizes = large.by_member.iter().map(|one| one.member.len() + MEMBER_OVERHEAD);
-                large.by_member.memory_usage() + estimate_total(sizes, self.len())
-            }
+            Layout::Packed(packed) => packed.0.exclusive_bytes(),
+            Layout::Large(large) => Shared::<Indexed>::block_size() + large.memory_usage(),
+        }
+    }
+
+    pub(crate) fn duplicate(&self) -> Self {
+        match &self.0 {
+            Layout::Packed(_) => self.clone(),
+            Layout::Large(large) => Self(Layout::Large(Shared::new(large.duplicate()))),
         }
     }
 
@@ -142,7 +101,7 @@ impl SortedSet {
     pub fn insert(&mut self, member: &[u8], score: f64) -> Option<f64> {
         debug_assert!(!score.is_nan());
         let packed = match &mut self.0 {
-            Layout::Large(large) => return Arc::make_mut(large).insert(member, score),
+            Layout::Large(large) => return large.make_mut().insert(member, score),
             Layout::Packed(packed) => packed,
         };
         if let Some((rank, old_score)) = packed.find(member) {
@@ -157,7 +116,7 @@ impl SortedSet {
             for (member, score) in packed.iter_from(0).chain([(member.into(), score)]) {
                 large.insert(&member, score);
             }
-            self.0 = Layout::Large(Arc::new(large));
+            self.0 = Layout::Large(Shared::new(large));
         }
         None
     }
@@ -171,7 +130,7 @@ impl SortedSet {
                 Some(score)
             }
             Layout::Large(large) => {
-                let large = Arc::make_mut(large);
+                let large = large.make_mut();
                 let old = large.by_member.remove(member)?;
                 large.unlink(&old);
                 Some(old.score)
@@ -186,7 +145,7 @@ impl SortedSet {
             _ if ranks.is_empty() => {}
             Layout::Packed(packed) => packed.remove_range(ranks),
             Layout::Large(large) => {
-                let Indexed { by_member, by_rank } = Arc::make_mut(large);
+                let Indexed { by_member, by_rank } = large.make_mut();
                 by_rank.remove_range(ranks, |old| drop(by_member.remove(&old.member)));
             }
         }

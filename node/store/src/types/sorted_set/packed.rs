@@ -28,15 +28,11 @@ fn decode_score(atom: Atom) -> f64 {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Packed(Pack);
+pub(super) struct Packed(pub Pack);
 
 impl Packed {
     pub fn len(&self) -> usize {
         self.0.len() / 2
-    }
-
-    pub fn size(&self) -> usize {
-        self.0.size()
     }
 
     pub fn iter_from(&self, rank: usize) -> impl Iterator<Item = (Element<'_>, f64)> {

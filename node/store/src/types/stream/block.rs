@@ -6,9 +6,9 @@
 //! number of fields.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::id::StreamId;
+use crate::sharing::Footprint;
 use crate::types::element::Element;
 use crate::types::pack::{Atom, Atoms};
 
@@ -22,8 +22,13 @@ pub(super) struct Block {
     pub appended: usize,
     name_count: usize,
     names_end: usize,
-    /// Shared with snapshots: a write copies one block, not all of them.
-    bytes: Arc<Vec<u8>>,
+    bytes: Vec<u8>,
+}
+
+impl Footprint for Block {
+    fn exclusive_bytes(&self) -> usize {
+        self.bytes.exclusive_bytes()
+    }
 }
 
 /// One entry, borrowed from its stream.
@@ -56,7 +61,6 @@ impl Block {
         let mut bytes = Vec::new();
         let name_count = names.map(|name| Atom::new(name).append_to(&mut bytes)).count();
         let names_end = bytes.len();
-        let bytes = Arc::new(bytes);
         Self { base_ms: id.ms, last_id: id, len: 0, appended: 0, name_count, names_end, bytes }
     }
 
@@ -72,7 +76,7 @@ impl Block {
         let names = fields.clone().map(|(name, _)| Atom::new(name));
         let has_block_names = Atoms::bare(&self.bytes[..self.names_end]).eq(names);
         let shape = if has_block_names { 0 } else { fields.clone().count() as u64 + 1 };
-        let bytes = Arc::make_mut(&mut self.bytes);
+        let bytes = &mut self.bytes;
         for number in [id.ms - self.base_ms, id.seq, shape] {
             Atom::Integer(number.cast_signed()).append_to(bytes);
         }
@@ -89,9 +93,7 @@ impl Block {
 
     /// Gives back the room that was kept for further entries.
     pub fn seal(&mut self) {
-        if let Some(bytes) = Arc::get_mut(&mut self.bytes) {
-            bytes.shrink_to_fit();
-        }
+        self.bytes.shrink_to_fit();
     }
 
     /// Each entry with the bytes that it occupies.
@@ -118,17 +120,20 @@ impl Block {
         self.located().map(|(entry, _)| entry)
     }
 
-    pub fn remove(&mut self, id: StreamId) -> bool {
-        let found = self.located().find(|(entry, _)| entry.id == id).map(|(_, span)| span);
-        let Some(span) = found else { return false };
-        Arc::make_mut(&mut self.bytes).drain(span);
+    /// The bytes that the entry occupies.
+    pub fn find(&self, id: StreamId) -> Option<Range<usize>> {
+        self.located().find(|(entry, _)| entry.id == id).map(|(_, span)| span)
+    }
+
+    /// `span` must come from [`Self::find`].
+    pub fn remove(&mut self, span: Range<usize>) {
+        self.bytes.drain(span);
         self.len -= 1;
-        true
     }
 
     pub fn remove_oldest(&mut self, count: usize) {
         if let Some(end) = self.located().take(count).last().map(|(_, span)| span.end) {
-            Arc::make_mut(&mut self.bytes).drain(self.names_end..end);
+            self.bytes.drain(self.names_end..end);
             self.len -= count;
         }
     }

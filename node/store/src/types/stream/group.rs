@@ -1,10 +1,11 @@
 //! A consumer group: how far it has read, and who holds each unacknowledged entry.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
-
+use super::estimate_total;
 use super::id::StreamId;
 use super::log::StreamLog;
+use super::name::Name;
+use crate::sharing::{Footprint, Shared};
+use crate::types::{OrderedMap, OrderedSet};
 
 /// Every pending entry belongs to exactly one of the group's consumers.
 #[derive(Clone, Debug)]
@@ -12,14 +13,14 @@ pub struct Group {
     pub last_delivered: StreamId,
     /// How many entries the stream had ever been given at `last_delivered`, if that is known.
     pub entries_read: Option<u64>,
-    pending: BTreeMap<StreamId, PendingEntry>,
-    consumers: BTreeMap<Arc<[u8]>, Consumer>,
+    pending: OrderedMap<StreamId, PendingEntry>,
+    consumers: OrderedMap<Name, Shared<Consumer>>,
 }
 
 /// Times are Unix milliseconds.
 #[derive(Clone, Debug)]
 pub struct PendingEntry {
-    pub consumer: Arc<[u8]>,
+    pub consumer: Name,
     pub delivered_at: u64,
     pub deliveries: u64,
 }
@@ -31,8 +32,36 @@ pub struct Consumer {
     pub seen_at: u64,
     /// When it last got an entry.
     pub active_at: Option<u64>,
-    name: Arc<[u8]>,
-    pending: BTreeSet<StreamId>,
+    name: Name,
+    pending: OrderedSet<StreamId>,
+}
+
+impl Footprint for Group {
+    fn exclusive_bytes(&self) -> usize {
+        self.pending.exclusive_bytes() + self.consumers.exclusive_bytes()
+    }
+
+    fn disown(&self) {
+        self.pending.disown();
+        self.consumers.disown();
+    }
+}
+
+impl Footprint for PendingEntry {
+    fn disown(&self) {
+        self.consumer.disown();
+    }
+}
+
+impl Footprint for Consumer {
+    fn exclusive_bytes(&self) -> usize {
+        self.pending.0.exclusive_bytes()
+    }
+
+    fn disown(&self) {
+        self.name.disown();
+        self.pending.0.disown();
+    }
 }
 
 impl Consumer {
@@ -40,47 +69,53 @@ impl Consumer {
         &self.name
     }
 
-    pub fn pending(&self) -> &BTreeSet<StreamId> {
+    pub fn pending(&self) -> &OrderedSet<StreamId> {
         &self.pending
     }
 }
 
 impl Group {
     pub fn new(last_delivered: StreamId, entries_read: Option<u64>) -> Self {
-        Self { last_delivered, entries_read, pending: BTreeMap::new(), consumers: BTreeMap::new() }
+        Self {
+            last_delivered,
+            entries_read,
+            pending: OrderedMap::default(),
+            consumers: OrderedMap::default(),
+        }
     }
 
-    pub fn pending(&self) -> &BTreeMap<StreamId, PendingEntry> {
+    pub fn pending(&self) -> &OrderedMap<StreamId, PendingEntry> {
         &self.pending
     }
 
     /// In the order of their names.
     pub fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> {
-        self.consumers.values()
+        self.consumers.counted().map(|(_, consumer)| &**consumer)
     }
 
     pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
-        self.consumers.get(name)
+        self.consumers.get(name).map(|consumer| &**consumer)
     }
 
     pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
-        self.consumers.get_mut(name)
+        self.consumers.get_mut(name).map(Shared::make_mut)
     }
 
     /// Returns false, and changes nothing, if the name is taken.
     pub fn add_consumer(&mut self, name: &[u8], seen_at: u64, active_at: Option<u64>) -> bool {
-        if self.consumers.contains_key(name) {
+        if self.consumer(name).is_some() {
             return false;
         }
-        let consumer = Consumer { seen_at, active_at, name: name.into(), pending: BTreeSet::new() };
-        self.consumers.insert(Arc::clone(&consumer.name), consumer);
+        let consumer =
+            Consumer { seen_at, active_at, name: name.into(), pending: OrderedSet::default() };
+        self.consumers.insert(consumer.name.clone(), Shared::new(consumer));
         true
     }
 
     /// Its pending entries go with it; returns how many.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
-        for id in &consumer.pending {
+        for id in consumer.pending.iter() {
             self.pending.remove(id);
         }
         Some(consumer.pending.len())
@@ -95,9 +130,9 @@ impl Group {
         delivered_at: u64,
         deliveries: u64,
     ) -> bool {
-        let Some(owner) = self.consumers.get_mut(consumer) else { return false };
+        let Some(owner) = self.consumer_mut(consumer) else { return false };
         owner.pending.insert(id);
-        let entry = PendingEntry { consumer: Arc::clone(&owner.name), delivered_at, deliveries };
+        let entry = PendingEntry { consumer: owner.name.clone(), delivered_at, deliveries };
         if let Some(old) = self.pending.insert(id, entry)
             && *old.consumer != *consumer
         {
@@ -114,7 +149,7 @@ impl Group {
     }
 
     fn release(&mut self, id: StreamId, consumer: &[u8]) {
-        if let Some(owner) = self.consumers.get_mut(consumer) {
+        if let Some(owner) = self.consumer_mut(consumer) {
             owner.pending.remove(&id);
         }
     }
@@ -146,10 +181,27 @@ impl Group {
     }
 
     pub(super) fn memory_usage(&self) -> usize {
-        // B-tree nodes filled in id order stay about half full.
-        let pending = 2 * (2 * size_of::<StreamId>() + size_of::<PendingEntry>());
-        size_of::<Self>()
-            + self.pending.len() * pending
-            + self.consumers.len() * 2 * size_of::<Consumer>()
+        let consumers = self
+            .consumers()
+            .map(|consumer| Shared::<Consumer>::block_size() + consumer.name.0.memory_usage());
+        // Each pending ID is also in a consumer's tree, whose nodes are filled much alike.
+        let pending = self.pending.memory_usage();
+        let ids = pending * size_of::<StreamId>() / size_of::<(StreamId, PendingEntry)>();
+        Shared::<Self>::block_size()
+            + pending
+            + ids
+            + self.consumers.memory_usage()
+            + estimate_total(consumers)
+    }
+
+    pub(super) fn duplicate(&self) -> Self {
+        let mut copy = Self::new(self.last_delivered, self.entries_read);
+        for consumer in self.consumers() {
+            copy.add_consumer(&consumer.name, consumer.seen_at, consumer.active_at);
+        }
+        for (&id, entry) in self.pending.iter() {
+            copy.assign(id, &entry.consumer, entry.delivered_at, entry.deliveries);
+        }
+        copy
     }
 }

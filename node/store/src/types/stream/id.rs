@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::sharing::Footprint;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamId {
     pub ms: u64,
@@ -20,6 +22,8 @@ impl StreamId {
         u128::from(self).checked_sub(1).map(Self::from)
     }
 }
+
+impl Footprint for StreamId {}
 
 impl From<StreamId> for u128 {
     fn from(id: StreamId) -> Self {

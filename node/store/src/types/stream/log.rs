@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::block::{Block, StreamEntry};
 use super::id::StreamId;
-use crate::types::estimate_total;
+use crate::sharing::{Footprint, Shared, deque_size};
 
 /// What a stream remembers beyond its present entries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,10 +51,21 @@ pub struct IdNotIncreasing;
 
 #[derive(Clone, Debug, Default)]
 pub struct StreamLog {
-    /// None is empty.
-    blocks: VecDeque<Block>,
+    /// None is empty. Each is shared with snapshots by itself.
+    blocks: VecDeque<Shared<Block>>,
+    block_bytes: usize,
     len: usize,
     history: History,
+}
+
+impl Footprint for StreamLog {
+    fn exclusive_bytes(&self) -> usize {
+        deque_size(&self.blocks)
+    }
+
+    fn disown(&self) {
+        self.blocks.iter().for_each(Footprint::disown);
+    }
 }
 
 impl StreamLog {
@@ -71,8 +82,24 @@ impl StreamLog {
     }
 
     pub(super) fn memory_usage(&self) -> usize {
-        let sizes = self.blocks.iter().map(|block| size_of::<Block>() + 40 + block.size());
-        estimate_total(sizes, self.blocks.len())
+        self.exclusive_bytes() + self.block_bytes
+    }
+
+    pub(super) fn duplicate(&self) -> Self {
+        let blocks: VecDeque<_> =
+            self.blocks.iter().map(|block| Shared::new(Block::clone(block))).collect();
+        Self { block_bytes: blocks.iter().map(Shared::bytes).sum(), blocks, ..*self }
+    }
+
+    fn change_block(&mut self, index: usize, change: impl FnOnce(&mut Block)) {
+        let block = &mut self.blocks[index];
+        self.block_bytes -= block.bytes();
+        change(block.make_mut());
+        self.block_bytes += block.bytes();
+    }
+
+    fn remove_block(&mut self, index: usize) {
+        self.block_bytes -= self.blocks.remove(index).map_or(0, |block| block.bytes());
     }
 
     pub fn history(&self) -> History {
@@ -86,8 +113,10 @@ impl StreamLog {
             return Err(IdNotIncreasing);
         }
         // The last id may fall below entries that are gone, and a search must still find the block.
-        if let (Some(block), Some(newest)) = (self.blocks.back_mut(), newest) {
-            block.last_id = newest;
+        if let (Some(block), Some(newest)) = (self.blocks.back(), newest)
+            && block.last_id != newest
+        {
+            self.change_block(self.blocks.len() - 1, |block| block.last_id = newest);
         }
         self.history = history;
         Ok(())
@@ -111,13 +140,13 @@ impl StreamLog {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = StreamEntry<'_>> {
-        self.blocks.iter().flat_map(Block::entries)
+        self.blocks.iter().flat_map(|block| block.entries())
     }
 
     /// Oldest first.
     pub fn range(&self, ids: RangeInclusive<StreamId>) -> impl Iterator<Item = StreamEntry<'_>> {
         let (start, end) = ids.into_inner();
-        let entries = self.blocks.range(self.block_of(start)..).flat_map(Block::entries);
+        let entries = self.blocks.range(self.block_of(start)..).flat_map(|block| block.entries());
         entries.skip_while(move |entry| entry.id < start).take_while(move |entry| entry.id <= end)
     }
 
@@ -152,14 +181,21 @@ impl StreamLog {
             (limits.entries == 0 || block.appended < limits.entries)
                 && (limits.bytes == 0 || block.size() + size < limits.bytes)
         };
-        match self.blocks.back_mut() {
-            Some(block) if has_room(block) => block.append(id, fields),
-            full => {
-                full.into_iter().for_each(Block::seal);
-                let mut block = Block::new(id, fields.clone().map(|(name, _)| name));
-                block.append(id, fields);
-                self.blocks.push_back(block);
+        if self.blocks.back().is_some_and(|block| has_room(block)) {
+            self.change_block(self.blocks.len() - 1, |block| block.append(id, fields));
+        } else {
+            // Sealing a shared block would copy it, and it may be one huge entry.
+            if self.blocks.back_mut().and_then(Shared::get_mut).is_some() {
+                self.change_block(self.blocks.len() - 1, Block::seal);
             }
+            let mut block = Block::new(id, fields.clone().map(|(name, _)| name));
+            block.append(id, fields);
+            if !has_room(&block) {
+                block.seal();
+            }
+            let block = Shared::new(block);
+            self.block_bytes += block.bytes();
+            self.blocks.push_back(block);
         }
         self.len += 1;
         self.history.last_id = id;
@@ -170,11 +206,13 @@ impl StreamLog {
     /// Returns whether the entry existed.
     pub fn remove(&mut self, id: StreamId) -> bool {
         let index = self.block_of(id);
-        if !self.blocks.get_mut(index).is_some_and(|block| block.remove(id)) {
+        let Some(span) = self.blocks.get(index).and_then(|block| block.find(id)) else {
             return false;
-        }
-        if self.blocks[index].len == 0 {
-            self.blocks.remove(index);
+        };
+        if self.blocks[index].len == 1 {
+            self.remove_block(index);
+        } else {
+            self.change_block(index, |block| block.remove(span));
         }
         self.len -= 1;
         self.history.max_deleted_id = self.history.max_deleted_id.max(id);
@@ -184,7 +222,7 @@ impl StreamLog {
     /// Removes the oldest entries, and returns how many.
     pub fn trim(&mut self, trim: Trim, precision: TrimPrecision) -> usize {
         let old_len = self.len;
-        while let Some(block) = self.blocks.front_mut() {
+        while let Some(block) = self.blocks.front() {
             let excess = match trim {
                 Trim::MaxLen(max_len) => self.len.saturating_sub(max_len),
                 Trim::MinId(min_id) if block.last_id < min_id => block.len,
@@ -195,13 +233,16 @@ impl StreamLog {
             {
                 break;
             }
+            if excess == 0 {
+                break;
+            }
             if excess < block.len {
-                block.remove_oldest(excess);
+                self.change_block(0, |block| block.remove_oldest(excess));
                 self.len -= excess;
                 break;
             }
             self.len -= block.len;
-            self.blocks.pop_front();
+            self.remove_block(0);
         }
         if self.blocks.len() < self.blocks.capacity() / 8 {
             self.blocks.shrink_to(self.blocks.len() * 2);

@@ -1,14 +1,15 @@
 //! Lists: one pack while short, then a deque of packs.
 
-use std::collections::VecDeque;
+mod chunks;
+
 use std::ops::Range;
-use std::sync::Arc;
 
 use either::Either::{Left, Right};
 
+use self::chunks::Chunks;
 use super::element::Element;
-use super::estimate_total;
 use super::pack::{Atom, Pack};
+use crate::sharing::{Footprint, Shared};
 
 /// A pack is only read forwards, so this also bounds the cost of reaching its last element.
 const MAX_PACK_ELEMENTS: usize = 128;
@@ -27,7 +28,22 @@ pub struct List(Layout);
 #[derive(Clone, Debug)]
 enum Layout {
     Packed(Pack),
-    Large(Arc<Chunks>),
+    Large(Shared<Chunks>),
+}
+
+impl Footprint for List {
+    fn exclusive_bytes(&self) -> usize {
+        match &self.0 {
+            Layout::Packed(pack) => pack.exclusive_bytes(),
+            Layout::Large(_) => 0,
+        }
+    }
+
+    fn disown(&self) {
+        if let Layout::Large(large) = &self.0 {
+            large.disown();
+        }
+    }
 }
 
 impl Default for List {
@@ -56,13 +72,16 @@ impl List {
     }
 
     pub fn memory_usage(&self) -> usize {
-        const CHUNK_OVERHEAD: usize = size_of::<Chunk>() + size_of::<Pack>() + 16;
         match &self.0 {
-            Layout::Packed(pack) => pack.size(),
-            Layout::Large(large) => {
-                let sizes = large.chunks.iter().map(|chunk| CHUNK_OVERHEAD + chunk.pack.size());
-                estimate_total(sizes, large.chunks.len())
-            }
+            Layout::Packed(pack) => pack.exclusive_bytes(),
+            Layout::Large(large) => Shared::<Chunks>::block_size() + large.memory_usage(),
+        }
+    }
+
+    pub(crate) fn duplicate(&self) -> Self {
+        match &self.0 {
+            Layout::Packed(_) => self.clone(),
+            Layout::Large(large) => Self(Layout::Large(Shared::new(large.duplicate()))),
         }
     }
 
@@ -121,9 +140,9 @@ impl List {
             Layout::Packed(pack) => {
                 let mut large = Chunks::from(std::mem::take(pack));
                 large.insert(index, atom);
-                self.0 = Layout::Large(Arc::new(large));
+                self.0 = Layout::Large(Shared::new(large));
             }
-            Layout::Large(large) => Arc::make_mut(large).insert(index, atom),
+            Layout::Large(large) => large.make_mut().insert(index, atom),
         }
     }
 
@@ -143,7 +162,7 @@ impl List {
         match &mut self.0 {
             _ if indexes.is_empty() => return,
             Layout::Packed(pack) => pack.splice(pack.span(indexes.clone()), indexes.len(), &[]),
-            Layout::Large(large) => Arc::make_mut(large).remove_range(indexes),
+            Layout::Large(large) => large.make_mut().remove_range(indexes),
         }
         self.repack_if_short();
     }
@@ -154,7 +173,7 @@ impl List {
         let removed = match &mut self.0 {
             Layout::Packed(pack) => without(pack, atom, limit, end)
                 .map_or(0, |rest| std::mem::replace(pack, rest).len() - pack.len()),
-            Layout::Large(large) => Arc::make_mut(large).remove_matching(atom, limit, end),
+            Layout::Large(large) => large.make_mut().remove_matching(atom, limit, end),
         };
         self.repack_if_short();
         removed
@@ -199,153 +218,4 @@ fn without(pack: &Pack, unwanted: Atom, limit: usize, end: End) -> Option<Pack> 
         *atom != unwanted || !doomed.contains(&(copy - 1))
     };
     Some(pack.atoms().filter(keep).collect())
-}
-
-/// No chunk is empty.
-#[derive(Clone, Debug)]
-struct Chunks {
-    chunks: VecDeque<Chunk>,
-    len: usize,
-}
-
-#[derive(Clone, Debug)]
-struct Chunk {
-    /// The pack's length again, so that finding an index reads only the deque.
-    len: usize,
-    /// Shared with snapshots: a write copies one pack, not all of them.
-    pack: Arc<Pack>,
-}
-
-impl From<Pack> for Chunk {
-    fn from(pack: Pack) -> Self {
-        Self { len: pack.len(), pack: Arc::new(pack) }
-    }
-}
-
-impl Chunk {
-    fn splice(&mut self, indexes: Range<usize>, atoms: &[Atom]) {
-        let pack = Arc::make_mut(&mut self.pack);
-        pack.splice(pack.span(indexes.clone()), indexes.len(), atoms);
-        self.len = pack.len();
-    }
-}
-
-impl From<Pack> for Chunks {
-    fn from(pack: Pack) -> Self {
-        let len = pack.len();
-        Self { chunks: (len > 0).then(|| pack.into()).into_iter().collect(), len }
-    }
-}
-
-impl Chunks {
-    /// The chunk that holds `index` and the index within it, counting from the nearer end.
-    /// The list's length gives the start of the chunk after the last.
-    fn locate(&self, index: usize) -> (usize, usize) {
-        let (mut position, mut start);
-        if index < self.len / 2 {
-            (position, start) = (0, 0);
-            while start + self.chunks[position].len <= index {
-                start += self.chunks[position].len;
-                position += 1;
-            }
-        } else {
-            (position, start) = (self.chunks.len(), self.len);
-            while start > index {
-                position -= 1;
-                start -= self.chunks[position].len;
-            }
-        }
-        (position, index - start)
-    }
-
-    fn insert(&mut self, index: usize, atom: Atom) {
-        let (position, within) = self.locate(index);
-        self.len += 1;
-        if within == 0
-            && let Some(previous) = position.checked_sub(1).map(|at| &mut self.chunks[at])
-            && has_room(&previous.pack, atom)
-        {
-            return previous.splice(previous.len..previous.len, &[atom]);
-        }
-        match self.chunks.get_mut(position) {
-            Some(chunk) if has_room(&chunk.pack, atom) => chunk.splice(within..within, &[atom]),
-            Some(chunk) if within > 0 => {
-                let rest: Pack = chunk.pack.atoms().skip(within).collect();
-                chunk.splice(within..chunk.len, &[]);
-                self.chunks.insert(position + 1, rest.into());
-                self.chunks.insert(position + 1, Pack::from_iter([atom]).into());
-                (position..position + 4).rev().for_each(|seam| self.merge_at(seam));
-            }
-            _ => self.chunks.insert(position, Pack::from_iter([atom]).into()),
-        }
-    }
-
-    fn remove_range(&mut self, indexes: Range<usize>) {
-        let (mut position, within) = self.locate(indexes.start);
-        let mut remaining = indexes.len();
-        let is_inner = indexes.start > 0 && indexes.end < self.len;
-        self.len -= remaining;
-        if within > 0 {
-            let chunk = &mut self.chunks[position];
-            let count = remaining.min(chunk.len - within);
-            chunk.splice(within..within + count, &[]);
-            remaining -= count;
-            position += 1;
-        }
-        let mut after = position;
-        while remaining > 0 && self.chunks[after].len <= remaining {
-            remaining -= self.chunks[after].len;
-            after += 1;
-        }
-        if remaining > 0 {
-            self.chunks[after].splice(0..remaining, &[]);
-        }
-        self.chunks.drain(position..after);
-        if is_inner {
-            self.merge_at(position);
-        }
-        self.release_spare_capacity();
-    }
-
-    fn remove_matching(&mut self, unwanted: Atom, limit: usize, end: End) -> usize {
-        let (mut removed, mut emptied) = (0, false);
-        let chunks = self.chunks.iter_mut();
-        for chunk in if end == End::Head { Left(chunks) } else { Right(chunks.rev()) } {
-            if removed == limit {
-                break;
-            }
-            if let Some(rest) = without(&chunk.pack, unwanted, limit - removed, end) {
-                removed += chunk.len - rest.len();
-                emptied |= rest.len() == 0;
-                *chunk = rest.into();
-            }
-        }
-        if emptied {
-            self.chunks.retain(|chunk| chunk.len > 0);
-            self.release_spare_capacity();
-        }
-        self.len -= removed;
-        removed
-    }
-
-    /// Joins the chunk at `seam` to the one before it, if one pack holds both.
-    fn merge_at(&mut self, seam: usize) {
-        if seam == 0 || seam >= self.chunks.len() {
-            return;
-        }
-        let (left, right) = (&self.chunks[seam - 1], &self.chunks[seam]);
-        if left.len + right.len <= MAX_PACK_ELEMENTS
-            && left.pack.size() + right.pack.size() <= MAX_PACK_BYTES
-        {
-            let merged: Pack = left.pack.atoms().chain(right.pack.atoms()).collect();
-            self.chunks[seam - 1] = merged.into();
-            self.chunks.remove(seam);
-        }
-    }
-
-    fn release_spare_capacity(&mut self) {
-        if self.chunks.len() < self.chunks.capacity() / 8 {
-            self.chunks.shrink_to(self.chunks.len() * 2);
-        }
-    }
 }

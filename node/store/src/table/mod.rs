@@ -3,11 +3,16 @@
 //! Every key has a fixed 32-bit position, taken from its seeded hash. A segment holds one range
 //! of positions; a full segment splits in two, and sparse siblings merge. A cursor is a position.
 
+mod storage;
+
 use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::sync::LazyLock;
 
 use hashbrown::HashTable;
+
+use self::storage::Storage;
+use crate::sharing::{Footprint, Shared, block_size, vec_size};
 
 /// What 128 buckets hold. Rehashing that many items takes a few microseconds.
 const SEGMENT_CAPACITY: usize = 112;
@@ -51,37 +56,40 @@ fn rehash<T: Keyed>(item: &T) -> u64 {
 }
 
 #[derive(Clone, Debug)]
-pub struct Table<T>(Shape<T>);
+pub struct Table<T, S = HashTable<T>>(Shape<T, S>);
+
+/// A table whose clone copies only the directory.
+pub(crate) type SharedTable<T> = Table<T, Shared<HashTable<T>>>;
 
 #[derive(Clone, Debug)]
-enum Shape<T> {
+enum Shape<T, S> {
     Single(HashTable<T>),
-    Split(Box<Segments<T>>),
+    Split(Box<Segments<S>>),
 }
 
 #[derive(Clone, Debug)]
-struct Segments<T> {
+struct Segments<S> {
     /// The index of the segment for each prefix of `depth` bits.
     directory: Vec<u32>,
     depth: u32,
-    segments: Vec<Segment<T>>,
+    segments: Vec<Segment<S>>,
     len: usize,
 }
 
 #[derive(Clone, Debug)]
-struct Segment<T> {
-    items: HashTable<T>,
+struct Segment<S> {
+    items: S,
     start: u32,
     depth: u32,
 }
 
-impl<T> Default for Table<T> {
+impl<T, S: Storage<Item = T>> Default for Table<T, S> {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl<T> Table<T> {
+impl<T, S: Storage<Item = T>> Table<T, S> {
     pub const fn new() -> Self {
         Self(Shape::Single(HashTable::new()))
     }
@@ -102,16 +110,16 @@ impl<T> Table<T> {
             Shape::Single(items) => (Some(items), &[][..]),
             Shape::Split(split) => (None, &split.segments[..]),
         };
-        single.into_iter().chain(segments.iter().map(|segment| &segment.items)).flatten()
+        single.into_iter().chain(segments.iter().map(|segment| segment.items.read())).flatten()
     }
 
-    /// An estimate of the bytes of the table itself, without what its items point to.
+    /// The bytes of the table itself, without what its items point to.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
-            Shape::Single(items) => items.allocation_size(),
+            Shape::Single(items) => block_size(items.allocation_size()),
             Shape::Split(split) => {
-                let segment = size_of::<Segment<T>>() + 128 * (size_of::<T>() + 1);
-                split.segments.len() * segment + size_of_val(&split.directory[..])
+                let buckets = block_size(split.segments[0].items.read().allocation_size());
+                split.directory_bytes() + split.segments.len() * (buckets + S::overhead())
             }
         }
     }
@@ -122,7 +130,7 @@ impl<T> Table<T> {
             _ if self.is_empty() => None,
             Shape::Single(items) => items.iter().nth(rng.usize(..items.len())),
             Shape::Split(split) => loop {
-                let items = &split.segments[rng.usize(..split.segments.len())].items;
+                let items = split.segments[rng.usize(..split.segments.len())].items.read();
                 let index = rng.usize(..SEGMENT_CAPACITY.max(items.len()));
                 if index < items.len() {
                     return items.iter().nth(index);
@@ -138,7 +146,7 @@ impl<T> Table<T> {
             Shape::Single(items) => (items, 0..END),
             Shape::Split(split) => {
                 let segment = &split.segments[split.index_at(position)];
-                (&segment.items, segment.positions())
+                (segment.items.read(), segment.positions())
             }
         }
     }
@@ -148,7 +156,7 @@ impl<T> Table<T> {
     }
 }
 
-impl<T: Keyed> Table<T> {
+impl<T: Keyed, S: Storage<Item = T>> Table<T, S> {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&T> {
         self.get_hashed(hash(key), key)
@@ -219,7 +227,7 @@ impl<T: Keyed> Table<T> {
             Shape::Single(items) => items,
             Shape::Split(split) => {
                 let index = split.index_at(position(hash));
-                &mut split.segments[index].items
+                split.segments[index].items.write()
             }
         };
         items.find_mut(hash, |item| item.key() == key)
@@ -256,11 +264,11 @@ impl<T: Keyed> Table<T> {
             }
             Shape::Split(split) => {
                 let index = split.index_at(position(hash));
-                let item = take(&mut split.segments[index].items)?;
+                let item = take(split.segments[index].items.write())?;
                 split.len -= 1;
                 while split.merge_at(position(hash)) {}
                 if let [only] = &mut split.segments[..] {
-                    self.0 = Shape::Single(std::mem::take(&mut only.items));
+                    self.0 = Shape::Single(std::mem::take(only.items.write()));
                 }
                 Some(item)
             }
@@ -268,7 +276,26 @@ impl<T: Keyed> Table<T> {
     }
 }
 
-impl<T: Keyed> FromIterator<T> for Table<T> {
+impl<T: Footprint, S: Footprint> Footprint for Table<T, S> {
+    fn exclusive_bytes(&self) -> usize {
+        match &self.0 {
+            Shape::Single(items) => items.exclusive_bytes(),
+            Shape::Split(split) => {
+                let segments = split.segments.iter().map(|segment| segment.items.exclusive_bytes());
+                split.directory_bytes() + segments.sum::<usize>()
+            }
+        }
+    }
+
+    fn disown(&self) {
+        match &self.0 {
+            Shape::Single(items) => items.disown(),
+            Shape::Split(split) => split.segments.iter().for_each(|segment| segment.items.disown()),
+        }
+    }
+}
+
+impl<T: Keyed, S: Storage<Item = T>> FromIterator<T> for Table<T, S> {
     fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
         let mut table = Self::new();
         for item in items {
@@ -284,17 +311,15 @@ fn is_full<T>(items: &HashTable<T>) -> bool {
         || (items.len() == items.capacity() && items.len() > SEGMENT_CAPACITY / 2)
 }
 
-impl<T> Segment<T> {
+impl<S> Segment<S> {
     fn positions(&self) -> Range<u64> {
         u64::from(self.start)..u64::from(self.start) + (END >> self.depth)
     }
 }
 
-impl<T> Segments<T> {
-    fn from_single(items: HashTable<T>) -> Self {
-        let len = items.len();
-        let segments = vec![Segment { items, start: 0, depth: 0 }];
-        Self { directory: vec![0], depth: 0, segments, len }
+impl<S> Segments<S> {
+    fn directory_bytes(&self) -> usize {
+        block_size(size_of::<Self>()) + vec_size(&self.directory) + vec_size(&self.segments)
     }
 
     #[inline]
@@ -309,16 +334,24 @@ impl<T> Segments<T> {
     }
 }
 
-impl<T: Keyed> Segments<T> {
+impl<T: Keyed, S: Storage<Item = T>> Segments<S> {
+    fn from_single(items: HashTable<T>) -> Self {
+        let len = items.len();
+        let segments = vec![Segment { items: S::new(items), start: 0, depth: 0 }];
+        Self { directory: vec![0], depth: 0, segments, len }
+    }
+
     /// Counts one more item, and returns the segment that will take it.
     fn make_room(&mut self, position: u64) -> &mut HashTable<T> {
         let mut index = self.index_at(position);
-        while is_full(&self.segments[index].items) && self.segments[index].depth < POSITION_BITS {
+        while is_full(self.segments[index].items.read())
+            && self.segments[index].depth < POSITION_BITS
+        {
             self.split(index);
             index = self.index_at(position);
         }
         self.len += 1;
-        &mut self.segments[index].items
+        self.segments[index].items.write()
     }
 
     fn split(&mut self, index: usize) {
@@ -328,16 +361,16 @@ impl<T: Keyed> Segments<T> {
             self.depth += 1;
         }
         segment.depth += 1;
-        segment.items.iter().for_each(Keyed::prefetch);
         let middle = segment.positions().end;
+        let lower = segment.items.write();
+        lower.iter().for_each(Keyed::prefetch);
         let mut upper = HashTable::with_capacity(SEGMENT_CAPACITY);
-        let lower = HashTable::with_capacity(SEGMENT_CAPACITY);
-        for item in std::mem::replace(&mut segment.items, lower) {
+        for item in std::mem::replace(lower, HashTable::with_capacity(SEGMENT_CAPACITY)) {
             let hash = rehash(&item);
-            let half = if position(hash) < middle { &mut segment.items } else { &mut upper };
+            let half = if position(hash) < middle { &mut *lower } else { &mut upper };
             half.insert_unique(hash, item, rehash);
         }
-        let sibling = Segment { items: upper, start: middle as u32, depth: segment.depth };
+        let sibling = Segment { items: S::new(upper), start: middle as u32, depth: segment.depth };
         self.segments.push(sibling);
         self.register(self.segments.len() - 1);
     }
@@ -345,89 +378,33 @@ impl<T: Keyed> Segments<T> {
     /// Merges the segment at `position` with its sibling, if both are sparse.
     fn merge_at(&mut self, position: u64) -> bool {
         let index = self.index_at(position);
-        let (depth, len) = (self.segments[index].depth, self.segments[index].items.len());
+        let (depth, len) = (self.segments[index].depth, self.segments[index].items.read().len());
         if depth == 0 || len >= MERGE_BELOW {
             return false;
         }
         let other = self.index_at(position ^ (END >> depth));
         let sibling = &self.segments[other];
-        if sibling.depth != depth || len + sibling.items.len() >= MERGE_BELOW {
+        if sibling.depth != depth || len + sibling.items.read().len() >= MERGE_BELOW {
             return false;
         }
         let (kept, dropped) = (index.min(other), index.max(other));
-        let gone = self.segments.swap_remove(dropped);
+        let mut gone = self.segments.swap_remove(dropped);
         let merged = &mut self.segments[kept];
         merged.start = merged.start.min(gone.start);
         merged.depth -= 1;
-        for item in gone.items {
-            merged.items.insert_unique(rehash(&item), item, rehash);
+        for item in gone.items.write().drain() {
+            merged.items.write().insert_unique(rehash(&item), item, rehash);
         }
         self.register(kept);
         if dropped < self.segments.len() {
             self.register(dropped);
+        }
+        if self.segments.len() < self.segments.capacity() / 4 {
+            self.segments.shrink_to(self.segments.len() * 2);
         }
         true
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::collections::{BTreeMap, BTreeSet};
-
-    use super::*;
-
-    fn key(n: u32) -> Box<[u8]> {
-        n.to_be_bytes().into()
-    }
-
-    #[test]
-    fn it_agrees_with_a_model_while_it_grows_and_shrinks() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let (mut table, mut model) = (Table::new(), BTreeSet::new());
-        for inserts_in_ten in [9, 5, 0, 8, 0] {
-            for _ in 0..20_000 {
-                let key = key(rng.u32(..3_000));
-                if rng.u8(..10) < inserts_in_ten {
-                    assert_eq!(table.insert(key.clone()).is_none(), model.insert(key));
-                } else {
-                    assert_eq!(table.remove(&key).is_some(), model.remove(&key));
-                }
-            }
-            assert_eq!(table.len(), model.len());
-            assert_eq!(table.iter().cloned().collect::<BTreeSet<_>>(), model);
-        }
-        assert!(table.memory_usage() < 2_000, "an emptied table gives its memory back");
-    }
-
-    #[test]
-    fn a_scan_visits_each_lasting_item_once_despite_splits_and_merges() {
-        let mut table: Table<_> = (0..600).map(key).collect();
-        let (mut seen, mut cursor) = (BTreeMap::new(), 0);
-        for step in 0.. {
-            cursor = table.scan(cursor, |item| *seen.entry(item.clone()).or_insert(0) += 1);
-            if cursor == 0 {
-                break;
-            }
-            for n in 1_000..9_000 {
-                if step % 2 == 0 {
-                    table.insert(key(n))
-                } else {
-                    table.remove(&key(n))
-                };
-            }
-        }
-        assert!((0..600).all(|n| seen.get(&key(n)) == Some(&1)));
-    }
-
-    #[test]
-    fn random_picks_are_even_across_segments_of_unequal_size() {
-        let table: Table<_> = (0..230).map(key).collect();
-        let mut rng = fastrand::Rng::with_seed(2);
-        let mut picks = BTreeMap::new();
-        for _ in 0..230 * 400 {
-            *picks.entry(table.random(&mut rng).unwrap()).or_insert(0) += 1;
-        }
-        assert_eq!(picks.len(), 230);
-        assert!(picks.values().all(|count| (280..520).contains(count)), "{picks:?}");
-    }
-}
+mod tests;
