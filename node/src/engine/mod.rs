@@ -12,6 +12,7 @@ mod error;
 mod key_spec;
 pub mod parse;
 mod pause;
+mod room;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -27,6 +28,7 @@ pub use effects::Effects;
 pub use error::{Error, Outcome};
 pub use key_spec::{Begin, Extent, KeyFlags, KeySpec};
 pub use pause::{Pause, PauseEnd, PauseGuard, PauseLevel};
+pub use room::Room;
 pub use table::{CommandTable, commands};
 pub use transaction::{Queued, Transaction, Watched};
 
