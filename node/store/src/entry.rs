@@ -10,6 +10,7 @@ use std::fmt;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{self, Footprint, block_size};
 use crate::{Keyed, Loan, StoredString, Usage, Value, ValueRef};
 
@@ -257,6 +258,22 @@ impl Entry {
         };
         rebuilt.set_usage(self.usage());
         rebuilt
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        let layout = self.offsets().layout();
+        if defrag.picks(self.0.as_ptr(), layout.size()) {
+            // SAFETY: `build` allocated with this layout, nothing in an entry points into it, and
+            // `self` is borrowed exclusively.
+            unsafe {
+                let moved = NonNull::new(alloc::alloc(layout))
+                    .unwrap_or_else(|| alloc::handle_alloc_error(layout));
+                moved.copy_from_nonoverlapping(self.0, layout.size());
+                alloc::dealloc(std::mem::replace(&mut self.0, moved).as_ptr(), layout);
+            }
+        }
+        // SAFETY: `build` wrote a value there, and `self` is borrowed exclusively.
+        self.stored_value().map_or(Ok(()), |mut value| unsafe { value.as_mut() }.defragment(defrag))
     }
 
     pub fn is_inline(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The keyspace of a Slotwise node: value types, expiry, eviction and snapshots.
 
+mod defrag;
 mod entry;
 mod keys;
 mod prefetch;
@@ -13,6 +14,7 @@ pub mod types;
 mod usage;
 mod value;
 
+pub use defrag::{DefragCursor, Mover};
 pub use entry::{Entry, UnixMillis};
 pub use keys::{FlushedKeys, Keys};
 pub use prefetch::{Prefetch, prefetch};

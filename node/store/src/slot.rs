@@ -3,6 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use crate::defrag::{Defrag, DefragCursor, Mover};
 use crate::sharing::{Retained, Shared, block_size, vec_size};
 use crate::snapshot::{Walk, Write};
 use crate::table;
@@ -114,6 +115,21 @@ impl SlotTable {
             walk.before_write(&self.keys, hash, key, write);
         }
         hash
+    }
+
+    /// Reallocates the blocks that `mover` picks, until its time is up. Returns where to go on, or
+    /// `None` at the slot's end. Every call makes progress.
+    pub fn defragment(
+        &mut self,
+        cursor: DefragCursor,
+        mover: &mut impl Mover,
+    ) -> Option<DefragCursor> {
+        let tables = [&mut self.keys.lasting, &mut self.keys.expiring];
+        let visit =
+            |defrag: &mut Defrag, entry: &mut Entry| defrag.key(|defrag| entry.defragment(defrag));
+        Defrag::run(cursor, mover, |defrag| {
+            defrag.each(tables.len(), |defrag, index| tables[index].defragment(defrag, visit))
+        })
     }
 
     /// No key expires before this time, though none need expire at it.

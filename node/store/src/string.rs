@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Deref;
 
+use crate::defrag::Defrag;
 use crate::sharing::{Footprint, Shared};
 
 /// A string that counts as data. A clone shares its bytes.
@@ -19,6 +20,17 @@ impl StoredString {
     #[inline]
     pub fn make_mut(&mut self) -> &mut Vec<u8> {
         self.0.make_mut()
+    }
+
+    /// Whether [`Self::make_mut`] would copy the bytes.
+    pub fn is_shared(&self) -> bool {
+        self.0.is_shared()
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) {
+        if let Some(bytes) = self.0.defragment(defrag) {
+            defrag.vec(bytes);
+        }
     }
 
     pub fn lend(&self) -> Loan {

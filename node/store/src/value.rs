@@ -1,6 +1,7 @@
 //! What a key can hold.
 
 use crate::StoredString;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::Footprint;
 use crate::types::{Hash, List, Set, SortedSet, Stream};
 
@@ -59,6 +60,20 @@ impl Value {
             Self::Set(set) => set.memory_usage(),
             Self::SortedSet(set) => set.memory_usage(),
             Self::Stream(stream) => stream.memory_usage(),
+        }
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        match self {
+            Self::String(bytes) => {
+                bytes.defragment(defrag);
+                Ok(())
+            }
+            Self::List(list) => list.defragment(defrag),
+            Self::Hash(hash) => hash.defragment(defrag),
+            Self::Set(set) => set.defragment(defrag),
+            Self::SortedSet(set) => set.defragment(defrag),
+            Self::Stream(stream) => stream.defragment(defrag),
         }
     }
 

@@ -4,10 +4,12 @@ use std::collections::VecDeque;
 
 use hashbrown::HashTable;
 
+/// Blocks up to this size share slabs.
+pub(crate) const LARGEST_IN_SLAB: usize = 14 * 1024;
+
 /// What the node's allocator sets aside for a request.
 #[inline]
 pub(crate) fn block_size(requested: usize) -> usize {
-    const LARGEST_IN_SLAB: usize = 14 * 1024;
     let step = match requested {
         ..=64 => 8,
         // Four classes for each doubling, and then whole pages.

@@ -56,6 +56,12 @@ impl<const BITS: u32> Handle<BITS> {
         self.is_owner() && self.word().load(Acquire) & Self::MASK == 1
     }
 
+    /// Whether any handle to the block is a loan.
+    pub fn has_loans(&self) -> bool {
+        let word = self.word().load(Relaxed);
+        word & Self::MASK != Self::owners(word)
+    }
+
     /// Half of the range is kept free, for threads that add a handle at the same moment.
     #[inline]
     pub fn has_room(&self) -> bool {

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::handle::{Handle, Remains};
 use super::{Footprint, block_size, release, retain};
 use crate::Keyed;
+use crate::defrag::Defrag;
 
 /// The two counts leave 36 bits of the header for the length.
 const COUNT_BITS: u32 = 14;
@@ -47,6 +48,11 @@ impl Member {
     #[inline]
     pub fn bytes(&self) -> usize {
         block_size(HEADER + self.len())
+    }
+
+    /// Whether a copy should take its place, in this handle and in every other.
+    pub fn should_move(&self, defrag: &mut Defrag) -> bool {
+        !self.0.has_loans() && defrag.picks(self.0.block(), HEADER + self.len())
     }
 }
 

@@ -11,7 +11,7 @@ mod member;
 mod retained;
 mod shared;
 
-pub(crate) use footprint::{Footprint, block_size, deque_size, vec_size};
+pub(crate) use footprint::{Footprint, LARGEST_IN_SLAB, block_size, deque_size, vec_size};
 pub(crate) use member::Member;
 pub use retained::retained_bytes;
 pub(crate) use retained::{Retained, release, retain};

@@ -10,6 +10,7 @@ use std::sync::atomic::AtomicU64;
 
 use super::handle::{Handle, Remains};
 use super::{Footprint, block_size, release, retain};
+use crate::defrag::Defrag;
 
 type WideHandle = Handle<32>;
 
@@ -62,6 +63,19 @@ impl<T: Footprint> Shared<T> {
         self.handle.is_unique().then(|| unsafe { &mut (*self.block()).value })
     }
 
+    /// Moves its own block, and returns the value for its parts to follow. `None` while it is shared.
+    pub fn defragment(&mut self, defrag: &mut Defrag) -> Option<&mut T> {
+        if self.handle.is_unique() && defrag.picks(self.block(), size_of::<Block<T>>()) {
+            let place = Box::<Block<T>>::new_uninit();
+            // SAFETY: `new` made the block from a box, and its only handle is replaced at once.
+            unsafe {
+                let moved = Box::write(place, *Box::from_raw(self.block()));
+                self.handle = Handle::new(NonNull::from(Box::leak(moved)).cast());
+            }
+        }
+        self.get_mut()
+    }
+
     fn retire(&self) {
         retain(self.bytes());
         T::disown(self);
@@ -85,6 +99,17 @@ impl<T: Footprint + Clone> Shared<T> {
 }
 
 impl Shared<Vec<u8>> {
+    /// Whether a copy should take its place, in this handle and in every other.
+    pub fn should_move(&self, defrag: &mut Defrag) -> bool {
+        !self.handle.has_loans()
+            && (defrag.picks(self.block(), size_of::<Block<Vec<u8>>>())
+                || defrag.picks(self.as_ptr(), self.capacity()))
+    }
+
+    pub fn is_shared(&self) -> bool {
+        !self.handle.is_unique()
+    }
+
     /// Makes this loan the owner, if there is none. Only bytes can go back to being data: the
     /// parts of a retained collection have become loans.
     pub fn adopt(&mut self) -> bool {

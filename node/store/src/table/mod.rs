@@ -3,6 +3,7 @@
 //! Every key has a fixed 32-bit position, taken from its seeded hash. A segment holds one range
 //! of positions; a full segment splits in two, and sparse siblings merge. A cursor is a position.
 
+mod defrag;
 mod storage;
 
 use std::hash::{BuildHasher, Hasher};
@@ -401,8 +402,16 @@ impl<T: Keyed, S: Storage<Item = T>> Segments<S> {
         }
         if self.segments.len() < self.segments.capacity() / 4 {
             self.segments.shrink_to(self.segments.len() * 2);
+            self.shrink_directory();
         }
         true
+    }
+
+    fn shrink_directory(&mut self) {
+        let depth = self.segments.iter().map(|segment| segment.depth).max().unwrap_or(0);
+        let stride = 1 << (self.depth - depth);
+        self.directory = self.directory.iter().copied().step_by(stride).collect();
+        self.depth = depth;
     }
 }
 

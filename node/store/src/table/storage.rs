@@ -2,6 +2,7 @@
 
 use hashbrown::HashTable;
 
+use crate::defrag::Defrag;
 use crate::sharing::{Footprint, Shared};
 
 pub trait Storage {
@@ -10,6 +11,8 @@ pub trait Storage {
     fn new(items: HashTable<Self::Item>) -> Self;
     fn read(&self) -> &HashTable<Self::Item>;
     fn write(&mut self) -> &mut HashTable<Self::Item>;
+    /// Moves what it allocates besides the buckets. `None` while the items are shared.
+    fn defragment(&mut self, defrag: &mut Defrag) -> Option<&mut HashTable<Self::Item>>;
     /// The bytes that it allocates besides the buckets.
     fn overhead() -> usize;
 }
@@ -30,6 +33,10 @@ impl<T> Storage for HashTable<T> {
     #[inline]
     fn write(&mut self) -> &mut Self {
         self
+    }
+
+    fn defragment(&mut self, _: &mut Defrag) -> Option<&mut Self> {
+        Some(self)
     }
 
     fn overhead() -> usize {
@@ -53,6 +60,10 @@ impl<T: Clone + Footprint> Storage for Shared<HashTable<T>> {
     #[inline]
     fn write(&mut self) -> &mut HashTable<T> {
         self.make_mut()
+    }
+
+    fn defragment(&mut self, defrag: &mut Defrag) -> Option<&mut HashTable<T>> {
+        Shared::defragment(self, defrag)
     }
 
     fn overhead() -> usize {

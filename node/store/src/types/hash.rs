@@ -7,6 +7,7 @@ use super::element::Element;
 use super::members::{HasMember, Members};
 use super::pack::{Atom, Pack};
 use crate::Keyed;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Member, Shared};
 
 const MAX_PACKED_FIELDS: usize = 512;
@@ -124,6 +125,18 @@ impl Hash {
             Layout::Packed(pack) => pack.exclusive_bytes(),
             Layout::Large(large) => Shared::<Members<Pair>>::block_size() + large.memory_usage(),
         }
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        match &mut self.0 {
+            Layout::Packed(pack) => defrag.bytes(&mut pack.0),
+            Layout::Large(large) => {
+                if let Some(large) = large.defragment(defrag) {
+                    large.defragment(defrag, |_| true)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn duplicate(&self) -> Self {

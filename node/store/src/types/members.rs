@@ -3,6 +3,7 @@
 use std::ops::Deref;
 
 use crate::Keyed;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Member};
 use crate::table::SharedTable;
 
@@ -52,6 +53,23 @@ impl<T: HasMember> Members<T> {
 
     pub fn duplicate(&self) -> Self {
         self.iter().map(T::duplicate).collect()
+    }
+
+    /// `relink` puts a moved item in every other place that holds it, or refuses the move.
+    pub fn defragment(
+        &mut self,
+        defrag: &mut Defrag,
+        mut relink: impl FnMut(&T) -> bool,
+    ) -> Progress {
+        self.table.defragment(defrag, |defrag, item| {
+            if item.member().should_move(defrag) {
+                let moved = item.duplicate();
+                if relink(&moved) {
+                    *item = moved;
+                }
+            }
+            Ok(())
+        })
     }
 
     pub fn memory_usage(&self) -> usize {

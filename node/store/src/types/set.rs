@@ -7,6 +7,7 @@ use super::element::{Element, canonical_integer};
 use super::integers::{self, Integers};
 use super::members::Members;
 use super::pack::{Atom, Pack};
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Member, Shared};
 
 const MAX_INTEGERS: usize = 512;
@@ -84,6 +85,18 @@ impl Set {
             Layout::Small(pack) => pack.exclusive_bytes(),
             Layout::Large(large) => Shared::<Members<Member>>::block_size() + large.memory_usage(),
         }
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        match &mut self.0 {
+            Layout::Small(pack) => defrag.bytes(&mut pack.0),
+            Layout::Large(large) => {
+                if let Some(large) = large.defragment(defrag) {
+                    large.defragment(defrag, |_| true)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn duplicate(&self) -> Self {

@@ -6,6 +6,7 @@ use std::ops::Range;
 use either::Either::{Left, Right};
 
 use super::{End, MAX_PACK_BYTES, MAX_PACK_ELEMENTS, has_room, without};
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Shared, deque_size};
 use crate::types::pack::{Atom, Pack};
 
@@ -60,6 +61,16 @@ impl Chunks {
     pub fn duplicate(&self) -> Self {
         let chunks = self.chunks.iter().map(|chunk| Pack::clone(&chunk.pack).into()).collect();
         Self { chunks, ..*self }
+    }
+
+    pub fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        defrag.deque(&mut self.chunks);
+        defrag.each(self.chunks.len(), |defrag, position| {
+            if let Some(pack) = self.chunks[position].pack.defragment(defrag) {
+                defrag.bytes(&mut pack.0);
+            }
+            Ok(())
+        })
     }
 
     fn insert_chunk(&mut self, position: usize, pack: Pack) {

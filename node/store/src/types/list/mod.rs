@@ -9,6 +9,7 @@ use either::Either::{Left, Right};
 use self::chunks::Chunks;
 use super::element::Element;
 use super::pack::{Atom, Pack};
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Shared};
 
 /// A pack is only read forwards, so this also bounds the cost of reaching its last element.
@@ -76,6 +77,18 @@ impl List {
             Layout::Packed(pack) => pack.exclusive_bytes(),
             Layout::Large(large) => Shared::<Chunks>::block_size() + large.memory_usage(),
         }
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        match &mut self.0 {
+            Layout::Packed(pack) => defrag.bytes(&mut pack.0),
+            Layout::Large(large) => {
+                if let Some(large) = large.defragment(defrag) {
+                    large.defragment(defrag)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn duplicate(&self) -> Self {

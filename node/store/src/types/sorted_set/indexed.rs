@@ -1,6 +1,7 @@
 //! A large sorted set: a table by member, and a tree by rank.
 
 use crate::Keyed;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Member};
 use crate::types::element::Element;
 use crate::types::members::{HasMember, Members};
@@ -101,6 +102,16 @@ impl Indexed {
             copy.by_rank.insert(copy.by_rank.len(), scored);
         }
         copy
+    }
+
+    pub fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        let Self { by_member, by_rank } = self;
+        defrag.each(2, |defrag, part| match part {
+            0 => by_member.defragment(defrag, |moved| {
+                by_rank.replace_unshared(rank_in(by_rank, &moved.member, moved.score), moved)
+            }),
+            _ => by_rank.defragment(defrag, |_, _| Ok(())),
+        })
     }
 
     pub fn memory_usage(&self) -> usize {

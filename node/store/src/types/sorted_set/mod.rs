@@ -11,6 +11,7 @@ use self::indexed::{Indexed, Scored};
 use self::packed::Packed;
 use super::MAX_PACKED_LENGTH;
 use super::element::Element;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Shared};
 
 const MAX_PACKED_MEMBERS: usize = 128;
@@ -70,6 +71,18 @@ impl SortedSet {
             Layout::Packed(packed) => packed.0.exclusive_bytes(),
             Layout::Large(large) => Shared::<Indexed>::block_size() + large.memory_usage(),
         }
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        match &mut self.0 {
+            Layout::Packed(packed) => defrag.bytes(&mut packed.0.0),
+            Layout::Large(large) => {
+                if let Some(large) = large.defragment(defrag) {
+                    large.defragment(defrag)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn duplicate(&self) -> Self {

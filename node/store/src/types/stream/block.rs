@@ -8,6 +8,7 @@
 use std::ops::Range;
 
 use super::id::StreamId;
+use crate::defrag::Defrag;
 use crate::sharing::Footprint;
 use crate::types::element::Element;
 use crate::types::pack::{Atom, Atoms};
@@ -96,6 +97,17 @@ impl Block {
         self.bytes.shrink_to_fit();
     }
 
+    /// A block that has lost most of its entries gives their room back.
+    fn release_spare_capacity(&mut self) {
+        if self.bytes.len() < self.bytes.capacity() / 4 {
+            self.seal();
+        }
+    }
+
+    pub fn defragment(&mut self, defrag: &mut Defrag) {
+        defrag.vec(&mut self.bytes);
+    }
+
     /// Each entry with the bytes that it occupies.
     fn located(&self) -> impl Iterator<Item = (StreamEntry<'_>, Range<usize>)> {
         let mut atoms = Atoms::bare(&self.bytes);
@@ -129,12 +141,14 @@ impl Block {
     pub fn remove(&mut self, span: Range<usize>) {
         self.bytes.drain(span);
         self.len -= 1;
+        self.release_spare_capacity();
     }
 
     pub fn remove_oldest(&mut self, count: usize) {
         if let Some(end) = self.located().take(count).last().map(|(_, span)| span.end) {
             self.bytes.drain(self.names_end..end);
             self.len -= count;
+            self.release_spare_capacity();
         }
     }
 }

@@ -4,6 +4,7 @@ use super::estimate_total;
 use super::id::StreamId;
 use super::log::StreamLog;
 use super::name::Name;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Shared};
 use crate::types::{OrderedMap, OrderedSet};
 
@@ -192,6 +193,25 @@ impl Group {
             + ids
             + self.consumers.memory_usage()
             + estimate_total(consumers)
+    }
+
+    /// The consumers go first, so that their pending entries can take up their moved names.
+    pub(super) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        let Self { consumers, pending, .. } = self;
+        defrag.each(2, |defrag, part| match part {
+            0 => consumers.0.defragment(defrag, |defrag, (name, consumer)| {
+                let Some(consumer) = consumer.defragment(defrag) else { return Ok(()) };
+                consumer.name.defragment(defrag);
+                name.clone_from(&consumer.name);
+                consumer.pending.0.0.defragment(defrag, |_, _| Ok(()))
+            }),
+            _ => pending.0.defragment(defrag, |_, (_, entry)| {
+                if let Some(consumer) = consumers.get(&*entry.consumer) {
+                    entry.consumer.clone_from(&consumer.name);
+                }
+                Ok(())
+            }),
+        })
     }
 
     pub(super) fn duplicate(&self) -> Self {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::block::{Block, StreamEntry};
 use super::id::StreamId;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Shared, deque_size};
 
 /// What a stream remembers beyond its present entries.
@@ -91,6 +92,16 @@ impl StreamLog {
         Self { block_bytes: blocks.iter().map(Shared::bytes).sum(), blocks, ..*self }
     }
 
+    pub(super) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        defrag.deque(&mut self.blocks);
+        defrag.each(self.blocks.len(), |defrag, index| {
+            if let Some(block) = self.blocks[index].defragment(defrag) {
+                block.defragment(defrag);
+            }
+            Ok(())
+        })
+    }
+
     fn change_block(&mut self, index: usize, change: impl FnOnce(&mut Block)) {
         let block = &mut self.blocks[index];
         self.block_bytes -= block.bytes();
@@ -100,6 +111,9 @@ impl StreamLog {
 
     fn remove_block(&mut self, index: usize) {
         self.block_bytes -= self.blocks.remove(index).map_or(0, |block| block.bytes());
+        if self.blocks.len() < self.blocks.capacity() / 8 {
+            self.blocks.shrink_to(self.blocks.len() * 2);
+        }
     }
 
     pub fn history(&self) -> History {
@@ -243,9 +257,6 @@ impl StreamLog {
             }
             self.len -= block.len;
             self.remove_block(0);
-        }
-        if self.blocks.len() < self.blocks.capacity() / 8 {
-            self.blocks.shrink_to(self.blocks.len() * 2);
         }
         old_len - self.len
     }

@@ -12,6 +12,7 @@ pub use self::id::StreamId;
 pub use self::log::{BlockLimits, History, IdNotIncreasing, StreamLog, Trim, TrimPrecision};
 pub use self::name::Name;
 use super::OrderedMap;
+use crate::defrag::{Defrag, Progress};
 use crate::sharing::{Footprint, Shared};
 
 #[derive(Clone, Debug, Default)]
@@ -80,6 +81,18 @@ impl Stream {
             copy.add_group(name, group.duplicate());
         }
         copy
+    }
+
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+        let Some(Parts { log, groups }) = self.0.defragment(defrag) else { return Ok(()) };
+        defrag.each(2, |defrag, part| match part {
+            0 => log.defragment(defrag),
+            _ => groups.0.defragment(defrag, |defrag, (name, group)| {
+                let Some(group) = group.defragment(defrag) else { return Ok(()) };
+                name.defragment(defrag);
+                group.defragment(defrag)
+            }),
+        })
     }
 
     pub fn log(&self) -> &StreamLog {

@@ -5,11 +5,21 @@ use std::cmp::Ordering;
 use std::ops::Deref;
 
 use crate::StoredString;
+use crate::defrag::Defrag;
 use crate::sharing::Footprint;
 
 /// A clone shares its bytes.
 #[derive(Clone, Debug)]
 pub struct Name(pub(super) StoredString);
+
+impl Name {
+    /// Its clones keep the old bytes alive until they are replaced too.
+    pub(super) fn defragment(&mut self, defrag: &mut Defrag) {
+        if self.0.0.should_move(defrag) {
+            *self = Self::from(&**self);
+        }
+    }
+}
 
 impl From<&[u8]> for Name {
     fn from(name: &[u8]) -> Self {

@@ -2,6 +2,8 @@
 //!
 //! Nodes are shared between clones, so a write after a clone copies one path.
 
+mod defrag;
+
 use std::fmt;
 use std::ops::Range;
 
