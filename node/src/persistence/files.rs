@@ -4,8 +4,11 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use super::volume;
+
 /// Syncing as a file grows spares the disk one long stall at the end, which the AOF would share.
-const SYNC_INTERVAL: usize = 4 * 1024 * 1024;
+const SYNC_INTERVAL: u64 = 4 * 1024 * 1024;
+const LONGEST_WRITE: usize = 1024 * 1024;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {action} {}: {cause}", path.display())]
@@ -13,6 +16,11 @@ pub struct FileError {
     action: &'static str,
     path: PathBuf,
     pub cause: io::Error,
+}
+
+/// Whether a full disk is the cause, so that trying again later may succeed.
+pub fn is_out_of_space(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<FileError>().is_some_and(|error| volume::is_out_of_space(&error.cause))
 }
 
 pub trait NamingFile<T> {
@@ -30,15 +38,17 @@ pub struct Replacement {
     file: File,
     temporary: PathBuf,
     target: PathBuf,
-    unsynced: Option<usize>,
+    sync_interval: u64,
+    unsynced: u64,
 }
 
 impl Replacement {
     pub fn create(target: &Path, sync_as_it_grows: bool) -> Result<Self, FileError> {
         let temporary = temporary_name(target);
         let file = File::create(&temporary).naming("create", &temporary)?;
-        let unsynced = sync_as_it_grows.then_some(0);
-        Ok(Self { file, temporary, target: target.to_owned(), unsynced })
+        let wanted = if sync_as_it_grows { SYNC_INTERVAL } else { u64::MAX };
+        let sync_interval = wanted.min(volume::dirty_limit().unwrap_or(u64::MAX));
+        Ok(Self { file, temporary, target: target.to_owned(), sync_interval, unsynced: 0 })
     }
 
     pub fn commit(self) -> Result<(), FileError> {
@@ -50,12 +60,16 @@ impl Replacement {
 
 impl Write for Replacement {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.unsynced.is_some_and(|unsynced| unsynced >= SYNC_INTERVAL) {
+        if self.unsynced >= self.sync_interval {
             self.file.sync_data()?;
-            self.unsynced = Some(0);
+            if volume::dirty_limit().is_some() {
+                volume::release_cache(&self.file);
+            }
+            self.unsynced = 0;
         }
-        let written = self.file.write(bytes)?;
-        self.unsynced = self.unsynced.map(|unsynced| unsynced + written);
+        // One value may be far larger than the interval.
+        let written = self.file.write(&bytes[..bytes.len().min(LONGEST_WRITE)])?;
+        self.unsynced += written as u64;
         Ok(written)
     }
 

@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use parking_lot::{Condvar, Mutex};
 use slotwise_store::SlotId;
 use tokio::sync::oneshot;
 
 use super::files::{NamingFile, Replacement};
-use super::{Cut, aof};
+use super::{Cut, aof, watchdog};
 use crate::clock;
 use crate::config::Config;
 use crate::log::Offset;
@@ -119,6 +119,13 @@ impl Jobs {
         }
     }
 
+    /// As if a save had just failed, so that it is tried again.
+    pub(super) fn note_that_saving_fails(&self) {
+        self.last_save_failed.store(true, Relaxed);
+        let mut state = self.state.lock();
+        (state.saves.consecutive_failures, state.saves.last_ended) = (1, Some(Instant::now()));
+    }
+
     pub fn last_save(&self) -> u64 {
         self.state.lock().last_save
     }
@@ -140,22 +147,37 @@ impl Job {
         Ok(cut)
     }
 
+    /// Runs it on a thread of its own, and waits for the outcome.
+    pub(super) async fn run_on_own_thread(mut self) -> Result<(), String> {
+        let (ended, outcome) = oneshot::channel();
+        let thread = std::thread::Builder::new().name("snapshot".into());
+        thread.spawn(move || ended.send(self.run())).map_err(|error| error.to_string())?;
+        outcome.await.map_err(|error| error.to_string())?
+    }
+
     /// Blocks. The outcome is logged and recorded as well as returned.
     pub fn run(&mut self) -> Result<(), String> {
+        self.attempt().map_err(|error| format!("{error:#}"))
+    }
+
+    pub(super) fn attempt(&mut self) -> Result<()> {
+        ensure!(
+            !self.node.persistence.files_are_only_copy.load(Relaxed),
+            "the files are this replica's only copy until a full sync has been loaded"
+        );
         let (jobs, started) = (&self.node.persistence.jobs, Instant::now());
         jobs.state.lock().record(self.kind).note_start();
         let (outcome, what) = match self.kind {
             JobKind::Save => (self.save(), "Saving the snapshot"),
             JobKind::Rewrite => (aof::rewrite(self.node, self), "Rewriting the append-only file"),
         };
-        let outcome = outcome.map_err(|error| format!("{error:#}"));
         match &outcome {
             Ok(()) => tracing::info!("{what} took {:.3} s", started.elapsed().as_secs_f64()),
             Err(_) if jobs.cancelled.load(Relaxed) => {
                 tracing::info!("{what} was cancelled");
                 return outcome;
             }
-            Err(problem) => tracing::warn!("{what} failed: {problem}"),
+            Err(problem) => tracing::warn!("{what} failed: {problem:#}"),
         }
         if self.kind == JobKind::Save {
             jobs.last_save_failed.store(outcome.is_err(), Relaxed);
@@ -195,6 +217,7 @@ impl Job {
         path: &Path,
         sync_as_it_grows: bool,
     ) -> Result<()> {
+        let _watchdog = watchdog::watch(self.node, cut.handle());
         let file = Replacement::create(path, sync_as_it_grows)?;
         let sink = Cancellable { file, cancelled: &self.node.persistence.jobs.cancelled };
         let sink = cut.write(config, sink).naming("write", path)?;

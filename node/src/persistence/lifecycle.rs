@@ -4,20 +4,22 @@ use std::fs;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Error, Result};
+use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::aof::{self, Layout};
 use super::files::{self, NamingFile};
 use super::jobs::{Job, JobKind};
 use super::loading::load_snapshot;
-use super::{Restored, schedule};
+use super::{Restored, schedule, volume};
 use crate::clock;
 use crate::config::Config;
 use crate::log::Offset;
 use crate::node::Node;
+
+const JOB_POLL: Duration = Duration::from_millis(20);
 
 /// Loads the node's files, before any client is served, and starts keeping them. Blocks.
 pub fn load(node: &'static Node) -> Result<()> {
@@ -55,12 +57,31 @@ pub fn load(node: &'static Node) -> Result<()> {
     drop(state);
 
     persistence.aof.configure(&config);
-    if has_manifest {
-        aof::resume(node, &config)?;
-    } else if config.appendonly {
-        persistence.jobs.seize(node, JobKind::Rewrite).run().map_err(Error::msg)?;
+    if config.appendonly {
+        start_appending(node, &config, has_manifest)?;
+    } else if !config.save.is_empty()
+        && let Err(error) = volume::check_for_space(&config.dir)
+    {
+        tracing::warn!("No snapshot can be saved in {}: {error}", config.dir.display());
+        persistence.jobs.note_that_saving_fails();
     }
     start_threads(node)
+}
+
+/// A full disk is no reason not to serve reads. The AOF then gets a new base once there is room.
+fn start_appending(node: &'static Node, config: &Config, has_manifest: bool) -> Result<()> {
+    let persistence = &node.persistence;
+    let started = match has_manifest {
+        true => aof::resume(node, config),
+        false => persistence.jobs.seize(node, JobKind::Rewrite).attempt(),
+    };
+    match started {
+        Err(error) if files::is_out_of_space(&error) || persistence.aof.is_failing() => {
+            persistence.aof.refuse_writes_until_rewritten(format!("{error:#}"));
+            Ok(())
+        }
+        started => started,
+    }
 }
 
 fn load_dump(node: &'static Node, config: &Config) -> Result<Option<Restored>> {
@@ -89,19 +110,26 @@ fn start_threads(node: &'static Node) -> Result<()> {
     Ok(())
 }
 
-/// After the data was replaced: blocks until a crash would no longer bring the old data back.
+/// After the data was replaced: waits until a crash would no longer bring the old data back.
 /// It cancels no job, or two syncs in a row would keep cancelling each other's.
-pub fn rebase(node: &'static Node) -> Result<(), String> {
+pub async fn rebase(node: &'static Node) -> Result<(), String> {
     let (persistence, config) = (&node.persistence, node.config.snapshot());
-    if config.appendonly {
-        let mut job = persistence.jobs.claim(node, JobKind::Rewrite);
-        if persistence.aof.status(&node.log).lacks_base {
-            job.run()?;
+    let kind = if config.appendonly { JobKind::Rewrite } else { JobKind::Save };
+    let job = loop {
+        match persistence.jobs.try_claim(node, kind) {
+            Ok(job) if !persistence.files_are_only_copy.load(Relaxed) => break job,
+            busy => drop(busy),
         }
-    } else if config.dir.join(&config.dbfilename).exists() || persistence.jobs.running().is_some() {
-        persistence.jobs.claim(node, JobKind::Save).run()?;
-    }
-    Ok(())
+        tokio::time::sleep(JOB_POLL).await;
+    };
+    let is_outdated = match kind {
+        JobKind::Rewrite => persistence.aof.status(&node.log).lacks_base,
+        JobKind::Save => {
+            let dump = config.dir.join(&config.dbfilename);
+            tokio::task::spawn_blocking(move || dump.exists()).await.unwrap_or(true)
+        }
+    };
+    if is_outdated { job.run_on_own_thread().await } else { Ok(()) }
 }
 
 /// No file is replaced until the result is dropped. Blocks.
@@ -114,7 +142,7 @@ pub fn hold_files(node: &'static Node) -> Job {
 pub fn shut_down(node: &'static Node, save: bool) -> Result<(), String> {
     let (persistence, config) = (&node.persistence, node.config.snapshot());
     // Half-loaded data must never replace the files that it came from.
-    if persistence.restored.get().is_none() {
+    if persistence.restored.get().is_none() || persistence.files_are_only_copy.load(Relaxed) {
         return Ok(());
     }
     if config.appendonly {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Error, Result};
 
-use super::{Restored, install, load_staged};
+use super::{Ceiling, Guarded, Restored, install, load_staged};
 use crate::clock;
 use crate::config::Config;
 use crate::node::Node;
@@ -59,7 +59,7 @@ pub(super) fn load_snapshot(
     config: &Config,
     source: impl BufRead,
 ) -> Result<Restored> {
-    let (staging, extras) = load_staged(config, source)?;
+    let (staging, extras) = load_staged(config, Guarded::new(source, Ceiling::Limit))?;
     install(node, &mut node.keyspace.freeze(), staging, &extras).map_err(Error::msg)?;
     node.persistence.loading.keys_loaded.store(node.keyspace.counts().keys as u64, Relaxed);
     Ok(Restored { lineage: extras.lineage, offset: extras.offset, clean: false })

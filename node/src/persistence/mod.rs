@@ -3,6 +3,7 @@
 pub mod aof;
 mod codec;
 mod files;
+mod headroom;
 mod jobs;
 mod lifecycle;
 mod lineage;
@@ -10,17 +11,27 @@ mod loading;
 mod report;
 mod schedule;
 mod snapshot;
+mod snapshot_load;
+mod spool;
+mod volume;
+mod watchdog;
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use self::aof::Aof;
 pub use self::codec::{LoadError, dump, restore, restore_trusted};
+pub use self::headroom::{Ceiling, Guarded, has_room, refusal as out_of_memory};
 pub use self::jobs::{Job, JobKind, Jobs};
 pub use self::lifecycle::{hold_files, load, rebase, shut_down};
 pub use self::lineage::{Lineage, Restored};
 pub use self::report::report;
-pub use self::snapshot::{Cut, Extras, install, load_each, load_staged, loaded_usage};
+pub use self::snapshot::{Cut, CutHandle};
+pub use self::snapshot_load::{
+    Extras, check_snapshot, install, load_each, load_staged, loaded_usage, used_memory_of,
+};
+pub use self::spool::Spool;
+pub use self::volume::{SpoolUse, is_out_of_space};
 use crate::config::Config;
 use crate::engine::Error;
 use crate::log::Log;
@@ -35,6 +46,8 @@ pub struct Persistence {
     /// Set once loading has ended; `None` inside if there were no files.
     restored: OnceLock<Option<Restored>>,
     may_lack_writes: AtomicBool,
+    /// The data was dropped to make room for a full sync, and nothing has taken its place yet.
+    files_are_only_copy: AtomicBool,
 }
 
 impl Persistence {
@@ -57,6 +70,16 @@ impl Persistence {
         self.may_lack_writes.store(!intact, Relaxed);
     }
 
+    /// Before the data is dropped: no file is replaced until `release_files`, however loading ends.
+    pub fn keep_files(&self, _no_other_job: &Job) {
+        self.files_are_only_copy.store(true, Relaxed);
+    }
+
+    /// Ends `keep_files`: the data in memory is a copy again.
+    pub fn release_files(&self) {
+        self.files_are_only_copy.store(false, Relaxed);
+    }
+
     /// Why writes are refused, if the disk is the reason.
     #[inline]
     pub fn write_refusal(&self, config: &Config) -> Option<Error> {
@@ -77,6 +100,12 @@ impl Persistence {
              the RDB error.",
         ))
     }
+}
+
+/// A spool that only frees memory must leave room for the node's next snapshot or AOF base.
+pub fn overflow(config: &Config) -> SpoolUse {
+    let saves = config.appendonly || !config.save.is_empty();
+    SpoolUse::Overflow { kept_for_saves: if saves { crate::memory::data() as u64 } else { 0 } }
 }
 
 /// Changes to the data since the process started.

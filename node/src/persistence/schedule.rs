@@ -1,11 +1,12 @@
 //! What happens by the clock: save points, automatic rewrites and `appendfsync everysec`.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::aof::AofStatus;
 use super::jobs::{JobKind, JobState, Record};
 use crate::clock;
-use crate::config::{AppendFsync, Config};
+use crate::config::{AppendFsync, Config, SavePoint};
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -21,7 +22,9 @@ pub(super) fn run(node: &'static Node) {
         let state = persistence.jobs.state.lock().clone();
         let changes = super::changes(node).saturating_sub(state.changes_at_last_save);
         let aof = persistence.aof.status(&node.log);
-        if let Some(kind) = due(&config, &state, &aof, changes, clock::now() / 1000)
+        let save_failed = persistence.jobs.last_save_failed.load(Relaxed);
+        if !persistence.files_are_only_copy.load(Relaxed)
+            && let Some(kind) = due(&config, &state, &aof, changes, save_failed)
             && let Ok(job) = persistence.jobs.try_claim(node, kind)
             && let Err(error) = job.spawn()
         {
@@ -43,7 +46,7 @@ fn due(
     state: &JobState,
     aof: &AofStatus,
     changes: u64,
-    now: u64,
+    save_failed: bool,
 ) -> Option<JobKind> {
     let growth = aof.size.saturating_sub(aof.size_after_rewrite).saturating_mul(100);
     let percentage = config.auto_aof_rewrite_percentage;
@@ -51,8 +54,10 @@ fn due(
         && percentage > 0
         && aof.size > config.auto_aof_rewrite_min_size
         && growth >= aof.size_after_rewrite.saturating_mul(percentage);
-    let since_save = Duration::from_secs(now.saturating_sub(state.last_save));
-    let at_save_point = config.save.iter().any(|it| changes >= it.changes && since_save > it.after);
+    let since_save = Duration::from_secs((clock::now() / 1000).saturating_sub(state.last_save));
+    // After a failure writes are refused, so no further change would ever bring a save point.
+    let is_reached = |it: &SavePoint| save_failed || changes >= it.changes && since_save > it.after;
+    let at_save_point = config.save.iter().any(is_reached);
 
     let is_due = |record: &Record, by_itself| record.scheduled || (by_itself && may_retry(record));
     if is_due(&state.rewrites, aof.lacks_base) {

@@ -1,23 +1,26 @@
-//! The keyspace as an RDB file, and back.
+//! The keyspace as an RDB file.
 
-use std::io::{self, BufRead, Write};
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use slotwise_cluster::SlotSet;
-use slotwise_rdb::{self as rdb, KeyMeta, Reader, Record, WriteOptions, Writer};
-use slotwise_store::{Entry, SlotId, Tracking, UnixMillis, Usage};
+use parking_lot::Mutex;
+use slotwise_rdb::{KeyMeta, WriteOptions, Writer};
+use slotwise_store::{Entry, SlotId, UnixMillis};
 
-use super::codec::{self, Decoder, LoadError};
-use super::lineage::{self, Lineage};
+use super::codec;
+use super::lineage::Lineage;
 use crate::clock;
 use crate::config::Config;
-use crate::engine::replace_data;
-use crate::keyspace::{Frozen, KeyCounts, Snapshot, Staging};
+use crate::keyspace::{Frozen, KeyCounts, Snapshot};
 use crate::log::Offset;
-use crate::migration::Staged;
+use crate::memory::{Charge, Purpose};
 use crate::node::Node;
-use crate::scripting::Libraries;
 
-const LINEAGE_FIELD: &str = "slotwise-lineage";
+pub(super) const LINEAGE_FIELD: &str = "slotwise-lineage";
+pub(super) const USED_MEMORY_FIELD: &str = "used-mem";
+/// The RDB writer's block, and its compressor's tables.
+const WRITER_BUFFERS: usize = 256 * 1024;
 
 /// Some slots as they were at one offset of the log.
 pub struct Cut {
@@ -27,7 +30,75 @@ pub struct Cut {
     pub libraries: Vec<Vec<u8>>,
     /// Further AUX fields to write.
     pub aux: Vec<(&'static str, String)>,
-    snapshot: Snapshot,
+    handle: CutHandle,
+}
+
+/// Lets another thread watch a [`Cut`] being written, and free what it holds if its sink hangs.
+#[derive(Clone)]
+pub struct CutHandle(Arc<Shared>);
+
+struct Shared {
+    snapshot: Mutex<Option<Snapshot>>,
+    written: AtomicU64,
+    has_ended: AtomicBool,
+}
+
+impl CutHandle {
+    /// The bytes that the sink has taken.
+    pub fn written(&self) -> u64 {
+        self.0.written.load(Relaxed)
+    }
+
+    /// Whether it holds old values no longer.
+    pub fn has_ended(&self) -> bool {
+        self.0.has_ended.load(Relaxed)
+    }
+
+    /// Frees the old values on another thread. Writing the cut then fails.
+    pub fn abandon(&self, node: &Node) {
+        let shared = self.0.clone();
+        node.workers.background().spawn_blocking(move || drop(shared.take_snapshot()));
+    }
+
+    fn next_batch(&self, batch: &mut Vec<Entry>) -> io::Result<bool> {
+        match &mut *self.0.snapshot.lock() {
+            Some(snapshot) => Ok(snapshot.next_batch(batch)),
+            None => Err(io::Error::other(
+                "it stalled while memory was short; use a faster disk, or raise memory-limit",
+            )),
+        }
+    }
+}
+
+impl Shared {
+    fn take_snapshot(&self) -> Option<Snapshot> {
+        self.has_ended.store(true, Relaxed);
+        self.snapshot.lock().take()
+    }
+}
+
+/// A handle may outlive the cut, on a thread that must not wait for slots.
+impl Drop for Cut {
+    fn drop(&mut self) {
+        drop(self.handle.0.take_snapshot());
+    }
+}
+
+struct Counting<'a, W> {
+    sink: W,
+    written: &'a AtomicU64,
+}
+
+impl<W: Write> Write for Counting<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let length = self.sink.write(bytes)?;
+        self.written.fetch_add(length as u64, Relaxed);
+        Ok(length)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.sink.flush()
+    }
 }
 
 impl Cut {
@@ -39,15 +110,24 @@ impl Cut {
             lineage: node.persistence.lineage(),
             libraries: node.scripting.libraries().sources().map(<[u8]>::to_vec).collect(),
             aux: node.migration.staged.field().into_iter().collect(),
-            snapshot,
+            handle: CutHandle(Arc::new(Shared {
+                snapshot: Mutex::new(Some(snapshot)),
+                written: AtomicU64::new(0),
+                has_ended: AtomicBool::new(false),
+            })),
         }
     }
 
+    pub fn handle(&self) -> CutHandle {
+        self.handle.clone()
+    }
+
     /// Blocks, and takes slots' locks. While it waits for `sink`, old values pile up in memory.
-    pub fn write<W: Write>(mut self, config: &Config, sink: W) -> io::Result<W> {
+    pub fn write<W: Write>(self, config: &Config, sink: W) -> io::Result<W> {
+        let mut buffers = Charge::new(Purpose::Copies, WRITER_BUFFERS);
         let options =
             WriteOptions { compress: config.rdbcompression, checksum: config.rdbchecksum };
-        let mut writer = Writer::new(sink, options)?;
+        let mut writer = Writer::new(Counting { sink, written: &self.handle.0.written }, options)?;
         let now = clock::now();
         for (name, value) in self.aux_fields(now) {
             writer.aux(name.as_bytes(), value.as_bytes())?;
@@ -58,12 +138,13 @@ impl Cut {
         }
         let usage = KeptUsage::of(config);
         let mut batch = Vec::new();
-        while self.snapshot.next_batch(&mut batch) {
-            for entry in &batch {
-                codec::encode(writer.key(entry.key(), usage.meta(entry, now))?, entry.value())?;
+        while self.handle.next_batch(&mut batch)? {
+            buffers.set(WRITER_BUFFERS + batch.capacity() * size_of::<Entry>());
+            for entry in batch.drain(..) {
+                codec::encode(writer.key(entry.key(), usage.meta(&entry, now))?, entry.value())?;
             }
         }
-        writer.finish()
+        Ok(writer.finish()?.sink)
     }
 
     fn aux_fields(&self, now: UnixMillis) -> Vec<(&'static str, String)> {
@@ -71,7 +152,7 @@ impl Cut {
             ("redis-ver", crate::REDIS_VERSION.to_owned()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (now / 1000).to_string()),
-            ("used-mem", crate::memory::used().to_string()),
+            (USED_MEMORY_FIELD, crate::memory::data().to_string()),
         ];
         if let Some(lineage) = &self.lineage {
             fields.extend([
@@ -115,92 +196,4 @@ impl KeptUsage {
         }
         meta
     }
-}
-
-/// A saved usage counts only if it is of the kind that is tracked now.
-pub fn loaded_usage(meta: KeyMeta, tracking: Tracking, now: UnixMillis) -> Usage {
-    match (tracking, meta.idle_seconds, meta.frequency) {
-        (Tracking::Recency, Some(seconds), _) => Usage::idle_for(seconds, now),
-        (Tracking::Frequency { .. }, _, Some(frequency)) => Usage::with_frequency(frequency, now),
-        _ => Usage::fresh(tracking, now),
-    }
-}
-
-/// What a file holds beside its keys.
-#[derive(Debug, Default)]
-pub struct Extras {
-    pub libraries: Vec<Vec<u8>>,
-    pub lineage: Option<Lineage>,
-    pub offset: Offset,
-    /// The slots whose keys are an unfinished import.
-    pub staged: SlotSet,
-}
-
-/// Blocks. Expired keys are kept: only a master may remove them, and it has to log that it did.
-pub fn load_each(
-    config: &Config,
-    source: impl BufRead,
-    mut store: impl FnMut(Entry) -> Result<(), LoadError>,
-) -> Result<Extras, LoadError> {
-    let mut reader = Reader::new(source)?;
-    let (decoder, tracking, now) = (Decoder::new(config), config.usage_tracking(), clock::now());
-    let (mut libraries, mut staged) = (Vec::new(), SlotSet::new());
-    let (mut id, mut offset, mut lineage) = (None, None, None);
-    loop {
-        match reader.next_record() {
-            Ok(Some(Record::Key(key))) => {
-                let expiry = key.meta.expires_at_ms.map(codec::loaded_time);
-                if let Some(entry) = decoder.decode(key.name, key.value, expiry)? {
-                    entry.set_usage(loaded_usage(key.meta, tracking, now));
-                    store(entry)?;
-                }
-            }
-            Ok(Some(Record::Function(source))) => libraries.push(source.to_vec()),
-            Ok(Some(Record::Aux { name, value })) => {
-                match (str::from_utf8(name), str::from_utf8(value)) {
-                    (Ok("repl-id"), Ok(text)) if lineage::is_replication_id(text) => {
-                        id = Some(text.to_owned())
-                    }
-                    (Ok("repl-offset"), Ok(text)) => offset = lineage::parse_offset(text),
-                    (Ok(Staged::FIELD), Ok(text)) => staged = text.parse().unwrap_or_default(),
-                    (Ok(LINEAGE_FIELD), Ok(text)) => lineage = text.parse().ok(),
-                    _ => {}
-                }
-            }
-            Ok(Some(Record::KeyCount(_))) => {}
-            Err(rdb::Error::Checksum { .. }) if !config.rdbchecksum => break,
-            Err(error) => return Err(error.into()),
-            Ok(None) => break,
-        }
-    }
-    let lineage = lineage.or(id.map(|id| Lineage { id, epoch: 0, previous: None }));
-    Ok(Extras { libraries, lineage: offset.and(lineage), offset: offset.unwrap_or(0), staged })
-}
-
-/// Loads on the side, so that a file that turns out to be bad has changed nothing.
-pub fn load_staged(config: &Config, source: impl BufRead) -> Result<(Staging, Extras), LoadError> {
-    let mut staging = Staging::default();
-    let extras = load_each(config, source, |entry| {
-        staging
-            .insert(entry)
-            .map_or(Ok(()), |old| Err(LoadError::value(old.key(), "is there twice")))
-    })?;
-    Ok((staging, extras))
-}
-
-/// Swaps in other keys and functions; the AOF then needs a new base. An error changes nothing.
-pub fn install(
-    node: &Node,
-    frozen: &mut Frozen,
-    staging: Staging,
-    extras: &Extras,
-) -> Result<(), String> {
-    let libraries = Libraries::load(&extras.libraries, &node.config.load()).map_err(|error| {
-        format!("a function library cannot be loaded: {}", error.text().escape_debug())
-    })?;
-    node.scripting.set_libraries(libraries);
-    replace_data(node, frozen, staging);
-    node.migration.staged.set(node, extras.staged.clone());
-    node.persistence.aof.abandon();
-    Ok(())
 }

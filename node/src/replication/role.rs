@@ -203,6 +203,7 @@ fn become_master(node: &'static Node, epoch: Option<DataEpoch>) {
     }
     state.set_history(node, history);
     state.set_copy(node, Copy::Held { intact: true });
+    node.persistence.release_files();
     change_role(node, false);
 }
 

@@ -11,10 +11,11 @@ use super::State;
 use super::annotation::Annotation;
 use crate::clock;
 use crate::log::{LogReader, Offset};
-use crate::persistence::Lineage;
+use crate::memory::{Charge, Purpose};
 use crate::persistence::files::{FileError, NamingFile};
+use crate::persistence::{Lineage, volume};
 
-const WRITE_SIZE: usize = 1024 * 1024;
+const WRITE_SIZE: usize = 512 * 1024;
 
 pub(super) struct Increment {
     file: File,
@@ -53,6 +54,9 @@ pub(super) struct Appender {
     /// Bytes put in files that the state's size does not count yet.
     pub growth: u64,
     pending: Vec<u8>,
+    charge: Charge,
+    /// Written since the page cache was last told to write the file out.
+    cached: u64,
     batch_end: Offset,
     has_lineage: bool,
     last_timestamp: u64,
@@ -70,6 +74,8 @@ impl Appender {
             increment: Arc::new(increment),
             growth: 0,
             pending: Vec::new(),
+            charge: Charge::new(Purpose::Copies, 0),
+            cached: 0,
             batch_end: reader.position(),
             reader,
             has_lineage: false,
@@ -101,6 +107,7 @@ impl Appender {
             let left = (self.batch_end - self.reader.position()).min(WRITE_SIZE as u64) as usize;
             let room = WRITE_SIZE.saturating_sub(self.pending.len());
             self.reader.read(&mut self.pending, left.min(room)).map_err(|_| Fault::Outdated)?;
+            self.charge.set(self.pending.capacity());
             if self.pending.is_empty() {
                 return Ok(());
             }
@@ -142,10 +149,15 @@ impl Appender {
                 Ok(written) => {
                     self.pending.drain(..written);
                     self.growth += written as u64;
+                    self.cached += written as u64;
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
+        }
+        if volume::dirty_limit().is_some_and(|limit| self.cached >= limit) {
+            volume::release_cache(&self.increment.file);
+            self.cached = 0;
         }
         Ok(())
     }

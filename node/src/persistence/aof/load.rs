@@ -1,7 +1,7 @@
 //! Loading the files at the start, and carrying on in the last of them.
 
 use std::fs::File;
-use std::io::{self, BufRead, Seek, SeekFrom};
+use std::io::BufRead;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
@@ -10,14 +10,15 @@ use super::Phase;
 use super::annotation::Position;
 use super::appender::Increment;
 use super::manifest::Layout;
+use super::repair::TornTail;
 use super::replay::{Ending, replay};
 use crate::client::{Client, Origin};
 use crate::config::Config;
 use crate::engine;
 use crate::node::Node;
-use crate::persistence::Restored;
-use crate::persistence::files::{self, NamingFile, Replacement};
+use crate::persistence::files::{self, NamingFile};
 use crate::persistence::loading::load_snapshot;
+use crate::persistence::{Ceiling, Guarded, Restored, headroom};
 
 pub struct LoadedAof {
     pub restored: Restored,
@@ -53,11 +54,8 @@ pub fn load(node: &'static Node, config: &Config) -> Result<Option<LoadedAof>> {
         if !config.aof_load_truncated {
             bail!("{torn}; to start without its last command, set aof-load-truncated yes");
         }
-        let kept = cut_tail(path, sound_length)?;
-        tracing::warn!(
-            "{torn}. The rest was never a whole write, and is now in {}",
-            kept.display()
-        );
+        node.persistence.aof.repairs.lock().torn_tail =
+            Some(TornTail { path: path.clone(), sound_length });
     }
 
     let has_manifest = manifest.is_some();
@@ -83,22 +81,13 @@ fn load_file(
     let start = source.get_ref().consumed() - source.buffer().len() as u64;
     let mut client = Client::internal(node, Origin::Replay);
     let apply = |args: slotwise_resp::Args| {
+        // The data is about to get a copy of the arguments.
+        let length = args.iter().map(|arg| arg.len()).sum();
+        headroom::make_room(length).map_err(|error| error.to_string())?;
         engine::apply(node, &mut client, args, &[])
             .map_err(|error| error.text().escape_debug().to_string())
     };
-    Ok(replay(source, start, position, apply)?)
-}
-
-/// Keeps the tail beside the file, because a damaged length can make good commands look like one.
-fn cut_tail(path: &Path, sound_length: u64) -> Result<std::path::PathBuf> {
-    let kept = path.with_added_extension(format!("torn-at-{sound_length}"));
-    let mut file = File::options().read(true).write(true).open(path).naming("open", path)?;
-    file.seek(SeekFrom::Start(sound_length)).naming("read", path)?;
-    let mut copy = Replacement::create(&kept, false)?;
-    io::copy(&mut file, &mut copy).naming("write", &kept)?;
-    copy.commit()?;
-    file.set_len(sound_length).and_then(|()| file.sync_all()).naming("shorten", path)?;
-    Ok(kept)
+    Ok(replay(Guarded::new(source, Ceiling::Limit), start, position, apply)?)
 }
 
 /// Carries on in the last increment of the manifest that `load` read.
@@ -108,6 +97,8 @@ pub fn resume(node: &'static Node, config: &Config) -> Result<()> {
     let increment = match manifest.increments.last() {
         Some(last) => Increment::open(layout.path(last))?,
         None => {
+            // Only the last file may be torn.
+            aof.repairs.lock().carry_out()?;
             let part = layout.next_increment(&manifest);
             let increment = Increment::create(layout.path(&part))?;
             manifest.increments.push(part);
@@ -130,5 +121,14 @@ pub fn resume(node: &'static Node, config: &Config) -> Result<()> {
     let (reader, lineage) = (node.log.follow(), aof.lineage());
     drop(frozen);
     *appender = aof.open(generation, Phase::Complete, increment, reader, lineage);
+
+    let mut repairs = aof.repairs.lock();
+    repairs.awaits_space_in = Some(layout.folder);
+    match repairs.carry_out().map_err(anyhow::Error::from) {
+        Err(error) if !files::is_out_of_space(&error) => return Err(error),
+        _ => drop(repairs),
+    }
+    // On a full disk this fails, so that even the first write is refused. The writer tries again.
+    let _ = aof.flush(node, &mut appender, node.log.end(), false);
     Ok(())
 }

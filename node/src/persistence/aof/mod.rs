@@ -10,6 +10,7 @@ mod annotation;
 mod appender;
 mod load;
 mod manifest;
+mod repair;
 mod replay;
 mod rewrite;
 mod writer;
@@ -25,6 +26,7 @@ use self::appender::Appender;
 pub(super) use self::load::{load, resume};
 pub(super) use self::manifest::Layout;
 pub use self::manifest::Manifest;
+use self::repair::Repairs;
 pub use self::replay::{Ending, replay};
 pub(super) use self::rewrite::rewrite;
 pub(super) use self::writer::run_writer;
@@ -36,6 +38,7 @@ pub struct Aof {
     appender: Mutex<Option<Appender>>,
     /// As it is on disk, while the AOF is complete. Only the holder of the job uses it.
     manifest: Mutex<Manifest>,
+    repairs: Mutex<Repairs>,
     state: Mutex<State>,
     /// Replies that depend on no more of the log than this may be sent.
     released: AtomicU64,
@@ -88,6 +91,7 @@ impl Default for Aof {
         Self {
             appender: Mutex::default(),
             manifest: Mutex::default(),
+            repairs: Mutex::default(),
             state: Mutex::default(),
             released: Offset::MAX.into(),
             failing: false.into(),
@@ -105,6 +109,12 @@ impl Aof {
     #[inline]
     pub fn is_failing(&self) -> bool {
         self.failing.load(Ordering::Relaxed)
+    }
+
+    /// For a node that has started without room to open its files.
+    pub(super) fn refuse_writes_until_rewritten(&self, problem: String) {
+        tracing::warn!("Writes are refused until the append-only file works: {problem}");
+        self.update(|state| state.problem = Some(problem));
     }
 
     pub(super) fn problem(&self) -> Option<String> {

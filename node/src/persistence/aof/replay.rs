@@ -8,6 +8,8 @@ use super::annotation::{Annotation, Position};
 use crate::engine::parse::Keyword;
 
 const LONGEST_ANNOTATION: usize = 1024;
+/// A buffer that grew past this, for one large command, is given back.
+const KEPT_CAPACITY: usize = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReplayError {
@@ -60,6 +62,9 @@ pub fn replay(
             }
         }
         input.drain(..used);
+        if used > KEPT_CAPACITY {
+            input.shrink_to(KEPT_CAPACITY);
+        }
     }
     Ok(if input.is_empty() && replay.transaction.is_none() { Ending::Whole } else { replay.torn() })
 }

@@ -48,6 +48,7 @@ pub fn rewrite(node: &'static Node, job: &mut Job) -> Result<()> {
 
 fn begin(node: &'static Node, layout: &Layout) -> Result<Rewrite> {
     let aof = &node.persistence.aof;
+    aof.repairs.lock().carry_out()?;
     // Most of the old increment is synced here, before any reply has to wait for it.
     aof.sync_in_background();
     let mut appender = aof.appender.lock();

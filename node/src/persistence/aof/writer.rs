@@ -7,15 +7,16 @@ use tokio::runtime::Runtime;
 
 use super::appender::{Appender, Fault};
 use super::{Aof, Phase};
+use crate::config::Config;
 use crate::log::Offset;
+use crate::memory;
 use crate::node::Node;
 use crate::persistence::files::FileError;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const SLOW_SYNC: Duration = Duration::from_secs(2);
-/// A master's clients wait for the disk. A replica's master does not, so a replica that falls
-/// this far behind gives up on the increment and writes a new base.
-const REPLICA_MAX_LAG: u64 = 1024 * 1024 * 1024;
+/// Where nothing waits for the increment, it is given up this far behind, for a new base.
+const LONGEST_LAG: usize = 1 << 30;
 
 pub fn run_writer(node: &'static Node, runtime: &Runtime) {
     let aof = &node.persistence.aof;
@@ -58,9 +59,11 @@ impl Aof {
     ) -> Result<(), String> {
         let Some(appender) = slot else { return Ok(()) };
         let generation = appender.generation;
-        appender.reader.set_max_lag(node.status.is_replica().then_some(REPLICA_MAX_LAG));
-        let with_timestamps = node.config.load().aof_timestamp_enabled;
-        match appender.write_until(limit, &self.state, with_timestamps) {
+        let config = node.config.snapshot();
+        appender.reader.set_max_lag(self.max_lag(node, &config).map(|bytes| bytes as u64));
+        let repaired = self.repairs.lock().carry_out().map_err(Fault::Write);
+        let with_timestamps = config.aof_timestamp_enabled;
+        match repaired.and_then(|()| appender.write_until(limit, &self.state, with_timestamps)) {
             Ok(()) => {}
             Err(Fault::Write(error)) => return Err(self.fail(generation, &error, false)),
             Err(Fault::Outdated) => {
@@ -86,6 +89,18 @@ impl Aof {
             }
         });
         Ok(())
+    }
+
+    /// `None` while the lag is bounded by those who wait for the disk: writers, or a replica's link.
+    fn max_lag(&self, node: &Node, config: &Config) -> Option<usize> {
+        if node.status.is_replica() {
+            let goes_on = self.is_failing() && config.replica_ignore_disk_write_errors;
+            let share_of_limit = memory::limit().map_or(usize::MAX, |limit| limit / 16);
+            return goes_on.then_some(LONGEST_LAG.min(share_of_limit));
+        }
+        // Replies do not wait for an increment that has no base yet, but they do for memory.
+        let lacks_base = self.state.lock().phase == Phase::AwaitingBase;
+        (lacks_base && memory::limit().is_none()).then_some(LONGEST_LAG)
     }
 
     /// After a failed sync the system may have dropped the data, and would not say so again. Then

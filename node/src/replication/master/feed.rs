@@ -1,6 +1,8 @@
 //! One replica's link: its snapshot and the log go out, and its acknowledgements come in.
 
 use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use slotwise_resp::{Args, parse_integer};
@@ -8,21 +10,19 @@ use tokio::io::{ReadHalf, WriteHalf};
 use tokio::time::timeout;
 
 use super::grant::Grant;
-use super::spool::{self, Spooled};
+use super::limits::{self, Gauges};
+use super::overflow::Chunk;
+use super::snapshot::OutgoingSnapshot;
+use super::stream::OutgoingStream;
 use crate::engine::parse::Keyword;
 use crate::log::{LogReader, Offset, ReaderDropped};
 use crate::net::{Detached, LinkError, Requests, Stream, send_within};
-use crate::persistence::Cut;
 use crate::replication::history;
 use crate::telemetry::Counter;
 
-const BATCH: usize = 256 * 1024;
-const CHECK_EVERY: Duration = Duration::from_millis(250);
-const KEEP_ALIVE: Duration = Duration::from_secs(1);
+pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// A replica sends nothing but acknowledgements.
 const LONGEST_REQUEST: usize = 4096;
-/// How long `repl-disable-tcp-nodelay` lets small writes gather.
-const GATHERING: Duration = Duration::from_millis(40);
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum FeedError {
@@ -32,6 +32,16 @@ pub(super) enum FeedError {
     Dropped(#[from] ReaderDropped),
     #[error("its snapshot could not be made: {0}")]
     Snapshot(#[from] std::io::Error),
+    #[error("its spool file cannot be read: {0}")]
+    Spool(std::io::Error),
+    #[error("the volume is nearly full, and its spool files had to go")]
+    VolumeFull,
+    #[error(
+        "it made no progress while writers waited for the memory that it held; see memory-limit"
+    )]
+    StalledWhileShort,
+    #[error("writers waited too long for the memory that it held; see memory-limit")]
+    SlowWhileShort,
     #[error("this node closed the link")]
     Killed,
 }
@@ -40,28 +50,24 @@ pub(super) enum FeedError {
 pub(super) async fn run(
     grant: &Grant,
     connection: Detached,
-    mut reader: LogReader,
-    cut: Option<Cut>,
+    reader: LogReader,
+    snapshot: Option<OutgoingSnapshot>,
 ) -> Result<(), FeedError> {
     let (source, sink) = tokio::io::split(connection.stream);
-    let mut feed = Feed { grant, sink };
-    let watch = reader.watch();
-    let send = async {
-        feed.send(grant.reply.as_bytes()).await?;
-        if let Some(cut) = cut {
-            if grant.greeting.wants_snapshot_only {
-                drop(reader);
-                return feed.send_snapshot(cut).await;
-            }
-            feed.send_snapshot(cut).await?;
-            feed.go_online().await;
-        }
-        match feed.send_log(&mut reader).await? {}
+    let stream = Some(OutgoingStream::new(grant.node, reader))
+        .filter(|_| !grant.greeting.wants_snapshot_only);
+    let sent = AtomicU64::new(0);
+    let gauges = Gauges {
+        log: stream.as_ref().map(|it| (it.reader.watch(), it.overflow.spool())),
+        snapshot: snapshot.as_ref().map(|it| (it.cut.clone(), it.overflow.spool())),
+        sent: &sent,
     };
+    let mut feed = Feed { grant, sink, sent: &sent };
     let outcome = tokio::select! {
-        sent = send => sent,
+        sent = feed.send_all(snapshot, stream) => sent,
         Err(error) = hear(grant, source, Requests::new(connection.input)) => Err(error.into()),
-        Err(error) = enforce_limits(grant, watch) => Err(error),
+        Err(error) = limits::enforce(grant, &gauges) => Err(error),
+        () = limits::volume_runs_out(&gauges) => Err(FeedError::VolumeFull),
         () = grant.replica.handle.killed() => Err(FeedError::Killed),
     };
     if let Err(FeedError::Dropped(ReaderDropped::TooFarBehind)) = outcome {
@@ -73,9 +79,37 @@ pub(super) async fn run(
 struct Feed<'a> {
     grant: &'a Grant,
     sink: WriteHalf<Box<dyn Stream>>,
+    sent: &'a AtomicU64,
 }
 
 impl Feed<'_> {
+    async fn send_all(
+        &mut self,
+        snapshot: Option<OutgoingSnapshot>,
+        mut stream: Option<OutgoingStream>,
+    ) -> Result<(), FeedError> {
+        self.send(self.grant.reply.as_bytes()).await?;
+        match (snapshot, &mut stream) {
+            (Some(snapshot), None) => self.send_snapshot(snapshot).await?,
+            (Some(snapshot), Some(stream)) => {
+                let sync = async {
+                    self.send_snapshot(snapshot).await?;
+                    self.go_online().await;
+                    Ok(())
+                };
+                tokio::select! {
+                    synced = sync => synced,
+                    Err(error) = stream.spool_as_needed() => Err(error),
+                }?
+            }
+            (None, _) => {}
+        }
+        match stream {
+            Some(stream) => match self.send_log(stream).await? {},
+            None => Ok(()),
+        }
+    }
+
     async fn send(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
         let node = self.grant.node;
         node.stats.background().add(Counter::ReplicationOutputBytes, bytes.len() as u64);
@@ -83,28 +117,39 @@ impl Feed<'_> {
         send_within(patience, &mut self.sink, bytes).await
     }
 
-    async fn send_snapshot(&mut self, cut: Cut) -> Result<(), FeedError> {
-        let streams = self.grant.greeting.takes_marked_end;
-        let mut spooled = spool::start(self.grant.node, cut, streams);
-        if streams {
+    async fn send_chunk(&mut self, chunk: &Chunk) -> Result<(), LinkError> {
+        self.send(&chunk.bytes).await?;
+        self.sent.fetch_add(chunk.bytes.len() as u64, Relaxed);
+        Ok(())
+    }
+
+    async fn send_snapshot(&mut self, mut snapshot: OutgoingSnapshot) -> Result<(), FeedError> {
+        if self.grant.greeting.takes_marked_end {
             let mark = history::fresh(0).id;
             self.send(format!("$EOF:{mark}\r\n").as_bytes()).await?;
-            self.send_spooled(spooled).await?;
+            self.send_chunks(snapshot).await?;
             return Ok(self.send(mark.as_bytes()).await?);
         }
-        let length = loop {
-            match timeout(KEEP_ALIVE, spooled.length()).await {
-                Ok(length) => break length?,
-                Err(_) => self.send(b"\n").await?,
+        let length = {
+            let mut spooling = pin!(snapshot.spool_whole());
+            loop {
+                match timeout(KEEP_ALIVE, &mut spooling).await {
+                    Ok(length) => break length?,
+                    Err(_) => self.send(b"\n").await?,
+                }
             }
         };
         self.send(format!("${length}\r\n").as_bytes()).await?;
-        self.send_spooled(spooled).await
+        self.send_chunks(snapshot).await
     }
 
-    async fn send_spooled(&mut self, mut spooled: Spooled) -> Result<(), FeedError> {
-        while let Some(chunk) = spooled.next().await? {
-            self.send(&chunk).await?;
+    async fn send_chunks(&mut self, mut snapshot: OutgoingSnapshot) -> Result<(), FeedError> {
+        while let Some(chunk) = snapshot.next().await? {
+            tokio::select! {
+                biased;
+                sent = self.send_chunk(&chunk) => sent?,
+                Err(error) = snapshot.spool_as_needed() => return Err(error.into()),
+            }
         }
         Ok(())
     }
@@ -121,17 +166,15 @@ impl Feed<'_> {
         }
     }
 
-    async fn send_log(&mut self, reader: &mut LogReader) -> Result<Infallible, FeedError> {
-        let mut batch = Vec::new();
+    async fn send_log(&mut self, mut stream: OutgoingStream) -> Result<Infallible, FeedError> {
+        let mut chunk = Chunk::new();
         loop {
-            reader.readable().await?;
-            let gathers = self.grant.node.config.load().repl_disable_tcp_nodelay;
-            if gathers && reader.lag() < BATCH as u64 {
-                tokio::time::sleep(GATHERING).await;
+            stream.next(&mut chunk).await?;
+            tokio::select! {
+                biased;
+                sent = self.send_chunk(&chunk) => sent?,
+                Err(error) = stream.spool_as_needed() => return Err(error),
             }
-            batch.clear();
-            reader.read(&mut batch, BATCH)?;
-            self.send(&batch).await?;
         }
     }
 }
@@ -185,38 +228,5 @@ fn acknowledgement(args: Args) -> Option<(Offset, Option<Offset>)> {
             Some((offset(applied)?, on_disk))
         }
         _ => None,
-    }
-}
-
-async fn enforce_limits(
-    grant: &Grant,
-    reader: crate::log::ReaderWatch,
-) -> Result<Infallible, FeedError> {
-    let mut over_soft_limit_since = None;
-    loop {
-        let config = grant.node.config.snapshot();
-        let progress = grant.replica.progress();
-        if progress.is_online
-            && grant.acknowledges
-            && progress.last_heard.elapsed() > config.repl_timeout
-        {
-            return Err(LinkError::Silent.into());
-        }
-        if !grant.greeting.wants_snapshot_only {
-            let limit = config.client_output_buffer_limit.replica;
-            // What the backlog holds anyway costs nothing more.
-            let bound =
-                |bytes: usize| (bytes > 0).then(|| bytes.max(config.repl_backlog_size) as u64);
-            reader.set_max_lag(bound(limit.hard_bytes));
-            reader.check()?;
-            let is_over = bound(limit.soft_bytes).is_some_and(|bytes| reader.lag() > bytes);
-            over_soft_limit_since =
-                is_over.then(|| over_soft_limit_since.unwrap_or_else(Instant::now));
-            if over_soft_limit_since.is_some_and(|since: Instant| since.elapsed() > limit.soft_time)
-            {
-                return Err(ReaderDropped::TooFarBehind.into());
-            }
-        }
-        tokio::time::sleep(CHECK_EVERY).await;
     }
 }

@@ -6,8 +6,11 @@ use std::time::Instant;
 
 use slotwise_cluster::Role;
 use slotwise_store::SlotId;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::timeout;
 
 use super::registry::{Progress, Replica};
+use super::snapshot::OutgoingSnapshot;
 use super::{Greeting, feed};
 use crate::client::{ClientHandle, ClientKind};
 use crate::engine::{Error, Outcome};
@@ -16,6 +19,9 @@ use crate::net::{Detached, off_worker, send_within};
 use crate::node::Node;
 use crate::persistence::Cut;
 use crate::replication::{State, follow_log, history};
+
+/// Each snapshot has a thread, buffers and old values of its own. Further replicas wait their turn.
+static FULL_SYNCS: Semaphore = Semaphore::const_new(4);
 
 #[derive(Clone, Debug)]
 pub enum SyncRequest {
@@ -78,15 +84,18 @@ pub async fn serve(node: &'static Node, mut connection: Detached, request: SyncR
     let asker = Asker { node, greeting, handle: connection.client.handle.clone(), request };
     let granted = match asker.resume() {
         Ok(Some((grant, reader))) => Ok((grant, reader, None)),
-        Ok(None) => off_worker(|| asker.sync_fully()),
+        Ok(None) => match wait_for_turn(node, &mut connection).await {
+            Some(permit) => off_worker(|| asker.sync_fully(permit)),
+            None => return,
+        },
         Err(error) => Err(error),
     };
     match granted {
-        Ok((grant, reader, cut)) => {
+        Ok((grant, reader, snapshot)) => {
             let (ip, port) = (&grant.replica.ip, grant.replica.port);
-            let kind = if cut.is_some() { "a full sync" } else { "a partial resync" };
+            let kind = if snapshot.is_some() { "a full sync" } else { "a partial resync" };
             tracing::info!("Replica {ip}:{port} gets {kind}, from offset {}", reader.position());
-            match feed::run(&grant, connection, reader, cut).await {
+            match feed::run(&grant, connection, reader, snapshot).await {
                 Ok(()) => tracing::info!("Sent a snapshot to {ip}:{port}"),
                 Err(reason) => tracing::warn!("Lost replica {ip}:{port}: {reason}"),
             }
@@ -96,6 +105,21 @@ pub async fn serve(node: &'static Node, mut connection: Detached, request: SyncR
             // The connection ends either way.
             let _ = send_within(patience, &mut connection.stream, line.as_bytes()).await;
         }
+    }
+}
+
+/// `None` if the connection ends first. Replicas skip the empty lines that keep it alive.
+async fn wait_for_turn(node: &Node, connection: &mut Detached) -> Option<SemaphorePermit<'static>> {
+    let mut turn = std::pin::pin!(FULL_SYNCS.acquire());
+    loop {
+        tokio::select! {
+            permit = timeout(feed::KEEP_ALIVE, &mut turn) => if let Ok(permit) = permit {
+                return permit.ok();
+            },
+            () = connection.client.handle.killed() => return None,
+        }
+        let repl_timeout = node.config.load().repl_timeout;
+        send_within(repl_timeout, &mut connection.stream, b"\n").await.ok()?;
     }
 }
 
@@ -130,7 +154,10 @@ impl Asker {
         Ok(Some((self.register(reply, true), reader)))
     }
 
-    fn sync_fully(&self) -> Result<(Grant, LogReader, Option<Cut>), Error> {
+    fn sync_fully(
+        &self,
+        permit: SemaphorePermit<'static>,
+    ) -> Result<(Grant, LogReader, Option<OutgoingSnapshot>), Error> {
         let node = self.node;
         let mut frozen = node.keyspace.freeze();
         let holder = follow_log(node, &frozen);
@@ -150,7 +177,11 @@ impl Asker {
             _ if self.greeting.is_slotwise => format!("+FULLRESYNC {id} {offset} {epoch}\r\n"),
             _ => format!("+FULLRESYNC {id} {offset}\r\n"),
         };
-        Ok((self.register(reply, false), reader, Some(cut)))
+        let grant = self.register(reply, false);
+        drop((state, frozen));
+        let snapshot = OutgoingSnapshot::start(node, cut, permit)
+            .map_err(|error| Error::new(format!("Cannot start a snapshot: {error}")))?;
+        Ok((grant, reader, Some(snapshot)))
     }
 
     /// Called with the state locked, so that a change of role either precedes it or ends it.

@@ -2,8 +2,11 @@
 
 mod feed;
 mod grant;
+mod limits;
+mod overflow;
 mod registry;
-mod spool;
+mod snapshot;
+mod stream;
 
 use std::time::{Duration, Instant};
 

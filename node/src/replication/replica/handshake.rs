@@ -5,6 +5,7 @@ use slotwise_cluster::DataEpoch;
 use super::SyncError;
 use crate::config::HostPort;
 use crate::log::Offset;
+use crate::memory::{self, Pressure};
 use crate::net::{Link, LinkError};
 use crate::node::Node;
 use crate::replication::Copy;
@@ -78,7 +79,11 @@ pub(super) async fn ask_for_sync(
 
     let held = {
         let state = node.replication.state.lock();
-        let can_resume = matches!(state.copy, Copy::Held { .. }) && node.log.is_active();
+        // The stream cannot shrink data that leaves no room to read it, but a snapshot can.
+        let is_stuck = state.upstream.as_ref().is_some_and(|upstream| upstream.ran_out_of_memory)
+            && memory::measure() == Pressure::Full;
+        let can_resume =
+            matches!(state.copy, Copy::Held { .. }) && node.log.is_active() && !is_stuck;
         can_resume.then(|| (state.history.id.clone(), node.log.end()))
     };
     let (id, next) = match &held {

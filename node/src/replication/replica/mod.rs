@@ -1,6 +1,8 @@
 //! The replica's side: reaching the master, catching up, and staying caught up.
 
+mod backpressure;
 mod confirm;
+mod download;
 mod full_sync;
 mod handshake;
 mod stream;
@@ -33,6 +35,8 @@ pub(super) struct Upstream {
     pub problem: Option<String>,
     /// A sync has finished that the cluster has not been told of.
     has_news: bool,
+    /// Since the link was last up, the stream or a second copy of the data has not fitted.
+    ran_out_of_memory: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +60,7 @@ impl Upstream {
             down_since: None,
             problem: None,
             has_news: false,
+            ran_out_of_memory: false,
         }
     }
 
@@ -86,6 +91,10 @@ enum SyncError {
     Killed,
     #[error("its snapshot cannot be loaded: {0}")]
     Snapshot(String),
+    #[error("its stream cannot be applied: {0}")]
+    OutOfMemory(std::io::Error),
+    #[error("its snapshot does not fit beside the old data, so the next one goes through a file")]
+    NoRoomForTwoCopies,
     #[error("cannot apply its command {command}: {reason}")]
     Unappliable { command: String, reason: String },
 }
@@ -140,6 +149,8 @@ pub(super) async fn follow(
         }
         update(node, |upstream| {
             pause = if upstream.is_up() { FIRST_RETRY } else { (pause * 2).min(SLOWEST_RETRY) };
+            upstream.ran_out_of_memory |=
+                matches!(error, SyncError::OutOfMemory(_) | SyncError::NoRoomForTwoCopies);
             let problem = Some(error.to_string());
             if upstream.problem != problem {
                 tracing::warn!("No link to master {master}: {error}");
@@ -176,7 +187,7 @@ async fn attempt(
     if answer.is_full {
         tracing::info!("Full sync from master {master}, at offset {}", answer.offset);
         let history = crate::persistence::Lineage { id: answer.id, epoch, previous: None };
-        full_sync::receive(node, &mut peer.link, history, answer.offset).await?;
+        full_sync::receive(node, &mut peer, history, answer.offset).await?;
     } else {
         tracing::info!("Partial resync from master {master}, at offset {}", node.log.end());
         take_id(node, answer.id);
@@ -184,7 +195,7 @@ async fn attempt(
     update(node, |upstream| {
         (upstream.phase, upstream.problem, upstream.last_heard) =
             (Phase::Streaming, None, Instant::now());
-        upstream.has_news = true;
+        (upstream.has_news, upstream.ran_out_of_memory) = (true, false);
     });
     let client = Client::new(node, handle.clone(), Origin::Master, None);
     tokio::select! {

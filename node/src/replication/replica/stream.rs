@@ -7,6 +7,7 @@ use std::time::Duration;
 use slotwise_resp::Args;
 use tokio::time::{Instant, timeout_at};
 
+use super::backpressure::{Obstacle, obstacle};
 use super::handshake::Peer;
 use super::{SyncError, update};
 use crate::client::Client;
@@ -22,6 +23,8 @@ use crate::telemetry::Counter;
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How soon a Slotwise master hears of progress that nothing is waiting for.
 const PROMPTLY: Duration = Duration::from_millis(10);
+/// Nothing tells a replica that what it waits for has been freed.
+const RECHECK_MEMORY: Duration = Duration::from_millis(10);
 
 /// Where the master was at the handshake. A copy that reaches it lacks nothing acknowledged.
 pub(super) struct Target {
@@ -39,14 +42,18 @@ pub(super) async fn apply(
     let mut requests = Requests::new(std::mem::take(&mut link.input));
     let mut target = Some(target);
     let (mut last_heard, mut report_at) = (Instant::now(), Instant::now());
-    let mut reported = None;
+    let (mut reported, mut last_had_memory) = (None, Instant::now());
     loop {
         let config = node.config.snapshot();
         let aof = &node.persistence.aof;
-        // Unread commands wait on the master, which drops the link if they grow too many.
-        let can_write = !aof.is_failing() || config.replica_ignore_disk_write_errors;
+        let waits_for = obstacle(node, &config);
+        if waits_for != Some(Obstacle::Memory) {
+            last_had_memory = Instant::now();
+        } else if last_had_memory.elapsed() > config.repl_timeout {
+            return Err(SyncError::OutOfMemory(crate::persistence::out_of_memory()));
+        }
         let mut is_asked = false;
-        if can_write {
+        if waits_for.is_none() {
             let _changing = node.replication.changing.lock().await;
             is_asked = apply_batch(node, &mut client, &mut requests)?;
             if let Some(reached) = target.take_if(|target| node.log.end() >= target.offset) {
@@ -66,8 +73,14 @@ pub(super) async fn apply(
             (reported, report_at) = (Some(progress), now + HEARTBEAT);
         }
 
-        if !can_write {
-            tokio::time::sleep_until(report_at).await;
+        if let Some(waits_for) = waits_for {
+            let disk_is_ready = || obstacle(node, &config) != Some(Obstacle::Disk);
+            match waits_for {
+                Obstacle::Disk => drop(timeout_at(report_at, aof.wait_until(disk_is_ready)).await),
+                Obstacle::Memory => tokio::time::sleep(RECHECK_MEMORY).await,
+            }
+            // The master is not silent, only unread.
+            last_heard = Instant::now();
             continue;
         }
         let received = tokio::select! {
