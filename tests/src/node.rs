@@ -33,6 +33,7 @@ pub struct NodeBuilder {
     options: Vec<(String, String)>,
     files: Vec<(PathBuf, Vec<u8>)>,
     trace: Option<(PathBuf, String)>,
+    file_size_limit: Option<u64>,
 }
 
 impl NodeBuilder {
@@ -98,6 +99,11 @@ impl NodeBuilder {
             command.args(["--daemonize", "--follow-forks", "-e", expression, "--trace-path"]);
             command.arg(data.join(file)).arg(self.server.program());
         }
+        if let Some(bytes) = self.file_size_limit {
+            let unlimited = std::mem::replace(&mut command, Command::new(tool("prlimit")));
+            command.arg(format!("--fsize={bytes}:"));
+            command.arg(unlimited.get_program()).args(unlimited.get_args());
+        }
         command.arg("--dir").arg(data);
         if self.get("port").is_none() {
             command.args(["--port", &port.to_string()]);
@@ -125,9 +131,15 @@ pub struct Node {
 impl Node {
     /// A plain server on loopback, with no save points and no delay before a full sync.
     pub fn builder(server: Server) -> NodeBuilder {
-        let builder = NodeBuilder { server, options: Vec::new(), files: Vec::new(), trace: None }
-            .option("bind", Ipv4Addr::LOCALHOST)
-            .option("save", "");
+        let builder = NodeBuilder {
+            server,
+            options: Vec::new(),
+            files: Vec::new(),
+            trace: None,
+            file_size_limit: None,
+        }
+        .option("bind", Ipv4Addr::LOCALHOST)
+        .option("save", "");
         match server {
             Server::Slotwise => builder.option("threads", 2),
             Server::Redis | Server::Valkey => builder.option("repl-diskless-sync-delay", 0),
@@ -316,6 +328,17 @@ impl Node {
     /// Changes an option for the next start.
     pub fn set_option(&mut self, name: &str, value: impl ToString) {
         self.settings.set(name, value.to_string());
+    }
+
+    /// As on a full disk, no file grows beyond `bytes`, now or after a restart. That goes for the
+    /// node's log too.
+    #[cfg(target_os = "linux")]
+    pub fn limit_file_size(&mut self, bytes: Option<u64>) {
+        use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+        self.settings.file_size_limit = bytes;
+        let pid = Pid::from_raw(self.pid().cast_signed());
+        let limit = Rlimit { current: bytes, ..getrlimit(Resource::Fsize) };
+        prlimit(pid, Resource::Fsize, limit).expect("the node is running");
     }
 
     /// Runs another program over the same files at the next start.

@@ -1,3 +1,9 @@
 //! A node stays inside its memory limit.
 
+#[cfg(target_os = "linux")]
+mod copies_load;
+#[cfg(target_os = "linux")]
+mod files;
 mod limit;
+#[cfg(target_os = "linux")]
+mod replicas;
