@@ -10,7 +10,7 @@ use crate::node::Node;
 use crate::telemetry::Fields;
 use crate::telemetry::metrics::Sink;
 
-/// The lines of `CLUSTER INFO`.
+/// The lines of `CLUSTER INFO`. No value may hold a colon, as redis-py splits a line at each.
 pub fn describe(cluster: &Handle, fields: &mut Fields) {
     let (routes, traffic) = (cluster.routes.load(), &cluster.traffic);
     let (view, coverage) = (&routes.view, routes.view.coverage());
@@ -34,8 +34,9 @@ pub fn describe(cluster: &Handle, fields: &mut Fields) {
     add("total_cluster_links_buffer_limit_exceeded", &traffic.overflows.load(Relaxed));
 
     add("slotwise_dropped_publications", &traffic.dropped_publications.load(Relaxed));
-    let electable =
-        view.electable.map(|position| format!("{}:{}", position.epoch.0, position.offset));
+    let electable = view
+        .electable
+        .map(|position| format!("epoch={},offset={}", position.epoch.0, position.offset));
     add("slotwise_electable", &electable.unwrap_or_default());
     add(
         "slotwise_role",

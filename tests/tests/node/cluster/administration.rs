@@ -7,6 +7,20 @@ use slotwise_tests::{Node, NodeBuilder, key_in_slot, wait_eq, wait_until};
 use super::{lone_master, masters};
 
 #[test]
+fn each_line_of_cluster_info_has_the_one_colon_that_redis_py_expects() {
+    let cluster = masters(1).replicas_each(1).option("durability", "replicated").start();
+    wait_until("the fields that have parts", || {
+        !cluster[1].cluster_info("slotwise_electable").is_empty()
+            && !cluster[0].cluster_info("slotwise_in_sync_0").is_empty()
+    });
+    for node in &cluster.nodes {
+        for line in node.call("CLUSTER INFO").lines() {
+            assert_eq!(line.matches(':').count(), 1, "{line}");
+        }
+    }
+}
+
+#[test]
 fn bad_requests_are_refused_in_the_words_of_redis() {
     let node = lone_master();
     let (myself, stranger) = (node.id(), "f".repeat(40));
