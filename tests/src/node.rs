@@ -30,6 +30,7 @@ impl Server {
 #[derive(Clone, Debug)]
 pub struct NodeBuilder {
     server: Server,
+    program: Option<PathBuf>,
     options: Vec<(String, String)>,
     files: Vec<(PathBuf, Vec<u8>)>,
     trace: Option<(PathBuf, String)>,
@@ -40,6 +41,12 @@ impl NodeBuilder {
     /// Sets `--name value`, replacing an earlier value. Several words become several arguments.
     pub fn option(mut self, name: &str, value: impl ToString) -> Self {
         self.set(name, value.to_string());
+        self
+    }
+
+    /// Runs another build or release of the same server.
+    pub fn program(mut self, path: impl Into<PathBuf>) -> Self {
+        self.program = Some(path.into());
         self
     }
 
@@ -92,12 +99,13 @@ impl NodeBuilder {
 
     fn launch(&self, folder: &Folder, port: &Port) -> Process {
         let data = folder.path().join("data");
-        let mut command = Command::new(self.server.program());
+        let program = self.program.clone().unwrap_or_else(|| self.server.program());
+        let mut command = Command::new(&program);
         if let Some((file, expression)) = &self.trace {
             command = Command::new(tool("strace"));
             // With `--daemonize`, the node is still the child that signals reach.
             command.args(["--daemonize", "--follow-forks", "-e", expression, "--trace-path"]);
-            command.arg(data.join(file)).arg(self.server.program());
+            command.arg(data.join(file)).arg(program);
         }
         if let Some(bytes) = self.file_size_limit {
             let unlimited = std::mem::replace(&mut command, Command::new(tool("prlimit")));
@@ -133,6 +141,7 @@ impl Node {
     pub fn builder(server: Server) -> NodeBuilder {
         let builder = NodeBuilder {
             server,
+            program: None,
             options: Vec::new(),
             files: Vec::new(),
             trace: None,
@@ -343,7 +352,7 @@ impl Node {
 
     /// Runs another program over the same files at the next start.
     pub fn set_server(&mut self, server: Server) {
-        self.settings.server = server;
+        (self.settings.server, self.settings.program) = (server, None);
         self.settings.options.retain(|(name, _)| server == Server::Slotwise || name != "threads");
     }
 

@@ -3,11 +3,15 @@
 use std::env;
 use std::path::PathBuf;
 
+pub fn find_tool(name: &str) -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&path).map(|dir| dir.join(name)).find(|file| file.is_file())
+}
+
 /// A program on `PATH`.
 #[track_caller]
 pub fn tool(name: &str) -> PathBuf {
-    let path = env::var_os("PATH").unwrap_or_default();
-    match env::split_paths(&path).map(|dir| dir.join(name)).find(|file| file.is_file()) {
+    match find_tool(name) {
         Some(file) => file,
         None => panic!("this test needs `{name}`, which is not on PATH; install it"),
     }
