@@ -7,6 +7,7 @@ mod frozen;
 mod interest;
 mod locks;
 mod reaper;
+mod slot_snapshot;
 mod snapshot;
 
 use std::ops::{Deref, DerefMut};

@@ -1,12 +1,11 @@
 //! Atomic slot migration: moving whole slots to another master, with one redirect for clients.
 //!
-//! The source streams a snapshot of the slots and then their changes (`export`). The target keeps
+//! The source streams a snapshot of each slot and then its changes (`export`). The target keeps
 //! them hidden, and passes them on to its replicas and its AOF (`import`). Ownership then changes
 //! by a decision that the cluster records, and both sides act on that record alone.
 //!
 //! The link opens with `CLUSTER SYNCSLOTS`, and carries ordinary commands and those of [`Signal`].
 
-mod changes;
 mod commands;
 mod export;
 mod import;
@@ -16,6 +15,7 @@ mod staged;
 use std::sync::Arc;
 
 use slotwise_cluster::{SlotSet, View};
+use tokio::sync::Semaphore;
 
 pub use self::commands::COMMANDS;
 pub use self::job::metrics;
@@ -26,12 +26,25 @@ use crate::engine::{Error, Outcome};
 use crate::net::LinkError;
 use crate::node::Node;
 
-#[derive(Default)]
+/// How many exports copy at once, and how many imports apply commands at once. Each may hold a
+/// thread of the pool.
+const AT_ONCE: usize = 4;
+
 pub struct Migration {
     pub staged: Staged,
     jobs: Jobs,
     /// The cluster passes one source's slots at a time, so a second job must not pause its own yet.
     handing_over: tokio::sync::Mutex<()>,
+    exports: Semaphore,
+    imports: Semaphore,
+}
+
+impl Default for Migration {
+    fn default() -> Self {
+        let (staged, jobs, handing_over) = Default::default();
+        let [exports, imports] = [AT_ONCE; 2].map(Semaphore::new);
+        Self { staged, jobs, handing_over, exports, imports }
+    }
 }
 
 /// What the source sends besides data.
@@ -80,6 +93,11 @@ impl Migration {
             return Err(Error::fixed("TRYAGAIN Slots are being handed to this node"));
         }
         Ok(())
+    }
+
+    /// How many exports are copying.
+    fn exporting(&self) -> usize {
+        AT_ONCE - self.exports.available_permits()
     }
 
     pub fn reset_stats(&self) {

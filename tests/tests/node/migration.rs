@@ -9,7 +9,7 @@ use slotwise_tests::{
 
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
 
-fn migrate(cluster: &Cluster, source: usize, ranges: &str, target: usize) {
+pub fn migrate(cluster: &Cluster, source: usize, ranges: &str, target: usize) {
     let command = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {ranges} NODE {}", cluster[target].id());
     cluster[source].ok(&command);
 }
@@ -21,21 +21,21 @@ fn latest(node: &Node, field: &str) -> String {
 }
 
 /// The final state of a node's latest job, with its message if it has one.
-fn ending(node: &Node) -> String {
+pub fn ending(node: &Node) -> String {
     let is_final = |state: &String| ["success", "failed", "cancelled"].contains(&state.as_str());
     let state = wait_for("the migration to end", || Some(latest(node, "state")).filter(is_final));
     format!("{state} {}", latest(node, "message")).trim_end().to_owned()
 }
 
 /// Hidden keys count too.
-fn keys_in(node: &Node, slot: u16) -> String {
+pub fn keys_in(node: &Node, slot: u16) -> String {
     let hidden: usize = node.info("slotwise_importing_keys").parse().unwrap();
     let shown: usize = node.client().query(&format!("CLUSTER COUNTKEYSINSLOT {slot}"));
     (hidden + shown).to_string()
 }
 
 /// No stall in a test lasts long enough to look like a failure.
-fn patient(masters: usize) -> ClusterBuilder {
+pub fn patient(masters: usize) -> ClusterBuilder {
     Cluster::masters(masters).option("cluster-node-timeout", 60_000)
 }
 

@@ -10,10 +10,13 @@ use connections::{Destination, Failure};
 use slotwise_resp::encode_request;
 
 use crate::engine::prelude::*;
+use crate::memory::{Charge, Purpose, Reservation};
 use crate::net::off_worker;
 
 const FIRST_OPTION: usize = 6;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+/// For a longer payload, the buffer of requests grows by no more than it must.
+const LARGE_PAYLOAD: usize = 256 * 1024;
 const KEY_FLAGS: KeyFlags = KeyFlags::READS_AND_DELETES;
 
 pub const COMMANDS: Family = Family {
@@ -80,7 +83,10 @@ fn migrate(cx: &mut Context, args: Args) -> Outcome {
         database: parse::integer(args[4])?,
         credentials: options.credentials.iter().map(|word| word.to_vec()).collect(),
     };
-    let (keys, requests) = restore_requests(cx, &args[options.keys], options.replace)?;
+    let room = reserve_for(cx, &args[options.keys.clone()])?;
+    let mut charge = Charge::new(Purpose::Migration, 0);
+    let (keys, requests) = restore_requests(cx, &args[options.keys], options.replace, &mut charge)?;
+    drop(room);
     if keys.is_empty() {
         cx.out.simple("NOKEY");
         return Ok(());
@@ -102,11 +108,22 @@ fn migrate(cx: &mut Context, args: Args) -> Outcome {
     Ok(())
 }
 
+fn reserve_for(cx: &mut Context, keys: &[&[u8]]) -> Result<Reservation, Error> {
+    let (mut total, mut largest) = (0, 0);
+    for key in keys {
+        let bytes = cx.db.get_for_write(key).map_or(0, |entry| entry.memory_usage());
+        (total, largest) = (total + bytes, bytes.max(largest));
+    }
+    // One payload at a time exists twice: by itself, and among the requests.
+    cx.reserve(total + largest)
+}
+
 /// The keys that exist, each once, and a request for each.
 fn restore_requests<'a>(
     cx: &mut Context,
     named: &[&'a [u8]],
     replace: bool,
+    charge: &mut Charge,
 ) -> Result<(Vec<&'a [u8]>, Vec<u8>), Error> {
     let restore = if cx.config.cluster_enabled { "RESTORE-ASKING" } else { "RESTORE" };
     let (mut seen, mut keys, mut requests) = (ahash::AHashSet::new(), Vec::new(), Vec::new());
@@ -115,11 +132,17 @@ fn restore_requests<'a>(
         // A writer's look removes an expired key, which would otherwise keep its slot from emptying.
         let Some(entry) = cx.db.get_for_write(key) else { continue };
         let ttl = entry.expiry().map_or(0, |expiry| expiry.saturating_sub(now).max(1)).to_string();
+        // Charged ahead, since other clients would evict for it meanwhile.
+        charge.set(requests.capacity() + 2 * entry.memory_usage());
         let payload = crate::persistence::dump(entry.value(), cx.config).map_err(Error::new)?;
         let request = [restore.as_bytes(), key, ttl.as_bytes(), &payload, b"REPLACE"];
+        if payload.len() > LARGE_PAYLOAD {
+            requests.reserve_exact(request.iter().map(|word| word.len() + 32).sum());
+        }
         encode_request(&mut requests, &request[..4 + usize::from(replace)]);
         keys.push(key);
     }
+    charge.set(requests.capacity());
     Ok((keys, requests))
 }
 

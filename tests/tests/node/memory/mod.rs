@@ -6,4 +6,6 @@ mod copies_load;
 mod files;
 mod limit;
 #[cfg(target_os = "linux")]
+mod migration;
+#[cfg(target_os = "linux")]
 mod replicas;

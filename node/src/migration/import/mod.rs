@@ -1,13 +1,17 @@
 //! The target's side of a migration.
 
+mod copies;
+mod room;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use slotwise_cluster::{Command, NodeFlags, NodeId, View};
+use slotwise_cluster::Command;
 use slotwise_resp::{Args, parse_integer};
 use slotwise_store::SlotId;
 use tokio::time::{Instant, sleep, timeout};
 
+use self::copies::{Pace, wait_for_copies};
 use super::job::{Job, Stage};
 use super::{Failure, Signal, call_off, own_slots, staged, wait_for_view};
 use crate::client::{Client, Origin};
@@ -15,10 +19,10 @@ use crate::cluster::{CommandError, Handle, bus_slot, slot_ids};
 use crate::engine::parse::shown;
 use crate::engine::{self, commands};
 use crate::log::Offset;
+use crate::memory::{Charge, Purpose};
 use crate::net::{Detached, LinkError, Requests, Stream, off_worker, send_within};
 use crate::node::Node;
-use crate::replication::{Exposure, Replica};
-use crate::{clock, replication, upkeep};
+use crate::{clock, replication};
 
 /// How long this node's view may take to catch up with the source's, or an earlier import to end.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -119,17 +123,24 @@ impl Import<'_> {
         let node = self.node;
         self.job.enter(Stage::Snapshotting)?;
         self.reply("+OK").await?;
+        let (mut pace, mut charge) = (Pace::new(node), Charge::new(Purpose::Migration, 0));
         loop {
+            let permit = node.migration.imports.acquire().await.map_err(Failure::new)?;
             // A paused master's offset must stand still, since a replica is waiting to reach it.
             while node.pause.stops_writes(None, clock::now()) {
                 sleep(RETRY).await;
             }
-            match self.apply_batch()? {
+            let step = self.apply_batch()?;
+            drop(permit);
+            match step {
                 Step::Applied => {
+                    room::wait_while_short().await?;
                     let patience = node.config.load().repl_timeout;
-                    timeout(patience, self.requests.receive(&mut self.stream))
+                    let received = timeout(patience, self.requests.receive(&mut self.stream))
                         .await
                         .map_err(LinkError::from)??;
+                    charge.set(self.requests.buffer().capacity());
+                    pace.keep(node, self.cluster, received).await?;
                     self.job.update(|progress| progress.last_heard = clock::now());
                     tokio::task::yield_now().await;
                 }
@@ -146,7 +157,7 @@ impl Import<'_> {
         let Self { node, cluster, job, requests, client, .. } = self;
         let outcome = loop {
             requests.prefetch(node);
-            match requests.next(|args, _| step(node, cluster, job, client, args)) {
+            match requests.next(|args, bytes| step(node, cluster, job, client, args, bytes.len())) {
                 Ok(Some(Ok(Step::Applied))) => {}
                 Ok(Some(other)) => break other,
                 Ok(None) => break Ok(Step::Applied),
@@ -158,12 +169,7 @@ impl Import<'_> {
         if let Some(refusal) = node.persistence.write_refusal(&config) {
             return Err(Failure::new(refusal));
         }
-        if config.maxmemory > 0 {
-            upkeep::make_room(node, &config);
-            if node.evictor.is_out_of_memory(node, &config) {
-                return Err(Failure::new("the slots do not fit in the target's maxmemory"));
-            }
-        }
+        room::evict(node)?;
         outcome
     }
 
@@ -217,8 +223,10 @@ fn step(
     job: &Job,
     client: &mut Client,
     args: Args,
+    length: usize,
 ) -> Result<Step, Failure> {
     let mut apply = |args: Args| {
+        let _room = room::for_command(node, args, length)?;
         let failed = |error| Failure::new(format_args!("cannot apply {}: {error}", shown(args[0])));
         engine::apply(node, client, args, &[]).map_err(failed)
     };
@@ -264,47 +272,4 @@ fn is_within_slots(job: &Job, args: Args) -> bool {
         });
     }
     has_keys && all_within
-}
-
-/// Waits until all that has arrived would survive this node's crash, or its replacement.
-async fn wait_for_copies(node: &'static Node, cluster: &Handle) -> Result<Offset, Failure> {
-    let (replication, offset) = (&node.replication, node.log.end());
-    let mut exposure = Exposure::default();
-    replication.gate.begin_batch(&mut exposure);
-    exposure.add(offset, 0);
-    let laggard = || lagging_replica(&cluster.view(), &replication.replicas.all(), offset);
-    let copied = async {
-        replication.replicas.ask_for_acknowledgements();
-        node.persistence.aof.sync_through(offset).await;
-        tokio::select! {
-            () = replication.replicas.wait_until(|| laggard().is_none()) => {}
-            () = wait_for_view(cluster, |_| laggard().is_none().then_some(())) => {}
-        }
-        !replication.gate.holds(exposure) || replication.gate.release(node, exposure).await.is_ok()
-    };
-    let patience = node.config.load().repl_timeout;
-    match (timeout(patience, copied).await, laggard()) {
-        (Ok(true), _) => Ok(offset),
-        (_, Some(replica)) => Err(Failure::new(format_args!(
-            "the target's replica {replica} did not confirm the keys"
-        ))),
-        (_, None) => Err(Failure::new("the target could not store the keys within repl-timeout")),
-    }
-}
-
-/// A replica that could be elected, now or once its sync ends, and lacks the log up to `offset`.
-fn lagging_replica(view: &View, links: &[Arc<Replica>], offset: Offset) -> Option<NodeId> {
-    // Redis and Valkey do not name themselves on their links, so those are only counted.
-    let mut unnamed =
-        links.iter().filter(|link| link.id.is_none() && link.port != 0 && link.has(offset));
-    let mut working = view
-        .replicas_of(view.myself)
-        .filter(|replica| !replica.info.flags.contains(NodeFlags::FAIL));
-    let lagging =
-        working.find(|replica| match links.iter().find(|link| link.id == Some(replica.info.id)) {
-            Some(link) => !link.has(offset),
-            None if replica.speaks_native => replica.has_copy,
-            None => unnamed.next().is_none(),
-        });
-    lagging.map(|replica| replica.info.id)
 }

@@ -1,0 +1,100 @@
+//! Waits for the target's replicas and its AOF to have what has arrived.
+
+use std::sync::Arc;
+
+use slotwise_cluster::{NodeFlags, NodeId, View};
+use tokio::time::timeout;
+
+use crate::cluster::Handle;
+use crate::log::Offset;
+use crate::memory;
+use crate::migration::{Failure, wait_for_view};
+use crate::node::Node;
+use crate::replication::{Exposure, Replica};
+
+const WINDOW: usize = 16 << 20;
+
+/// Waits until all that has arrived would survive this node's crash, or its replacement.
+pub async fn wait_for_copies(node: &'static Node, cluster: &Handle) -> Result<Offset, Failure> {
+    let (replication, offset) = (&node.replication, node.log.end());
+    let mut exposure = Exposure::default();
+    replication.gate.begin_batch(&mut exposure);
+    exposure.add(offset, 0);
+    let copied = async {
+        replication.replicas.ask_for_acknowledgements();
+        node.persistence.aof.sync_through(offset).await;
+        replicas_reach(node, cluster, offset).await;
+        !replication.gate.holds(exposure) || replication.gate.release(node, exposure).await.is_ok()
+    };
+    match timeout(node.config.load().repl_timeout, copied).await {
+        Ok(true) => Ok(offset),
+        _ => Err(why_unconfirmed(node, cluster, offset)),
+    }
+}
+
+/// Keeps an import at most two windows ahead of the replicas. Otherwise the log that they have yet
+/// to read would fill the memory, and they would be dropped for it.
+pub struct Pace {
+    /// Where in the log the current window began.
+    mark: Offset,
+    /// Only the import's own bytes count, or busy clients would use up its every window.
+    received: usize,
+}
+
+impl Pace {
+    pub fn new(node: &Node) -> Self {
+        Self { mark: node.log.end(), received: 0 }
+    }
+
+    pub async fn keep(
+        &mut self,
+        node: &'static Node,
+        cluster: &Handle,
+        received: usize,
+    ) -> Result<(), Failure> {
+        self.received += received;
+        if self.received < memory::queue_size(WINDOW) {
+            return Ok(());
+        }
+        let mark = std::mem::replace(self, Self::new(node)).mark;
+        node.replication.replicas.ask_for_acknowledgements();
+        timeout(node.config.load().repl_timeout, replicas_reach(node, cluster, mark))
+            .await
+            .map_err(|_| why_unconfirmed(node, cluster, mark))
+    }
+}
+
+async fn replicas_reach(node: &'static Node, cluster: &Handle, offset: Offset) {
+    let replicas = &node.replication.replicas;
+    let have_reached = || lagging_replica(&cluster.view(), &replicas.all(), offset).is_none();
+    tokio::select! {
+        () = replicas.wait_until(have_reached) => {}
+        () = wait_for_view(cluster, |_| have_reached().then_some(())) => {}
+    }
+}
+
+fn why_unconfirmed(node: &Node, cluster: &Handle, offset: Offset) -> Failure {
+    match lagging_replica(&cluster.view(), &node.replication.replicas.all(), offset) {
+        Some(replica) => {
+            Failure::new(format_args!("the target's replica {replica} did not confirm the keys"))
+        }
+        None => Failure::new("the target could not store the keys within repl-timeout"),
+    }
+}
+
+/// A replica that could be elected, now or once its sync ends, and lacks the log up to `offset`.
+fn lagging_replica(view: &View, links: &[Arc<Replica>], offset: Offset) -> Option<NodeId> {
+    // Redis and Valkey do not name themselves on their links, so those are only counted.
+    let mut unnamed =
+        links.iter().filter(|link| link.id.is_none() && link.port != 0 && link.has(offset));
+    let mut working = view
+        .replicas_of(view.myself)
+        .filter(|replica| !replica.info.flags.contains(NodeFlags::FAIL));
+    let lagging =
+        working.find(|replica| match links.iter().find(|link| link.id == Some(replica.info.id)) {
+            Some(link) => !link.has(offset),
+            None if replica.speaks_native => replica.has_copy,
+            None => unnamed.next().is_none(),
+        });
+    lagging.map(|replica| replica.info.id)
+}

@@ -1,0 +1,106 @@
+//! Finds memory for what arrives, or refuses it in time.
+
+use std::time::{Duration, Instant};
+
+use slotwise_resp::{Args, parse_integer};
+use slotwise_store::{SlotId, ValueRef};
+
+use crate::engine::parse::Keyword;
+use crate::memory::{self, Pressure, Reservation};
+use crate::migration::Failure;
+use crate::net::off_worker;
+use crate::node::Node;
+use crate::upkeep;
+
+/// How long eviction, purging and the node's other holders of memory get to make room.
+const TIMEOUT: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(5);
+/// A command that allocates more than this has its room made beforehand.
+const LARGE: usize = 4 << 20;
+
+fn over_maxmemory() -> Failure {
+    Failure::new("the slots do not fit in the target's maxmemory")
+}
+
+fn over_limit() -> Failure {
+    Failure::new("the slots do not fit in the target's memory-limit")
+}
+
+/// Evicts the node's own keys for those that have arrived, which cannot be evicted themselves: a
+/// later change would make a part of one again.
+pub fn evict(node: &'static Node) -> Result<(), Failure> {
+    let config = node.config.snapshot();
+    if config.maxmemory > 0 {
+        upkeep::make_room(node, &config);
+        if node.evictor.is_out_of_memory(node, &config) {
+            return Err(over_maxmemory());
+        }
+    }
+    Ok(())
+}
+
+/// Before each read. Meanwhile the source slows its writers.
+pub async fn wait_while_short() -> Result<(), Failure> {
+    let deadline = Instant::now() + TIMEOUT;
+    while memory::pressure() >= Pressure::Short {
+        if tokio::time::timeout(RETRY, memory::below(Pressure::Short)).await.is_ok() {
+            break;
+        }
+        if memory::measure() >= Pressure::Short && Instant::now() > deadline {
+            return Err(over_limit());
+        }
+    }
+    Ok(())
+}
+
+/// Before a command of `length` bytes. Keep the reservation until it has run.
+pub fn for_command(node: &'static Node, args: Args, length: usize) -> Result<Reservation, Failure> {
+    let data = length + string_growth(node, args);
+    if data <= memory::queue_size(LARGE) {
+        return Ok(Reservation::default());
+    }
+    off_worker(|| {
+        let (_placeholder, deadline) = (placeholder(node, data)?, Instant::now() + TIMEOUT);
+        loop {
+            let before = memory::data();
+            evict(node)?;
+            let is_late = Instant::now() > deadline;
+            if memory::data() < before && !is_late {
+                continue;
+            }
+            // The command is also copied into its effects, and from there into the log.
+            match memory::reserve(data + 2 * length) {
+                Some(reservation) => return Ok(reservation),
+                None if is_late => return Err(over_limit()),
+                None => std::thread::sleep(RETRY),
+            }
+        }
+    })
+}
+
+/// Counts as data, so that eviction makes room and clients do not fill it again. It is not
+/// resident, as nothing is written to it.
+fn placeholder(node: &Node, bytes: usize) -> Result<Vec<u8>, Failure> {
+    let (maxmemory, mut placeholder) = (node.config.load().maxmemory, Vec::new());
+    if maxmemory > 0 && (bytes as u64 > maxmemory || placeholder.try_reserve_exact(bytes).is_err())
+    {
+        return Err(over_maxmemory());
+    }
+    Ok(std::hint::black_box(placeholder))
+}
+
+/// A large string begins with its last piece, for which the whole is allocated.
+fn string_growth(node: &'static Node, args: Args) -> usize {
+    let &[command, key, offset, _] = args else { return 0 };
+    if !command.is("setrange") {
+        return 0;
+    }
+    let offset = parse_integer(offset).and_then(|offset| usize::try_from(offset).ok());
+    let slot = node.keyspace.lock(SlotId::of_key(key));
+    let length = match slot.table.get(key).map(|entry| entry.value()) {
+        Some(ValueRef::String(bytes)) => bytes.len(),
+        _ => 0,
+    };
+    // Beyond that length, the command itself is refused.
+    offset.unwrap_or(0).min(u32::MAX as usize).saturating_sub(length)
+}
