@@ -68,9 +68,12 @@ pub struct Peer {
 /// In bytes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Memory {
+    /// What counts against `maxmemory`.
     pub used: u64,
     /// The part of `used` that moves with the slots.
     pub dataset: u64,
+    /// The part of `dataset` that `maxmemory-policy` may evict.
+    pub evictable: u64,
     /// `maxmemory`, where 0 is no limit.
     pub max: u64,
 }

@@ -81,8 +81,6 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
     }
     let table = node_table(&replies.cluster_nodes)?;
     let keys = info.text("db0").map(|db| Fields::of_value(db).required("keys")).transpose()?;
-    let used = info.required("used_memory")?;
-    let dataset = info.optional("used_memory_dataset")?.unwrap_or(used);
     let (mut migrating, migration_failure) = migrations(&replies.migrations)?;
     migrating = migrating.union(&cluster.optional("slotwise_frozen_slots")?.unwrap_or_default());
     // A node that cannot rule out any arrival, such as a replica, lists every slot that it lacks.
@@ -103,7 +101,7 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
         held: cluster.text("slotwise_role") == Some("held"),
         keys: keys.unwrap_or(0),
         aof_is_whole: AOF_GAPS.iter().all(|(field, value)| info.text(field) != Some(value)),
-        memory: Memory { used, dataset, max: info.required("maxmemory")? },
+        memory: memory(&info)?,
         uptime: Duration::from_secs(info.required("uptime_in_seconds")?),
         options: replies.options,
         migrating,
@@ -113,6 +111,24 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
         since_slots_left: Duration::ZERO,
         in_sync: in_sync_records(&cluster)?,
     })
+}
+
+fn memory(info: &Fields) -> Result<Memory, NodeError> {
+    let uncounted = info.optional("mem_not_counted_for_evict")?.unwrap_or(0);
+    let used = info.required::<u64>("used_memory")?.saturating_sub(uncounted);
+    let dataset = info.optional("used_memory_dataset")?.unwrap_or(used);
+    let policy = info.text("maxmemory_policy").unwrap_or_default();
+    let evictable = match info.text("db0").map(Fields::of_value) {
+        _ if policy.starts_with("allkeys-") => dataset,
+        // Keys with an expiry are taken to be as large as the others.
+        Some(db) if policy.starts_with("volatile-") => {
+            let (keys, expiring): (u128, u64) = (db.required("keys")?, db.required("expires")?);
+            let share = u128::from(dataset) * u128::from(expiring) / keys.max(1);
+            u64::try_from(share).unwrap_or(dataset).min(dataset)
+        }
+        _ => 0,
+    };
+    Ok(Memory { used, dataset, evictable, max: info.required("maxmemory")? })
 }
 
 fn replica_state(
@@ -128,6 +144,7 @@ fn replica_state(
         master,
         synced: has_copy && follows_it && link_up,
         has_copy,
+        // Release 0.1.0 writes the position in another form, but leaves it empty in the same cases.
         electable: cluster.text("slotwise_electable") != Some(""),
         linked_recently: link_up
             || down_for.is_some_and(|it| (0..=RECENT_LINK_SECONDS).contains(&it)),
@@ -283,6 +300,28 @@ mod tests {
                 (state.has_copy, state.synced, state.linked_recently),
                 (true, false, recently)
             );
+        }
+    }
+
+    #[test]
+    fn a_replica_is_electable_in_the_words_of_either_release() {
+        for position in ["3:4711", "epoch=3,offset=4711"] {
+            let line = format!("slotwise_electable:{position}\r\n");
+            let (info, cluster) = (Fields::of_lines(""), Fields::of_lines(&line));
+            assert!(replica_state(id('a'), &info, &cluster).unwrap().electable, "{position}");
+        }
+    }
+
+    #[test]
+    fn the_policy_says_how_much_may_be_evicted_and_buffers_do_not_count() {
+        for (policy, evictable) in [("noeviction", 0), ("allkeys-lfu", 800), ("volatile-ttl", 200)]
+        {
+            let info = format!(
+                "used_memory:1000\nmem_not_counted_for_evict:100\nused_memory_dataset:800\n\
+                 maxmemory:950\nmaxmemory_policy:{policy}\ndb0:keys=40,expires=10,avg_ttl=0"
+            );
+            let expected = Memory { used: 900, dataset: 800, evictable, max: 950 };
+            assert_eq!(memory(&Fields::of_lines(&info)).unwrap(), expected);
         }
     }
 

@@ -57,6 +57,18 @@ fn an_option_that_needs_a_restart_is_in_the_template_and_not_in_the_shared_file(
 }
 
 #[test]
+fn the_limit_reaches_the_node_as_its_cgroups_and_its_files_are_not_kept_in_memory() {
+    let cache = blueprint("{storage: {ephemeral: true}, resources: {limits: {memory: 256Mi}}}");
+    let pod = pod(&cache);
+    assert_eq!(pod["containers"][0]["resources"]["limits"]["memory"], "256Mi");
+    let data = pod["volumes"].as_array().unwrap().iter().find(|volume| volume["name"] == "data");
+    assert_eq!(data.unwrap()["emptyDir"], json!({}));
+    // A node of release 0.1.0 would refuse to start with that option.
+    let given = format!("{pod} {:?}", cache.config_map(&Default::default()).data);
+    assert!(!given.contains("memory-limit"), "{given}");
+}
+
+#[test]
 fn maxmemory_follows_the_limit_and_yields_to_the_file() {
     let limited = arguments(&blueprint("resources: {limits: {memory: 1Gi}}"));
     assert!(limited.starts_with("--maxmemory 805306368 --include"), "{limited}");

@@ -61,7 +61,12 @@ impl World {
         };
         let options = LiveOptions {
             wanted: text(&[("appendonly", if ephemeral { "no" } else { "yes" })]),
-            defaults: text(&[("hz", "10"), ("maxmemory", "0"), ("durability", "async")]),
+            defaults: text(&[
+                ("hz", "10"),
+                ("maxmemory", "0"),
+                ("maxmemory-policy", "noeviction"),
+                ("durability", "async"),
+            ]),
         };
         Self {
             rng: fastrand::Rng::with_seed(seed),

@@ -103,6 +103,11 @@ impl World {
             memory: Memory {
                 used: dataset,
                 dataset,
+                evictable: match node.options["maxmemory-policy"].as_str() {
+                    "noeviction" => 0,
+                    "volatile-lru" => dataset / 2,
+                    _ => dataset,
+                },
                 max: node.options["maxmemory"].parse().unwrap(),
             },
             uptime: Duration::from_secs(self.now - node.started),

@@ -108,6 +108,31 @@ fn a_scale_in_that_would_not_fit_is_held_until_the_limit_is_raised() {
 }
 
 #[test]
+fn a_full_cache_scales_in_by_batches_that_leave_the_target_most_of_its_keys() {
+    let mut world = ready(4, 1, VOLUMES);
+    // Each master is at its maxmemory of 60 MiB.
+    (world.bytes_per_slot, world.template.memory_limit) = (15 << 10, Some(80 << 20));
+    world.set_option("maxmemory-policy", "volatile-lru");
+    world.converge();
+    world.desired.masters = 1;
+    let held = world.run(20).report.ready;
+    assert_eq!((held.reason, world.slots_moved), (Reason::ScaleInHeld, 0));
+    assert!(held.message.contains("need 120 MiB"), "{}", held.message);
+
+    world.desired.masters = 3;
+    world.bytes_per_slot = 30 << 10;
+    world.set_option("maxmemory-policy", "allkeys-lfu");
+    let steps: Vec<_> = (0..100).flat_map(|_| world.round().nodes).collect();
+    let batches = steps.iter().filter_map(|step| match &step.action {
+        NodeAction::Migrate { slots, .. } => Some(slots.len()),
+        _ => None,
+    });
+    assert_eq!(batches.max(), Some(512), "a quarter of maxmemory");
+    world.converge();
+    assert_eq!(world.slots_moved, 4096);
+}
+
+#[test]
 fn fewer_replicas_move_a_master_off_the_pod_that_goes() {
     let mut world = ready(1, 2, VOLUMES);
     world.hand_over(world.node_in(MemberId { shard: 0, ordinal: 2 }).unwrap());

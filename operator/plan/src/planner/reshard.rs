@@ -6,10 +6,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::draft::Draft;
 use super::leads::Leads;
 use super::topology::{Live, Topology};
-use crate::{NodeAction, Reason, SLOT_COUNT, ShardId, SlotSet};
+use crate::{Memory, NodeAction, Reason, SLOT_COUNT, ShardId, SlotSet};
 
 /// The most slots in one migration. It bounds what a crash undoes and what the source holds twice.
 const BATCH: u32 = 1024;
+/// One migration brings a cache at most 1/N of its `maxmemory`.
+const CACHE_SHARE: u64 = 4;
 
 /// How many slots each of the spec's shards should own. Those that have most keep the odd ones.
 fn quotas(topology: &Topology) -> BTreeMap<ShardId, u32> {
@@ -105,9 +107,21 @@ fn start(topology: &Topology, moves: &[Move], draft: &mut Draft) {
             continue;
         }
         busy.extend([from.id(), to.id()]);
-        let slots = topology.ownership.slots_of(from.id()).highest(count.min(BATCH));
+        let count = count.min(batch_size(topology, from, to));
+        let slots = topology.ownership.slots_of(from.id()).highest(count);
         draft.tell(from, NodeAction::Migrate { slots, to: to.id() });
     }
+}
+
+/// Keys cannot be evicted while they arrive. A cache that is being drained refills its remaining
+/// slots up to `maxmemory`, so a whole batch of those could evict all else and still not fit.
+fn batch_size(topology: &Topology, from: Live, to: Live) -> u32 {
+    let (source, room) = (from.view.memory, to.view.memory.max / CACHE_SHARE);
+    if source.evictable == 0 || room == 0 {
+        return BATCH;
+    }
+    let slot_bytes = source.dataset / u64::from(topology.ownership.count(from.id()).max(1));
+    (room / slot_bytes.max(1)).clamp(1, BATCH.into()) as u32
 }
 
 /// Every move that the balance needs, or `None` while a master is missing.
@@ -141,19 +155,20 @@ fn all_moves<'a>(topology: &Topology<'a>, leads: &Leads<'a>) -> Option<Vec<Move<
     Some(moves)
 }
 
-/// Says why the leaving shards' data would not fit, taking each to be even across its slots. The
-/// check runs before every batch, so uneven data is caught as the estimate sharpens.
+/// Says why the data that cannot be evicted would not fit, taking a leaving shard's to be even across
+/// its slots. The check runs before every batch, so uneven data is caught as the estimate sharpens.
 fn overflow(topology: &Topology, moves: &[Move]) -> Option<String> {
     let mut arriving: BTreeMap<ShardId, (Live, u64)> = BTreeMap::new();
     for Move { from, to, count } in moves.iter().filter(|it| topology.is_leaving(it.from.shard())) {
-        let dataset = if from.view.keys == 0 { 0 } else { from.view.memory.dataset };
+        let Memory { dataset, evictable, .. } = from.view.memory;
+        let kept = if from.view.keys == 0 { 0 } else { dataset.saturating_sub(evictable) };
         let owned = u64::from(topology.ownership.count(from.id()).max(1));
         let (_, bytes) = arriving.entry(to.shard()).or_insert((*to, 0));
-        *bytes = bytes.saturating_add(dataset.saturating_mul(u64::from(*count)) / owned);
+        *bytes = bytes.saturating_add(kept.saturating_mul(u64::from(*count)) / owned);
     }
     arriving.into_values().find_map(|(master, bytes)| {
         let memory = master.view.memory;
-        let needed = memory.used.saturating_add(bytes);
+        let needed = memory.used.saturating_sub(memory.evictable).saturating_add(bytes);
         (bytes > 0 && memory.max > 0 && needed > memory.max).then(|| {
             format!(
                 "The data would not fit in {} masters: {} would need {} MiB, and its maxmemory is \
