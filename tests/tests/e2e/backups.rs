@@ -142,7 +142,9 @@ fn a_failed_bootstrap_keeps_clients_out_until_it_is_corrected_and_never_runs_aga
         .create("copy", json!({"replicas": 2, "replicasPerMaster": 0, "bootstrap": bootstrap}));
     let message = copy.wait_for_reason("RestoreFailed");
     assert!(message.contains("NOAUTH"), "{message}");
-    assert!(sandbox.items("endpoints/copy")[0]["subsets"].is_null());
+    let slices = sandbox.items("endpointslices -l kubernetes.io/service-name=copy");
+    let is_empty = |slice: &serde_json::Value| slice["endpoints"][0].is_null();
+    assert!(!slices.is_empty() && slices.iter().all(is_empty), "{slices:?}");
 
     sandbox.put_secret("source", json!({"SLOTWISE_FROM_PASSWORD": source.access().password}));
     copy.change(json!({"bootstrap": {"secretName": "source"}}));

@@ -8,6 +8,7 @@ mod healing;
 mod hosts;
 mod main_scenario;
 mod manifests;
+mod memory;
 mod refusals;
 mod rolling;
 mod scaling;

@@ -182,7 +182,7 @@ impl<'a> RedisCluster<'a> {
     }
 
     /// Exactly the pods, volumes and nodes that the spec asks for, with the slots evenly shared.
-    fn check_topology(&self) -> Result<(), String> {
+    pub fn check_topology(&self) -> Result<(), String> {
         let (object, pods) = (self.object(), self.pods());
         let number = |field: &str| object["spec"][field].as_u64().unwrap_or(0) as usize;
         let masters = number("replicas");
