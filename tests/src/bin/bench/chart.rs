@@ -15,11 +15,11 @@ pub fn draw(ratios: &[Ratio]) -> String {
     let mut svg = format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="white"/>
-<text x="10" y="18" font-weight="bold">Slotwise's cost as a share of Valkey's. Shorter is better; a tick marks the target.</text>
-<path d="M{valkey} {TOP}V{height}" stroke="#888" stroke-dasharray="3"/>
-<text x="{valkey}" y="35" text-anchor="middle">Valkey</text>
+<text x="10" y="18" font-weight="bold">Slotwise's cost as a share of the better peer's. Shorter is better; a tick marks the target.</text>
+<path d="M{peer} {TOP}V{height}" stroke="#888" stroke-dasharray="3"/>
+<text x="{peer}" y="35" text-anchor="middle">Valkey or Redis</text>
 "##,
-        valkey = LABELS + UNIT,
+        peer = LABELS + UNIT,
     );
     for (index, (Ratio { name, ratio, .. }, target)) in ratios.into_iter().enumerate() {
         let (y, bar) = (TOP + ROW * index as f64, UNIT * ratio.clamp(0.0, LONGEST));

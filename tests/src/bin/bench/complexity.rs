@@ -1,12 +1,11 @@
 //! Whether commands that Redis documents as O(1) or O(log n) stay cheap in a large collection.
 
-use anyhow::Result;
-use slotwise_tests::Server;
+use anyhow::{Context, Result};
 
 use crate::load::{MILLION, Workload, fill};
-use crate::report::{Figure, Report};
+use crate::report::{Figure, Report, for_each};
 use crate::requests::cost;
-use crate::subject::{SERVER_CORE, pin, plain, sole_owner};
+use crate::subject::{SERVER_CORE, Subject, pin, plain, sole_owner};
 
 const SIZES: [usize; 2] = [10_000, MILLION];
 /// Cache misses alone multiply the cost. A walk over the members would multiply it by a hundred.
@@ -31,29 +30,31 @@ const CASES: &[(&str, &[&str])] = &[
 
 pub fn measure(report: &mut Report) -> Result<()> {
     for (add, commands) in CASES {
-        let mut costs = Vec::new();
-        for size in SIZES {
-            let node = sole_owner(plain(Server::Slotwise));
-            pin(&node, SERVER_CORE)?;
-            fill(&node, size, |number| add.replace('#', &format!("{number:012}")))?;
-            for command in *commands {
-                let command = &command.replace('#', "__rand_int__");
-                let workload = Workload { command, requests: 100_000, pipeline: 32, spread: size };
-                costs.push(cost(&node, &workload)?.value);
-            }
-        }
-        let (small, large) = costs.split_at(commands.len());
-        let growths = large.iter().zip(small).map(|(large, small)| large / small).zip(*commands);
-        if let Some((value, command)) = growths.max_by(|a, b| a.0.total_cmp(&b.0)) {
-            let verb = |line: &'static str| line.split(' ').next().unwrap_or_default();
-            let name = format!("Worst growth of cost from 10,000 to 1,000,000 {}s", verb(add));
-            report.bound(
-                &name,
-                "times",
-                MOST_GROWTH,
-                Figure { value, detail: verb(command).into() },
-            );
-        }
+        let name = format!("Worst growth of cost from 10,000 to 1,000,000 {}s", verb(add));
+        let figures = for_each(Subject::builds(), |build| worst_growth(build, add, commands))?;
+        report.bound(&name, "times", MOST_GROWTH, figures);
     }
     Ok(())
+}
+
+fn verb(line: &str) -> &str {
+    line.split(' ').next().unwrap_or_default()
+}
+
+fn worst_growth(build: Subject, add: &str, commands: &[&str]) -> Result<Figure> {
+    let mut costs = Vec::new();
+    for size in SIZES {
+        let node = sole_owner(plain(build));
+        pin(&node, SERVER_CORE)?;
+        fill(&node, size, |number| add.replace('#', &format!("{number:012}")))?;
+        for command in commands {
+            let command = &command.replace('#', "__rand_int__");
+            let workload = Workload { command, requests: 100_000, pipeline: 32, spread: size };
+            costs.push(cost(&node, &workload)?.value);
+        }
+    }
+    let (small, large) = costs.split_at(commands.len());
+    let growths = large.iter().zip(small).map(|(large, small)| large / small).zip(commands);
+    let (value, command) = growths.max_by(|a, b| a.0.total_cmp(&b.0)).context("no commands")?;
+    Ok(Figure { value, detail: verb(command).into() })
 }

@@ -5,17 +5,17 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use slotwise_tests::{Cluster, Node, NodeBuilder, PATIENCE, Server, wait_until};
+use slotwise_tests::{Cluster, Node, NodeBuilder, PATIENCE, wait_until};
 
 use crate::load::{MILLION, key, noise};
-use crate::report::Report;
-use crate::subject::plain;
+use crate::report::{Report, for_all, for_each, pick};
+use crate::subject::{Subject, plain};
 
 const CLIENTS: usize = 50;
 const PIPELINE: usize = 32;
 const TIME: Duration = Duration::from_secs(5);
 
-/// `redis-benchmark` cannot follow each write with a `WAIT`, so this drives all three alike.
+/// `redis-benchmark` cannot follow each write with a `WAIT`, so this drives all alike.
 fn write_until(master: &Node, after_each: &str, end: Instant) -> Result<usize> {
     let (socket, value) = (TcpStream::connect(master.address())?, noise(64, 0));
     socket.set_nodelay(true)?;
@@ -58,22 +58,28 @@ fn thousands_per_second(builder: NodeBuilder, after_each: &str) -> Result<f64> {
 }
 
 pub fn measure(report: &mut Report) -> Result<()> {
-    let unconfirmed = thousands_per_second(plain(Server::Slotwise), "")?;
-    let confirmed =
-        thousands_per_second(plain(Server::Slotwise).option("durability", "replicated"), "")?;
-    let waiting =
-        thousands_per_second(plain(Server::Valkey), "*3\r\n$4\r\nWAIT\r\n$1\r\n1\r\n$1\r\n0\r\n")?;
-    report.state("Pipelined SET with a replica, `durability async`", "k/s", unconfirmed);
-    report.state("The same under `durability replicated`", "k/s", confirmed);
-    report.bound(
-        "A confirmed SET's time, against `async`'s",
-        "times",
-        2.0,
-        unconfirmed / confirmed,
+    const WAIT: &str = "*3\r\n$4\r\nWAIT\r\n$1\r\n1\r\n$1\r\n0\r\n";
+    let rates = for_each(Subject::builds(), |build| {
+        let confirming = plain(build).option("durability", "replicated");
+        Ok((thousands_per_second(plain(build), "")?, thousands_per_second(confirming, "")?))
+    })?;
+    report.state(
+        "Pipelined SET with a replica, `durability async`",
+        "k/s",
+        pick(&rates, |it| it.0),
     );
-    let micros = [confirmed, waiting].map(|rate| (1e3 / rate).into());
+    report.state("The same under `durability replicated`", "k/s", pick(&rates, |it| it.1));
+    let slowdown = pick(&rates, |(unconfirmed, confirmed)| unconfirmed / confirmed);
+    report.bound("A confirmed SET's time, against `async`'s", "times", 2.0, slowdown);
+    let micros = for_all(|subject| {
+        let rate = match rates.get(&subject) {
+            Some((_, confirmed)) => *confirmed,
+            None => thousands_per_second(plain(subject), WAIT)?,
+        };
+        Ok((1e3 / rate).into())
+    })?;
     report.compare(
-        "Time for each confirmed SET, against Valkey with WAIT",
+        "Time for each confirmed SET, against a peer with WAIT",
         "µs",
         Some(1.0),
         micros,

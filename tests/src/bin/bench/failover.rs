@@ -5,13 +5,13 @@ use std::time::Instant;
 use anyhow::Result;
 use slotwise_tests::{Cluster, Node, Writer, key_in_slot};
 
-use crate::report::{Figure, Report, SERVERS, for_both, medians};
-use crate::subject::plain;
+use crate::report::{Figure, Report, for_all, medians};
+use crate::subject::{Subject, plain};
 use crate::transfers::seconds_until;
 
 const ROUNDS: usize = 3;
 
-fn cluster(server: slotwise_tests::Server) -> Cluster {
+fn cluster(server: Subject) -> Cluster {
     let cluster = Cluster::masters(3)
         .replicas_each(1)
         .of(plain(server))
@@ -23,11 +23,12 @@ fn cluster(server: slotwise_tests::Server) -> Cluster {
 }
 
 pub fn measure(report: &mut Report) -> Result<()> {
-    for (signal, target, end) in
-        [("kill -9", 0.15, Node::kill as fn(&mut Node)), ("SIGSTOP", 1.0, Node::freeze)]
-    {
-        let figures = medians(ROUNDS, |side| {
-            let mut cluster = cluster(SERVERS[side]);
+    for (event, target, end) in [
+        ("a crash (kill -9)", 0.15, Node::kill as fn(&mut Node)),
+        ("a host falls silent (SIGSTOP)", 1.0, Node::freeze),
+    ] {
+        let figures = medians(ROUNDS, |server| {
+            let mut cluster = cluster(server);
             let (mut replica, write) =
                 (cluster[3].client(), format!("SET {} value", key_in_slot(0)));
             let started = Instant::now();
@@ -35,14 +36,14 @@ pub fn measure(report: &mut Report) -> Result<()> {
             seconds_until(started, || replica.call(&write) == "OK")
         })?;
         report.compare(
-            &format!("Until the replica takes writes after {signal}"),
+            &format!("Until the replica takes writes after {event}"),
             "s",
             Some(target),
             figures,
         );
     }
 
-    let figures = for_both(|server| {
+    let figures = for_all(|server| {
         let mut cluster = cluster(server);
         let writer = Writer::start(&cluster.addresses(), &format!("{{{}}}", key_in_slot(0)));
         writer.wait_for_more(1000);

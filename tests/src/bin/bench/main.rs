@@ -1,6 +1,8 @@
-//! Runs Slotwise and Valkey in turn, and prints each figure with their ratio.
+//! Runs Slotwise, Valkey and Redis 8 in turn, and prints each figure with Slotwise's ratio to the
+//! better of the two.
 //!
-//! `bench [GROUP…]` runs only those groups. `BENCH_CHART=file.svg` also draws the ratios.
+//! `bench [GROUP…]` runs only those groups. `BENCH_CHART=file.svg` also draws the ratios, and
+//! `BENCH_BASELINE=path/to/slotwise-node` adds a column for that build.
 
 mod chart;
 mod complexity;
@@ -9,6 +11,7 @@ mod failover;
 mod load;
 mod memory;
 mod pauses;
+mod peaks;
 mod report;
 mod requests;
 mod subject;
@@ -25,6 +28,7 @@ const GROUPS: &[(&str, Group)] = &[
     ("complexity", complexity::measure),
     ("memory", memory::per_key),
     ("snapshot", memory::during_snapshot),
+    ("peaks", peaks::measure),
     ("idle", memory::idle),
     ("migration", transfers::migration),
     ("sync", transfers::sync_and_start),
@@ -43,9 +47,7 @@ fn main() -> Result<()> {
             names.join(", ")
         );
     }
-    for name in ["valkey-server", "redis-benchmark", "taskset"] {
-        slotwise_tests::tool(name);
-    }
+    subject::Subject::check_programs()?;
     let mut report = Report::start();
     for (_, run) in
         GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|own| own == name))

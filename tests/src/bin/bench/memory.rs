@@ -9,7 +9,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slotwise_tests::{Folder, Process};
 
 use crate::load::{MILLION, Workload, fill, fill_strings, key, noise};
-use crate::report::{Figure, Report, for_both};
+use crate::report::{Figure, Report, for_all, pick};
 use crate::subject::{
     SERVER_CORE, cpu_seconds, pin, plain, resident, resident_with_children, sole_owner,
 };
@@ -25,7 +25,7 @@ pub fn per_key(report: &mut Report) -> Result<()> {
         ("list of five", 1.0, "RPUSH", five(&|n| noise(16, n))),
         ("sorted set of five", 1.0, "ZADD", five(&|n| format!("{} {}", n * 1000, noise(16, n)))),
     ] {
-        let figures = for_both(|server| {
+        let figures = for_all(|server| {
             let node = sole_owner(plain(server));
             let before = resident(&node)?;
             fill(&node, MILLION, |number| format!("{verb} {} {rest}", key(number)))?;
@@ -37,7 +37,7 @@ pub fn per_key(report: &mut Report) -> Result<()> {
 }
 
 pub fn during_snapshot(report: &mut Report) -> Result<()> {
-    let figures = for_both(|server| {
+    let figures = for_all(|server| {
         let node = sole_owner(plain(server));
         pin(&node, SERVER_CORE)?;
         fill_strings(&node, MILLION, 500)?;
@@ -67,7 +67,7 @@ pub fn idle(report: &mut Report) -> Result<()> {
     const WATCHED: Duration = Duration::from_secs(10);
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
-    let [(our_memory, our_time), (their_memory, their_time)] = for_both(|server| {
+    let costs = for_all(|server| {
         let node = sole_owner(plain(server).option("maxclients", CONNECTIONS + 100));
         fill(&node, MILLION, |number| format!("SET {} value EX 100000", key(number)))?;
         let time_before = cpu_seconds(&node)?;
@@ -84,13 +84,7 @@ pub fn idle(report: &mut Report) -> Result<()> {
         let _open = (0..CONNECTIONS).map(connect).collect::<Result<Vec<_>>>()?;
         Ok(((resident(&node)? - before) / f64::from(1 << 20), share * 100.0))
     })?;
-    let beside = |value, theirs| Figure { value, detail: format!("Valkey: {theirs:.2}") };
-    report.bound("10,000 idle connections", "MiB", 100.0, beside(our_memory, their_memory));
-    report.bound(
-        "An idle node with 1,000,000 keys",
-        "% of a core",
-        1.0,
-        beside(our_time, their_time),
-    );
+    report.bound("10,000 idle connections", "MiB", 100.0, pick(&costs, |it| it.0));
+    report.bound("An idle node with 1,000,000 keys", "% of a core", 1.0, pick(&costs, |it| it.1));
     Ok(())
 }

@@ -4,12 +4,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use slotwise_tests::{Node, Server, wait_eq};
+use slotwise_tests::{Node, wait_eq};
 
 use crate::load::{MILLION, Workload, fill, key};
-use crate::report::Report;
+use crate::report::{Figure, Report, for_each, pick};
 use crate::requests::cost;
-use crate::subject::{plain, sole_owner};
+use crate::subject::{Subject, plain, sole_owner};
 
 const LONGEST_PAUSE: f64 = 10.0;
 const KEYS: usize = 10 * MILLION;
@@ -54,53 +54,59 @@ fn snapshot(node: &Node) -> Result<()> {
     Ok(())
 }
 
+struct ManyKeys {
+    get: Figure,
+    /// The longest waits.
+    growth: f64,
+    snapshot: f64,
+    expiry: f64,
+}
+
+fn with_many_keys(build: Subject, tag: &str) -> Result<ManyKeys> {
+    let node = sole_owner(plain(build));
+    let probe = format!("SET {tag}probe value");
+    let growth = longest_wait(&node, &probe, || {
+        fill_gently(&node, KEYS, |n| format!("SET {tag}{} value", key(n)))
+    })?;
+    let command = &format!("GET {tag}key:__rand_int__");
+    let get =
+        cost(&node, &Workload { command, requests: 2 * MILLION, pipeline: 32, spread: KEYS })?;
+    let snapshot = longest_wait(&node, &probe, || snapshot(&node))?;
+    let expiry = longest_wait(&node, &probe, || {
+        fill_gently(&node, MILLION, |n| format!("PEXPIRE {tag}{} 3000", key(n)))?;
+        wait_eq("the keys have expired", MILLION.to_string(), || node.info("expired_keys"));
+        Ok(())
+    })?;
+    Ok(ManyKeys { get, growth, snapshot, expiry })
+}
+
 pub fn measure(report: &mut Report) -> Result<()> {
     for (layout, tag) in [("10,000,000 keys", ""), ("10,000,000 keys under one hash tag", "{t}")] {
-        let node = sole_owner(plain(Server::Slotwise));
-        let probe = format!("SET {tag}probe value");
-        let growth = longest_wait(&node, &probe, || {
-            fill_gently(&node, KEYS, |n| format!("SET {tag}{} value", key(n)))
-        })?;
-        let command = format!("GET {tag}key:__rand_int__");
-        let workload =
-            Workload { command: &command, requests: 2 * MILLION, pipeline: 32, spread: KEYS };
-        report.state(&format!("{layout}: GET, pipelines of 32"), "µs", cost(&node, &workload)?);
-        report.bound(
-            &format!("{layout}: longest wait while they are added"),
-            "ms",
-            LONGEST_PAUSE,
-            growth,
-        );
-        report.bound(
-            &format!("{layout}: longest wait in a snapshot"),
-            "ms",
-            LONGEST_PAUSE,
-            longest_wait(&node, &probe, || snapshot(&node))?,
-        );
-        let expiry = longest_wait(&node, &probe, || {
-            fill_gently(&node, MILLION, |n| format!("PEXPIRE {tag}{} 3000", key(n)))?;
-            wait_eq("the keys have expired", MILLION.to_string(), || node.info("expired_keys"));
-            Ok(())
-        })?;
-        report.bound(
-            &format!("{layout}: longest wait while a million expire"),
-            "ms",
-            LONGEST_PAUSE,
-            expiry,
-        );
+        let results = for_each(Subject::builds(), |build| with_many_keys(build, tag))?;
+        let gets = pick(&results, |it| it.get.clone());
+        report.state(&format!("{layout}: GET, pipelines of 32"), "µs", gets);
+        for (when, waits) in [
+            ("while they are added", pick(&results, |it| it.growth)),
+            ("in a snapshot", pick(&results, |it| it.snapshot)),
+            ("while a million expire", pick(&results, |it| it.expiry)),
+        ] {
+            report.bound(&format!("{layout}: longest wait {when}"), "ms", LONGEST_PAUSE, waits);
+        }
     }
     for (kind, verb, member) in [
         ("hash", "HSET big", " value"),
         ("sorted set", "ZADD big 1", ""),
         ("list", "RPUSH big", ""),
     ] {
-        let node = sole_owner(plain(Server::Slotwise));
-        fill(&node, MILLION, |n| format!("{verb} {}{member}", key(n)))?;
-        let wait = longest_wait(&node, &format!("{verb} probe{member}"), || snapshot(&node))?;
+        let waits = for_each(Subject::builds(), |build| {
+            let node = sole_owner(plain(build));
+            fill(&node, MILLION, |n| format!("{verb} {}{member}", key(n)))?;
+            Ok(longest_wait(&node, &format!("{verb} probe{member}"), || snapshot(&node))?.into())
+        })?;
         report.state(
             &format!("A {kind} of a million members: longest wait of a write to it in a snapshot"),
             "ms",
-            wait,
+            waits,
         );
     }
     Ok(())

@@ -4,8 +4,8 @@ use anyhow::Result;
 use slotwise_tests::{Node, wait_eq};
 
 use crate::load::{MILLION, Workload, fill_strings, noise};
-use crate::report::{Figure, Report, for_both, medians};
-use crate::subject::{CLIENT_CORE, SERVER_CORE, cpu_seconds, pin, plain, sole_owner};
+use crate::report::{Figure, Report, for_all, medians};
+use crate::subject::{CLIENT_CORE, SERVER_CORE, Subject, cpu_seconds, pin, plain, sole_owner};
 
 const ROUNDS: usize = 3;
 const SCRIPT: &str = "return redis.call('SET', KEYS[1], ARGV[1])";
@@ -31,19 +31,19 @@ fn filled(builder: slotwise_tests::NodeBuilder) -> Result<Node> {
     Ok(node)
 }
 
-fn compare(
+fn compare<'a>(
     report: &mut Report,
     name: &str,
     target: f64,
-    nodes: [&Node; 2],
+    node_of: impl Fn(Subject) -> &'a Node,
     workload: &Workload,
 ) -> Result<()> {
-    report.compare(name, "µs", Some(target), medians(ROUNDS, |side| cost(nodes[side], workload))?);
+    report.compare(name, "µs", Some(target), medians(ROUNDS, |it| cost(node_of(it), workload))?);
     Ok(())
 }
 
 pub fn strings(report: &mut Report) -> Result<()> {
-    let nodes = for_both(|server| filled(plain(server)))?;
+    let nodes = for_all(|server| filled(plain(server)))?;
     let set = format!("SET key:__rand_int__ {}", noise(64, 0));
     for (form, pipeline, requests, target) in
         [("not pipelined", 1, 200_000, 0.9), ("pipelines of 32", 32, 2 * MILLION, 0.6)]
@@ -54,7 +54,7 @@ pub fn strings(report: &mut Report) -> Result<()> {
                 report,
                 &format!("{}, {form}", &command[..3]),
                 target,
-                nodes.each_ref(),
+                |it| &nodes[&it],
                 &workload,
             )?;
         }
@@ -63,10 +63,10 @@ pub fn strings(report: &mut Report) -> Result<()> {
 }
 
 pub fn collections(report: &mut Report) -> Result<()> {
-    let nodes = for_both(|server| filled(plain(server)))?;
+    let nodes = for_all(|server| filled(plain(server)))?;
     let value = noise(64, 0);
-    let [sha, _] =
-        nodes.each_ref().map(|node| node.client().call_args(&["SCRIPT", "LOAD", SCRIPT]));
+    let load = |node: &Node| node.client().call_args(&["SCRIPT", "LOAD", SCRIPT]);
+    let sha = nodes.values().map(load).collect::<Vec<_>>().remove(0);
     for (command, spread) in [
         (format!("HSET hash:__rand_int__ field:__rand_int__ {value}"), MILLION / 10),
         (format!("LPUSH list:__rand_int__ {value}"), MILLION / 10),
@@ -77,11 +77,11 @@ pub fn collections(report: &mut Report) -> Result<()> {
     ] {
         let workload = Workload { command: &command, requests: MILLION / 2, pipeline: 32, spread };
         let name = format!("{}, pipelines of 32", command.split(' ').next().unwrap_or_default());
-        compare(report, &name, 1.0, nodes.each_ref(), &workload)?;
+        compare(report, &name, 1.0, |it| &nodes[&it], &workload)?;
     }
     drop(nodes);
 
-    let pairs = for_both(|server| {
+    let pairs = for_all(|server| {
         let builder =
             plain(server).option("appendonly", "yes").option("auto-aof-rewrite-percentage", 0);
         let (master, replica) = (filled(builder)?, plain(server).clustered().start());
@@ -99,7 +99,7 @@ pub fn collections(report: &mut Report) -> Result<()> {
         report,
         "SET with a replica and the AOF, pipelines of 32",
         1.0,
-        [&pairs[0].0, &pairs[1].0],
+        |it| &pairs[&it].0,
         &workload,
     )
 }

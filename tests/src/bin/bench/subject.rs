@@ -1,19 +1,70 @@
 //! A server under measurement, and what the system says it costs.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
-use slotwise_tests::{Node, NodeBuilder, Server, wait_eq};
+use slotwise_tests::{Node, NodeBuilder, find_tool, wait_eq};
 
 pub const SERVER_CORE: &str = "0";
 pub const CLIENT_CORE: &str = "1";
 
-pub fn plain(server: Server) -> NodeBuilder {
-    match server {
-        Server::Slotwise => Node::builder(server).option("threads", 1),
-        _ => Node::builder(server),
+static BASELINE: LazyLock<Option<PathBuf>> =
+    LazyLock::new(|| std::env::var_os("BENCH_BASELINE").map(PathBuf::from));
+static REDIS: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
+    let is_recent = |program: &PathBuf| {
+        let banner = Command::new(program).arg("--version").output();
+        banner.is_ok_and(|banner| String::from_utf8_lossy(&banner.stdout).contains(" v=8."))
+    };
+    ["redis-server-8", "redis-server"].into_iter().filter_map(find_tool).find(is_recent)
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    Slotwise,
+    /// Another build of Slotwise, if `BENCH_BASELINE` names one.
+    Baseline,
+    Valkey,
+    Redis,
+}
+
+impl Subject {
+    pub const PEERS: [Self; 2] = [Self::Valkey, Self::Redis];
+
+    pub fn builds() -> Vec<Self> {
+        [Self::Slotwise].into_iter().chain(BASELINE.as_ref().map(|_| Self::Baseline)).collect()
     }
+
+    pub fn all() -> Vec<Self> {
+        [&Self::builds()[..], &Self::PEERS].concat()
+    }
+
+    pub fn is_peer(self) -> bool {
+        Self::PEERS.contains(&self)
+    }
+
+    pub fn check_programs() -> Result<()> {
+        for name in ["valkey-server", "redis-benchmark", "taskset"] {
+            ensure!(find_tool(name).is_some(), "`{name}` is not on PATH; install it");
+        }
+        ensure!(REDIS.is_some(), "put Redis 8 on PATH, as `redis-server-8` or `redis-server`");
+        if let Some(path) = &*BASELINE {
+            ensure!(path.is_file(), "BENCH_BASELINE must name a slotwise-node: {}", path.display());
+        }
+        Ok(())
+    }
+}
+
+pub fn plain(subject: Subject) -> NodeBuilder {
+    let (builder, program) = match subject {
+        Subject::Slotwise => (Node::slotwise().option("threads", 1), &None),
+        Subject::Baseline => (Node::slotwise().option("threads", 1), &*BASELINE),
+        Subject::Valkey => (Node::valkey(), &None),
+        Subject::Redis => (Node::redis(), &*REDIS),
+    };
+    program.iter().fold(builder, NodeBuilder::program)
 }
 
 /// One cluster node that owns every slot.

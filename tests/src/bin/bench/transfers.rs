@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-use slotwise_tests::{Node, PATIENCE, wait_eq};
+use anyhow::{Context, Result, ensure};
+use slotwise_tests::{Node, PATIENCE, wait_eq, wait_within};
 
 use crate::load::{MILLION, fill_strings};
-use crate::report::{Figure, Report, for_both, medians};
-use crate::subject::{plain, sole_owner};
+use crate::report::{Figure, Report, for_all, medians};
+use crate::subject::{Subject, plain, sole_owner};
 
 const ROUNDS: usize = 3;
 
@@ -21,18 +21,24 @@ pub fn seconds_until(started: Instant, mut done: impl FnMut() -> bool) -> Result
 }
 
 pub fn migration(report: &mut Report) -> Result<()> {
-    let mut pairs = for_both(|server| {
+    let mut pairs = for_all(|server| {
         let (source, target) = (sole_owner(plain(server)), plain(server).clustered().start());
         target.ok(&format!("CLUSTER MEET 127.0.0.1 {}", source.port()));
         wait_eq("the target has joined", "ok", || target.cluster_info("cluster_state"));
         fill_strings(&source, MILLION, 500)?;
         Ok((source, target, 0))
     })?;
-    let figures = medians(ROUNDS, |side| {
-        let (source, target, first) = &mut pairs[side];
+    let figures = medians(ROUNDS, |server| {
+        let (source, target, first) = pairs.get_mut(&server).context("it was not started")?;
         let (id, slots) = (target.id(), format!("{first} {}", *first + 4095));
-        let request = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slots} NODE {id}");
-        wait_eq("the migration is accepted", "OK", || source.call(&request));
+        let (asked, request) = match server {
+            Subject::Redis => (&*target, format!("CLUSTER MIGRATION IMPORT {slots}")),
+            _ => (&*source, format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slots} NODE {id}")),
+        };
+        wait_within(PATIENCE, "the migration is accepted", || match asked.call(&request) {
+            refusal if refusal.starts_with('-') => Err(refusal),
+            _ => Ok(()),
+        });
         let moved = |node: &Node| node.owner_of(*first).as_ref() == Some(&id);
         let figure = seconds_until(Instant::now(), || moved(source) && moved(target))?;
         wait_eq("the source has dropped the keys", MILLION, || {
@@ -49,13 +55,13 @@ pub fn migration(report: &mut Report) -> Result<()> {
 }
 
 pub fn sync_and_start(report: &mut Report) -> Result<()> {
-    let mut nodes = for_both(|server| {
+    let mut nodes = for_all(|server| {
         let node = sole_owner(plain(server));
         fill_strings(&node, MILLION, 64)?;
         Ok(node)
     })?;
-    let figures = medians(ROUNDS, |side| {
-        let (master, replica) = (&nodes[side], plain(nodes[side].server()).clustered().start());
+    let figures = medians(ROUNDS, |server| {
+        let (master, replica) = (&nodes[&server], plain(server).clustered().start());
         replica.ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
         wait_eq("the replica follows", "OK", || {
             replica.call(&format!("CLUSTER REPLICATE {}", master.id()))
@@ -69,9 +75,9 @@ pub fn sync_and_start(report: &mut Report) -> Result<()> {
     })?;
     report.compare("A replica's full sync of 1,000,000 keys", "s", Some(1.0), figures);
 
-    nodes.iter().for_each(|node| node.ok("SAVE"));
-    let figures = medians(ROUNDS, |side| {
-        let node = &mut nodes[side];
+    nodes.values().for_each(|node| node.ok("SAVE"));
+    let figures = medians(ROUNDS, |server| {
+        let node = nodes.get_mut(&server).context("it was not started")?;
         node.kill();
         let started = Instant::now();
         node.respawn();
