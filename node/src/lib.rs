@@ -24,6 +24,7 @@ pub mod shutdown;
 pub mod startup;
 pub mod supervision;
 pub mod telemetry;
+mod threads;
 pub mod tls;
 pub mod upkeep;
 mod vital;

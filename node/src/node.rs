@@ -4,13 +4,14 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use slotwise_store::SlotId;
 
 use crate::acl::Acl;
 use crate::client::Clients;
 use crate::cluster;
 use crate::config::{Config, LiveConfig};
 use crate::engine::{Blocking, CommandTable, Error, Outcome, Pause, commands};
-use crate::keyspace::{Keyspace, Reaper};
+use crate::keyspace::{Keyspace, Reaper, Slot};
 use crate::log::Log;
 use crate::messaging::{Monitors, PubSub, Tracking};
 use crate::migration::Migration;
@@ -100,6 +101,15 @@ impl Node {
         Ok(Box::leak(Box::new(node)))
     }
 
+    /// Runs `tidy` on a slot: now if the slot is free, and otherwise in the background in its turn.
+    /// It is for removing what was added under the slot's lock, which bounds how much can wait.
+    pub fn tidy_slot(&'static self, id: SlotId, mut tidy: impl FnMut(&mut Slot) + Send + 'static) {
+        match self.keyspace.try_lock(id) {
+            Some(mut slot) => tidy(&mut slot),
+            None => drop(self.workers.control().spawn(self.keyspace.visit(id, tidy))),
+        }
+    }
+
     /// `CONFIG RESETSTAT`.
     pub fn reset_stats(&self) {
         self.stats.reset();
@@ -164,10 +174,11 @@ impl Status {
         self.expiry_stopped.store(stopped, SeqCst);
     }
 
-    /// A script has passed `busy-reply-threshold`.
+    /// A script has passed `busy-reply-threshold`. Clients that are waiting for it hear so too.
     pub fn busy(&'static self, reply: Error) -> Busy {
         *self.busy_reply.lock() = Some(reply);
         self.busy_scripts.fetch_add(1, SeqCst);
+        crate::keyspace::wake_all_waiters();
         Busy(self)
     }
 

@@ -12,6 +12,7 @@ use crate::engine::prelude::*;
 use crate::node::Node;
 
 const SHARE_FOR_WAITING: f64 = 0.8;
+const BUSY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const LEAST_TIME_FOR_FILES: Duration = Duration::from_secs(1);
 
 pub const COMMANDS: Family = Family {
@@ -78,7 +79,7 @@ impl Signals {
                 _ = self.interrupt.recv() => ("SIGINT", node.config.load().shutdown_on_sigint),
             };
             tracing::info!("Received {name}");
-            node.workers.background().spawn(stop(node, flags));
+            node.workers.control().spawn(stop(node, flags));
         }
     }
 }
@@ -113,12 +114,16 @@ async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
     let is_spare = must_stop && node.status.is_replica();
     let time = if is_spare { left_of(limit).max(LEAST_TIME_FOR_FILES) } else { Duration::MAX };
     let saving = async {
-        // Replication may be waiting behind a script, or loading a snapshot.
-        let suspended = node.replication.suspend().await;
+        // Replication may be loading a snapshot, or waiting behind a script that never ends.
+        let suspended = tokio::select! {
+            biased;
+            suspended = node.replication.suspend() => Some(suspended),
+            () = script_is_busy(node), if flags.contains(ShutdownFlags::NOSAVE) => None,
+        };
         (bring_files_up_to_date(node, flags).await, suspended)
     };
     let (saved, _suspended) = match tokio::time::timeout(time, saving).await {
-        Ok((saved, suspended)) => (saved, Some(suspended)),
+        Ok((saved, suspended)) => (saved, suspended),
         Err(_) => (Err("shutdown-timeout has passed".into()), None),
     };
     match saved {
@@ -129,6 +134,12 @@ async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
             exit(node, i32::from(!flags.contains(ShutdownFlags::FORCE)))
         }
         Err(problem) => tracing::warn!("Not stopping. The data could not be saved: {problem}"),
+    }
+}
+
+async fn script_is_busy(node: &Node) {
+    while node.status.check_not_busy().is_ok() {
+        tokio::time::sleep(BUSY_CHECK_INTERVAL).await;
     }
 }
 
@@ -165,7 +176,7 @@ fn shutdown(cx: &mut Context, args: Args) -> Outcome {
         cx.node.status.check_not_busy()?;
     }
     tracing::info!("A client asked for a shutdown");
-    let stopping = cx.node.workers.background().spawn(stop(cx.node, flags));
+    let stopping = cx.node.workers.control().spawn(stop(cx.node, flags));
     cx.defer(|_| async {
         // It ends, one way or another, only if the node goes on.
         let _ = stopping.await;

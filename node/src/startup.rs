@@ -23,7 +23,7 @@ pub fn run(config: Config) -> anyhow::Result<()> {
     let node = Node::new(config, cluster)?;
     telemetry::logging::install(node)?;
     // Accepting, signals and probes have this thread, which never waits for a slot.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = crate::threads::Pool::MAIN.for_one_thread()?;
     runtime.block_on(serve(node, bus))
 }
 

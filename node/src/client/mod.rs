@@ -12,7 +12,8 @@ pub use registry::{Clients, Listing};
 pub use strangers::{Stranger, Strangers};
 
 use crate::acl::Identity;
-use crate::engine::{Command, Effects, Error, Transaction, Watched};
+use crate::engine::{self, Command, Effects, Error, Transaction, Watched};
+use crate::keyspace::Ticket;
 use crate::log::Offset;
 use crate::messaging::{Caching, Subscriptions};
 use crate::node::Node;
@@ -70,6 +71,8 @@ pub struct Client {
     pub(crate) effects: Effects,
     /// The first error of the current request, inside a transaction too. Not kept for sockets.
     pub(crate) failure: Option<Error>,
+    /// Its place among the waiters for a lock, while its request is [`engine::Next::Contended`].
+    pub(crate) ticket: Option<Ticket>,
 }
 
 impl Client {
@@ -106,6 +109,7 @@ impl Client {
             has_logged: false,
             effects: Effects::default(),
             failure: None,
+            ticket: None,
         }
     }
 
@@ -142,12 +146,11 @@ impl Client {
     }
 }
 
-/// Takes slots' locks if the client watches keys, so it is never dropped under one.
 impl Drop for Client {
     fn drop(&mut self) {
         self.leave_messaging();
-        for watched in std::mem::take(&mut self.watched) {
-            watched.withdraw(&mut self.node.keyspace.lock(watched.slot), self.handle.id);
+        if !self.watched.is_empty() {
+            engine::unwatch_all(self.node, self, None);
         }
     }
 }

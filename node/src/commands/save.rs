@@ -27,8 +27,7 @@ fn save(cx: &mut Context, _: Args) -> Outcome {
         return Err(ALREADY_SAVING);
     }
     cx.defer(|mut out| async move {
-        let saving =
-            node.workers.background().spawn_blocking(|| jobs.claim(node, JobKind::Save).run());
+        let saving = node.workers.run_job(move || jobs.claim(node, JobKind::Save).run());
         saving.await.map_err(Error::new)?.map_err(Error::new)?;
         out.ok();
         Ok(out)

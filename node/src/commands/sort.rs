@@ -69,7 +69,7 @@ fn find_flags(node: &Node, args: Args, declared: Flags) -> Flags {
     let has_pattern =
         options(args).any(|(_, option)| matches!(option, [_, p] if p.contains(&b'*')));
     if has_pattern && !node.config.load().cluster_enabled {
-        declared | Flags::WIDE
+        declared | Flags::WIDE | Flags::WAITS_LOCKED
     } else {
         declared
     }

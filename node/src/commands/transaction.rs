@@ -1,10 +1,13 @@
 //! `MULTI`, `EXEC` and `WATCH`.
 
+use std::sync::Arc;
+
 use slotwise_store::{Entry, SlotId};
 
 use crate::acl;
 use crate::engine::prelude::*;
 use crate::engine::{self, Nesting, Queued, Transaction, Watched};
+use crate::keyspace::Watcher;
 
 const CONTROL: Flags =
     Flags::NOSCRIPT.union(Flags::ANYTIME).union(Flags::FAST).union(Flags::ALLOW_BUSY);
@@ -71,9 +74,10 @@ fn watch(cx: &mut Context, args: Args) -> Outcome {
     for &key in &args[1..] {
         let (slot, expiry) = (SlotId::of_key(key), cx.db.peek(key).and_then(Entry::expiry));
         let watchers = cx.db.slot(slot).interest_mut().watchers.entry(key.into()).or_default();
-        if !watchers.iter().any(|watcher| watcher.id == cx.client.id()) {
-            watchers.push(cx.client.handle.clone());
-            cx.client.watched.push(Watched { key: key.into(), slot, expiry });
+        if !watchers.iter().any(|watcher| watcher.is_for(cx.client.id())) {
+            let watcher = Arc::new(Watcher::new(cx.client.handle.clone()));
+            watchers.push(watcher.clone());
+            cx.client.watched.push(Watched { key: key.into(), slot, expiry, watcher });
         }
     }
     cx.out.ok();
@@ -87,8 +91,5 @@ fn unwatch(cx: &mut Context, _: Args) -> Outcome {
 }
 
 pub fn stop_watching(cx: &mut Context) {
-    for watched in std::mem::take(&mut cx.client.watched) {
-        cx.db.visit(watched.slot, |slot| watched.withdraw(slot, cx.client.id()));
-    }
-    cx.client.handle.set_watch_broken(false);
+    engine::unwatch_all(cx.node, cx.client, Some(cx.db));
 }

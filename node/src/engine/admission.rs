@@ -37,7 +37,10 @@ impl<'a> Demand<'a> {
         }
         let wide = match locked {
             // A write with no key still needs a lock, or a snapshot could be cut in its midst.
-            Scope::Nothing => flags.intersects(Flags::WIDE | Flags::WRITE),
+            Scope::Nothing => {
+                flags.intersects(Flags::WIDE | Flags::WRITE)
+                    || flags.contains(Flags::RUNS_QUEUE | Flags::ROAMS)
+            }
             Scope::One(_) => flags.intersects(Flags::WIDE | Flags::ROAMS) || scope != locked,
             Scope::Many => true,
         };

@@ -1,9 +1,11 @@
 //! Clients that wait for a key.
 //!
 //! The thread that changes the key runs the waiting commands itself, in the order they came and
-//! before it releases the slot. So nobody can jump the queue, whichever thread they are on.
+//! before it releases the slot. So nobody can jump the queue, whichever thread they are on. Only a
+//! command with keys in several slots, one of which is busy, is left to run a little later.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,11 +14,11 @@ use slotwise_store::{Collection, SlotId};
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
-use super::{Command, Context, Db, Demand, Error, Flags, Nesting, Next, admission};
+use super::{Command, Context, Db, Demand, Error, Flags, Nesting, Next, Outcome, admission};
 use crate::acl::{self, Identity};
 use crate::client::{Client, ClientHandle, Origin};
 use crate::config::Config;
-use crate::keyspace::{Patience, Slot};
+use crate::keyspace::{Slot, Ticket, in_turn};
 use crate::log::Offset;
 use crate::messaging::Caching;
 use crate::node::Node;
@@ -91,7 +93,10 @@ pub struct Waiter {
     args: OwnedArgs,
     block: Block,
     protocol: Protocol,
-    wide: bool,
+    /// The slots of all its keys if it needs the node-wide lock, and otherwise none.
+    wide_slots: Vec<SlotId>,
+    /// A task is waiting for those locks, to run it.
+    is_scheduled: AtomicBool,
     external: bool,
     readonly: bool,
     asking: bool,
@@ -125,7 +130,7 @@ impl Waiter {
     }
 }
 
-/// The connection's end of a wait. Dropping it leaves the queues, so no slot may be held then.
+/// The connection's end of a wait. Dropping it leaves the queues.
 pub struct Blocked {
     node: &'static Node,
     waiter: Arc<Waiter>,
@@ -145,12 +150,17 @@ pub(super) fn enlist(
 ) -> Blocked {
     let (answer, served) = oneshot::channel();
     let deadline = block.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+    let mut wide_slots = Vec::new();
+    if demand.wide {
+        demand.for_each_key(client, |key, _| wide_slots.push(SlotId::of_key(key)));
+    }
     let waiter = Arc::new(Waiter {
         command: demand.command,
         args: block.retry_as.take().unwrap_or_else(|| OwnedArgs::new(demand.args)),
         block,
         protocol,
-        wide: demand.wide,
+        wide_slots,
+        is_scheduled: false.into(),
         external: client.external,
         readonly: client.readonly,
         asking: client.asking,
@@ -182,22 +192,25 @@ impl Blocked {
                 None => std::future::pending().await,
             }
         };
-        let mut expired = std::pin::pin!(expired);
-        let refusal = loop {
-            tokio::select! {
-                biased;
-                served = &mut self.served => match served {
-                    Ok(served) => return served,
-                    Err(_) => break Some(Error::fixed("ERR the command failed while it was blocked")),
-                },
-                how = &mut self.unblocked => break (how == Ok(Unblock::Error)).then_some(Unblock::ERROR),
-                () = &mut expired => break None,
-                _ = self.rechecks.changed() => {
-                    if let Err(error) = self.waiter.check_admitted(self.node) {
-                        break Some(error);
-                    }
+        let turned_away = async {
+            loop {
+                // The sender lives as long as the node.
+                let _ = self.rechecks.changed().await;
+                let check = |ticket| self.waiter.check_admitted(self.node, ticket);
+                if let Err(error) = in_turn(check).await {
+                    break error;
                 }
             }
+        };
+        let refusal = tokio::select! {
+            biased;
+            served = &mut self.served => match served {
+                Ok(served) => return served,
+                Err(_) => Some(Error::fixed("ERR the command failed while it was blocked")),
+            },
+            how = &mut self.unblocked => (how == Ok(Unblock::Error)).then_some(Unblock::ERROR),
+            () = expired => None,
+            error = turned_away => Some(error),
         };
         if self.waiter.answer.lock().take().is_none()
             && let Ok(served) = self.served.try_recv()
@@ -224,8 +237,10 @@ impl Answer {
 impl Drop for Blocked {
     fn drop(&mut self) {
         self.waiter.answer.lock().take();
-        for key in &self.waiter.block.keys {
-            self.waiter.withdraw(&mut self.node.keyspace.lock(SlotId::of_key(key)), key);
+        for (index, key) in self.waiter.block.keys.iter().enumerate() {
+            let waiter = self.waiter();
+            let withdraw = move |slot: &mut Slot| waiter.withdraw(slot, &waiter.block.keys[index]);
+            self.node.tidy_slot(SlotId::of_key(key), withdraw);
         }
     }
 }
@@ -240,19 +255,49 @@ impl Waiter {
         client
     }
 
-    fn check_admitted(&self, node: &'static Node) -> Result<(), Error> {
+    fn check_admitted(
+        &self,
+        node: &'static Node,
+        ticket: Option<Ticket>,
+    ) -> Result<Outcome, Ticket> {
         let (config, client) = (node.config.load(), &self.stand_in(node));
         let checked = self.args.with_args(|args| {
             let demand = Demand::of(node, client, self.command, args);
-            let mut db = Db::for_client(node, &config, client, crate::clock::now());
-            // Unlimited patience never gives up.
-            let _ = db.locks.acquire(demand.slot(), demand.wide, Patience::Unlimited);
-            admission::check_still_served(node, &config, client, &mut db, &demand)
-        });
-        checked.map_err(|error| match error == Error::READ_ONLY {
+            let mut db = Db::for_client(node, &config, client, crate::clock::now(), ticket);
+            // Keys in several slots mean that there is no cluster, and so no route to hold still.
+            db.locks.acquire(demand.slot(), false)?;
+            Ok(admission::check_still_served(node, &config, client, &mut db, &demand))
+        })?;
+        Ok(checked.map_err(|error| match error == Error::READ_ONLY {
             true => Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"),
             false => error,
-        })
+        }))
+    }
+
+    /// Takes the other locks that the command needs, unless one of them is busy.
+    fn try_lock_slots(&self, db: &mut Db) -> bool {
+        let (locks, mut slots) = (&mut db.locks, self.wide_slots.iter().copied());
+        if self.wide_slots.is_empty() {
+            true
+        } else if db.never_waits {
+            locks.try_widen(Duration::ZERO) && slots.all(|slot| locks.try_acquire(slot))
+        } else {
+            locks.try_widen_briefly() && slots.all(|slot| locks.try_acquire_briefly(slot))
+        }
+    }
+
+    /// Leaves the waiters of its keys to a task that waits for those locks.
+    fn serve_later(self: Arc<Self>, node: &'static Node) {
+        if self.is_scheduled.swap(true, Relaxed) {
+            return;
+        }
+        node.workers.control().spawn(async move {
+            let wake = |db: &mut Db| {
+                self.is_scheduled.store(false, Relaxed);
+                self.block.keys.iter().for_each(|key| db.wake_waiters(key));
+            };
+            Db::with_slots_in_turn(node, &self.wide_slots, wake).await;
+        });
     }
 
     fn is_woken_by(&self, node: &Node, db: &mut Db, key: &[u8]) -> bool {
@@ -322,11 +367,12 @@ fn serve_key(node: &'static Node, config: &Config, db: &mut Db, key: &[u8]) {
     loop {
         let queue = db.slot(slot).interest.as_ref().and_then(|all| all.waiters.get(key));
         let Some(waiter) = queue.and_then(|queue| queue.get(place)).cloned() else { return };
-        if !waiter.is_woken_by(node, db, key) {
+        if waiter.answer.lock().is_none() {
+            waiter.withdraw(db.slot(slot), key);
+        } else if !waiter.is_woken_by(node, db, key) {
             place += 1;
-        } else if waiter.wide && !db.locks.is_wide() {
-            db.locks.widen();
-            place = 0;
+        } else if !waiter.try_lock_slots(db) {
+            return waiter.serve_later(node);
         } else if waiter.run(node, config, db) {
             waiter.withdraw(db.slot(slot), key);
         } else {

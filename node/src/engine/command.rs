@@ -48,6 +48,10 @@ bitflags::bitflags! {
         const SUBSCRIBER = 1 << 22;
         /// It runs the queued transaction, and so needs what those commands need.
         const RUNS_QUEUE = 1 << 23;
+        /// These three may keep their thread for long: see `SlowWork`.
+        const RUNS_LUA = 1 << 28;
+        const WAITS_LOCKED = 1 << 29;
+        const CHANGES_CLUSTER = 1 << 30;
     }
 
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -9,7 +9,7 @@ use super::{Block, Blocked, Command, Db, Error, Flags, KeyFlags, Outcome, PauseE
 use crate::client::{Client, Origin};
 use crate::config::Config;
 use crate::messaging::Caching;
-use crate::net::Detached;
+use crate::net::{Detached, off_worker};
 use crate::node::Node;
 
 type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
@@ -30,8 +30,8 @@ pub enum Nesting {
 pub enum Next {
     #[default]
     Continue,
-    /// Nothing was done: send the same request again shortly.
-    Contended,
+    /// Nothing was done: send the same request again when this says that it is its turn.
+    Contended(BoxFuture<()>),
     /// Nothing was done: send the same request again after the pause.
     Paused(PauseEnd),
     /// The handler asks to block. Dispatch turns this into `Blocked`.
@@ -83,7 +83,7 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Hands the socket to `serve` once the replies so far are sent.
+    /// Hands the socket to `serve`, on the background runtime, once the replies so far are sent.
     pub fn take_over<F>(&mut self, serve: impl FnOnce(Detached) -> F + Send + 'static) -> Outcome
     where
         F: Future<Output = ()> + Send + 'static,
@@ -145,6 +145,9 @@ impl Context<'_> {
             node.monitors.show(self, args, started);
         }
         let outcome = self.run(args);
+        if self.db.locks.must_repeat() {
+            return outcome;
+        }
         let took = crate::clock::since_epoch().saturating_sub(started);
         self.client.stats.record_call(
             command,
@@ -193,7 +196,8 @@ impl Context<'_> {
         const PATIENCE: Duration = Duration::from_secs(1);
         let needs = self.nesting == Nesting::Script
             && self.command.flags.intersects(Flags::WIDE | Flags::ROAMS);
-        if needs && !self.db.locks.try_widen(PATIENCE) {
+        let locks = &mut self.db.locks;
+        if needs && !locks.try_widen_briefly() && !off_worker(|| locks.try_widen(PATIENCE)) {
             return Err(Error::fixed(
                 "TRYAGAIN The command needs every slot, and another client holds them",
             ));

@@ -3,10 +3,12 @@
 use slotwise_resp::{Args, Reply};
 
 use super::admission::{self, Demand};
-use super::{Command, Context, Db, Error, Flags, Nesting, Next, Outcome, blocking, commands};
+use super::{
+    Command, Context, Db, Error, Flags, Nesting, Next, Outcome, blocking, commands, locking,
+};
 use crate::client::{Client, Origin, Replies};
 use crate::clock;
-use crate::keyspace::Patience;
+use crate::keyspace::Ticket;
 use crate::node::Node;
 
 /// Runs a client's request, which has at least one word, and writes its reply.
@@ -14,7 +16,7 @@ use crate::node::Node;
 pub fn execute(node: &'static Node, client: &mut Client, out: &mut Reply, args: Args) -> Next {
     let mark = out.mark();
     let next = run(node, client, out, args);
-    if matches!(next, Next::Contended | Next::Paused(_)) {
+    if matches!(next, Next::Contended(_) | Next::Paused(_)) {
         return next;
     }
     if client.replies != Replies::On {
@@ -77,6 +79,7 @@ pub(super) fn admit_and_call(
     command: &'static Command,
     args: Args,
 ) -> Result<Next, Error> {
+    let ticket = client.ticket.take();
     if !command.accepts(args.len()) {
         return Err(Error::arity(command.name));
     }
@@ -95,10 +98,11 @@ pub(super) fn admit_and_call(
     }
 
     let started = clock::since_epoch();
-    let mut db = Db::for_client(node, &config, client, clock::millis(started));
-    let patience = if checked { Patience::Brief } else { Patience::Unlimited };
-    if db.locks.acquire(demand.slot(), demand.wide, patience).is_err() {
-        return Ok(Next::Contended);
+    let mut db = Db::for_client(node, &config, client, clock::millis(started), ticket);
+    if !checked {
+        db.locks.acquire_blocking(demand.slot(), demand.wide);
+    } else if let Err(ticket) = locking::lock_first(node, client, &mut db.locks, &demand) {
+        return Ok(wait_for_turn(node, client, &demand, ticket));
     }
     // A node that was demoted during an import would no longer log it.
     if client.origin == Origin::Import && node.status.is_replica() {
@@ -116,7 +120,20 @@ pub(super) fn admit_and_call(
         return Ok(Next::Continue);
     }
 
+    if checked
+        && demand.wide
+        && let Err(ticket) = locking::lock_rest(client, &mut db.locks, &demand)
+    {
+        return Ok(wait_for_turn(node, client, &demand, ticket));
+    }
+    if checked && command.flags.contains(Flags::ROAMS) {
+        db.locks.make_repeatable();
+    } else {
+        db.locks.stop_waiting();
+    }
+
     debug_assert!(db.effects.is_empty(), "admission changed the data");
+    let mark = out.mark();
     let mut next = Next::Continue;
     std::mem::swap(&mut db.effects, &mut client.effects);
     let nesting = Nesting::None;
@@ -150,7 +167,10 @@ pub(super) fn admit_and_call(
         client.exposure.add(seen, db.logged());
     }
 
-    if let Next::WantsKeys(block) = next {
+    if let Some(ticket) = db.locks.ticket_to_repeat() {
+        out.rewind(mark);
+        next = wait_for_turn(node, client, &demand, ticket);
+    } else if let Next::WantsKeys(block) = next {
         next = Next::Blocked(Box::new(blocking::enlist(
             node,
             &mut db,
@@ -167,6 +187,20 @@ pub(super) fn admit_and_call(
     Ok(next)
 }
 
+/// The wait also ends when a script has run for so long that the request is to be answered `BUSY`.
+#[cold]
+fn wait_for_turn(
+    node: &'static Node,
+    client: &mut Client,
+    demand: &Demand,
+    ticket: Ticket,
+) -> Next {
+    let allows_busy = demand.flags.contains(Flags::ALLOW_BUSY);
+    let turn = ticket.turn(move || !allows_busy && node.status.check_not_busy().is_err());
+    client.ticket = Some(ticket);
+    Next::Contended(Box::pin(turn))
+}
+
 /// Answers a request that never reached its handler. A transaction cannot go on without it.
 #[cold]
 fn refuse(node: &'static Node, client: &mut Client, out: &mut Reply, mut error: Error) {
@@ -177,7 +211,7 @@ fn refuse(node: &'static Node, client: &mut Client, out: &mut Reply, mut error: 
         transaction.abort();
         if client.last_command.is_some_and(|command| command.flags.contains(Flags::RUNS_QUEUE)) {
             client.transaction = None;
-            super::transaction::unwatch_unlocked(node, client);
+            super::unwatch_all(node, client, None);
             // Cluster clients must still recognise a redirection.
             if !matches!(error.code(), "MOVED" | "ASK" | "TRYAGAIN" | "CROSSSLOT" | "CLUSTERDOWN") {
                 let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());

@@ -10,6 +10,7 @@ mod dispatch;
 mod effects;
 mod error;
 mod key_spec;
+mod locking;
 pub mod parse;
 mod pause;
 mod room;
@@ -30,7 +31,7 @@ pub use key_spec::{Begin, Extent, KeyFlags, KeySpec};
 pub use pause::{Pause, PauseEnd, PauseGuard, PauseLevel};
 pub use room::Room;
 pub use table::{CommandTable, commands};
-pub use transaction::{Queued, Transaction, Watched};
+pub use transaction::{Queued, Transaction, Watched, unwatch_all};
 
 /// What a file of command handlers needs.
 pub mod prelude {

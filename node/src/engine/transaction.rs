@@ -1,11 +1,13 @@
 //! The state behind `MULTI` and `WATCH`.
 
+use std::sync::Arc;
+
 use slotwise_resp::OwnedArgs;
 use slotwise_store::{SlotId, UnixMillis};
 
-use super::{Command, Demand, Flags};
-use crate::client::{Client, ClientId};
-use crate::keyspace::{Scope, Slot};
+use super::{Command, Db, Demand, Flags};
+use crate::client::Client;
+use crate::keyspace::{Scope, Slot, Watcher};
 use crate::node::Node;
 
 pub struct Queued {
@@ -62,7 +64,8 @@ impl Transaction {
             | Flags::DENYOOM
             | Flags::MAY_REPLICATE
             | Flags::WIDE
-            | Flags::ROAMS;
+            | Flags::ROAMS
+            | super::locking::SLOW;
         for Queued { command, args } in &self.queued {
             let own = match command.flag_finder {
                 Some(find) => args.with_args(|args| find(node, args, command.flags)),
@@ -79,13 +82,14 @@ pub struct Watched {
     pub slot: SlotId,
     /// A key that expires counts as changed, even if nothing has removed it yet.
     pub expiry: Option<UnixMillis>,
+    pub watcher: Arc<Watcher>,
 }
 
 impl Watched {
-    pub fn withdraw(&self, slot: &mut Slot, client: ClientId) {
+    fn withdraw(&self, slot: &mut Slot) {
         let by_key = &mut slot.interest_mut().watchers;
         if let Some(watchers) = by_key.get_mut(&self.key) {
-            watchers.retain(|watcher| watcher.id != client);
+            watchers.retain(|watcher| !Arc::ptr_eq(watcher, &self.watcher));
             if watchers.is_empty() {
                 by_key.remove(&self.key);
             }
@@ -94,10 +98,14 @@ impl Watched {
     }
 }
 
-/// For a caller that holds no slot.
-pub(super) fn unwatch_unlocked(node: &'static Node, client: &mut Client) {
+/// Ends all of a client's watches, and never waits. `db` has the locks that the caller holds.
+pub fn unwatch_all(node: &'static Node, client: &mut Client, mut db: Option<&mut Db>) {
     for watched in std::mem::take(&mut client.watched) {
-        watched.withdraw(&mut node.keyspace.lock(watched.slot), client.id());
+        watched.watcher.cancel();
+        match db.as_mut().filter(|db| db.locks.held(watched.slot).is_some()) {
+            Some(db) => watched.withdraw(db.slot(watched.slot)),
+            None => node.tidy_slot(watched.slot, move |slot| watched.withdraw(slot)),
+        }
     }
     client.handle.set_watch_broken(false);
 }

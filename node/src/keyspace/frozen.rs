@@ -2,28 +2,70 @@
 
 use std::sync::Arc;
 
-use parking_lot::MutexGuard;
 use slotwise_store::{Entry, Handover, SlotId, SlotTable};
 
-use super::{Keyspace, Slot, SlotGuard, Snapshot, lock_patiently};
+use super::queue::{Held, Lock};
+use super::{BRIEFLY, Keyspace, Slot, SlotGuard, Snapshot, Ticket};
 
 /// Every lock at once. No command is under way, so the data matches the log's end exactly.
 pub struct Frozen {
     keyspace: &'static Keyspace,
     slots: Vec<SlotGuard>,
-    _wide: MutexGuard<'static, ()>,
+    _wide: Held<()>,
 }
 
 impl Keyspace {
     /// Takes about a millisecond, and stops all clients until it is dropped. The caller holds no
     /// slot, so a command's handler leaves this to another thread or to its deferred reply.
+    /// While it waits for a busy slot it holds no other.
     pub fn freeze(&'static self) -> Frozen {
-        let wide = lock_patiently(&self.wide);
-        Frozen {
-            keyspace: self,
-            slots: SlotId::all().map(|id| self.lock(id)).collect(),
-            _wide: wide,
+        let (mut ticket, mut awaited) = (Ticket::new(), None);
+        loop {
+            // The slot that was waited for is kept if possible, or the next script might take it.
+            let wide = awaited.as_ref().and_then(|_| self.try_lock_wide(BRIEFLY));
+            let wide = wide.unwrap_or_else(|| {
+                awaited = None;
+                self.lock_wide()
+            });
+            let mut slots = Vec::with_capacity(SlotId::all().count());
+            let busy = SlotId::all().find(|&id| {
+                let kept = awaited.take_if(|slot: &mut SlotGuard| slot.id == id);
+                let slot = kept.or_else(|| self.lock_one_of_many(id, Some(&ticket)));
+                slot.map(|slot| slots.push(slot)).is_none()
+            });
+            let Some(busy) = busy else { return Frozen { keyspace: self, slots, _wide: wide } };
+            drop((slots, awaited, wide));
+            ticket.count_move();
+            awaited = Some(self.lock(busy));
         }
+    }
+
+    /// [`Self::freeze`] for a task, which waits without a thread.
+    pub async fn with_frozen<R>(&'static self, work: impl FnOnce(Frozen) -> R) -> R {
+        let mut ticket = Ticket::new();
+        loop {
+            let busy = match self.try_freeze(&ticket) {
+                Ok(frozen) => {
+                    drop(ticket);
+                    return work(frozen);
+                }
+                Err(busy) => busy,
+            };
+            ticket = ticket.wait_for(busy);
+            ticket.turn(|| false).await;
+        }
+    }
+
+    /// Fails with the lock that is busy.
+    fn try_freeze(&'static self, ticket: &Ticket) -> Result<Frozen, &'static dyn Lock> {
+        let Some(wide) = self.wide.queue().try_lock(&self.wide.mutex, Some(ticket)) else {
+            return Err(&self.wide);
+        };
+        let lock = |id: SlotId| {
+            self.lock_one_of_many(id, Some(ticket)).ok_or(&self.cells[id.index()] as &dyn Lock)
+        };
+        let slots = SlotId::all().map(lock).collect::<Result<_, _>>()?;
+        Ok(Frozen { keyspace: self, slots, _wide: wide })
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use ahash::{AHashMap, AHashSet};
+use parking_lot::Mutex;
 
 use super::Slot;
 use crate::client::{ClientHandle, ClientId};
@@ -13,11 +14,33 @@ type ByKey<T> = AHashMap<Box<[u8]>, T>;
 
 #[derive(Default)]
 pub struct Interest {
-    pub watchers: ByKey<Vec<Arc<ClientHandle>>>,
+    pub watchers: ByKey<Vec<Arc<Watcher>>>,
     /// Blocked clients, longest waiting first.
     pub waiters: ByKey<VecDeque<Arc<Waiter>>>,
     /// Clients that may have the key in their cache.
     pub cachers: ByKey<AHashSet<ClientId>>,
+}
+
+/// One client's `WATCH` of one key. It can be cancelled without the slot's lock.
+pub struct Watcher(Mutex<Option<Arc<ClientHandle>>>);
+
+impl Watcher {
+    pub fn new(client: Arc<ClientHandle>) -> Self {
+        Self(Mutex::new(Some(client)))
+    }
+
+    pub fn is_for(&self, client: ClientId) -> bool {
+        self.0.lock().as_ref().is_some_and(|handle| handle.id == client)
+    }
+
+    pub fn set_watch_broken(&self, broken: bool) {
+        self.0.lock().iter().for_each(|handle| handle.set_watch_broken(broken));
+    }
+
+    /// No write reaches the client through this once it returns.
+    pub fn cancel(&self) {
+        self.0.lock().take();
+    }
 }
 
 impl Slot {

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use ahash::AHashMap;
-use parking_lot::MutexGuard;
 use slotwise_store::SlotId;
 
-use super::{BRIEFLY, Keyspace, Slot, SlotGuard, lock_patiently};
+use super::queue::{Held, Lock, STARVING};
+use super::{BRIEFLY, Keyspace, Permit, Slot, SlotGuard, Ticket};
 
 /// Which slots a piece of work may touch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,65 +28,150 @@ impl Scope {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Patience {
-    /// For upkeep, which has other slots to work on.
-    None,
-    /// For a worker, which has other connections to serve.
-    Brief,
-    Unlimited,
-}
-
-/// Something slow holds the lock: try again later.
-#[derive(Debug)]
-pub struct Contended;
-
+/// A method that returns a [`Ticket`] has found a lock busy. Drop all of this before waiting.
 pub struct Locks {
     keyspace: &'static Keyspace,
     first: Option<SlotGuard>,
     wide: Option<Box<Wide>>,
+    permit: Option<Held<()>>,
+    ticket: Option<Ticket>,
+    /// The work can be thrown away and done again, so it need not wait for a busy slot.
+    is_repeatable: bool,
+    /// It has met a busy slot, which the ticket names.
+    must_repeat: bool,
 }
 
 struct Wide {
     others: AHashMap<SlotId, SlotGuard>,
-    _lock: MutexGuard<'static, ()>,
+    _lock: Held<()>,
 }
 
 impl Locks {
+    /// `ticket` is from the work's last attempt.
     #[inline]
-    pub fn new(keyspace: &'static Keyspace) -> Self {
-        Self { keyspace, first: None, wide: None }
+    pub fn new(keyspace: &'static Keyspace, ticket: Option<Ticket>) -> Self {
+        let (first, wide, permit) = (None, None, None);
+        Self { keyspace, first, wide, permit, ticket, is_repeatable: false, must_repeat: false }
     }
 
-    /// Takes the node-wide lock if `wide`, and then `slot`. Nothing may be held yet.
+    #[cold]
+    fn queue_for(&mut self, lock: &'static dyn Lock) -> Ticket {
+        self.ticket.take().unwrap_or_else(Ticket::new).wait_for(lock)
+    }
+
+    fn queue_for_slot(&mut self, id: SlotId) -> Ticket {
+        self.queue_for(&self.keyspace.cells[id.index()])
+    }
+
+    /// For slow work, before any lock.
+    pub fn take_permit(&mut self, permit: &'static Permit) -> Result<(), Ticket> {
+        if STARVING.holds_back(self.ticket.as_ref()) {
+            return Err(self.queue_for(&STARVING));
+        }
+        let held = permit.queue().try_lock(&permit.mutex, self.ticket.as_ref());
+        self.permit = Some(held.ok_or_else(|| self.queue_for(permit))?);
+        Ok(())
+    }
+
+    /// Takes the node-wide lock if `wide`, and then `slot`. No lock may be held yet.
     #[inline]
-    pub fn acquire(
-        &mut self,
-        slot: Option<SlotId>,
-        wide: bool,
-        patience: Patience,
-    ) -> Result<(), Contended> {
-        let keyspace = self.keyspace;
+    pub fn acquire(&mut self, slot: Option<SlotId>, wide: bool) -> Result<(), Ticket> {
         if wide {
-            self.hold_wide(match patience {
-                Patience::None => keyspace.wide.try_lock().ok_or(Contended)?,
-                Patience::Brief => keyspace.wide.try_lock_for(BRIEFLY).ok_or(Contended)?,
-                Patience::Unlimited => lock_patiently(&keyspace.wide),
-            });
+            let lock = &self.keyspace.wide;
+            let held = lock.queue().try_lock(&lock.mutex, self.ticket.as_ref());
+            let held = held.ok_or_else(|| self.queue_for(lock))?;
+            self.hold_wide(held);
         }
         if let Some(id) = slot {
-            let guard = match patience {
-                Patience::None => keyspace.try_lock(id).ok_or(Contended)?,
-                Patience::Brief => keyspace.lock_briefly(id).ok_or(Contended)?,
-                Patience::Unlimited => keyspace.lock(id),
-            };
-            guard.count_command();
-            self.first = Some(guard);
+            self.acquire_uncounted(id)?;
+            self.first.iter().for_each(SlotGuard::count_command);
         }
         Ok(())
     }
 
-    fn hold_wide(&mut self, lock: MutexGuard<'static, ()>) {
+    #[inline]
+    pub(super) fn acquire_uncounted(&mut self, id: SlotId) -> Result<(), Ticket> {
+        let guard = self.keyspace.lock_in_turn(id, self.ticket.as_ref());
+        let mut guard = guard.ok_or_else(|| self.queue_for_slot(id))?;
+        guard.mark_for_slow_work(self.permit.is_some());
+        self.first = Some(guard);
+        Ok(())
+    }
+
+    /// [`Self::acquire`] for a thread that may block.
+    pub fn acquire_blocking(&mut self, slot: Option<SlotId>, wide: bool) {
+        if wide {
+            self.hold_wide(self.keyspace.lock_wide());
+        }
+        self.first = slot.map(|id| self.keyspace.lock(id));
+        self.first.iter().for_each(SlotGuard::count_command);
+    }
+
+    /// Takes a slot if that needs no waiting at all. Any but the first needs the node-wide lock.
+    pub fn try_acquire(&mut self, id: SlotId) -> bool {
+        self.held(id).is_some() || self.keyspace.try_lock(id).map(|it| self.keep(it)).is_some()
+    }
+
+    /// The same, but it waits out an ordinary command.
+    pub fn try_acquire_briefly(&mut self, id: SlotId) -> bool {
+        self.held(id).is_some()
+            || self.keyspace.lock_one_of_many(id, None).map(|it| self.keep(it)).is_some()
+    }
+
+    /// Takes one more slot, under the node-wide lock.
+    pub fn acquire_another(&mut self, id: SlotId) -> Result<(), Ticket> {
+        if self.held(id).is_none() {
+            let guard = self.keyspace.lock_one_of_many(id, self.ticket.as_ref());
+            let guard = guard.ok_or_else(|| self.queue_for_slot(id))?;
+            self.keep(guard);
+        }
+        Ok(())
+    }
+
+    fn keep(&mut self, mut guard: SlotGuard) {
+        guard.mark_for_slow_work(self.permit.is_some());
+        if self.first.is_none() {
+            self.first = Some(guard);
+        } else {
+            let wide = self.wide.as_mut().expect("a second slot needs the node-wide lock");
+            wide.others.insert(guard.id, guard);
+        }
+    }
+
+    /// The work has all that it asked for, so the next waiter need not wait for its end.
+    #[inline]
+    pub fn stop_waiting(&mut self) {
+        if let Some(ticket) = &mut self.ticket {
+            ticket.stop_waiting();
+        }
+    }
+
+    /// From now on [`Self::visit`] does not wait. The caller asks [`Self::must_repeat`] at the end.
+    pub fn make_repeatable(&mut self) {
+        self.is_repeatable = true;
+    }
+
+    /// Takes one more slot, or else marks the work as one that must be repeated.
+    pub fn acquire_or_repeat(&mut self, id: SlotId) -> bool {
+        if let Err(ticket) = self.acquire_another(id) {
+            (self.ticket, self.must_repeat) = (Some(ticket), true);
+        }
+        !self.must_repeat
+    }
+
+    /// Whether the work has met a busy slot, so that its result is worthless.
+    #[inline]
+    pub fn must_repeat(&self) -> bool {
+        self.must_repeat
+    }
+
+    /// The ticket for work that must be repeated.
+    #[inline]
+    pub fn ticket_to_repeat(&mut self) -> Option<Ticket> {
+        self.ticket.take_if(|_| self.must_repeat)
+    }
+
+    fn hold_wide(&mut self, lock: Held<()>) {
         self.wide = Some(Box::new(Wide { others: AHashMap::new(), _lock: lock }));
     }
 
@@ -102,19 +187,17 @@ impl Locks {
     /// Takes the node-wide lock out of order, which is safe only because it gives up.
     pub fn try_widen(&mut self, limit: Duration) -> bool {
         if !self.is_wide()
-            && let Some(lock) = self.keyspace.wide.try_lock_for(limit)
+            && let Some(lock) = self.keyspace.try_lock_wide(limit)
         {
             self.hold_wide(lock);
         }
         self.is_wide()
     }
 
-    /// Takes the node-wide lock, letting go of the slot meanwhile if it must.
-    pub fn widen(&mut self) {
-        if !self.try_widen(Duration::ZERO) {
-            self.first = None;
-            self.hold_wide(lock_patiently(&self.keyspace.wide));
-        }
+    /// The same, for as long as a worker may stand still, and not at all if others wait already.
+    pub fn try_widen_briefly(&mut self) -> bool {
+        let is_slow = self.keyspace.wide.queue().is_queued_before(None);
+        self.try_widen(if is_slow { Duration::ZERO } else { BRIEFLY })
     }
 
     /// The slot of a key. With one slot held and no right to another, there is nothing to compute.
@@ -129,15 +212,21 @@ impl Locks {
         }
     }
 
+    /// Blocks if the slot is not held yet, and is busy.
     #[inline]
     pub fn slot(&mut self, id: SlotId) -> &mut Slot {
-        let keyspace = self.keyspace;
-        let first = self.first.get_or_insert_with(|| keyspace.lock(id));
+        let (keyspace, is_slow) = (self.keyspace, self.permit.is_some());
+        let lock = || {
+            let mut guard = keyspace.lock(id);
+            guard.mark_for_slow_work(is_slow);
+            guard
+        };
+        let first = self.first.get_or_insert_with(lock);
         if first.id == id {
             return first;
         }
         let wide = self.wide.as_mut().expect("a second slot needs the node-wide lock");
-        wide.others.entry(id).or_insert_with(|| keyspace.lock(id))
+        wide.others.entry(id).or_insert_with(lock)
     }
 
     #[inline]
@@ -148,13 +237,23 @@ impl Locks {
         }
     }
 
-    /// Looks at a slot, holding it afterwards only if it was held before.
+    /// Looks at a slot, holding it afterwards only if it was held before. Once repeatable work has
+    /// met a busy slot it is shown empty ones, which brings it to its end quickly.
     pub fn visit<R>(&mut self, id: SlotId, look: impl FnOnce(&mut Slot) -> R) -> R {
         if self.held(id).is_some() {
             return look(self.slot(id));
         }
         assert!(self.first.is_none() || self.is_wide(), "a second slot needs the node-wide lock");
-        look(&mut self.keyspace.lock(id))
+        if !self.is_repeatable {
+            return look(&mut self.keyspace.lock(id));
+        }
+        if !self.must_repeat {
+            match self.keyspace.lock_one_of_many(id, self.ticket.as_ref()) {
+                Some(mut slot) => return look(&mut slot),
+                None => (self.ticket, self.must_repeat) = (Some(self.queue_for_slot(id)), true),
+            }
+        }
+        look(&mut Slot::default())
     }
 
     #[inline]

@@ -2,10 +2,14 @@
 //!
 //! Only the holder of the one node-wide lock may wait for a slot while it holds another, and it
 //! takes that lock first. So there is no cycle, whatever order a script touches its keys in.
+//!
+//! Workers never wait long for a lock: a request that finds one busy lets go of all that it holds,
+//! and waits in that lock's [`queue`].
 
 mod frozen;
 mod interest;
 mod locks;
+mod queue;
 mod reaper;
 mod slot_snapshot;
 mod snapshot;
@@ -15,9 +19,11 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use frozen::{Frozen, Staging};
-pub use interest::Interest;
-pub use locks::{Contended, Locks, Patience, Scope};
+pub use interest::{Interest, Watcher};
+pub use locks::{Locks, Scope};
 use parking_lot::{Mutex, MutexGuard};
+use queue::{Held, Lock, QueueState};
+pub use queue::{Permit, Ticket, in_turn, wake_all_waiters};
 pub use reaper::Reaper;
 use slotwise_store::{Prefetch, SlotId, SlotTable, UnixMillis};
 pub use snapshot::Snapshot;
@@ -25,7 +31,11 @@ pub use snapshot::Snapshot;
 use crate::log::Offset;
 
 /// Longer than an ordinary command holds a lock, and short enough for a worker to stand still.
-const BRIEFLY: Duration = Duration::from_millis(2);
+const BRIEFLY: Duration = Duration::from_micros(250);
+/// Handing a worker to another thread costs more than waiting this long.
+const BEFORE_LEAVING_WORKER: Duration = Duration::from_millis(2);
+/// A starving request's patience with ordinary commands doubles this often, to about 4 s.
+const MAX_DOUBLINGS: u32 = 14;
 
 /// How many keys [`Keyspace::prefetch`] takes at once.
 pub const PREFETCHED: usize = 16;
@@ -34,7 +44,7 @@ pub struct Keyspace {
     cells: Box<[Cell]>,
     /// Apart from the cells, so that an idle node's check for due keys reads little memory.
     next_expiries: Box<[AtomicU64]>,
-    wide: Mutex<()>,
+    wide: Permit,
 }
 
 /// What a slot's lock guards.
@@ -56,6 +66,17 @@ struct Cell {
 // Every request misses the cache here, so it pays to stay within one pair of lines.
 const _: () = assert!(size_of::<Cell>() == 128);
 
+impl Lock for Cell {
+    #[inline]
+    fn queue(&self) -> &QueueState {
+        &self.summary.queue
+    }
+
+    fn is_free_for(&self, _: u64) -> bool {
+        !self.slot.is_locked()
+    }
+}
+
 /// What can be known of a slot without waiting for its lock.
 #[derive(Default)]
 pub struct Summary {
@@ -63,6 +84,9 @@ pub struct Summary {
     expiring: AtomicU32,
     commands: AtomicU64,
     hidden: AtomicBool,
+    /// Its holder is a script, or something else that may go on for any length of time.
+    held_for_slow_work: AtomicBool,
+    queue: QueueState,
 }
 
 impl Summary {
@@ -99,7 +123,7 @@ impl Default for Keyspace {
         Self {
             cells: SlotId::all().map(|_| Cell::default()).collect(),
             next_expiries: SlotId::all().map(|_| UnixMillis::MAX.into()).collect(),
-            wide: Mutex::default(),
+            wide: Permit::default(),
         }
     }
 }
@@ -133,37 +157,87 @@ impl Keyspace {
         self.next_expiries[id.index()].load(Relaxed)
     }
 
-    /// The caller holds no other slot, or else the node-wide lock.
+    /// Blocks, so it is not for workers. The caller holds no other slot, or else the node-wide lock.
     #[inline]
     pub fn lock(&'static self, id: SlotId) -> SlotGuard {
-        self.guard(id, lock_patiently(&self.cells[id.index()].slot))
+        let cell = &self.cells[id.index()];
+        self.guard(id, cell.queue().hold(lock_patiently(&cell.slot)))
     }
 
     /// `None` if the slot is in use. It never waits, so other slots may be held.
     #[inline]
     pub fn try_lock(&'static self, id: SlotId) -> Option<SlotGuard> {
-        Some(self.guard(id, self.cells[id.index()].slot.try_lock()?))
+        let cell = &self.cells[id.index()];
+        Some(self.guard(id, cell.queue().hold(cell.slot.try_lock()?)))
+    }
+
+    /// `None` if the slot is busy for more than a short spin, or reserved for another waiter.
+    #[inline]
+    fn lock_in_turn(&'static self, id: SlotId, ticket: Option<&Ticket>) -> Option<SlotGuard> {
+        let cell = &self.cells[id.index()];
+        Some(self.guard(id, cell.queue().try_lock(&cell.slot, ticket)?))
+    }
+
+    /// For work that loses its progress if it gives up, and so waits out an ordinary command. The
+    /// more often it has had to give up, the longer it waits, except for slow work.
+    fn lock_one_of_many(&'static self, id: SlotId, ticket: Option<&Ticket>) -> Option<SlotGuard> {
+        self.lock_in_turn(id, ticket).or_else(|| {
+            let cell = &self.cells[id.index()];
+            let doublings = ticket.map_or(0, Ticket::excess_moves).min(MAX_DOUBLINGS);
+            let patience = if doublings == 0 && cell.queue().is_queued_before(ticket) {
+                return None;
+            } else if cell.summary.held_for_slow_work.load(Relaxed) {
+                BRIEFLY
+            } else {
+                BRIEFLY * (1 << doublings)
+            };
+            Some(self.guard(id, cell.queue().hold(cell.slot.try_lock_for(patience)?)))
+        })
+    }
+
+    fn lock_wide(&'static self) -> Held<()> {
+        self.wide.queue().hold(lock_patiently(&self.wide.mutex))
+    }
+
+    fn try_lock_wide(&'static self, patience: Duration) -> Option<Held<()>> {
+        Some(self.wide.queue().hold(self.wide.mutex.try_lock_for(patience)?))
     }
 
     #[inline]
-    fn lock_briefly(&'static self, id: SlotId) -> Option<SlotGuard> {
-        Some(self.guard(id, self.cells[id.index()].slot.try_lock_for(BRIEFLY)?))
+    fn guard(&'static self, id: SlotId, slot: Held<Slot>) -> SlotGuard {
+        let (counts, due) = (counts(&slot.guard), slot.guard.table.next_expiry());
+        SlotGuard { keyspace: self, id, counts, due, is_for_slow_work: false, slot }
     }
 
-    #[inline]
-    fn guard(&'static self, id: SlotId, slot: MutexGuard<'static, Slot>) -> SlotGuard {
-        SlotGuard { keyspace: self, id, counts: counts(&slot), due: slot.table.next_expiry(), slot }
+    /// Runs `work` on the slot in its turn, and holds nothing until then.
+    pub async fn visit<R>(&'static self, id: SlotId, mut work: impl FnMut(&mut Slot) -> R) -> R {
+        in_turn(|ticket| {
+            let mut locks = Locks::new(self, ticket);
+            locks.acquire_uncounted(id)?;
+            Ok(work(locks.slot(id)))
+        })
+        .await
     }
 
     /// Returns once every command that was running at the call has finished. After changing what
     /// commands check under their lock (a pause, the routes), this makes the change hold for all.
+    /// It holds one lock at a time, and none while it waits.
     pub fn barrier(&'static self, slots: impl IntoIterator<Item = SlotId>) {
-        drop(lock_patiently(&self.wide));
+        drop(self.lock_wide());
         slots.into_iter().for_each(|id| drop(self.lock(id)));
     }
 
+    /// [`Self::barrier`] without a thread.
+    pub async fn barrier_in_turn(&'static self, slots: impl IntoIterator<Item = SlotId>) {
+        in_turn(|ticket| Locks::new(self, ticket).acquire(None, true)).await;
+        for id in slots {
+            self.visit(id, |_| ()).await;
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
     /// Starts to load these keys into the processor's cache, so that their misses overlap.
-    pub fn prefetch(&self, keys: &[&[u8]]) {
+    pub fn prefetch(&'static self, keys: &[&[u8]]) {
         let mut wanted = [(0, Prefetch::default()); PREFETCHED];
         let wanted = &mut wanted[..keys.len().min(PREFETCHED)];
         for (place, key) in wanted.iter_mut().zip(keys) {
@@ -173,15 +247,16 @@ impl Keyspace {
         // Holding several slots is safe here, because none is waited for.
         let mut held = [const { None }; PREFETCHED];
         for (guard, (slot, _)) in held.iter_mut().zip(&*wanted) {
-            *guard = self.cells[*slot].slot.try_lock();
+            let cell = &self.cells[*slot];
+            *guard = cell.slot.try_lock().map(|guard| cell.queue().hold(guard));
         }
         for step in [Prefetch::load_bucket, Prefetch::load_entry] {
             // Keys under one hash tag follow each other, and share the first one's lock.
             let mut last = None;
             for (guard, (slot, key)) in held.iter().zip(&*wanted) {
                 last = guard.as_ref().map(|guard| (slot, guard)).or(last);
-                if let Some((_, guard)) = last.filter(|(held, _)| *held == slot) {
-                    step(*key, &guard.table);
+                if let Some((_, locked)) = last.filter(|(held, _)| *held == slot) {
+                    step(*key, &locked.guard.table);
                 }
             }
         }
@@ -191,7 +266,9 @@ impl Keyspace {
 /// A long wait first hands the worker's other connections to a fresh thread.
 #[inline]
 fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.try_lock_for(BRIEFLY).unwrap_or_else(|| crate::net::off_worker(|| mutex.lock()))
+    mutex
+        .try_lock_for(BEFORE_LEAVING_WORKER)
+        .unwrap_or_else(|| crate::net::off_worker(|| mutex.lock()))
 }
 
 #[inline]
@@ -205,7 +282,8 @@ pub struct SlotGuard {
     id: SlotId,
     counts: KeyCounts,
     due: UnixMillis,
-    slot: MutexGuard<'static, Slot>,
+    is_for_slow_work: bool,
+    slot: Held<Slot>,
 }
 
 impl SlotGuard {
@@ -221,16 +299,24 @@ impl SlotGuard {
     }
 
     #[inline]
+    fn mark_for_slow_work(&mut self, is_slow: bool) {
+        if self.is_for_slow_work != is_slow {
+            self.is_for_slow_work = is_slow;
+            self.keyspace.summary(self.id).held_for_slow_work.store(is_slow, Relaxed);
+        }
+    }
+
+    #[inline]
     fn publish(&mut self) {
-        let now = counts(&self.slot);
+        let now = counts(self);
         if now != self.counts {
             let summary = self.keyspace.summary(self.id);
             summary.keys.store(now.keys.try_into().unwrap_or(u32::MAX), Relaxed);
             summary.expiring.store(now.expiring.try_into().unwrap_or(u32::MAX), Relaxed);
             self.counts = now;
         }
-        if self.slot.table.next_expiry() != self.due {
-            self.due = self.slot.table.next_expiry();
+        if self.table.next_expiry() != self.due {
+            self.due = self.table.next_expiry();
             self.keyspace.next_expiries[self.id.index()].store(self.due, Relaxed);
         }
     }
@@ -240,6 +326,7 @@ impl Drop for SlotGuard {
     #[inline]
     fn drop(&mut self) {
         self.publish();
+        self.mark_for_slow_work(false);
     }
 }
 
@@ -248,13 +335,13 @@ impl Deref for SlotGuard {
 
     #[inline]
     fn deref(&self) -> &Slot {
-        &self.slot
+        &self.slot.guard
     }
 }
 
 impl DerefMut for SlotGuard {
     #[inline]
     fn deref_mut(&mut self) -> &mut Slot {
-        &mut self.slot
+        &mut self.slot.guard
     }
 }

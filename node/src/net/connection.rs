@@ -25,7 +25,6 @@ const BATCH_OUTPUT: usize = 256 * 1024;
 const BACKED_UP: usize = 64 << 20;
 /// What a client that has not signed in may have waiting, in either direction.
 const UNAUTHENTICATED_BUFFER: usize = 1 << 20;
-const CONTENTION_PAUSE: Duration = Duration::from_millis(2);
 const FAREWELL_TIME: Duration = Duration::from_secs(10);
 
 pub(super) struct Arrival {
@@ -87,7 +86,9 @@ pub(super) async fn serve(node: &'static Node, stream: Box<dyn Stream>, arrival:
     match connection.run().await {
         Ok(Some(takeover)) => {
             let Connection { client, wire, .. } = connection;
-            takeover(Detached { input: wire.unread().to_vec(), stream: wire.stream, client }).await;
+            let detached = Detached { input: wire.unread().to_vec(), stream: wire.stream, client };
+            // It may block, and a worker has no thread to spare for that. A panic ends only it.
+            let _ = node.workers.background().spawn(takeover(detached)).await;
         }
         // The client is going either way.
         Ok(None) => {
@@ -101,6 +102,10 @@ impl Connection {
     async fn run(&mut self) -> Result<Option<Takeover>, Closed> {
         loop {
             let end = self.run_batch();
+            if !matches!(end, BatchEnd::Request(Next::Contended(_))) {
+                // Its place in a lock's queue would hold up others while it waits for something else.
+                self.client.ticket = None;
+            }
             self.stranger.take_if(|_| self.client.identity.is_authenticated());
             let waits = matches!(
                 end,
@@ -116,9 +121,11 @@ impl Connection {
                 BatchEnd::NeedsInput => self.receive().await?,
                 BatchEnd::OutputFull => self.drain_some().await?,
                 BatchEnd::Request(Next::Continue | Next::WantsKeys(_)) => {}
-                BatchEnd::Request(Next::Contended) => {
-                    self.wait_out(Box::pin(tokio::time::sleep(CONTENTION_PAUSE))).await?
-                }
+                BatchEnd::Request(Next::Contended(turn)) => match self.wait_out(turn).await {
+                    // A client that has closed only its sending half waits as long as any other.
+                    Err(Closed) if self.wire.input_ended => {}
+                    outcome => outcome?,
+                },
                 BatchEnd::Request(Next::Paused(pause)) => self.wait(Box::pin(pause.wait())).await?,
                 BatchEnd::Request(Next::Blocked(mut blocked)) => {
                     let waiter = blocked.waiter();
@@ -173,7 +180,7 @@ impl Connection {
                 [] => Next::Continue,
                 _ => engine::execute(node, client, &mut wire.out, args),
             });
-            if !matches!(next, Next::Contended | Next::Paused(_)) {
+            if !matches!(next, Next::Contended(_) | Next::Paused(_)) {
                 wire.consumed += len;
             }
             if !matches!(next, Next::Continue) {
@@ -383,7 +390,7 @@ impl Connection {
 }
 
 /// Prefetches the keys of the requests that start `input`, and returns their length.
-pub(super) fn prefetch(node: &Node, input: &[u8]) -> usize {
+pub(super) fn prefetch(node: &'static Node, input: &[u8]) -> usize {
     let (mut keys, mut found, mut len) = ([&[][..]; PREFETCHED], 0, 0);
     for _ in 0..PREFETCHED {
         let Some(request) = preview(&input[len..]) else { break };

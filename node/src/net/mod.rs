@@ -12,4 +12,4 @@ pub use link::{Link, LinkError, dial, send_within};
 pub use listen::{ACCEPT_PAUSE, Listeners, bind_all};
 pub use requests::Requests;
 pub use wire::Stream;
-pub use workers::{Workers, off_worker, step_aside};
+pub use workers::{SlowWork, Workers, off_worker, step_aside};

@@ -51,7 +51,7 @@ impl Requests {
     }
 
     /// Starts to load the keys of the next few requests, for a caller that will run them.
-    pub fn prefetch(&mut self, node: &crate::node::Node) {
+    pub fn prefetch(&mut self, node: &'static crate::node::Node) {
         if self.consumed >= self.prefetched {
             let input = &self.input[self.consumed..];
             self.prefetched = self.consumed + super::connection::prefetch(node, input);

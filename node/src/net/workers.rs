@@ -3,47 +3,89 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
+use tokio::runtime::{Handle, Runtime, RuntimeFlavor};
+use tokio::sync::Semaphore;
+use tokio::task::{JoinError, spawn_blocking};
 
-/// Lua and its libraries recurse on the C stack.
-const STACK: usize = 16 << 20;
+use crate::keyspace::Permit;
+use crate::threads::Pool;
+
+/// How many of the background's spare threads [`Workers::run_job`] may take.
+const JOBS_AT_ONCE: usize = 2;
 
 pub struct Workers {
     workers: Vec<Worker>,
     background: Runtime,
+    control: Runtime,
+    jobs: Semaphore,
 }
 
 struct Worker {
     runtime: Runtime,
     connections: AtomicUsize,
+    permits: [Permit; SlowWork::KINDS],
 }
 
-/// One thread, in the flavour of runtime that can hand its tasks to another.
-fn runtime(name: &str, threads: usize) -> std::io::Result<Runtime> {
-    Builder::new_multi_thread()
-        .worker_threads(threads)
-        .thread_name(name)
-        .thread_stack_size(STACK)
-        .enable_all()
-        .build()
+/// What may keep a worker's thread for long. A worker has one spare thread for each kind, and one
+/// permit to use it. So it always has a thread left for its other clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SlowWork {
+    Script,
+    /// Waits with locks held, for another server or for an undeclared key.
+    Waiting,
+    /// Waits for `nodes.conf`. It is a kind apart so that no stalled `MIGRATE` delays a failover.
+    ClusterChange,
+}
+
+impl SlowWork {
+    pub const KINDS: usize = 3;
 }
 
 impl Workers {
     pub fn start(count: usize) -> std::io::Result<Self> {
         let worker = |index| {
-            Ok(Worker { runtime: runtime(&format!("worker-{index}"), 1)?, connections: 0.into() })
+            let runtime = Pool::WORKER.start(&format!("worker-{index}"))?;
+            Ok(Worker { runtime, connections: 0.into(), permits: Default::default() })
         };
-        let workers = (0..count).map(worker).collect::<std::io::Result<_>>()?;
-        Ok(Self { workers, background: runtime("background", 2)? })
+        Ok(Self {
+            workers: (0..count).map(worker).collect::<std::io::Result<_>>()?,
+            background: Pool::BACKGROUND.start("background")?,
+            control: Pool::CONTROL.start("control")?,
+            jobs: Semaphore::new(JOBS_AT_ONCE),
+        })
     }
 
     pub fn count(&self) -> usize {
         self.workers.len()
     }
 
+    /// `None` for a client that runs on no worker.
+    pub fn permit(&self, worker: usize, work: SlowWork) -> Option<&Permit> {
+        Some(&self.workers.get(worker)?.permits[work as usize])
+    }
+
     /// For tasks that belong to no client.
     pub fn background(&self) -> &Handle {
         self.background.handle()
+    }
+
+    /// For tasks that never block. It runs even while all of the background waits for a slot, so
+    /// the slot's holder may depend on it.
+    pub fn control(&self) -> &Handle {
+        self.control.handle()
+    }
+
+    /// Runs blocking work that a client has asked for, even if the client leaves. However many
+    /// clients ask, they take only a few threads.
+    pub fn run_job<R: Send + 'static, F: FnOnce() -> R + Send + 'static>(
+        &'static self,
+        job: F,
+    ) -> impl Future<Output = Result<R, JoinError>> + use<R, F> {
+        let running = self.background.spawn(async {
+            let _permit = self.jobs.acquire().await;
+            spawn_blocking(job).await
+        });
+        async { running.await? }
     }
 
     /// Runs a connection on the worker that has the fewest.
@@ -84,7 +126,8 @@ impl Workers {
     }
 }
 
-/// Runs something slow while a fresh thread serves this worker's other connections.
+/// Runs something slow while a spare thread serves this worker's other connections. On a worker,
+/// the caller must hold a permit for [`SlowWork`], or there may be no thread to spare.
 pub fn off_worker<R>(slow: impl FnOnce() -> R) -> R {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(slow),
@@ -92,12 +135,15 @@ pub fn off_worker<R>(slow: impl FnOnce() -> R) -> R {
     }
 }
 
-/// Leaves the worker to a fresh thread for the rest of this request. A script calls it once it has
+/// Leaves the worker to a spare thread for the rest of this request. A script calls it once it has
 /// run for a while, so that short ones pay nothing and a long one can still be killed.
 pub fn step_aside() {
     let Ok(runtime) = Handle::try_current() else { return };
+    if runtime.runtime_flavor() != RuntimeFlavor::MultiThread {
+        return;
+    }
     off_worker(|| {
-        // Tokio takes the worker back afterwards, unless the fresh thread has started on it.
+        // Tokio takes the worker back afterwards, unless the spare thread has started on it.
         let (started, wait) = std::sync::mpsc::channel();
         runtime.spawn(async move { started.send(()) });
         let _ = wait.recv_timeout(Duration::from_secs(5));

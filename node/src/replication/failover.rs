@@ -13,7 +13,6 @@ use super::role::{replicate, settled};
 use crate::config::HostPort;
 use crate::engine::PauseGuard;
 use crate::engine::prelude::*;
-use crate::net::off_worker;
 use crate::node::Node;
 
 pub(super) const NOT_IN_CLUSTER: Error =
@@ -142,7 +141,7 @@ async fn run(
 }
 
 async fn hand_over(node: &'static Node, request: &Request) -> Result<(), &'static str> {
-    off_worker(|| node.keyspace.barrier(SlotId::all()));
+    node.keyspace.barrier_in_turn(SlotId::all()).await;
     let replicas = &node.replication.replicas;
     let mut successor = None;
     let caught_up = replicas.wait_until(|| {

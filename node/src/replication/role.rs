@@ -135,7 +135,7 @@ pub fn start(node: &'static Node) -> anyhow::Result<()> {
     }
 
     node.workers.background().spawn(master::look_after_replicas(node));
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = crate::threads::Pool::REPLICATION.for_one_thread()?;
     crate::vital::spawn("replication", move || runtime.block_on(obey(node)))?;
     Ok(())
 }

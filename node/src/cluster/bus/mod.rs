@@ -128,7 +128,7 @@ impl Prepared {
         tracing::info!("This is cluster node {}", machine.id());
         node.config.on_change(|old, new| settings::reconfigure(cluster, old, new));
 
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = crate::threads::Pool::BUS.for_one_thread()?;
         let driver = {
             let _inside = runtime.enter();
             let links = links::Links::open(node, cluster, listeners, secrets)?;

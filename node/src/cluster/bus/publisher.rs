@@ -169,7 +169,7 @@ impl Publisher {
         }
         if !lost.is_empty() {
             let cluster = self.cluster;
-            node.workers.background().spawn_blocking(move || unsubscribe(node, cluster, &lost));
+            node.workers.control().spawn(unsubscribe(node, cluster, lost));
         }
         if changed {
             node.blocking.recheck();
@@ -197,8 +197,8 @@ impl Publisher {
 }
 
 /// Ends the shard subscriptions of lost slots, including one that the old routes had just admitted.
-fn unsubscribe(node: &'static Node, cluster: &Handle, lost: &SlotSet) {
-    node.keyspace.barrier(slot_ids(lost));
+async fn unsubscribe(node: &'static Node, cluster: &Handle, lost: SlotSet) {
+    node.keyspace.barrier_in_turn(slot_ids(&lost).collect::<Vec<_>>()).await;
     let still_lost = lost.difference(&cluster.routes.load().shard_slots());
     node.pubsub.drop_shard_channels(|slot| still_lost.contains(bus_slot(slot)));
 }

@@ -1,28 +1,22 @@
 //! `cluster-seeds`: names that lead to the cluster's nodes, wherever they now live.
 
-use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
-use tokio::net::lookup_host;
-use tokio::task::JoinSet;
-use tokio::time::timeout;
-
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+use tokio::task::spawn_blocking;
 
 /// The bus addresses of all seeds that resolve. A name that does not is no fault: a headless
 /// Service has no records until its first pod has an address.
+///
+/// A lookup cannot be cancelled, so they run one after another, and take one thread however slow
+/// DNS is.
 pub async fn resolve(seeds: Vec<String>, default_port: u16) -> Vec<SocketAddr> {
-    let mut lookups = JoinSet::new();
-    for seed in seeds {
-        lookups.spawn(async move {
-            let (host, port) = split(&seed)?;
-            let lookup = timeout(LOOKUP_TIMEOUT, lookup_host((host, port.unwrap_or(default_port))));
-            let found = lookup.await.unwrap_or_else(|elapsed| Err(elapsed.into()));
-            let found = found.inspect_err(|error| tracing::debug!("Seed {seed}: {error}")).ok()?;
-            Some(found.collect::<Vec<_>>())
-        });
-    }
-    let mut addresses: Vec<_> = lookups.join_all().await.into_iter().flatten().flatten().collect();
+    let look_up = move |seed: &String| {
+        let (host, port) = split(seed)?;
+        let found = (host, port.unwrap_or(default_port)).to_socket_addrs();
+        found.inspect_err(|error| tracing::debug!("Seed {seed}: {error}")).ok()
+    };
+    let lookups = spawn_blocking(move || seeds.iter().filter_map(look_up).flatten().collect());
+    let mut addresses: Vec<_> = lookups.await.unwrap_or_default();
     addresses.sort();
     addresses.dedup();
     addresses

@@ -11,7 +11,8 @@ use crate::engine::prelude::*;
 
 const REPORTS: &[Flags] = &[Flags::ANYTIME];
 const INSPECTS: &[Flags] = &[Flags::ADMIN, Flags::STALE];
-const CHANGES: &[Flags] = &[Flags::ADMIN, Flags::STALE, Flags::NO_ASYNC_LOADING];
+const CHANGES: &[Flags] =
+    &[Flags::ADMIN, Flags::STALE, Flags::NO_ASYNC_LOADING, Flags::CHANGES_CLUSTER];
 const VARIES: &[&str] = &["nondeterministic_output"];
 
 #[rustfmt::skip]
@@ -46,7 +47,7 @@ pub const COMMANDS: Family = Family { group: "cluster", categories: Categories::
     Command::new("cluster|forget", 3, |cx, args| order(cx, |_| Ok(Order::Forget(node_id(args[2])?))), "Removes a node from the cluster.").flags(CHANGES),
     Command::new("cluster|replicate", 3, |cx, args| order(cx, |cx| membership::replicate(cx, args)), "Makes this node a replica of a master.").flags(CHANGES).flags(&[Flags::WIDE]),
     Command::new("cluster|failover", -2, |cx, args| order(cx, |_| membership::failover(args)), "Makes this replica its shard's master.").flags(CHANGES),
-    Command::new("cluster|reset", -2, |cx, args| order(cx, |cx| membership::reset(cx, args)), "Forgets all other nodes and all slots.").flags(INSPECTS).flags(&[Flags::NOSCRIPT, Flags::WIDE]),
+    Command::new("cluster|reset", -2, |cx, args| order(cx, |cx| membership::reset(cx, args)), "Forgets all other nodes and all slots.").flags(INSPECTS).flags(&[Flags::NOSCRIPT, Flags::WIDE, Flags::CHANGES_CLUSTER]),
     Command::new("cluster|bumpepoch", 2, |cx, _| order(cx, |_| Ok(Order::BumpEpoch)), "Takes the highest config epoch, without a vote.").flags(CHANGES).tips(VARIES),
     Command::new("cluster|set-config-epoch", 3, |cx, args| order(cx, |_| membership::set_config_epoch(args)), "Sets a new node's config epoch.").flags(CHANGES),
     Command::new("cluster|saveconfig", 2, |cx, _| order(cx, |_| Ok(Order::SaveConfig)), "Writes nodes.conf now.").flags(CHANGES),

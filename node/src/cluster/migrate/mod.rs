@@ -23,7 +23,7 @@ pub const COMMANDS: Family = Family {
     group: "generic",
     categories: Categories::KEYSPACE.union(Categories::DANGEROUS),
     commands: &[Command::new("migrate", -6, migrate, "Moves or copies keys to another server.")
-        .flags(&[Flags::WRITE])
+        .flags(&[Flags::WRITE, Flags::WAITS_LOCKED])
         .keys(&[
             KeySpec::at(3, KEY_FLAGS),
             KeySpec::after("KEYS", -2, KEY_FLAGS.union(KeyFlags::INCOMPLETE)).range(-1, 1, 0),
@@ -95,7 +95,7 @@ fn migrate(cx: &mut Context, args: Args) -> Outcome {
     let (node, mut replies) = (cx.node, Vec::new());
     let exchange =
         node.migrate.exchange(node, destination, (&requests, keys.len()), timeout, &mut replies);
-    let ended = off_worker(|| node.workers.background().block_on(exchange));
+    let ended = off_worker(|| node.workers.control().block_on(exchange));
 
     // Whatever became of the rest, a key that the target has confirmed lives there now.
     let confirmed = keys.iter().zip(&replies).filter(|(_, reply)| reply.is_ok());

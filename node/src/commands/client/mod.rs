@@ -110,12 +110,8 @@ fn pause(cx: &mut Context, args: Args) -> Outcome {
         return Ok(());
     }
     // Callers rely on no write landing after this reply.
-    let settled = node
-        .workers
-        .background()
-        .spawn_blocking(|| node.keyspace.barrier(slotwise_store::SlotId::all()));
     cx.defer(|mut out| async {
-        settled.await.map_err(Error::new)?;
+        node.keyspace.barrier_in_turn(slotwise_store::SlotId::all()).await;
         out.ok();
         Ok(out)
     })

@@ -185,7 +185,7 @@ fn flush(cx: &mut Context, args: Args) -> Outcome {
         return Ok(());
     }
     // The memory is free when the reply comes, yet no other client waits for that.
-    let freeing = node.workers.background().spawn_blocking(move || {
+    let freeing = node.workers.run_job(move || {
         drop(old);
         if saves {
             // The keys are gone either way. A failure is logged, and refuses the next write.

@@ -10,7 +10,7 @@ use slotwise_store::{SlotId, Tracking, UnixMillis};
 use super::Effects;
 use crate::client::{Client, ClientId, Origin};
 use crate::config::{Config, EventClass};
-use crate::keyspace::{Locks, Patience, Slot};
+use crate::keyspace::{Locks, Slot, Ticket, in_turn};
 use crate::log::Offset;
 use crate::node::Node;
 use crate::telemetry::{Counter, Stats};
@@ -41,6 +41,8 @@ pub struct Db {
     broadcast: Vec<(Box<[u8]>, ClientId)>,
     /// The end of what it has put in the log.
     logged: Offset,
+    /// It is upkeep on a worker's time, which may not wait for a lock even briefly.
+    pub(super) never_waits: bool,
 }
 
 impl Config {
@@ -57,10 +59,16 @@ impl Config {
 
 impl Db {
     #[inline]
-    fn new(node: &'static Node, config: &Config, stats: &'static Stats, now: UnixMillis) -> Self {
+    fn new(
+        node: &'static Node,
+        config: &Config,
+        stats: &'static Stats,
+        now: UnixMillis,
+        ticket: Option<Ticket>,
+    ) -> Self {
         Self {
             node,
-            locks: Locks::new(&node.keyspace),
+            locks: Locks::new(&node.keyspace, ticket),
             stats,
             origin: Origin::Socket,
             now,
@@ -76,6 +84,7 @@ impl Db {
             ready: Vec::new(),
             broadcast: Vec::new(),
             logged: 0,
+            never_waits: false,
         }
     }
 
@@ -85,33 +94,52 @@ impl Db {
         config: &Config,
         client: &Client,
         now: UnixMillis,
+        ticket: Option<Ticket>,
     ) -> Self {
-        let mut db = Self::new(node, config, client.stats, now);
+        let mut db = Self::new(node, config, client.stats, now, ticket);
         (db.origin, db.author, db.touches) = (client.origin, client.id(), !client.no_touch);
         db
     }
 
     /// Runs the node's own work on one slot, as atomically as a command. Only what `work` passes to
-    /// [`Self::propagate`] is logged. The caller holds no slot.
+    /// [`Self::propagate`] is logged. It blocks, so the caller is no worker, and holds no slot.
     pub fn with_slot<R>(node: &'static Node, slot: SlotId, work: impl FnOnce(&mut Self) -> R) -> R {
         Self::in_background(node, Some(slot), work)
     }
 
-    /// The same, unless the slot is in use.
+    /// The same, unless the slot is in use. It never waits.
     pub fn try_with_slot<R>(
         node: &'static Node,
         slot: SlotId,
         work: impl FnOnce(&mut Self) -> R,
     ) -> Option<R> {
         let config = node.config.load();
-        let mut db = Self::new(node, &config, node.stats.background(), crate::clock::now());
-        db.locks.acquire(Some(slot), false, Patience::None).ok()?;
-        Some(db.finish(&config, work))
+        let mut db = Self::new(node, &config, node.stats.background(), crate::clock::now(), None);
+        db.never_waits = true;
+        db.locks.try_acquire(slot).then(|| db.finish(&config, work))
     }
 
     /// The same with the node-wide lock, for work on any slots.
     pub fn with_any_slots<R>(node: &'static Node, work: impl FnOnce(&mut Self) -> R) -> R {
         Self::in_background(node, None, work)
+    }
+
+    /// Runs the node's own work under the node-wide lock and these slots' locks, and holds nothing
+    /// until it can have them all.
+    pub async fn with_slots_in_turn<R>(
+        node: &'static Node,
+        slots: &[SlotId],
+        mut work: impl FnMut(&mut Self) -> R,
+    ) -> R {
+        in_turn(|ticket| {
+            let (config, stats) = (node.config.load(), node.stats.background());
+            let mut db = Self::new(node, &config, stats, crate::clock::now(), ticket);
+            db.locks.acquire(None, true)?;
+            slots.iter().try_for_each(|slot| db.locks.acquire_another(*slot))?;
+            db.locks.stop_waiting();
+            Ok(db.finish(&config, &mut work))
+        })
+        .await
     }
 
     fn in_background<R>(
@@ -120,9 +148,8 @@ impl Db {
         work: impl FnOnce(&mut Self) -> R,
     ) -> R {
         let config = node.config.load();
-        let mut db = Self::new(node, &config, node.stats.background(), crate::clock::now());
-        // Unlimited patience never gives up.
-        let _ = db.locks.acquire(slot, slot.is_none(), Patience::Unlimited);
+        let mut db = Self::new(node, &config, node.stats.background(), crate::clock::now(), None);
+        db.locks.acquire_blocking(slot, slot.is_none());
         db.finish(&config, work)
     }
 

@@ -14,8 +14,9 @@ use super::snapshot::OutgoingSnapshot;
 use super::{Greeting, feed};
 use crate::client::{ClientHandle, ClientKind};
 use crate::engine::{Error, Outcome};
+use crate::keyspace::Frozen;
 use crate::log::{LogReader, Offset};
-use crate::net::{Detached, off_worker, send_within};
+use crate::net::{Detached, send_within};
 use crate::node::Node;
 use crate::persistence::Cut;
 use crate::replication::{State, follow_log, history};
@@ -85,7 +86,9 @@ pub async fn serve(node: &'static Node, mut connection: Detached, request: SyncR
     let granted = match asker.resume() {
         Ok(Some((grant, reader))) => Ok((grant, reader, None)),
         Ok(None) => match wait_for_turn(node, &mut connection).await {
-            Some(permit) => off_worker(|| asker.sync_fully(permit)),
+            Some(permit) => {
+                node.keyspace.with_frozen(|frozen| asker.sync_fully(frozen, permit)).await
+            }
             None => return,
         },
         Err(error) => Err(error),
@@ -156,10 +159,10 @@ impl Asker {
 
     fn sync_fully(
         &self,
+        mut frozen: Frozen,
         permit: SemaphorePermit<'static>,
     ) -> Result<(Grant, LogReader, Option<OutgoingSnapshot>), Error> {
         let node = self.node;
-        let mut frozen = node.keyspace.freeze();
         let holder = follow_log(node, &frozen);
         let state = node.replication.state.lock();
         may_grant(node, &state, &self.greeting)?;

@@ -52,14 +52,14 @@ pub(super) async fn look_after_replicas(node: &'static Node) {
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         tokio::select! {
-            () = replicas.acknowledgements_are_wanted() => announce(node, &["REPLCONF", "GETACK", "*"]),
+            () = replicas.acknowledgements_are_wanted() => announce(node, &["REPLCONF", "GETACK", "*"]).await,
             _ = tick.tick() => {
                 let config = node.config.snapshot();
                 replicas.count_those_in_touch(&config);
                 size_backlog(node, &config);
                 if last_ping.elapsed() >= config.repl_ping_replica_period {
                     last_ping = Instant::now();
-                    announce(node, &["PING"]);
+                    announce(node, &["PING"]).await;
                 }
             }
         }
@@ -67,13 +67,14 @@ pub(super) async fn look_after_replicas(node: &'static Node) {
 }
 
 /// A paused master's offset must stand still, since a replica is waiting to reach it.
-fn announce(node: &'static Node, command: &[&str]) {
+async fn announce(node: &'static Node, command: &[&str]) {
     if node.status.is_replica() || node.replication.replicas.all().is_empty() {
         return;
     }
-    Db::with_any_slots(node, |db| {
+    Db::with_slots_in_turn(node, &[], |db| {
         if !node.pause.stops_writes(None, db.now()) {
             db.propagate(command);
         }
-    });
+    })
+    .await;
 }

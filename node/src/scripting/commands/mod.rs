@@ -6,6 +6,7 @@ mod function;
 use crate::engine::prelude::*;
 
 const RUNS: Flags = (Flags::NOSCRIPT.union(Flags::STALE))
+    .union(Flags::RUNS_LUA)
     .union(Flags::SKIP_MONITOR)
     .union(Flags::NO_MANDATORY_KEYS);
 const MAY_WRITE: &[Flags] = &[RUNS, Flags::MAY_REPLICATE];
@@ -40,7 +41,7 @@ pub const SCRIPTING: Family = Family {
         Command::new("script|kill", 2, eval::kill, "Ends a running script that has not written.")
             .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY]).tips(ANY_SHARD),
         Command::new("script|load", 3, eval::load, "Caches a script.")
-            .flags(&[Flags::NOSCRIPT, Flags::STALE]).tips(EVERY_NODE),
+            .flags(&[Flags::NOSCRIPT, Flags::STALE, Flags::RUNS_LUA]).tips(EVERY_NODE),
         Command::new("fcall", -3, function::call, "Runs a function.")
             .flags(MAY_WRITE).keys(WRITTEN_KEYS).find_flags(function::flags),
         Command::new("fcall_ro", -3, function::call, "Runs a function that only reads.")
@@ -57,9 +58,9 @@ pub const SCRIPTING: Family = Family {
         Command::new("function|list", -2, function::list, "Describes the libraries.")
             .flags(&[Flags::NOSCRIPT]).tips(&["nondeterministic_output_order"]),
         Command::new("function|load", -3, function::load, "Creates or replaces a library.")
-            .flags(&[Flags::NOSCRIPT, Flags::GROWS]).tips(EVERY_SHARD),
+            .flags(&[Flags::NOSCRIPT, Flags::GROWS, Flags::RUNS_LUA]).tips(EVERY_SHARD),
         Command::new("function|restore", -3, function::restore, "Loads the libraries of a payload.")
-            .flags(&[Flags::NOSCRIPT, Flags::GROWS]).tips(EVERY_SHARD),
+            .flags(&[Flags::NOSCRIPT, Flags::GROWS, Flags::RUNS_LUA]).tips(EVERY_SHARD),
         Command::new("function|stats", 2, function::statistics, "Describes the running function and counts the libraries.")
             .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY])
             .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"]),
