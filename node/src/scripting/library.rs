@@ -10,6 +10,7 @@ use ahash::AHashMap;
 use slotwise_resp::Reply;
 
 use super::lua::{Host, Interpreter};
+use super::run::SLOW;
 use super::script::{ScriptFlags, split_shebang};
 use crate::config::Config;
 use crate::engine::Error;
@@ -18,7 +19,6 @@ use crate::engine::parse::shown;
 pub(super) const BAD_NAME: &str = "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";
 /// For a client's library. One that was accepted before must load however slow the machine is.
 pub(super) const LOAD_TIME_LIMIT: Duration = Duration::from_millis(500);
-const LOADER_STACK: usize = 16 << 20;
 
 pub(super) fn valid_name(name: &[u8]) -> Option<String> {
     let valid =
@@ -49,7 +49,7 @@ impl Library {
     ) -> Result<Self, Error> {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
         let (name, code) = parse_metadata(source)?;
-        let mut loader = Loader { deadline: time_limit.map(|limit| Instant::now() + limit) };
+        let mut loader = Loader { started: Instant::now(), time_limit, has_stepped_aside: false };
         let functions = interpreter.load_library(code, &mut loader).map_err(Error::coded)?;
         if functions.is_empty() {
             return Err(Error::fixed("ERR No functions registered"));
@@ -97,7 +97,9 @@ fn parse_metadata(source: &[u8]) -> Result<(String, &[u8]), Error> {
 
 /// A library that is loading has no `redis.call`, so only the clock matters.
 struct Loader {
-    deadline: Option<Instant>,
+    started: Instant,
+    time_limit: Option<Duration>,
+    has_stepped_aside: bool,
 }
 
 impl Host for Loader {
@@ -110,7 +112,11 @@ impl Host for Loader {
     }
 
     fn interruption(&mut self) -> Option<&'static str> {
-        self.deadline.filter(|end| Instant::now() > *end).map(|_| "ERR FUNCTION LOAD timeout")
+        let (elapsed, limit) = (self.started.elapsed(), self.time_limit?);
+        if elapsed >= SLOW && !std::mem::replace(&mut self.has_stepped_aside, true) {
+            crate::net::step_aside();
+        }
+        (elapsed > limit).then_some("ERR FUNCTION LOAD timeout")
     }
 }
 
@@ -136,13 +142,14 @@ impl Libraries {
         }
         let memory_limit = config.lua_memory_limit;
         // The caller's own stack may be too small for code that ran well on a worker's.
-        let loader = thread::Builder::new().stack_size(LOADER_STACK).spawn(move || {
-            let mut interpreter = Interpreter::new(memory_limit)?;
-            for source in sources {
-                libraries.add(Library::load(&source, &mut interpreter, None)?)?;
-            }
-            Ok(libraries)
-        });
+        let loader =
+            thread::Builder::new().stack_size(crate::threads::stack::SIZE).spawn(move || {
+                let mut interpreter = Interpreter::new(memory_limit)?;
+                for source in sources {
+                    libraries.add(Library::load(&source, &mut interpreter, None)?)?;
+                }
+                Ok(libraries)
+            });
         loader.map_err(Error::new)?.join().map_err(|_| Error::new("The interpreter failed"))?
     }
 

@@ -1,5 +1,7 @@
 //! An interpreter with what it has compiled, and the place where each worker keeps one.
 
+use std::time::{Duration, Instant};
+
 use ahash::AHashMap;
 use parking_lot::Mutex;
 
@@ -8,9 +10,13 @@ use super::library::{FunctionInfo, Libraries, Library};
 use super::lua::{Callable, Host, Interpreter};
 use super::script::Sha;
 use crate::engine::Error;
+use crate::memory;
+use crate::threads::stack;
 
 /// Beyond this many, all are compiled again as they are needed.
 const MAX_COMPILED_SCRIPTS: usize = 2048;
+/// A shorter run has had no time to make much of the stack resident.
+const TRIMS_STACK: Duration = Duration::from_micros(100);
 
 pub(super) struct Machine {
     pub interpreter: Interpreter,
@@ -94,10 +100,17 @@ impl Machines {
                 libraries: AHashMap::new(),
             }),
         };
-        machine.interpreter.set_memory_limit(memory_limit)?;
+        machine.interpreter.set_memory_limit(memory_limit);
+        let started = Instant::now();
         let result = work(&mut machine);
+        if started.elapsed() > TRIMS_STACK {
+            stack::trim();
+        }
+        machine.interpreter.settle();
         // What is compiled may be what fills it, and then only a new interpreter has room.
-        let is_crowded = machine.interpreter.used_memory() > memory_limit / 4 * 3;
+        let most_kept =
+            (memory_limit / 4 * 3).min(memory::queue_size(usize::MAX).saturating_mul(8));
+        let is_crowded = machine.interpreter.used_memory() > most_kept;
         let mut berth = berth.lock();
         if berth.flushes == flushes && !is_crowded {
             berth.idle = Some(machine);
@@ -109,6 +122,14 @@ impl Machines {
         for berth in &self.0 {
             let mut berth = berth.lock();
             *berth = Berth { idle: None, flushes: berth.flushes + 1 };
+        }
+    }
+
+    pub fn release_idle(&self) {
+        for berth in &self.0 {
+            // Freed with the lock released, so that the worker does not wait for it.
+            let idle = berth.lock().idle.take();
+            drop(idle);
         }
     }
 

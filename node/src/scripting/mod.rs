@@ -1,6 +1,7 @@
 //! Lua scripts and functions. Each worker has its own interpreters; the node shares only sources.
 //! A script's commands are logged by their effects, like a transaction's.
 
+mod budget;
 mod cache;
 pub mod commands;
 mod library;
@@ -58,6 +59,12 @@ impl Scripting {
 
     pub fn set_libraries(&self, libraries: Libraries) {
         self.libraries.store(Arc::new(libraries));
+    }
+
+    /// Frees the interpreters that are not running. The next script on each worker makes a new one.
+    pub fn release_idle(&self) {
+        self.script_machines.release_idle();
+        self.function_machines.release_idle();
     }
 
     pub fn usage(&self) -> Usage {

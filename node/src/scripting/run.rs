@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use slotwise_resp::{Args, Reply};
 use slotwise_store::SlotId;
 
+use super::budget;
 use super::lua::{Callable, Host, Input, Interpreter};
 use super::running::{Kind, Listed, SlowScript};
 use super::script::ScriptFlags;
@@ -14,7 +15,7 @@ use crate::node::{Busy, Node};
 use crate::{acl, net};
 
 /// After this long the worker's other connections get a thread of their own.
-const SLOW: Duration = Duration::from_millis(10);
+pub(super) const SLOW: Duration = Duration::from_millis(1);
 const KILLED: &str = "ERR Script killed by user with SCRIPT KILL...";
 
 /// What a request to run a script needs from the node. `flags` is `None` without a shebang.
@@ -98,6 +99,8 @@ impl<'a, 'cx> Run<'a, 'cx> {
         let (text, suffix) = match (&ran, reply.as_bytes()) {
             (Ok(()), [b'-', text @ .., b'\r', b'\n']) => (text, String::new()),
             (Ok(()), bytes) => {
+                let _room = budget::reserve(bytes.len(), bytes.len())
+                    .ok_or(Error::fixed("ERR not enough memory"))?;
                 self.cx.out.raw(bytes);
                 return Ok(());
             }

@@ -21,6 +21,7 @@ pub enum Counter {
     KeyspaceMisses,
     ExpiredKeys,
     EvictedKeys,
+    EvictedScripts,
     EvictedClients,
     ErrorReplies,
     ConnectionsReceived,

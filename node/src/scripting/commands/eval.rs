@@ -5,11 +5,13 @@ use std::sync::Arc;
 use super::{input, is_flush_mode};
 use crate::engine::prelude::*;
 use crate::node::Node;
+use crate::scripting::budget;
 use crate::scripting::cache::Script;
 use crate::scripting::lua::Input;
 use crate::scripting::run::{Run, request_flags};
 use crate::scripting::running::Kind;
 use crate::scripting::script::{Sha, parse_script};
+use crate::telemetry::Counter;
 
 pub(super) fn flags_by_source(node: &Node, args: Args, declared: Flags) -> Flags {
     request_flags(node, declared, parse_script(args[1]).ok().and_then(|(flags, _)| flags))
@@ -29,11 +31,20 @@ fn compile(cx: &Context, source: &[u8], pinned: bool) -> Result<Arc<Script>, Err
     if !pinned && let Some(script) = scripting.cache.read().get(sha) {
         return Ok(script);
     }
+    // Nothing evicts what `SCRIPT LOAD` adds, so it is refused well before memory is short.
+    let size = source.len() + if pinned { scripting.cache.read().bytes() } else { 0 };
+    let _room = budget::reserve(size, source.len())
+        .ok_or(Error::fixed("OOM there is no room for the script under 'memory-limit'"))?;
     let script = Arc::new(Script::new(sha, source)?);
     scripting.script_machines.with(cx.client.worker, cx.config.lua_memory_limit, |machine| {
         machine.script(&script).map(drop)
     })?;
-    scripting.cache.write().insert(script.clone(), pinned);
+    let mut cache = scripting.cache.write();
+    if pinned {
+        cache.insert_loaded(script.clone());
+    } else {
+        cx.client.stats.add(Counter::EvictedScripts, cache.insert_from_eval(script.clone()));
+    }
     Ok(script)
 }
 
@@ -67,7 +78,10 @@ pub(super) fn load(cx: &mut Context, args: Args) -> Outcome {
 
 pub(super) fn exists(cx: &mut Context, args: Args) -> Outcome {
     cx.out.array(args.len() - 2);
-    args[2..].iter().for_each(|sha| cx.out.flag(cached(cx.node, sha).is_some()));
+    let cache = cx.node.scripting.cache.read();
+    for sha in &args[2..] {
+        cx.out.flag(Sha::parse(sha).is_some_and(|sha| cache.contains(sha)));
+    }
     Ok(())
 }
 

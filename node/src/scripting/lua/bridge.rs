@@ -1,4 +1,4 @@
-//! Connects a running script to the command that started it. All of scripting's `unsafe` is here.
+//! Connects a running script to the command that started it.
 //!
 //! `redis.call` is a plain C function for two reasons. `mlua` cannot take the 8,000 arguments that
 //! `unpack` can give, and this way a call allocates no handle for each argument and reply.

@@ -4,19 +4,24 @@ mod api;
 mod arguments;
 mod bridge;
 mod failure;
+mod heap;
 mod libraries;
 mod registration;
 mod results;
+
+use std::sync::Arc;
 
 use mlua::chunk::ChunkMode;
 use mlua::{Function, HookTriggers, Lua, LuaOptions, RegistryKey, StdLib, Table, Value, VmState};
 use slotwise_resp::Reply;
 
 pub(super) use failure::Failure;
+use heap::{Heap, Metered};
 use libraries::JsonSettings;
 use registration::Registered;
 use results::{Markers, ResultWriter};
 
+use super::budget::Grant;
 use super::library::FunctionInfo;
 
 const INSTRUCTIONS_BETWEEN_CHECKS: u32 = 100_000;
@@ -44,10 +49,30 @@ pub(super) struct Input<'a> {
     pub arguments: &'a [&'a [u8]],
 }
 
-struct MemoryLimit(usize);
+/// The limits of a buffer that is built outside Lua's heap. A few tables that refer to each other
+/// can describe terabytes.
+struct Buffer {
+    max_length: usize,
+    grant: Grant,
+}
 
-fn free_memory(lua: &Lua) -> usize {
-    lua.app_data_ref::<MemoryLimit>().map_or(0, |limit| limit.0.saturating_sub(lua.used_memory()))
+impl Buffer {
+    fn within(max_length: usize) -> Self {
+        Self { max_length, grant: Grant::default() }
+    }
+
+    /// For one that must fit in what the interpreter has left.
+    fn for_interpreter(lua: &Lua) -> Self {
+        let heap = lua.app_data_ref::<Arc<Heap>>();
+        Self::within(heap.map_or(0, |heap| heap.limit().saturating_sub(heap.used())))
+    }
+
+    fn grow_to(&mut self, length: usize) -> mlua::Result<()> {
+        if length <= self.max_length && self.grant.try_grow(length) {
+            return Ok(());
+        }
+        Err(mlua::Error::MemoryError("not enough memory".into()))
+    }
 }
 
 pub(super) struct Interpreter {
@@ -57,7 +82,7 @@ pub(super) struct Interpreter {
     run_library: Function,
     markers: Markers,
     json_settings: JsonSettings,
-    memory_limit: usize,
+    memory: Metered,
     memory_after_collection: usize,
     lua: Lua,
 }
@@ -82,32 +107,32 @@ impl Interpreter {
             Some(text) => Err(api::refusal(text)),
             None => Ok(VmState::Continue),
         })?;
-        let mut interpreter = Self {
+        let memory = Metered::new(&lua, memory_limit)?;
+        lua.set_app_data(Arc::clone(&memory.heap));
+        Ok(Self {
             environment: sandbox.raw_get("environment")?,
             run_script: sandbox.raw_get("run_script")?,
             run_function: sandbox.raw_get("run_function")?,
             run_library: sandbox.raw_get("run_library")?,
             markers: Markers::new(&lua)?,
             json_settings,
-            memory_limit: 0,
-            memory_after_collection: lua.used_memory(),
+            memory_after_collection: memory.heap.used(),
+            memory,
             lua,
-        };
-        interpreter.set_memory_limit(memory_limit)?;
-        Ok(interpreter)
+        })
     }
 
-    pub fn set_memory_limit(&mut self, limit: usize) -> Result<(), Failure> {
-        if limit != self.memory_limit {
-            self.lua.set_memory_limit(limit)?;
-            self.lua.set_app_data(MemoryLimit(limit));
-            self.memory_limit = limit;
-        }
-        Ok(())
+    pub fn set_memory_limit(&mut self, limit: usize) {
+        self.memory.heap.set_limit(limit);
     }
 
     pub fn used_memory(&self) -> usize {
-        self.lua.used_memory()
+        self.memory.heap.used()
+    }
+
+    /// Before it is left idle.
+    pub fn settle(&self) {
+        self.memory.heap.end_reservation();
     }
 
     fn compile(&self, source: &[u8], name: &str) -> mlua::Result<Function> {
@@ -154,10 +179,9 @@ impl Interpreter {
         let start = out.mark();
         let (result, script_protocol) =
             bridge::lend(host, || self.finished(self.start(callable, input)));
-        let max_length = out.len().saturating_add(self.memory_limit);
+        let buffer = Buffer::within(out.len().saturating_add(self.memory.heap.limit()));
         let outcome = result.and_then(|value| {
-            let mut writer =
-                ResultWriter { out, markers: &self.markers, script_protocol, max_length };
+            let mut writer = ResultWriter { out, markers: &self.markers, script_protocol, buffer };
             Ok(writer.write(&value, 0)?)
         });
         if outcome.is_err() {
@@ -182,16 +206,14 @@ impl Interpreter {
     fn tidy(&mut self, failure: Option<&Failure>) {
         self.json_settings.reset();
         // Lua collects only while it runs, and never because memory is short. Garbage left here
-        // would count against the next script's limit, and against `maxmemory`.
-        let tolerated = TOLERATED_GARBAGE.min(self.memory_limit / 16);
+        // would count against the next script's limit, and against the budget.
+        let tolerated = TOLERATED_GARBAGE.min(self.memory.heap.limit() / 16);
         let growth = self.used_memory().saturating_sub(self.memory_after_collection);
         let has_grown = growth > tolerated.max(self.memory_after_collection / 2);
         if has_grown || failure.is_some_and(Failure::is_out_of_memory) {
             self.lua.expire_registry_values();
             // Collecting can itself allocate, which a full interpreter would refuse.
-            let collected = (self.lua.set_memory_limit(0).and_then(|_| self.lua.gc_collect()))
-                .and(self.lua.set_memory_limit(self.memory_limit));
-            if let Err(error) = collected {
+            if let Err(error) = self.memory.heap.without_limits(|| self.lua.gc_collect()) {
                 tracing::warn!("Could not collect a script's garbage: {error}");
             }
             self.memory_after_collection = self.used_memory();

@@ -1,8 +1,9 @@
 //! Writes what a script returns as a reply. No metamethod runs, so the script is truly over.
 
-use mlua::{Error, Lua, LuaString, Result, Table, Value};
+use mlua::{Lua, LuaString, Result, Table, Value};
 use slotwise_resp::{Protocol, Reply};
 
+use super::Buffer;
 use super::arguments::as_number;
 
 /// A table may contain itself.
@@ -40,15 +41,12 @@ pub(super) struct ResultWriter<'a> {
     pub out: &'a mut Reply,
     pub markers: &'a Markers,
     pub script_protocol: Protocol,
-    /// A few tables that refer to each other can describe a reply of terabytes.
-    pub max_length: usize,
+    pub buffer: Buffer,
 }
 
 impl ResultWriter<'_> {
     pub fn write(&mut self, value: &Value, depth: usize) -> Result<()> {
-        if self.out.len() > self.max_length {
-            return Err(Error::MemoryError("not enough memory".into()));
-        }
+        self.make_room_for(value)?;
         match value {
             Value::String(text) => self.out.bulk(&*text.as_bytes()),
             Value::Integer(integer) => self.out.integer(*integer),
@@ -62,6 +60,11 @@ impl ResultWriter<'_> {
             _ => self.out.null(),
         }
         Ok(())
+    }
+
+    fn make_room_for(&mut self, value: &Value) -> Result<()> {
+        let length = value.as_string().map_or(0, |text| text.as_bytes().len());
+        self.buffer.grow_to(self.out.len() + length)
     }
 
     fn table(&mut self, table: &Table, depth: usize) -> Result<()> {
@@ -82,6 +85,7 @@ impl ResultWriter<'_> {
 
     /// Whether `field` has the type that its marker calls for, and was written.
     fn marked(&mut self, marker: Marker, field: &Value, depth: usize) -> Result<bool> {
+        self.make_room_for(field)?;
         match (marker, field, as_number(field)) {
             (Marker::Error, Value::String(text), _) => self.out.error(&*text.as_bytes()),
             (Marker::Status, Value::String(text), _) => self.out.simple(&*text.as_bytes()),
@@ -96,6 +100,7 @@ impl ResultWriter<'_> {
                 else {
                     return Ok(false);
                 };
+                self.buffer.grow_to(self.out.len() + text.as_bytes().len())?;
                 let mut format = [b' '; 3];
                 format.iter_mut().zip(name.as_bytes().iter()).for_each(|(to, from)| *to = *from);
                 self.out.verbatim(format, &text.as_bytes());

@@ -40,6 +40,7 @@ pub fn stats(node: &'static Node, fields: &mut Fields) {
         ("total_error_replies", Counter::ErrorReplies),
         ("expired_keys", Counter::ExpiredKeys),
         ("evicted_keys", Counter::EvictedKeys),
+        ("evicted_scripts", Counter::EvictedScripts),
         ("evicted_clients", Counter::EvictedClients),
         ("keyspace_hits", Counter::KeyspaceHits),
         ("keyspace_misses", Counter::KeyspaceMisses),

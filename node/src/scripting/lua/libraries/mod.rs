@@ -8,8 +8,9 @@ mod msgpack;
 mod random;
 mod structure;
 
-use mlua::{Error, Lua, Result};
+use mlua::{Lua, Result};
 
+use super::Buffer;
 pub(super) use json::SharedSettings as JsonSettings;
 
 /// Encoders and decoders recurse, so they stop here whatever a script asks for.
@@ -27,23 +28,19 @@ pub(super) fn install(lua: &Lua, json_settings: &JsonSettings) -> Result<()> {
     random::install(lua, &globals.raw_get("math")?)
 }
 
-/// An encoder's output. It is built outside Lua's allocator, and a few tables that refer to each
-/// other can describe terabytes, so it keeps to the interpreter's limit by itself.
+/// An encoder's output.
 struct Output {
     bytes: Vec<u8>,
-    limit: usize,
+    buffer: Buffer,
 }
 
 impl Output {
     fn new(lua: &Lua) -> Self {
-        Self { bytes: Vec::new(), limit: super::free_memory(lua) }
+        Self { bytes: Vec::new(), buffer: Buffer::for_interpreter(lua) }
     }
 
-    fn room_for(&self, length: usize) -> Result<()> {
-        if length > self.limit.saturating_sub(self.bytes.len()) {
-            return Err(Error::MemoryError("not enough memory".into()));
-        }
-        Ok(())
+    fn room_for(&mut self, length: usize) -> Result<()> {
+        self.buffer.grow_to(self.bytes.len().saturating_add(length))
     }
 
     fn put(&mut self, bytes: impl AsRef<[u8]>) -> Result<()> {
