@@ -62,8 +62,13 @@ impl Handle {
             0 => DEFAULT_BACKLOG_LIMIT,
             limit => limit,
         };
-        let publication =
-            Arc::new(Publication { sharded, channel: channel.into(), payload: payload.into() });
+        let Some(publication) = Publication::new(sharded, channel, payload) else {
+            tracing::warn!(
+                "A published message stays on this node: memory-limit has no room for it"
+            );
+            self.traffic.dropped_publications.fetch_add(peers.len() as u64, Relaxed);
+            return None;
+        };
         let mut links = Vec::new();
         for (peer, outbox) in peers {
             match outbox.push_publication(&publication, limit) {
@@ -80,7 +85,7 @@ impl Handle {
         if first {
             self.traffic.overflows.fetch_add(1, Relaxed);
             tracing::warn!(
-                "Dropping published messages for node {peer}: its link is over cluster-link-sendbuf-limit"
+                "Dropping published messages for node {peer}: its link is over cluster-link-sendbuf-limit, or its share of memory-limit"
             );
         }
     }

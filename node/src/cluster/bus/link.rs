@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
@@ -15,9 +16,11 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
+use super::outbox::LARGE_MESSAGE;
 use super::transport::{Reader, SetupError, Side, Transport, Writer};
 use super::{Outbox, Secrets};
 use crate::cluster::Handle;
+use crate::memory::{self, Charge, Purpose};
 use crate::node::Node;
 
 /// For TLS and the secret together: a caller that proves nothing must not keep its socket.
@@ -26,8 +29,6 @@ const SETUP_TIME: Duration = Duration::from_secs(10);
 const WRITE_SIZE: usize = 64 * 1024;
 /// Publications that one link delivers before the other tasks of the bus have their turn.
 const DELIVERY_BURST: usize = 64;
-/// A buffer that one large frame has grown is not kept.
-const KEPT_BUFFER: usize = 1 << 20;
 const SIGN_OF_LIFE_INTERVAL: Duration = Duration::from_millis(100);
 /// Peers try again several times a second, and would fill the log.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
@@ -146,28 +147,65 @@ impl Link {
     }
 
     async fn read(&self, mut reader: Reader) -> Result<Infallible, End> {
-        let mut received = BytesMut::new();
+        let (mut received, mut charge) = (BytesMut::new(), Charge::new(Purpose::Copies, 0));
         let mut inbox = Inbox { link: self, sender: None, delivered: 0, last_sign_of_life: None };
         loop {
             reader.receive(&mut received).await?;
-            let mut longest = 0;
-            while let Some(len) = wire::frame_len(&received, inbox.max_content_len())?
-                && let Some(frame) = received.get(..len)
-            {
-                inbox.take(wire::decode(frame)?).await;
-                received.advance(len);
-                longest = longest.max(len);
-            }
-            if longest > KEPT_BUFFER {
-                received = BytesMut::from(&received[..]);
+            charge.set(received.capacity() + reader.capacity());
+            while let Some(len) = wire::frame_len(&received, inbox.max_content_len())? {
+                if let Some(frame) = received.get(..len) {
+                    inbox.take(wire::decode(frame)?).await;
+                    received.advance(len);
+                } else if len >= LARGE_MESSAGE {
+                    self.read_large(&mut reader, &mut received, len, &mut inbox).await?;
+                } else {
+                    break;
+                }
             }
         }
+    }
+
+    /// Reads the rest of a frame into a buffer of its own. One that does not fit under
+    /// `memory-limit` is skipped, so that the heartbeats and votes behind it still arrive.
+    async fn read_large(
+        &self,
+        reader: &mut Reader,
+        received: &mut BytesMut,
+        len: usize,
+        inbox: &mut Inbox<'_>,
+    ) -> Result<(), End> {
+        let (mut frame, mut charge) = (Some(Vec::new()), Charge::new(Purpose::Copies, 0));
+        let mut missing = len;
+        loop {
+            let piece = &received[..missing.min(received.len())];
+            frame = frame.and_then(|frame| append_if_room(frame, piece, len));
+            charge.set(frame.as_ref().map_or(0, Vec::capacity));
+            missing -= piece.len();
+            received.advance(piece.len());
+            if missing == 0 {
+                break;
+            }
+            reader.receive(received).await?;
+        }
+        match frame {
+            Some(frame) => inbox.take(wire::decode(&frame)?).await,
+            None => {
+                self.shared.cluster.traffic.dropped_publications.fetch_add(1, Relaxed);
+                self.shared.complain(format_args!(
+                    "Dropping a bus message of {len} bytes: memory-limit has no room for it"
+                ));
+            }
+        }
+        Ok(())
     }
 
     async fn write(&self, mut writer: Writer) -> Result<Infallible, End> {
         let cluster = self.shared.cluster;
         loop {
             let (mut batch, publications) = self.outbox.take(WRITE_SIZE, wire::HEADER_LEN).await;
+            // A batch of publications grows to twice `WRITE_SIZE` at most.
+            let growth = if publications.is_empty() { 0 } else { 2 * WRITE_SIZE };
+            let _charge = Charge::new(Purpose::Copies, batch.capacity() + growth);
             let (audience, light) = (cluster.audience.load_full(), self.outbox.is_light());
             for publication in publications {
                 let (sharded, channel, payload) =
@@ -257,6 +295,20 @@ impl Inbox<'_> {
         let for_members = config.client_query_buffer_limit.max(wire::MAX_CONTROL_FRAME_LEN);
         if self.is_from_member() { for_members } else { wire::MAX_CONTROL_FRAME_LEN }
     }
+}
+
+/// The buffer grows with what has arrived, so a length that a peer only claims takes no memory.
+fn append_if_room(mut frame: Vec<u8>, piece: &[u8], len: usize) -> Option<Vec<u8>> {
+    let needed = frame.len() + piece.len();
+    if needed > frame.capacity() {
+        // Beside the rest of it, a subscriber's copy must fit.
+        if memory::available() < len.saturating_mul(2) - frame.len() {
+            return None;
+        }
+        frame.reserve_exact((needed + LARGE_MESSAGE.max(needed / 8)).min(len) - frame.len());
+    }
+    frame.extend_from_slice(piece);
+    Some(frame)
 }
 
 fn publication_kind(sharded: bool) -> Kind {

@@ -7,23 +7,41 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// A peer that leaves this much control traffic unread loses its link.
+use crate::memory::{self, Charge, Pressure, Purpose};
+
+/// A peer that leaves this much control traffic unread loses its link, and is dialled again.
 const MAX_CONTROL_BYTES: usize = 32 << 20;
+/// However small `memory-limit` is, there is room for this much: hundreds of heartbeats and votes.
+const LEAST_CONTROL_BYTES: usize = 1 << 20;
 /// Above this, publishers wait for the link.
 const CONGESTED_BYTES: usize = 1 << 20;
+/// A queue that one backlog has grown is not kept.
+const KEPT_PLACES: usize = 1024;
 /// A link that takes nothing for this long no longer holds publishers up.
 pub const STALL_TIME: Duration = Duration::from_secs(1);
+
+/// From this size on, the budget is asked before a message is held.
+pub const LARGE_MESSAGE: usize = 256 * 1024;
 
 pub struct Publication {
     pub sharded: bool,
     pub channel: Box<[u8]>,
     pub payload: Box<[u8]>,
+    charge: Charge,
 }
 
 impl Publication {
+    /// All links share one copy. `None` if there is no room for it under `memory-limit`.
+    pub fn new(sharded: bool, channel: &[u8], payload: &[u8]) -> Option<Arc<Self>> {
+        let len = channel.len() + payload.len();
+        let _room = if len >= LARGE_MESSAGE { Some(memory::reserve(len)?) } else { None };
+        let charge = Charge::new(Purpose::Copies, len + 2 * size_of::<Self>());
+        Some(Arc::new(Self { sharded, channel: channel.into(), payload: payload.into(), charge }))
+    }
+
     /// Counts the bookkeeping too, so that a flood of empty messages is bounded as well.
     fn weight(&self) -> usize {
-        self.channel.len() + self.payload.len() + 2 * size_of::<Self>()
+        self.charge.bytes()
     }
 }
 
@@ -46,6 +64,7 @@ pub struct Outbox {
 
 struct Queue {
     control: Vec<u8>,
+    control_charge: Charge,
     publications: VecDeque<Arc<Publication>>,
     publication_bytes: usize,
     last_progress: Instant,
@@ -56,8 +75,23 @@ struct Queue {
 
 impl Queue {
     fn is_congested(&self, limit: usize) -> bool {
-        self.publication_bytes > CONGESTED_BYTES.min(limit / 2)
-            && self.last_progress.elapsed() < STALL_TIME
+        self.publication_bytes > CONGESTED_BYTES.min(memory::queue_size(limit) / 2)
+            && !self.is_stalled()
+    }
+
+    fn is_stalled(&self) -> bool {
+        !self.publications.is_empty() && self.last_progress.elapsed() >= STALL_TIME
+    }
+
+    /// Only a link that is moving may pass its share of `memory-limit`, and only while memory is
+    /// plentiful. When it is not, a stalled link takes nothing, since many links may be stalled.
+    fn is_full(&self, limit: usize) -> bool {
+        let limit = match (self.is_stalled(), memory::pressure() >= Pressure::Tight) {
+            (false, false) => limit,
+            (true, true) => 0,
+            _ => memory::queue_size(limit),
+        };
+        self.publication_bytes >= limit
     }
 }
 
@@ -65,6 +99,7 @@ impl Outbox {
     pub fn new() -> Self {
         let queue = Queue {
             control: Vec::new(),
+            control_charge: Charge::new(Purpose::Copies, 0),
             publications: VecDeque::new(),
             publication_bytes: 0,
             last_progress: Instant::now(),
@@ -78,9 +113,12 @@ impl Outbox {
     #[must_use]
     pub fn push_control(&self, frame: &[u8]) -> bool {
         let mut queue = self.queue.lock();
-        let fits = queue.control.len() + frame.len() <= MAX_CONTROL_BYTES;
+        let limit = memory::queue_size(MAX_CONTROL_BYTES).max(LEAST_CONTROL_BYTES);
+        let fits = queue.control.is_empty() || queue.control.len() + frame.len() <= limit;
         if fits {
             queue.control.extend_from_slice(frame);
+            let capacity = queue.control.capacity();
+            queue.control_charge.set(capacity);
             self.filled.notify_one();
         }
         fits
@@ -89,7 +127,7 @@ impl Outbox {
     /// The last publication to be admitted may pass `limit`, so that any size can be sent.
     pub fn push_publication(&self, publication: &Arc<Publication>, limit: usize) -> Admission {
         let mut queue = self.queue.lock();
-        if queue.publication_bytes >= limit {
+        if queue.is_full(limit) {
             return Admission::Overflowed {
                 first: !std::mem::replace(&mut queue.overflowing, true),
             };
@@ -128,10 +166,14 @@ impl Outbox {
                     taken += publication.weight() + if queue.light { 0 } else { head_len };
                     publications.push(publication);
                 }
+                if queue.publications.is_empty() {
+                    queue.publications.shrink_to(KEPT_PLACES);
+                }
                 if !publications.is_empty() {
                     self.drained.notify_waiters();
                 }
                 if !queue.control.is_empty() || !publications.is_empty() {
+                    queue.control_charge.set(0);
                     return (std::mem::take(&mut queue.control), publications);
                 }
             }
@@ -162,8 +204,7 @@ mod tests {
     use super::*;
 
     fn publication(len: usize) -> Arc<Publication> {
-        let (channel, payload) = (Box::default(), vec![0; len].into());
-        Arc::new(Publication { sharded: false, channel, payload })
+        Publication::new(false, b"", &vec![0; len]).unwrap()
     }
 
     #[tokio::test]

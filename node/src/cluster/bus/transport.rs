@@ -81,6 +81,10 @@ pub struct Reader {
 }
 
 impl Reader {
+    pub fn capacity(&self) -> usize {
+        self.sealed.capacity()
+    }
+
     /// Appends what has arrived. The end of the stream is an error.
     pub async fn receive(&mut self, plain: &mut BytesMut) -> io::Result<()> {
         let buffer = if self.opener.is_some() { &mut self.sealed } else { &mut *plain };
