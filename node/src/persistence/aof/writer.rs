@@ -12,6 +12,7 @@ use crate::log::Offset;
 use crate::memory;
 use crate::node::Node;
 use crate::persistence::files::FileError;
+use crate::persistence::volume;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const SLOW_SYNC: Duration = Duration::from_secs(2);
@@ -73,7 +74,10 @@ impl Aof {
             }
         }
         let (written, growth) = (appender.reader.position(), std::mem::take(&mut appender.growth));
-        let sync = sync && (growth > 0 || self.state.lock().synced < written);
+        let unsynced = written.saturating_sub(self.state.lock().synced);
+        // The appender only starts writeback, which a slow disk may not keep up with.
+        let is_too_dirty = volume::dirty_limit().is_some_and(|limit| unsynced > 4 * limit);
+        let sync = is_too_dirty || (sync && (growth > 0 || unsynced > 0));
         if sync && let Err(error) = appender.increment.sync() {
             *slot = None;
             return Err(self.fail(generation, &error, true));

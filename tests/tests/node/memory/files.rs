@@ -70,3 +70,13 @@ fn on_a_full_disk_a_node_starts_without_its_first_base_or_a_save() {
         assert_eq!(node.call("GET key"), "new");
     }
 }
+
+#[test]
+fn under_a_limit_the_append_only_file_is_synced_before_its_dirty_pages_grow_large() {
+    let node = limited().option("appendonly", "yes").option("appendfsync", "no");
+    let node = node.traced("appendonlydir/appendonly.aof.1.incr.aof", "trace=fdatasync").start();
+    let syncs = || node.log().matches("fdatasync(").count();
+    let before = syncs();
+    churn(&node, 4 * (LIMIT / 16 / MIB) + 1);
+    assert_eq!(syncs() - before, 4);
+}
