@@ -103,6 +103,7 @@ pub(super) fn before_locking(
     }
     if (flags.contains(Flags::WRITE) || demand.command.name == "ping")
         && let Some(refusal) = node.persistence.write_refusal(config)
+        && (flags.contains(Flags::WRITE) || !node.persistence.started_on_full_disk())
     {
         return Err(refusal);
     }

@@ -65,6 +65,7 @@ pub fn load(node: &'static Node) -> Result<()> {
         tracing::warn!("No snapshot can be saved in {}: {error}", config.dir.display());
         persistence.jobs.note_that_saving_fails();
     }
+    persistence.started_on_full_disk.store(persistence.write_refusal(&config).is_some(), Relaxed);
     start_threads(node)
 }
 

@@ -48,6 +48,7 @@ pub struct Persistence {
     may_lack_writes: AtomicBool,
     /// The data was dropped to make room for a full sync, and nothing has taken its place yet.
     files_are_only_copy: AtomicBool,
+    started_on_full_disk: AtomicBool,
 }
 
 impl Persistence {
@@ -78,6 +79,12 @@ impl Persistence {
     /// Ends `keep_files`: the data in memory is a copy again.
     pub fn release_files(&self) {
         self.files_are_only_copy.store(false, Relaxed);
+    }
+
+    /// True until writes are first taken. `PING` is answered meanwhile, or whatever waits for the
+    /// node to start would never let a reader in.
+    pub fn started_on_full_disk(&self) -> bool {
+        self.started_on_full_disk.load(Relaxed)
     }
 
     /// Why writes are refused, if the disk is the reason.

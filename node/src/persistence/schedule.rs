@@ -19,6 +19,9 @@ pub(super) fn run(node: &'static Node) {
     loop {
         std::thread::sleep(TICK);
         let config = node.config.snapshot();
+        if persistence.write_refusal(&config).is_none() {
+            persistence.started_on_full_disk.store(false, Relaxed);
+        }
         let state = persistence.jobs.state.lock().clone();
         let changes = super::changes(node).saturating_sub(state.changes_at_last_save);
         let aof = persistence.aof.status(&node.log);

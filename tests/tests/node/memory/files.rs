@@ -33,7 +33,7 @@ fn files_that_do_not_fit_stop_the_start_and_load_under_a_higher_limit() {
 fn assert_restarts_read_only_until_there_is_room(node: &mut Node) {
     node.limit_file_size(NO_ROOM);
     node.restart();
-    assert_eq!(node.call("GET key"), "old");
+    assert_eq!([node.call("GET key"), node.call("PING")], ["old", "PONG"]);
     let refusal = node.call("SET key refused");
     assert!(refusal.starts_with("-MISCONF"), "{refusal}");
     node.limit_file_size(None);
