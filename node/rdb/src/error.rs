@@ -18,6 +18,8 @@ pub enum Error {
     Checksum { stored: u64, computed: u64 },
     #[error("a string of {length} bytes is over the limit of {limit}")]
     TooLong { length: u64, limit: u64 },
+    #[error("there is no room in memory for a string of {length} bytes")]
+    NoRoom { length: usize },
     /// The reader has moved past the refused item, so a caller may report it and read on.
     #[error(transparent)]
     Refused(#[from] Refusal),

@@ -21,5 +21,5 @@ pub use model::{
     Consumer, Element, Fields, Group, KeyMeta, Kind, PendingEntry, StreamId, StreamSummary,
 };
 pub use payload::{Payload, PayloadWriter};
-pub use read::{Key, Reader, Record, ValueReader};
-pub use write::{ValueWriter, WriteOptions, Writer};
+pub use read::{Key, Reader, Record, ReserveHook, ValueReader};
+pub use write::{ConsumerSource, GroupSource, ValueWriter, WriteOptions, Writer};

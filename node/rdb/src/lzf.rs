@@ -1,44 +1,64 @@
-//! LZF. `lzf-rust` expands it. Its compressor clears a 256 KiB table for every string, which
-//! costs far more than a short value does, so the one here keeps its table between strings.
+//! LZF. `lzf-rust` expands short strings. Long ones are expanded here, as their bytes arrive. Its
+//! compressor clears a 256 KiB table for every string, which costs far more than a short value
+//! does, so the one here keeps its table between strings.
 
 use crate::error::Fault;
 
 const LONGEST_LITERAL: usize = 32;
 const SHORTEST_MATCH: usize = 4;
 const LONGEST_MATCH: usize = 264;
-const WINDOW: usize = 8192;
+/// How far back a match can reach.
+pub const WINDOW: usize = 8192;
 const TABLE_BITS: u32 = 12;
 /// A match's length field with this value continues in a byte of its own.
 const LONG_MATCH: usize = 7;
 
-pub fn expand(compressed: &[u8], claimed: u64, out: &mut Vec<u8>) -> Result<(), Fault> {
-    const DAMAGED: Fault = "a compressed string does not expand to its stated length";
-    const ALLOCATED_ON_TRUST: u64 = 64 * 1024;
-    if claimed > ALLOCATED_ON_TRUST && expanded_length(compressed) != claimed {
-        return Err(DAMAGED);
-    }
-    out.resize(usize::try_from(claimed).map_err(|_| DAMAGED)?, 0);
+/// The longest match takes three bytes.
+pub const GREATEST_RATIO: usize = LONGEST_MATCH / 3;
+pub const DAMAGED: Fault = "a compressed string does not expand to its stated length";
+
+/// Allocates `claimed` bytes on trust.
+pub fn expand(compressed: &[u8], claimed: usize, out: &mut Vec<u8>) -> Result<(), Fault> {
+    out.resize(claimed, 0);
     match lzf_rust::decompress(compressed, out) {
         Ok(length) if length == out.len() => Ok(()),
         _ => Err(DAMAGED),
     }
 }
 
-fn expanded_length(compressed: &[u8]) -> u64 {
-    let (mut position, mut total) = (0, 0);
-    while let Some(&control) = compressed.get(position) {
-        let (consumed, produced) = match usize::from(control >> 5) {
-            0 => (usize::from(control) + 2, usize::from(control) + 1),
-            LONG_MATCH => {
-                let extra = compressed.get(position + 1).copied().unwrap_or(0);
-                (3, LONG_MATCH + 2 + usize::from(extra))
+/// Appends what the whole tokens in `compressed` expand to, as long as `out` stays within `limit`.
+/// Returns the length of those tokens.
+pub fn expand_piece(compressed: &[u8], out: &mut Vec<u8>, limit: usize) -> Result<usize, Fault> {
+    let mut rest = compressed;
+    while let [control, tail @ ..] = rest {
+        let control = usize::from(*control);
+        let (length, low, tail) = match (control >> 5, tail) {
+            (0, _) => {
+                let Some((literal, tail)) = tail.split_at_checked(control + 1) else { break };
+                if literal.len() > limit - out.len() {
+                    return Err(DAMAGED);
+                }
+                out.extend_from_slice(literal);
+                rest = tail;
+                continue;
             }
-            length => (2, length + 2),
+            (LONG_MATCH, [extra, low, tail @ ..]) => (LONG_MATCH + usize::from(*extra), low, tail),
+            (length @ ..LONG_MATCH, [low, tail @ ..]) => (length, low, tail),
+            _ => break,
         };
-        position += consumed;
-        total += produced as u64;
+        let distance = ((control & 0x1f) << 8 | usize::from(*low)) + 1;
+        let (start, end) =
+            (out.len().checked_sub(distance).ok_or(DAMAGED)?, out.len() + length + 2);
+        if end > limit {
+            return Err(DAMAGED);
+        }
+        // A match may overlap its own output, and then repeats it.
+        while out.len() < end {
+            out.extend_from_within(start..out.len().min(start + end - out.len()));
+        }
+        rest = tail;
     }
-    total
+    Ok(compressed.len() - rest.len())
 }
 
 #[derive(Default)]
@@ -82,6 +102,16 @@ impl Compressor {
         }
         self.literals(&input[literal_start..]);
         (self.out.len() < budget).then_some(&self.out)
+    }
+
+    /// One piece of a long string, even if that makes it longer. No match reaches outside the
+    /// piece, so pieces can be joined, and the same piece always gives the same bytes.
+    pub fn compress_piece(&mut self, piece: &[u8]) -> &[u8] {
+        if self.compress(piece).is_none() {
+            self.out.clear();
+            self.literals(piece);
+        }
+        &self.out
     }
 
     /// Entries below the returned base belong to earlier strings.

@@ -19,8 +19,14 @@ pub const COMMANDS: Family = Family { group: "generic", categories: Categories::
 ]};
 
 fn dump(cx: &mut Context, args: Args) -> Outcome {
-    let payload = cx.db.get(args[1]).map(|entry| persistence::dump(entry.value(), cx.config));
-    cx.out.bulk_or_null(payload.transpose().map_err(Error::new)?);
+    let room = cx.room();
+    let Some(entry) = cx.db.get(args[1]) else {
+        cx.out.null();
+        return Ok(());
+    };
+    // The payload, and its copy in the reply.
+    let _reservation = room.reserve(2 * entry.memory_usage())?;
+    cx.out.bulk(persistence::dump(entry.value(), cx.config).map_err(Error::new)?);
     Ok(())
 }
 
@@ -103,6 +109,7 @@ fn restore(cx: &mut Context, args: Args) -> Outcome {
 fn refusal(error: LoadError) -> Error {
     match error {
         LoadError::Footer(_) => Error::fixed("ERR DUMP payload version or checksum are wrong"),
+        LoadError::NoRoom { .. } => Error::coded(format!("OOM {error}")),
         LoadError::Format(FormatError::Refused(_) | FormatError::TooLong { .. })
         | LoadError::Expansion => Error::new(format_args!("Bad data format: {error}")),
         LoadError::Format(_) | LoadError::Value { .. } => Error::fixed("ERR Bad data format"),

@@ -29,7 +29,7 @@ pub use effects::Effects;
 pub use error::{Error, Outcome};
 pub use key_spec::{Begin, Extent, KeyFlags, KeySpec};
 pub use pause::{Pause, PauseEnd, PauseGuard, PauseLevel};
-pub use room::Room;
+pub use room::{Meter, Room};
 pub use table::{CommandTable, commands};
 pub use transaction::{Queued, Transaction, Watched, unwatch_all};
 

@@ -1,8 +1,8 @@
 //! Asking for room under `memory-limit` before a command allocates much in one step.
 
-use super::{Context, Error};
+use super::{Context, Error, Outcome};
 use crate::client::Origin;
-use crate::memory::{self, Reservation};
+use crate::memory::{self, Charge, Purpose, Reservation};
 
 /// Less than this fits in the space that the watermarks keep for the commands under way.
 const LARGE_ALLOCATION: usize = 256 * 1024;
@@ -14,16 +14,31 @@ pub struct Room {
 }
 
 impl Room {
+    /// For what must be loaded or applied whatever it takes.
+    pub const GRANTED: Self = Self { may_refuse: false };
+    pub const LIMITED: Self = Self { may_refuse: true };
+
     /// A copy must apply whatever its master or its AOF did.
     #[inline]
     pub(super) fn for_origin(origin: Origin) -> Self {
-        Self { may_refuse: origin == Origin::Socket }
+        if origin == Origin::Socket { Self::LIMITED } else { Self::GRANTED }
     }
 
     /// Call it before anything is changed, and keep the reservation until the bytes are written.
     #[inline]
     pub fn reserve(self, bytes: usize) -> Result<Reservation, Error> {
         if bytes < LARGE_ALLOCATION { Ok(Reservation::default()) } else { self.ask(bytes) }
+    }
+
+    #[inline]
+    pub fn meter(self) -> Meter {
+        Meter {
+            room: self,
+            used: 0,
+            granted: LARGE_ALLOCATION,
+            reservation: Reservation::default(),
+            charge: Charge::new(Purpose::Clients, 0),
+        }
     }
 
     #[cold]
@@ -33,6 +48,48 @@ impl Room {
             None if self.may_refuse => Err(Error::no_room(bytes)),
             None => Ok(Reservation::default()),
         }
+    }
+}
+
+/// Asks for room a step at a time, for a result whose size shows only as it is built. Until the
+/// meter is dropped the result is not data, so nothing is evicted for it.
+pub struct Meter {
+    room: Room,
+    used: usize,
+    granted: usize,
+    /// For the latest step. The earlier ones are resident by now.
+    reservation: Reservation,
+    charge: Charge,
+}
+
+impl Meter {
+    /// Refuses at once what is known not to fit, before it has pressed on everyone else.
+    pub fn expect(&self, bytes: usize) -> Outcome {
+        self.room.reserve(bytes).map(drop)
+    }
+
+    /// Call it before the bytes are allocated.
+    #[inline]
+    pub fn add(&mut self, bytes: usize) -> Outcome {
+        if bytes > self.granted - self.used {
+            return self.step(bytes);
+        }
+        self.used += bytes;
+        Ok(())
+    }
+
+    #[cold]
+    fn step(&mut self, bytes: usize) -> Outcome {
+        self.reservation = Reservation::default();
+        self.reservation = self.room.reserve(bytes.saturating_add(LARGE_ALLOCATION))?;
+        self.used = self.used.saturating_add(bytes);
+        self.granted = self.used.saturating_add(LARGE_ALLOCATION);
+        self.charge.set(self.used);
+        Ok(())
+    }
+
+    pub fn collect<T>(&mut self, items: impl Iterator<Item = T>) -> Result<Vec<T>, Error> {
+        items.map(|item| self.add(size_of::<T>()).map(|()| item)).collect()
     }
 }
 

@@ -1,5 +1,6 @@
 //! Between the store's values and RDB's.
 
+use std::borrow::Cow;
 use std::io::{self, BufRead, Write};
 
 use slotwise_rdb::{self as rdb, Element, Kind, Payload, PayloadWriter, ValueReader, ValueWriter};
@@ -9,6 +10,8 @@ use slotwise_store::types::{
 use slotwise_store::{Entry, UnixMillis, Value, ValueRef};
 
 use crate::config::Config;
+use crate::engine::Room;
+use crate::memory;
 
 /// A payload's elements may add up to this many times `proto-max-bulk-len`. Compression, and
 /// field names shared by a stream's entries, would otherwise let a small one fill the memory.
@@ -23,14 +26,24 @@ pub enum LoadError {
     Footer(rdb::Error),
     #[error("the payload expands to more than {PAYLOAD_EXPANSION} times proto-max-bulk-len")]
     Expansion,
+    #[error("key \"{key}\" does not fit in memory-limit; raise it, or give the node more memory")]
+    NoRoom { key: String },
     #[error("damaged: key \"{key}\" {fault}")]
     Value { key: String, fault: &'static str },
 }
 
 impl LoadError {
     pub(super) fn value(key: &[u8], fault: &'static str) -> Self {
-        Self::Value { key: key[..key.len().min(128)].escape_ascii().to_string(), fault }
+        Self::Value { key: shown(key), fault }
     }
+
+    fn no_room(key: &[u8]) -> Self {
+        Self::NoRoom { key: shown(key) }
+    }
+}
+
+fn shown(key: &[u8]) -> String {
+    key[..key.len().min(128)].escape_ascii().to_string()
 }
 
 /// The reply to `DUMP`.
@@ -56,7 +69,7 @@ pub fn restore_trusted(
     expiry: Option<UnixMillis>,
     config: &Config,
 ) -> Result<Entry, LoadError> {
-    Decoder::new(config).payload(key, payload, expiry, usize::MAX)
+    Decoder { may_refuse: false, ..Decoder::new(config) }.payload(key, payload, expiry, usize::MAX)
 }
 
 pub(super) fn encode(out: ValueWriter<impl Write>, value: ValueRef) -> io::Result<()> {
@@ -80,7 +93,7 @@ pub(super) fn encode(out: ValueWriter<impl Write>, value: ValueRef) -> io::Resul
             out.stream(
                 entries,
                 summary,
-                stream.groups().map(|(name, group)| saved_group(name, group)),
+                stream.groups().map(|(name, group)| SavedGroup { name, group }),
             )
         }
     }
@@ -102,26 +115,57 @@ pub(super) fn loaded_time(time: i64) -> UnixMillis {
     time.try_into().unwrap_or(0)
 }
 
-fn saved_group(name: &[u8], group: &Group) -> rdb::Group {
-    let pending_entry = |id: &StreamId| {
-        group.pending().get(id).map(|entry| rdb::PendingEntry {
+struct SavedGroup<'a> {
+    name: &'a [u8],
+    group: &'a Group,
+}
+
+impl rdb::GroupSource for SavedGroup<'_> {
+    fn name(&self) -> &[u8] {
+        self.name
+    }
+
+    fn last_delivered(&self) -> rdb::StreamId {
+        saved_id(self.group.last_delivered)
+    }
+
+    fn entries_read(&self) -> Option<u64> {
+        self.group.entries_read
+    }
+
+    fn pending(&self) -> impl Iterator<Item = rdb::PendingEntry> {
+        self.group.pending().iter().map(|(id, entry)| rdb::PendingEntry {
             id: saved_id(*id),
             delivered_at_ms: saved_time(entry.delivered_at),
             deliveries: entry.deliveries,
         })
-    };
-    let consumers = group.consumers().map(|consumer| rdb::Consumer {
-        name: consumer.name().to_vec(),
-        seen_at_ms: saved_time(consumer.seen_at),
-        active_at_ms: consumer.active_at.map(saved_time),
-        pending: consumer.pending().iter().filter_map(pending_entry).collect(),
-    });
-    rdb::Group {
-        name: name.to_vec(),
-        last_delivered: saved_id(group.last_delivered),
-        entries_read: group.entries_read,
-        consumers: consumers.collect(),
     }
+
+    fn consumers(
+        &self,
+    ) -> impl ExactSizeIterator<Item = rdb::ConsumerSource<'_, impl Iterator<Item = rdb::StreamId>>>
+    {
+        self.group.consumers().map(|consumer| rdb::ConsumerSource {
+            name: consumer.name(),
+            seen_at_ms: saved_time(consumer.seen_at),
+            pending_count: consumer.pending().len(),
+            pending: consumer.pending().iter().copied().map(saved_id),
+        })
+    }
+}
+
+/// About what storing the element adds.
+fn stored_size(element: &Element) -> usize {
+    element.weight()
+        + match element {
+            Element::SetMember(_) | Element::HashField(..) => Set::MEMBER_OVERHEAD,
+            Element::ScoredMember(..) => SortedSet::MEMBER_OVERHEAD,
+            Element::StreamGroup(group) => {
+                let pending = group.consumers.iter().map(|consumer| consumer.pending.len());
+                pending.sum::<usize>() * Group::PENDING_ENTRY_SIZE
+            }
+            _ => 0,
+        }
 }
 
 fn loaded_group(saved: &rdb::Group) -> Group {
@@ -142,12 +186,14 @@ pub(super) struct Decoder {
     blocks: BlockLimits,
     /// The most bytes of elements in one value.
     budget: usize,
+    /// Whether a large value that would pass `memory-limit` is an error.
+    may_refuse: bool,
 }
 
 impl Decoder {
     pub fn new(config: &Config) -> Self {
         let (entries, bytes) = (config.stream_node_max_entries, config.stream_node_max_bytes);
-        Self { blocks: BlockLimits { entries, bytes }, budget: usize::MAX }
+        Self { blocks: BlockLimits { entries, bytes }, budget: usize::MAX, may_refuse: true }
     }
 
     fn payload(
@@ -166,24 +212,35 @@ impl Decoder {
 
     /// `None` for an empty collection, which old versions of Redis could save.
     pub fn decode(
-        mut self,
+        self,
         key: &[u8],
-        reader: ValueReader<impl BufRead>,
+        mut reader: ValueReader<impl BufRead>,
         expiry: Option<UnixMillis>,
     ) -> Result<Option<Entry>, LoadError> {
         if key.len() > Entry::MAX_KEY_LEN {
             return Err(LoadError::value(key, "has too long a name"));
         }
+        if self.may_refuse {
+            reader.reserve_with(|length| Some(Box::new(memory::reserve(length)?)));
+        }
+        self.build(key, reader, expiry).map_err(|error| match error {
+            LoadError::Format(rdb::Error::NoRoom { .. }) => LoadError::no_room(key),
+            other => other,
+        })
+    }
+
+    fn build(
+        mut self,
+        key: &[u8],
+        reader: ValueReader<impl BufRead>,
+        expiry: Option<UnixMillis>,
+    ) -> Result<Option<Entry>, LoadError> {
         let mut value: Value = match reader.kind() {
             Kind::String => {
-                let mut entry = None;
-                reader.read(|element| {
-                    if let Element::String(bytes) = element {
-                        entry = Some(Entry::string(key, bytes, expiry));
-                    }
-                    Ok::<_, LoadError>(())
-                })?;
-                return Ok(entry);
+                return Ok(Some(match reader.string()? {
+                    Cow::Borrowed(bytes) => Entry::string(key, bytes, expiry),
+                    Cow::Owned(bytes) => Entry::new(key, bytes, expiry),
+                }));
             }
             Kind::List => List::default().into(),
             Kind::Set => Set::default().into(),
@@ -191,8 +248,10 @@ impl Decoder {
             Kind::SortedSet => SortedSet::default().into(),
             Kind::Stream => Stream::default().into(),
         };
+        let mut meter = if self.may_refuse { Room::LIMITED } else { Room::GRANTED }.meter();
         reader.read(|element| {
             self.budget = self.budget.checked_sub(element.weight()).ok_or(LoadError::Expansion)?;
+            meter.add(stored_size(&element)).map_err(|_| LoadError::no_room(key))?;
             self.add(&mut value, element).map_err(|fault| LoadError::value(key, fault))
         })?;
         Ok((!value.view().is_drained()).then(|| Entry::new(key, value, expiry)))

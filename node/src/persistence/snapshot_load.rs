@@ -3,7 +3,7 @@
 use std::io::BufRead;
 
 use slotwise_cluster::SlotSet;
-use slotwise_rdb::{self as rdb, Element, KeyMeta, Reader, Record};
+use slotwise_rdb::{self as rdb, Element, KeyMeta, Kind, Reader, Record, ValueReader};
 use slotwise_store::{Entry, Tracking, UnixMillis, Usage};
 
 use super::codec::{self, Decoder, LoadError};
@@ -101,10 +101,7 @@ pub fn check_snapshot(config: &Config, source: impl BufRead) -> Result<u64, Stri
         let checked = match reader.next_record() {
             Ok(Some(Record::Key(key))) => {
                 least_memory += (LEAST_KEY_OVERHEAD + key.name.len()) as u64;
-                key.value.read(|element| {
-                    least_memory += least_memory_of(&element) as u64;
-                    Ok::<_, rdb::Error>(())
-                })
+                least_memory_of_value(key.value).map(|bytes| least_memory += bytes)
             }
             Ok(Some(Record::Function(source))) => {
                 libraries.push(source.to_vec());
@@ -121,9 +118,20 @@ pub fn check_snapshot(config: &Config, source: impl BufRead) -> Result<u64, Stri
     Ok(least_memory)
 }
 
+fn least_memory_of_value(value: ValueReader<impl BufRead>) -> Result<u64, rdb::Error> {
+    if value.kind() == Kind::String {
+        return Ok(value.skip_string()? as u64);
+    }
+    let mut bytes = 0;
+    value.read(|element| {
+        bytes += least_memory_of(&element) as u64;
+        Ok::<_, rdb::Error>(())
+    })?;
+    Ok(bytes)
+}
+
 fn least_memory_of(element: &Element) -> usize {
     match element {
-        Element::String(text) => text.len(),
         // Entries share their field names, however long those are.
         Element::StreamEntry(..) | Element::StreamSummary(_) | Element::StreamGroup(_) => 0,
         // A number may be stored in a third of its digits.

@@ -78,16 +78,19 @@ impl<'a> Items<'a> for Listpack<'a> {
 pub struct ListpackBuilder {
     bytes: Vec<u8>,
     count: usize,
+    /// The offsets in `bytes` at which texts were left out, and their lengths.
+    gaps: Vec<(usize, usize)>,
 }
 
 impl ListpackBuilder {
     pub fn new() -> Self {
-        Self { bytes: vec![0; HEADER_SIZE], count: 0 }
+        Self { bytes: vec![0; HEADER_SIZE], count: 0, gaps: Vec::new() }
     }
 
     pub fn clear(&mut self) {
         self.bytes.truncate(HEADER_SIZE);
         self.count = 0;
+        self.gaps.clear();
     }
 
     pub fn integer(&mut self, number: i64) {
@@ -118,10 +121,27 @@ impl ListpackBuilder {
         }
     }
 
+    /// An entry for a text that is too long to copy. Whoever writes the listpack fills the gap.
+    pub fn text_with_gap(&mut self, length: usize) {
+        let [a, b, c, d] = (length as u32).to_le_bytes();
+        let head = [TEXT_32, a, b, c, d];
+        self.bytes.extend_from_slice(&head);
+        self.gaps.push((self.bytes.len(), length));
+        self.end_entry(head.len() + length);
+    }
+
+    /// Where the gaps are in what [`Self::finish`] gives.
+    pub fn gaps(&self) -> Vec<usize> {
+        self.gaps.iter().map(|(offset, _)| *offset).collect()
+    }
+
     fn entry(&mut self, head: &[u8], body: &[u8]) {
         self.bytes.extend_from_slice(head);
         self.bytes.extend_from_slice(body);
-        let size = head.len() + body.len();
+        self.end_entry(head.len() + body.len());
+    }
+
+    fn end_entry(&mut self, size: usize) {
         let digits = trailer_size(size);
         for place in (0..digits).rev() {
             let more_to_the_left = if place + 1 < digits { 0x80 } else { 0 };
@@ -133,7 +153,8 @@ impl ListpackBuilder {
     /// `None` if it has outgrown the 32 bits of its size field.
     pub fn finish(&mut self) -> Option<&[u8]> {
         self.bytes.push(END_MARKER);
-        let size = u32::try_from(self.bytes.len()).ok()?;
+        let left_out: usize = self.gaps.iter().map(|(_, length)| length).sum();
+        let size = u32::try_from(self.bytes.len() + left_out).ok()?;
         let count = u16::try_from(self.count).unwrap_or(u16::MAX);
         self.bytes[..4].copy_from_slice(&size.to_le_bytes());
         self.bytes[4..HEADER_SIZE].copy_from_slice(&count.to_le_bytes());

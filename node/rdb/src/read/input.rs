@@ -1,5 +1,7 @@
 //! Lengths and strings, borrowed from the source's own buffer wherever they lie whole in it.
 
+use std::any::Any;
+use std::borrow::Cow;
 use std::io::{BufRead, ErrorKind};
 
 use crc_fast::Digest;
@@ -7,6 +9,35 @@ use crc_fast::Digest;
 use crate::error::{Error, Fault};
 use crate::format::{self, prefix};
 use crate::lzf;
+
+/// A longer string gets an allocation of its own, which is not kept for the next.
+const LONG_STRING: usize = 64 * 1024;
+/// A long string starts with this much room. The node grows such a block without copying it.
+const ALLOCATED_ON_TRUST: usize = 4 << 20;
+/// How much of a long string is read at a time.
+const PIECE: usize = 8 * 1024;
+
+/// Asked with a long string's length before it is allocated. `None` refuses it; anything else is
+/// held until the string has been read.
+pub type ReserveHook = fn(usize) -> Option<Box<dyn Any>>;
+
+/// What the first bytes of a string say.
+#[derive(Clone, Copy)]
+enum Header {
+    Integer(i32),
+    Plain { length: usize },
+    Compressed { stored: usize, length: usize },
+}
+
+impl Header {
+    fn is_long(self) -> bool {
+        match self {
+            Self::Integer(_) => false,
+            Self::Plain { length } => length > LONG_STRING,
+            Self::Compressed { stored, length } => stored.max(length) > LONG_STRING,
+        }
+    }
+}
 
 /// Consumes a buffer only once it is used up, so that the checksum runs over large blocks.
 struct Source<R> {
@@ -76,8 +107,11 @@ impl<R: BufRead> Source<R> {
 pub struct Input<R> {
     source: Source<R>,
     expanded: Vec<u8>,
+    /// The last string, if it was long.
+    long: Vec<u8>,
     digits: itoa::Buffer,
     pub longest_string: u64,
+    pub reserve: Option<ReserveHook>,
 }
 
 impl<R: BufRead> Input<R> {
@@ -90,7 +124,14 @@ impl<R: BufRead> Input<R> {
             checksum: None,
             straddling: Vec::new(),
         };
-        Self { source, expanded: Vec::new(), digits: itoa::Buffer::new(), longest_string: u64::MAX }
+        Self {
+            source,
+            expanded: Vec::new(),
+            long: Vec::new(),
+            digits: itoa::Buffer::new(),
+            longest_string: u64::MAX,
+            reserve: None,
+        }
     }
 
     pub fn checksummed(inner: R) -> Self {
@@ -162,32 +203,136 @@ impl<R: BufRead> Input<R> {
     }
 
     #[inline]
-    pub fn string(&mut self) -> Result<&[u8], Error> {
-        let number: i32 = match self.byte()? {
-            prefix::INT_8 => i8::from_le_bytes(self.array()?).into(),
-            prefix::INT_16 => i16::from_le_bytes(self.array()?).into(),
-            prefix::INT_32 => i32::from_le_bytes(self.array()?),
-            prefix::LZF => return self.compressed_string(),
+    fn header(&mut self) -> Result<Header, Error> {
+        Ok(match self.byte()? {
+            prefix::INT_8 => Header::Integer(i8::from_le_bytes(self.array()?).into()),
+            prefix::INT_16 => Header::Integer(i16::from_le_bytes(self.array()?).into()),
+            prefix::INT_32 => Header::Integer(i32::from_le_bytes(self.array()?)),
+            prefix::LZF => {
+                let (stored, length) = (self.length()?, self.length()?);
+                let (length, stored) = (self.permitted(length)?, self.permitted(stored)?);
+                if length > stored.saturating_mul(lzf::GREATEST_RATIO) {
+                    return Err(self.corrupt(lzf::DAMAGED));
+                }
+                Header::Compressed { stored, length }
+            }
             first => {
                 let length = self.length_from(first)?;
-                return self.raw(length);
+                Header::Plain { length: self.permitted(length)? }
             }
-        };
-        Ok(self.digits.format(number).as_bytes())
+        })
+    }
+
+    #[inline]
+    fn body(&mut self, header: Header) -> Result<&[u8], Error> {
+        match header {
+            Header::Integer(number) => Ok(self.digits.format(number).as_bytes()),
+            Header::Plain { length } if header.is_long() => self.long_string(None, length),
+            Header::Plain { length } => self.source.take(length),
+            Header::Compressed { stored, length } if header.is_long() => {
+                self.long_string(Some(stored), length)
+            }
+            Header::Compressed { stored, length } => {
+                let outcome = lzf::expand(self.source.take(stored)?, length, &mut self.expanded);
+                outcome.map_err(|fault| self.corrupt(fault))?;
+                Ok(&self.expanded)
+            }
+        }
+    }
+
+    #[inline]
+    pub fn string(&mut self) -> Result<&[u8], Error> {
+        let header = self.header()?;
+        self.body(header)
+    }
+
+    /// A long string is handed over in the allocation that it was read into.
+    #[inline]
+    pub fn owned_string(&mut self) -> Result<Cow<'_, [u8]>, Error> {
+        let header = self.header()?;
+        if !header.is_long() {
+            return self.body(header).map(Cow::Borrowed);
+        }
+        self.body(header)?;
+        Ok(Cow::Owned(std::mem::take(&mut self.long)))
     }
 
     pub fn string_into(&mut self, buffer: &mut Vec<u8>) -> Result<(), Error> {
         buffer.clear();
-        buffer.extend_from_slice(self.string()?);
+        buffer.shrink_to(2 * LONG_STRING);
+        match self.owned_string()? {
+            Cow::Borrowed(text) => buffer.extend_from_slice(text),
+            Cow::Owned(text) => *buffer = text,
+        }
         Ok(())
     }
 
-    fn compressed_string(&mut self) -> Result<&[u8], Error> {
-        let (stored, claimed) = (self.length()?, self.length()?);
-        self.permitted(claimed)?;
-        let stored = self.permitted(stored)?;
-        let outcome = lzf::expand(self.source.take(stored)?, claimed, &mut self.expanded);
-        outcome.map_err(|fault| self.corrupt(fault))?;
-        Ok(&self.expanded)
+    /// Checks a string without ever holding a long one, and gives its length.
+    pub fn skip_string(&mut self) -> Result<usize, Error> {
+        let (stored, length) = match self.header()? {
+            Header::Plain { length } => (None, length),
+            header @ Header::Compressed { stored, length } if header.is_long() => {
+                (Some(stored), length)
+            }
+            header => return self.body(header).map(<[u8]>::len),
+        };
+        self.read_pieces(stored, length, |text, _| {
+            text.drain(..text.len().saturating_sub(lzf::WINDOW));
+            Ok(())
+        })?;
+        Ok(length)
+    }
+
+    pub fn release_long_string(&mut self) {
+        self.long = Vec::new();
+    }
+
+    /// `stored` is its length in LZF, if it is compressed.
+    #[cold]
+    fn long_string(&mut self, stored: Option<usize>, length: usize) -> Result<&[u8], Error> {
+        self.release_long_string();
+        let no_room = || Error::NoRoom { length };
+        let _reservation = self.reserve.map(|ask| ask(length).ok_or_else(no_room)).transpose()?;
+        // It grows only as bytes arrive, so a false length costs little, and ends with no spare room.
+        self.long = self.read_pieces(stored, length, |text, coming| {
+            if coming <= text.capacity() - text.len() {
+                return Ok(());
+            }
+            let more = coming.max(text.len()).max(ALLOCATED_ON_TRUST).min(length - text.len());
+            text.try_reserve_exact(more).map_err(|_| no_room())
+        })?;
+        Ok(&self.long)
+    }
+
+    /// Before each piece, `prepare` is told the most that it can add. It may drop text that is
+    /// beyond LZF's reach.
+    fn read_pieces(
+        &mut self,
+        stored: Option<usize>,
+        length: usize,
+        prepare: impl Fn(&mut Vec<u8>, usize) -> Result<(), Error>,
+    ) -> Result<Vec<u8>, Error> {
+        let (mut text, mut tokens) = (Vec::new(), Vec::new());
+        let (mut unread, mut missing) = (stored.unwrap_or(length), length);
+        while unread > 0 {
+            let piece = self.source.take(unread.min(PIECE))?;
+            unread -= piece.len();
+            if stored.is_none() {
+                prepare(&mut text, piece.len())?;
+                text.extend_from_slice(piece);
+                missing -= piece.len();
+                continue;
+            }
+            tokens.extend_from_slice(piece);
+            prepare(&mut text, missing.min(tokens.len() * lzf::GREATEST_RATIO))?;
+            let before = text.len();
+            let used = lzf::expand_piece(&tokens, &mut text, before.saturating_add(missing));
+            tokens.drain(..used.map_err(|fault| self.corrupt(fault))?);
+            missing -= text.len() - before;
+        }
+        if missing > 0 || !tokens.is_empty() {
+            return Err(self.corrupt(lzf::DAMAGED));
+        }
+        Ok(text)
     }
 }

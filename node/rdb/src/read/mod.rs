@@ -8,6 +8,7 @@ mod value;
 use std::io::BufRead;
 
 use self::input::Input;
+pub use self::input::ReserveHook;
 pub use self::value::ValueReader;
 pub(crate) use self::value::ValueSource;
 use crate::error::{Error, Refusal};

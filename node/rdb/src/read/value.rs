@@ -1,8 +1,9 @@
 //! Every encoding of a value, turned into one sequence of elements.
 
+use std::borrow::Cow;
 use std::io::BufRead;
 
-use super::input::Input;
+use super::input::{Input, ReserveHook};
 use super::{module, stream};
 use crate::error::{Error, Fault, Refusal};
 use crate::format::{self, value_type as code};
@@ -20,9 +21,32 @@ pub struct ValueReader<'a, R> {
     kind: Kind,
 }
 
-impl<R: BufRead> ValueReader<'_, R> {
+impl<'a, R: BufRead> ValueReader<'a, R> {
     pub fn kind(&self) -> Kind {
         self.kind
+    }
+
+    /// Has the reader ask `hook` before each long string, in this value and from then on.
+    pub fn reserve_with(&mut self, hook: ReserveHook) {
+        self.source.input.reserve = Some(hook);
+    }
+
+    /// A value of [`Kind::String`]. A long one comes in an allocation of exactly its length.
+    pub fn string(self) -> Result<Cow<'a, [u8]>, Error> {
+        self.into_string_input()?.owned_string()
+    }
+
+    /// Checks a value of [`Kind::String`] in bounded memory, and gives its length.
+    pub fn skip_string(self) -> Result<usize, Error> {
+        self.into_string_input()?.skip_string()
+    }
+
+    fn into_string_input(self) -> Result<&'a mut Input<R>, Error> {
+        if self.kind != Kind::String {
+            return Err(self.source.input.corrupt("a string was expected"));
+        }
+        self.source.unread = None;
+        Ok(&mut self.source.input)
     }
 
     /// Hands over each element in turn. A refusal comes before the first of them.
@@ -33,7 +57,9 @@ impl<R: BufRead> ValueReader<'_, R> {
         mut visit: impl FnMut(Element<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         self.source.unread = None;
-        self.source.read(self.code, self.key, &mut visit)
+        let outcome = self.source.read(self.code, self.key, &mut visit);
+        self.source.input.release_long_string();
+        outcome
     }
 }
 
@@ -84,6 +110,9 @@ impl<R: BufRead> ValueSource<R> {
     }
 
     pub fn skip(&mut self, code: u8, key: &[u8]) -> Result<(), Error> {
+        if code == code::STRING {
+            return self.input.skip_string().map(drop);
+        }
         match self.read(code, key, &mut |_| Ok(())) {
             Err(Error::Refused(_)) => Ok(()),
             outcome => outcome,

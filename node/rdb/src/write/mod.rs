@@ -1,10 +1,12 @@
 //! Version 10.
 
+mod group;
 pub(crate) mod output;
 mod stream;
 
 use std::io::{self, Write};
 
+pub use self::group::{ConsumerSource, GroupSource};
 use self::output::Output;
 use crate::format::{WRITTEN_VERSION, opcode, value_type};
 use crate::model::KeyMeta;

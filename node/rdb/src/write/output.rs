@@ -29,8 +29,9 @@ impl<W: Write> Blocks<W> {
         if self.buffer.len() + bytes.len() > BLOCK_SIZE {
             self.drain()?;
             if bytes.len() > BLOCK_SIZE {
+                // A sink may copy whatever it is given.
                 self.checksum.update(bytes);
-                return self.sink.write_all(bytes);
+                return bytes.chunks(BLOCK_SIZE).try_for_each(|block| self.sink.write_all(block));
             }
         }
         self.buffer.extend_from_slice(bytes);
@@ -78,6 +79,9 @@ impl<W: Write> Output<W> {
     }
 
     pub fn string(&mut self, text: &[u8]) -> io::Result<()> {
+        if text.len() > BLOCK_SIZE {
+            return self.long_string(&[text]);
+        }
         let blocks = &mut self.blocks;
         if text.len() <= LONGEST_INT_32
             && let Some(number) = canonical_integer(text)
@@ -101,6 +105,25 @@ impl<W: Write> Output<W> {
         }
         blocks.length(text.len() as u64)?;
         blocks.put(text)
+    }
+
+    /// One string, made of `parts`. Its compressed length comes first, so it is compressed twice
+    /// rather than held a second time.
+    pub fn long_string(&mut self, parts: &[&[u8]]) -> io::Result<()> {
+        let blocks = &mut self.blocks;
+        let length: usize = parts.iter().map(|part| part.len()).sum();
+        let pieces = || parts.iter().flat_map(|part| part.chunks(BLOCK_SIZE));
+        if let Some(compressor) = &mut self.compressor {
+            let stored: usize = pieces().map(|piece| compressor.compress_piece(piece).len()).sum();
+            if stored < length {
+                blocks.put(&[prefix::LZF])?;
+                blocks.length(stored as u64)?;
+                blocks.length(length as u64)?;
+                return pieces().try_for_each(|piece| blocks.put(compressor.compress_piece(piece)));
+            }
+        }
+        blocks.length(length as u64)?;
+        pieces().try_for_each(|piece| blocks.put(piece))
     }
 
     pub fn finish(mut self, with_checksum: bool) -> io::Result<W> {

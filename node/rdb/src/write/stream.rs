@@ -3,9 +3,10 @@
 use std::io::{self, Write};
 
 use super::ValueWriter;
+use super::group::{GroupSource, write_group};
 use super::output::Output;
 use crate::format::{stream_flag, value_type};
-use crate::model::{Group, StreamId, StreamSummary};
+use crate::model::{StreamId, StreamSummary};
 use crate::packed::listpack::ListpackBuilder;
 
 // Redis adopts the nodes as they are, so they keep to its default limits.
@@ -19,7 +20,7 @@ impl<W: Write> ValueWriter<'_, W> {
         mut self,
         entries: impl Fn() -> I,
         summary: StreamSummary,
-        groups: impl ExactSizeIterator<Item = Group>,
+        groups: impl ExactSizeIterator<Item: GroupSource>,
     ) -> io::Result<()>
     where
         I: Iterator<Item = (StreamId, F)>,
@@ -37,8 +38,7 @@ impl<W: Write> ValueWriter<'_, W> {
             let base = node.fill(length, &mut entries)?;
             first_id.get_or_insert(base);
             out.string(&base.to_bytes())?;
-            let listpack = node.listpack.finish();
-            out.string(listpack.ok_or_else(|| io::Error::other("a stream entry is over 4 GiB"))?)?;
+            node.write(out)?;
         }
 
         out.length(node_lengths.iter().sum::<usize>() as u64)?;
@@ -103,7 +103,7 @@ impl<T: AsRef<[u8]>> NodeBuilder<T> {
         listpack.integer(length as i64);
         listpack.integer(0);
         listpack.integer(self.first.len() as i64 / 2);
-        names(&self.first).for_each(|name| listpack.text(name));
+        names(&self.first).for_each(|name| pack_text(listpack, name));
         listpack.integer(0);
 
         pack_entry(listpack, base, base, &self.first, true);
@@ -114,6 +114,36 @@ impl<T: AsRef<[u8]>> NodeBuilder<T> {
         }
         Ok(base)
     }
+
+    fn write(&mut self, out: &mut Output<impl Write>) -> io::Result<()> {
+        let gaps = self.listpack.gaps();
+        let too_long = || io::Error::other("a stream entry is over 4 GiB");
+        let listpack = self.listpack.finish().ok_or_else(too_long)?;
+        if gaps.is_empty() {
+            return out.string(listpack);
+        }
+        // An entry with a long text has the node to itself.
+        let texts = names(&self.first).chain(values(&self.first)).filter(|text| is_long(text));
+        let (mut parts, mut start) = (Vec::new(), 0);
+        for (gap, text) in gaps.into_iter().zip(texts) {
+            parts.extend([&listpack[start..gap], text]);
+            start = gap;
+        }
+        parts.push(&listpack[start..]);
+        out.long_string(&parts)
+    }
+}
+
+fn is_long(text: &[u8]) -> bool {
+    text.len() > NODE_BYTES
+}
+
+fn pack_text(listpack: &mut ListpackBuilder, text: &[u8]) {
+    if is_long(text) { listpack.text_with_gap(text.len()) } else { listpack.text(text) }
+}
+
+fn values(fields: &[impl AsRef<[u8]>]) -> impl Iterator<Item = &[u8]> {
+    fields.iter().skip(1).step_by(2).map(AsRef::as_ref)
 }
 
 fn names(fields: &[impl AsRef<[u8]>]) -> impl Iterator<Item = &[u8]> {
@@ -132,7 +162,7 @@ fn pack_entry(
     listpack.integer(id.ms.wrapping_sub(base.ms) as i64);
     listpack.integer(id.seq.wrapping_sub(base.seq) as i64);
     if same_names {
-        fields.iter().skip(1).step_by(2).for_each(|value| listpack.text(value.as_ref()));
+        values(fields).for_each(|value| pack_text(listpack, value));
         listpack.integer(pairs + 3);
     } else {
         listpack.integer(pairs);
@@ -141,31 +171,7 @@ fn pack_entry(
     }
 }
 
-fn write_id(out: &mut Output<impl Write>, id: StreamId) -> io::Result<()> {
+pub(super) fn write_id(out: &mut Output<impl Write>, id: StreamId) -> io::Result<()> {
     out.length(id.ms)?;
     out.length(id.seq)
-}
-
-fn write_group(out: &mut Output<impl Write>, group: &Group) -> io::Result<()> {
-    out.string(&group.name)?;
-    write_id(out, group.last_delivered)?;
-    out.length(group.entries_read.unwrap_or(u64::MAX))?;
-
-    let mut pending: Vec<_> = group.consumers.iter().flat_map(|owner| &owner.pending).collect();
-    pending.sort_by_key(|entry| entry.id);
-    out.length(pending.len() as u64)?;
-    for entry in pending {
-        out.raw(&entry.id.to_bytes())?;
-        out.raw(&entry.delivered_at_ms.to_le_bytes())?;
-        out.length(entry.deliveries)?;
-    }
-
-    out.length(group.consumers.len() as u64)?;
-    for consumer in &group.consumers {
-        out.string(&consumer.name)?;
-        out.raw(&consumer.seen_at_ms.to_le_bytes())?;
-        out.length(consumer.pending.len() as u64)?;
-        consumer.pending.iter().try_for_each(|entry| out.raw(&entry.id.to_bytes()))?;
-    }
-    Ok(())
 }

@@ -5,7 +5,7 @@ use slotwise_store::{Collection, Entry, SlotId, Value, ValueRef};
 use super::Db;
 use crate::client::Origin;
 use crate::config::EventClass;
-use crate::engine::Error;
+use crate::engine::{Error, Room};
 use crate::telemetry::Counter;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -174,10 +174,10 @@ impl Db {
         if self.string_for_write(key)?.is_none() {
             self.put(Entry::string(key, b"", None));
         }
-        match self.value_mut(key) {
-            Some(Value::String(bytes)) => Ok(bytes.make_mut()),
-            _ => Err(Error::WRONG_TYPE),
-        }
+        let room = Room::for_origin(self.origin);
+        let Some(Value::String(bytes)) = self.value_mut(key) else { return Err(Error::WRONG_TYPE) };
+        let _copy = room.reserve(if bytes.is_shared() { bytes.len() } else { 0 })?;
+        Ok(bytes.make_mut())
     }
 
     /// Stores the entry in place of whatever the key held. Call [`Self::changed`] afterwards.

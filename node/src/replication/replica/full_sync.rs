@@ -107,7 +107,11 @@ fn stage(config: &Config, source: &mut Arriving, ceiling: Ceiling) -> Result<Rec
     let mut source = Guarded::new(source, ceiling);
     match persistence::load_staged(config, &mut source) {
         Ok((staging, extras)) => Ok(Received::Staged(staging, extras)),
-        Err(_) if source.has_refused() && ceiling == Ceiling::Spare => {
+        Err(error)
+            if ceiling == Ceiling::Spare
+                && (source.has_refused()
+                    || matches!(error, persistence::LoadError::NoRoom { .. })) =>
+        {
             Err(SyncError::NoRoomForTwoCopies)
         }
         Err(error) => Err(unloadable(error)),

@@ -51,6 +51,9 @@ impl Default for Set {
 }
 
 impl Set {
+    /// About what a large set or hash takes for a member besides its bytes.
+    pub const MEMBER_OVERHEAD: usize = 32;
+
     fn view(&self) -> View<'_> {
         match &self.0 {
             Layout::Small(pack) => {

@@ -48,6 +48,9 @@ impl Default for SortedSet {
 }
 
 impl SortedSet {
+    /// About what a large one takes for a member besides its bytes.
+    pub const MEMBER_OVERHEAD: usize = 64;
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Layout::Packed(packed) => packed.len(),

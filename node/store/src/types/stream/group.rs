@@ -76,6 +76,9 @@ impl Consumer {
 }
 
 impl Group {
+    /// About what a pending entry takes, in the group and in its consumer.
+    pub const PENDING_ENTRY_SIZE: usize = 80;
+
     pub fn new(last_delivered: StreamId, entries_read: Option<u64>) -> Self {
         Self {
             last_delivered,

@@ -1,3 +1,5 @@
+mod long_strings;
+
 use std::io::{BufReader, Read, Write};
 
 use proptest::collection::{btree_map, btree_set, vec};
@@ -236,7 +238,7 @@ proptest! {
             prop_assert!(compressed.is_some() || text.len() < 500);
             if let Some(compressed) = compressed {
                 let mut expanded = Vec::new();
-                lzf::expand(compressed, text.len() as u64, &mut expanded).unwrap();
+                lzf::expand(compressed, text.len(), &mut expanded).unwrap();
                 prop_assert_eq!(expanded, text);
             }
         }
