@@ -19,13 +19,13 @@ pub const COMMANDS: Family = Family { group: "generic", categories: Categories::
 ]};
 
 fn dump(cx: &mut Context, args: Args) -> Outcome {
-    let room = cx.room();
+    let mut meter = cx.room().meter();
     let Some(entry) = cx.db.get(args[1]) else {
         cx.out.null();
         return Ok(());
     };
     // The payload, and its copy in the reply.
-    let _reservation = room.reserve(2 * entry.memory_usage())?;
+    meter.add(2 * entry.memory_usage())?;
     cx.out.bulk(persistence::dump(entry.value(), cx.config).map_err(Error::new)?);
     Ok(())
 }

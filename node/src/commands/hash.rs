@@ -3,7 +3,7 @@
 use slotwise_resp::parse_integer;
 use slotwise_store::types::Hash;
 
-use super::collection::members;
+use super::collection::{self, members};
 use super::long_double::LongDouble;
 use crate::engine::prelude::*;
 
@@ -75,6 +75,7 @@ pub const COMMANDS: Family = Family {
 /// Returns how many fields are new.
 fn set_fields(cx: &mut Context, args: Args) -> Result<usize, Error> {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::arity(cx.command.name)) };
+    let _reservation = collection::reserve_for(cx, &args[2..])?;
     let hash = cx.db.write_or_create::<Hash>(args[1])?;
     let added = pairs.iter().filter(|[field, value]| hash.insert(field, value)).count();
     cx.db.changed(args[1], EventClass::HASH, "hset");

@@ -4,8 +4,8 @@ use slotwise_store::types::{Element, Set};
 
 use super::collection::algebra::{self, Operand};
 use super::collection::{self, members};
-use crate::engine::Db;
 use crate::engine::prelude::*;
+use crate::engine::{Db, Meter};
 
 const READ_ONE: &[KeySpec] = &[KeySpec::at(1, KeyFlags::READS)];
 const READ_ALL: &[KeySpec] = &[KeySpec::from(1, KeyFlags::READS)];
@@ -83,6 +83,7 @@ pub const COMMANDS: Family = Family {
 };
 
 fn sadd(cx: &mut Context, args: Args) -> Outcome {
+    let _reservation = collection::reserve_for(cx, &args[2..])?;
     let set = cx.db.write_or_create::<Set>(args[1])?;
     let added = args[2..].iter().filter(|member| set.insert(member)).count();
     if added > 0 {
@@ -130,25 +131,30 @@ fn spop(cx: &mut Context, args: Args) -> Outcome {
         [count] => Some(parse::count(count)?),
         _ => return Err(Error::SYNTAX),
     };
-    let empty = Set::default();
+    let (empty, mut meter) = (Set::default(), cx.room().meter());
     let set = cx.db.read_for_write::<Set>(key)?.unwrap_or(&empty);
-    let picked = members::pick_distinct(set, count.unwrap_or(1), &mut fastrand::Rng::new());
+    let taken = count.unwrap_or(1).min(set.len());
     match count {
-        None if picked.is_empty() => cx.out.null(),
+        None if taken == 0 => cx.out.null(),
         None => {}
-        Some(_) => cx.out.set(picked.len()),
+        Some(_) => cx.out.set(taken),
     }
-    picked.iter().for_each(|member| cx.out.bulk(member.name));
-    if picked.is_empty() {
+    if taken == 0 {
         return Ok(());
     }
-    let is_everything = picked.len() == set.len();
+    let is_everything = taken == set.len();
     if is_everything {
+        set.iter().for_each(|member| cx.out.bulk(member));
         cx.db.propagate(&[b"DEL", key]);
     } else {
+        let picked = members::pick_distinct(set, taken, &mut fastrand::Rng::new(), &mut meter)?;
+        // Each is copied for its removal, for the reply and for the log.
+        meter
+            .add(picked.iter().map(|member| 3 * member.name.len() + Set::MEMBER_OVERHEAD).sum())?;
         let picked: Vec<_> = picked.iter().map(|member| member.name.to_vec()).collect();
         let set = cx.db.write_or_create::<Set>(key)?;
         for member in &picked {
+            cx.out.bulk(member);
             set.remove(member);
         }
         for batch in picked.chunks(BATCH) {
@@ -194,8 +200,10 @@ fn operands<'a>(db: &'a mut Db, keys: Args) -> Result<Vec<Operand<'a>>, Error> {
     Ok(sets.map(|set| set.map_or(Operand::Missing, Operand::Set)).collect())
 }
 
-fn union(cx: &mut Context, keys: Args) -> Result<Set, Error> {
-    Ok(cx.db.read_many::<Set>(keys)?.into_iter().flatten().flat_map(Set::iter).collect())
+fn union(db: &mut Db, keys: Args, meter: &mut Meter) -> Result<Set, Error> {
+    let sets = db.read_many::<Set>(keys)?;
+    meter.expect(sets.iter().flatten().map(|set| set.memory_usage()).max().unwrap_or(0))?;
+    collection::build_set(meter, sets.into_iter().flatten().flat_map(Set::iter))
 }
 
 fn sinter(cx: &mut Context, args: Args) -> Outcome {
@@ -203,13 +211,15 @@ fn sinter(cx: &mut Context, args: Args) -> Outcome {
 }
 
 fn sunion(cx: &mut Context, args: Args) -> Outcome {
-    let union = union(cx, &args[1..])?;
+    let mut meter = cx.room().meter();
+    let union = union(cx.db, &args[1..], &mut meter)?;
     write_set(cx.out, &union)
 }
 
 fn sdiff(cx: &mut Context, args: Args) -> Outcome {
+    let mut meter = cx.room().meter();
     let operands = operands(cx.db, &args[1..])?;
-    write_members(cx.out, algebra::difference(&operands).map(|(member, _)| member))
+    write_members(cx.out, algebra::difference(&operands, &mut meter).map(|(member, _)| member))
 }
 
 fn sintercard(cx: &mut Context, args: Args) -> Outcome {
@@ -227,17 +237,22 @@ fn store(cx: &mut Context, key: &[u8], set: Set) -> Outcome {
 }
 
 fn sinterstore(cx: &mut Context, args: Args) -> Outcome {
-    let set = algebra::intersection(operands(cx.db, &args[2..])?).collect();
+    let mut meter = cx.room().meter();
+    let members = algebra::intersection(operands(cx.db, &args[2..])?);
+    let set = collection::build_set(&mut meter, members)?;
     store(cx, args[1], set)
 }
 
 fn sunionstore(cx: &mut Context, args: Args) -> Outcome {
-    let set = union(cx, &args[2..])?;
+    let mut meter = cx.room().meter();
+    let set = union(cx.db, &args[2..], &mut meter)?;
     store(cx, args[1], set)
 }
 
 fn sdiffstore(cx: &mut Context, args: Args) -> Outcome {
-    let set =
-        algebra::difference(&operands(cx.db, &args[2..])?).map(|(member, _)| member).collect();
+    let mut meter = cx.room().meter();
+    let operands = operands(cx.db, &args[2..])?;
+    let members = algebra::difference(&operands, &mut meter).map(|(member, _)| member);
+    let set = collection::build_set(&mut meter, members)?;
     store(cx, args[1], set)
 }

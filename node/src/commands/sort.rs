@@ -9,11 +9,14 @@ use slotwise_store::types::{Element, End, List};
 
 use super::collection;
 use crate::engine::prelude::*;
-use crate::engine::{Db, Nesting};
+use crate::engine::{Db, Meter, Nesting};
 use crate::node::Node;
 
 const TYPES: &[Categories] =
     &[Categories::SET, Categories::SORTEDSET, Categories::LIST, Categories::DANGEROUS];
+
+/// About what a value takes in the reply, or in the stored list, besides its bytes.
+const VALUE_OVERHEAD: usize = 8;
 
 pub const COMMANDS: Family = Family {
     group: "generic",
@@ -137,6 +140,7 @@ fn check_patterns_allowed(cx: &Context, args: Args, option: &str) -> Outcome {
 
 fn sort(cx: &mut Context, args: Args) -> Outcome {
     let mut request = Request::parse(cx, args)?;
+    let mut meter = cx.room().meter();
     let value = cx.db.get(args[1]).map(|entry| entry.value());
     let is_set = matches!(value, Some(ValueRef::Set(_)));
     // A set's own order differs between copies, so it must not decide what is written.
@@ -144,12 +148,12 @@ fn sort(cx: &mut Context, args: Args) -> Outcome {
     if is_set && request.keeps_order && is_repeated {
         (request.keeps_order, request.is_alphabetic, request.by) = (false, true, None);
     }
-    let mut elements = read_elements(value, &request)?;
+    let mut elements = read_elements(value, &request, &mut meter)?;
     if !request.keeps_order {
         if is_set && request.by.is_some() && request.is_alphabetic {
             elements.sort_unstable();
         }
-        elements = sorted(cx.db, elements, &request)?;
+        elements = sorted(cx.db, elements, &request, &mut meter)?;
     }
     let gets = if request.gets.is_empty() { &[&b"#"[..]] } else { &request.gets[..] };
     let mut stored = List::default();
@@ -159,6 +163,7 @@ fn sort(cx: &mut Context, args: Args) -> Outcome {
     for element in &elements {
         for pattern in gets {
             let value = look_up(cx.db, pattern, element);
+            meter.add(value.map_or(0, |value| value.len()) + VALUE_OVERHEAD)?;
             match request.destination {
                 Some(_) => stored.push(End::Tail, value.as_deref().unwrap_or_default()),
                 None => cx.out.bulk_or_null(value),
@@ -171,27 +176,40 @@ fn sort(cx: &mut Context, args: Args) -> Outcome {
 }
 
 /// Every element; or, if they keep their order, only those that were asked for.
-fn read_elements(value: Option<ValueRef>, request: &Request) -> Result<Vec<Vec<u8>>, Error> {
-    fn owned<'a>(elements: impl Iterator<Item = Element<'a>>, at: Range<usize>) -> Vec<Vec<u8>> {
-        elements.take(at.end).skip(at.start).map(|element| element.to_vec()).collect()
-    }
+fn read_elements(
+    value: Option<ValueRef>,
+    request: &Request,
+    meter: &mut Meter,
+) -> Result<Vec<Vec<u8>>, Error> {
     let Some(value) = value else { return Ok(Vec::new()) };
     let len = value.members();
     let wanted = if request.keeps_order { request.window(len) } else { 0..len };
     let is_reversed = request.keeps_order && request.is_descending;
-    Ok(match value {
+    let (count, name) = (wanted.len(), |(member, _)| member);
+    let elements: &mut dyn Iterator<Item = Element> = match value {
         ValueRef::List(list) => {
-            owned(list.iter_from_end(if is_reversed { End::Tail } else { End::Head }), wanted)
+            let end = if is_reversed { End::Tail } else { End::Head };
+            &mut list.iter_from_end(end).skip(wanted.start)
         }
-        ValueRef::Set(set) => owned(set.iter(), wanted),
+        ValueRef::Set(set) => &mut set.iter().skip(wanted.start),
         ValueRef::SortedSet(set) if is_reversed => {
-            let ranks = len - wanted.end..len - wanted.start;
-            set.range_rev(ranks).map(|(member, _)| member.to_vec()).collect()
+            &mut set.range_rev(len - wanted.end..len - wanted.start).map(name)
         }
-        ValueRef::SortedSet(set) => set.range(wanted).map(|(member, _)| member.to_vec()).collect(),
+        ValueRef::SortedSet(set) => &mut set.range(wanted).map(name),
         _ => return Err(Error::WRONG_TYPE),
-    })
+    };
+    let sorting = if request.keeps_order { 0 } else { size_of::<Weighted>() };
+    meter.expect(count * (size_of::<Vec<u8>>() + sorting))?;
+    elements.take(count).map(|element| copy_of(&element, meter)).collect()
 }
+
+fn copy_of(bytes: &[u8], meter: &mut Meter) -> Result<Vec<u8>, Error> {
+    meter.add(size_of::<Vec<u8>>() + bytes.len().next_multiple_of(8))?;
+    Ok(bytes.to_vec())
+}
+
+/// An element between its weight and its first position.
+type Weighted = (Weight, Vec<u8>, usize);
 
 /// What an element is sorted by.
 #[derive(PartialEq, PartialOrd)]
@@ -209,19 +227,27 @@ fn parse_weight(text: &[u8]) -> Result<f64, Error> {
 }
 
 /// The elements that were asked for, in order.
-fn sorted(db: &mut Db, elements: Vec<Vec<u8>>, request: &Request) -> Result<Vec<Vec<u8>>, Error> {
+fn sorted(
+    db: &mut Db,
+    elements: Vec<Vec<u8>>,
+    request: &Request,
+    meter: &mut Meter,
+) -> Result<Vec<Vec<u8>>, Error> {
     let window = request.window(elements.len());
     let mut weighted = Vec::with_capacity(elements.len());
     for (position, element) in elements.into_iter().enumerate() {
         let value = look_up(db, request.by.unwrap_or(b"#"), &element);
         let weight = match request.by {
             None if request.is_alphabetic => Weight::Itself,
-            Some(_) if request.is_alphabetic => Weight::Text(value.map(|value| value.to_vec())),
+            Some(_) if request.is_alphabetic => {
+                Weight::Text(value.map(|value| copy_of(&value, meter)).transpose()?)
+            }
             _ => Weight::Number(parse_weight(value.as_deref().unwrap_or_default())?),
         };
+        meter.add(size_of::<Weighted>())?;
         weighted.push((weight, element, position));
     }
-    let compare = |a: &(Weight, Vec<u8>, usize), b: &(Weight, Vec<u8>, usize)| {
+    let compare = |a: &Weighted, b: &Weighted| {
         let mut order = a.0.partial_cmp(&b.0).unwrap_or(Ordering::Equal);
         if !matches!(a.0, Weight::Text(_)) {
             order = order.then_with(|| a.1.cmp(&b.1));
@@ -233,7 +259,7 @@ fn sorted(db: &mut Db, elements: Vec<Vec<u8>>, request: &Request) -> Result<Vec<
         weighted.truncate(window.end);
     }
     weighted.sort_unstable_by(compare);
-    Ok(weighted.drain(window).map(|(_, element, _)| element).collect())
+    meter.collect(weighted.drain(window).map(|(_, element, _)| element))
 }
 
 /// `#` is the element. Otherwise the element replaces the first `*`, to name a string, or with

@@ -5,7 +5,7 @@ use either::Either::{Left, Right};
 use slotwise_store::types::{Element, Set, SortedSet};
 use slotwise_store::{Entry, ValueRef};
 
-use crate::engine::Error;
+use crate::engine::{Error, Meter};
 
 /// A plain set's members all score 1.
 #[derive(Clone, Copy)]
@@ -59,13 +59,21 @@ pub fn intersection(mut operands: Vec<Operand<'_>>) -> impl Iterator<Item = Elem
 }
 
 /// The members of the first operand that no other has, in its order.
-pub fn difference<'a>(operands: &[Operand<'a>]) -> impl Iterator<Item = (Element<'a>, f64)> {
+pub fn difference<'a, 'o>(
+    operands: &'o [Operand<'a>],
+    meter: &mut Meter,
+) -> impl Iterator<Item = (Element<'a>, f64)> + use<'a, 'o> {
     let (first, others) = (operands[0], &operands[1..]);
     // Against many small operands, reading each once beats probing all of them for every member.
     let probes = first.len().saturating_mul(others.len());
-    let reads = first.len() + others.iter().map(|other| other.len()).sum::<usize>();
-    let excluded: Option<AHashSet<_>> = (reads < probes / 2)
-        .then(|| others.iter().flat_map(|other| other.iter()).map(|(member, _)| member).collect());
+    let other_members: usize = others.iter().map(|other| other.len()).sum();
+    let table_size = super::table_size::<Element>(other_members);
+    let reads_once = first.len() + other_members < probes / 2 && meter.add(table_size).is_ok();
+    let excluded = reads_once.then(|| {
+        let mut excluded = AHashSet::with_capacity(other_members);
+        excluded.extend(others.iter().flat_map(|other| other.iter()).map(|(member, _)| member));
+        excluded
+    });
     first.iter().filter(move |(member, _)| match &excluded {
         Some(excluded) => !excluded.contains(member),
         None => others.iter().all(|other| other.score(member).is_none()),

@@ -6,6 +6,7 @@ use slotwise_resp::DoubleText;
 use slotwise_store::Collection;
 use slotwise_store::types::{Element, Hash, Set, SortedSet};
 
+use crate::engine::Meter;
 use crate::engine::parse::Scan;
 use crate::engine::prelude::*;
 
@@ -114,14 +115,16 @@ pub fn count<T: Members>(cx: &mut Context, args: Args) -> Outcome {
 /// `HSCAN`, `SSCAN` and `ZSCAN`.
 pub fn scan<T: Members>(cx: &mut Context, args: Args) -> Outcome {
     let mut cursor = Scan::cursor(args[2])?;
-    let mut found = Vec::new();
+    let (mut found, mut meter) = (Vec::new(), cx.room().meter());
     if let Some(collection) = cx.db.read::<T>(args[1])? {
         let (scan, mut visited) = (Scan::new(cursor, &args[3..], false)?, 0);
         loop {
+            let listed = found.len();
             cursor = collection.scan_step(cursor, |member| {
                 visited += 1;
                 found.extend(scan.matches(&member.name).then_some(member));
             });
+            meter.add(size_of_val(&found[listed..]))?;
             if cursor == 0 || visited >= scan.count {
                 break;
             }
@@ -161,17 +164,19 @@ pub fn random<T: Members>(cx: &mut Context, args: Args) -> Outcome {
     if with_details && len > i64::MAX as usize / 2 {
         return Err(Error::fixed("ERR value is out of range"));
     }
+    let mut meter = cx.room().meter();
     match cx.db.read::<T>(args[1])? {
         None => cx.out.array(0),
+        Some(collection) if count >= 0 && len >= collection.count() => {
+            write_all(cx.out, collection.count(), collection.members(), with_details);
+        }
         Some(collection) if count >= 0 => {
-            let picked = pick_distinct(collection, len, &mut rng);
+            let picked = pick_distinct(collection, len, &mut rng, &mut meter)?;
             write_all(cx.out, picked.len(), picked.into_iter(), with_details);
         }
         Some(collection) => {
             let max_size = cx.config.proto_max_bulk_len;
-            write_repeats(cx.out, collection, len, with_details, max_size).ok_or(Error::fixed(
-                "ERR value is out of range, the reply would exceed proto-max-bulk-len",
-            ))?;
+            write_repeats(cx.out, collection, len, with_details, max_size, &mut meter)?;
         }
     }
     Ok(())
@@ -184,42 +189,54 @@ fn write_repeats<T: Members>(
     len: usize,
     with_details: bool,
     max_size: usize,
-) -> Option<()> {
+    meter: &mut Meter,
+) -> Outcome {
     const SMALLEST_BULK: usize = b"$0\r\n\r\n".len();
+    const TOO_LARGE: Error =
+        Error::fixed("ERR value is out of range, the reply would exceed proto-max-bulk-len");
     if len > max_size / SMALLEST_BULK {
-        return None;
+        return Err(TOO_LARGE);
     }
+    meter.expect(len * SMALLEST_BULK)?;
     let (mut rng, end) = (Rng::new(), out.len().saturating_add(max_size));
     let unpacked: Vec<_> =
         if collection.count() <= SMALL { collection.members().collect() } else { Vec::new() };
     write_all(out, len, std::iter::empty::<Member>(), with_details);
-    for _ in 0..len {
-        let member = rng.choice(&unpacked).copied().or_else(|| collection.pick(&mut rng))?;
+    let pick = || rng.choice(&unpacked).copied().or_else(|| collection.pick(&mut rng));
+    for member in std::iter::from_fn(pick).take(len) {
+        let written = out.len();
         member.write(out, with_details);
         if out.len() > end {
-            return None;
+            return Err(TOO_LARGE);
         }
+        meter.add(out.len() - written)?;
     }
-    Some(())
+    Ok(())
 }
 
-/// `count` different members, or all of them.
+/// `count` different members, in random order. The collection must have more.
 pub fn pick_distinct<'a, T: Members>(
     collection: &'a T,
     count: usize,
     rng: &mut Rng,
-) -> Vec<Member<'a>> {
+    meter: &mut Meter,
+) -> Result<Vec<Member<'a>>, Error> {
     let len = collection.count();
+    meter.add(count * size_of::<Member>())?;
+    let mut picked = Vec::with_capacity(count);
     // Picking until enough differ is quick only while repeats are rare.
-    if count == 1 || (len > SMALL && count < len / 3) {
+    if count <= 1 || (len > SMALL && count < len / 3) {
+        meter.add(super::table_size::<Element>(count))?;
         let mut seen = AHashSet::with_capacity(count);
         let picks = std::iter::from_fn(|| collection.pick(rng));
-        return picks.filter(|member| seen.insert(member.name)).take(count).collect();
+        picked.extend(picks.filter(|member| seen.insert(member.name)).take(count));
+        return Ok(picked);
     }
-    let mut members: Vec<_> = collection.members().collect();
-    if count < len {
-        (0..count).for_each(|index| members.swap(index, rng.usize(index..len)));
-        members.truncate(count);
+    for (index, member) in collection.members().enumerate() {
+        if rng.usize(..len - index) < count - picked.len() {
+            picked.push(member);
+        }
     }
-    members
+    rng.shuffle(&mut picked);
+    Ok(picked)
 }

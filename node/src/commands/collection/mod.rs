@@ -5,15 +5,44 @@ pub mod members;
 
 use std::ops::Range;
 
+use slotwise_store::types::{Element, Set, SortedSet};
 use slotwise_store::{Collection, Entry};
 
+use crate::engine::Meter;
 use crate::engine::prelude::*;
+use crate::memory::Reservation;
 
 /// The indexes that an inclusive `start` and `stop` mean. Negative ones count from the end.
 pub fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
     let from_start = |index: i64| if index < 0 { index + len as i64 } else { index };
     let end = from_start(stop).saturating_add(1).clamp(0, len as i64);
     from_start(start).clamp(0, end) as usize..end as usize
+}
+
+/// Room for a collection's copies of these arguments.
+#[inline]
+pub fn reserve_for(cx: &Context, elements: Args) -> Result<Reservation, Error> {
+    cx.reserve(elements.iter().map(|element| element.len() + Set::MEMBER_OVERHEAD).sum())
+}
+
+pub fn build_set<'a>(
+    meter: &mut Meter,
+    members: impl Iterator<Item = Element<'a>>,
+) -> Result<Set, Error> {
+    members.map(|member| meter.add(member.len() + Set::MEMBER_OVERHEAD).map(|()| member)).collect()
+}
+
+pub fn build_sorted_set<'a>(
+    meter: &mut Meter,
+    members: impl Iterator<Item = (Element<'a>, f64)>,
+) -> Result<SortedSet, Error> {
+    let size = |member: &Element| member.len() + SortedSet::MEMBER_OVERHEAD;
+    members.map(|scored| meter.add(size(&scored.0)).map(|()| scored)).collect()
+}
+
+/// The most that a hash table with room for `count` of `T` takes.
+pub fn table_size<T>(count: usize) -> usize {
+    (count * 8 / 7).next_power_of_two() * (size_of::<T>() + 1)
 }
 
 /// Stores a result of `len` members in place of `key`, or removes `key` if there are none, and

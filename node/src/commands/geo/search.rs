@@ -4,7 +4,8 @@ use slotwise_store::types::{Element, SortedSet};
 
 use super::earth::Place;
 use super::query::{self, Area, Centre, Dialect, Order, Query};
-use crate::commands::sorted_set;
+use crate::commands::{collection, sorted_set};
+use crate::engine::Meter;
 use crate::engine::prelude::*;
 
 struct Hit<'a> {
@@ -52,6 +53,7 @@ fn search<'a>(
     source_at: usize,
     parse: impl FnOnce(bool) -> Result<Query<'a>, Error>,
 ) -> Outcome {
+    let mut meter = cx.room().meter();
     let set = cx.db.read::<SortedSet>(args[source_at])?;
     let query = parse(cx.command.flags.contains(Flags::WRITE))?;
     let missing = |choices: &str| {
@@ -64,7 +66,7 @@ fn search<'a>(
         return Err(Error::fixed("ERR the ANY argument requires COUNT argument"));
     }
     let hits = match set {
-        Some(set) => find(set, centre.locate(set)?, area, &query),
+        Some(set) => find(set, centre.locate(set)?, area, &query, &mut meter)?,
         None => Vec::new(),
     };
     let Some(destination) = query.destination else {
@@ -73,12 +75,19 @@ fn search<'a>(
         return Ok(());
     };
     let scored = |hit: Hit<'_>| if query.stores_distance { hit.distance } else { hit.score };
-    let result = hits.into_iter().map(|hit| (hit.member, scored(hit))).collect();
+    let members = hits.into_iter().map(|hit| (hit.member, scored(hit)));
+    let result = collection::build_sorted_set(&mut meter, members)?;
     let event = if source_at == 2 { "geosearchstore" } else { "georadiusstore" };
     sorted_set::store(cx, destination, result, event)
 }
 
-fn find<'a>(set: &'a SortedSet, centre: Place, area: Area, query: &Query) -> Vec<Hit<'a>> {
+fn find<'a>(
+    set: &'a SortedSet,
+    centre: Place,
+    area: Area,
+    query: &Query,
+    meter: &mut Meter,
+) -> Result<Vec<Hit<'a>>, Error> {
     let rank_of = |bound: u64| set.partition_point(|_, score| score < bound as f64);
     let cells = area.shape.score_ranges(centre).into_iter();
     let candidates = cells.flat_map(|scores| set.range(rank_of(scores.start)..rank_of(scores.end)));
@@ -87,15 +96,18 @@ fn find<'a>(set: &'a SortedSet, centre: Place, area: Area, query: &Query) -> Vec
         Some(Hit { member, score, distance: metres / area.unit })
     });
     let count = query.count.unwrap_or(usize::MAX);
-    let mut hits: Vec<_> = hits.take(if query.takes_any { count } else { usize::MAX }).collect();
+    let mut hits = meter.collect(hits.take(if query.takes_any { count } else { usize::MAX }))?;
     let wants_nearest = query.count.is_some() && !query.takes_any;
-    match query.order.or(wants_nearest.then_some(Order::NearestFirst)) {
+    let order = query.order.or(wants_nearest.then_some(Order::NearestFirst));
+    // A stable sort takes as much again at most.
+    meter.add(if order.is_some() { size_of_val(&hits[..]) } else { 0 })?;
+    match order {
         Some(Order::NearestFirst) => hits.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
         Some(Order::FarthestFirst) => hits.sort_by(|a, b| b.distance.total_cmp(&a.distance)),
         None => {}
     }
     hits.truncate(count);
-    hits
+    Ok(hits)
 }
 
 fn write_hit(out: &mut Reply, hit: &Hit, query: &Query) {

@@ -18,21 +18,20 @@ pub fn dbsize(cx: &mut Context, _: Args) -> Outcome {
 pub fn keys(cx: &mut Context, args: Args) -> Outcome {
     let scan =
         parse::Scan { cursor: 0, count: usize::MAX, pattern: Some(args[1]), type_name: None };
-    write_keys(cx, &scan);
-    Ok(())
+    write_keys(cx, &scan).map(drop)
 }
 
 pub fn scan(cx: &mut Context, args: Args) -> Outcome {
     let scan = parse::Scan::new(parse::Scan::cursor(args[1])?, &args[2..], true)?;
     cx.out.array(2);
     let mark = cx.out.mark();
-    let cursor = write_keys(cx, &scan);
+    let cursor = write_keys(cx, &scan)?;
     cx.out.insert_at(mark, |out| out.bulk_integer(cursor));
     Ok(())
 }
 
 /// Writes an array of keys, and returns the cursor to go on from.
-fn write_keys(cx: &mut Context, scan: &parse::Scan) -> u64 {
+fn write_keys(cx: &mut Context, scan: &parse::Scan) -> Result<u64, Error> {
     cx.db.begin_listing();
     let (now, mark) = (cx.db.now(), cx.out.mark());
     let wanted = |entry: &Entry| {
@@ -44,6 +43,7 @@ fn write_keys(cx: &mut Context, scan: &parse::Scan) -> u64 {
     };
     let first = usize::try_from(scan.cursor >> POSITION_BITS).unwrap_or(usize::MAX);
     let (mut seen, mut listed, mut next) = (0, 0, 0);
+    let mut meter = cx.room().meter();
     'slots: for (id, _) in cx.node.keyspace.visible_from(first) {
         let mut position = if id.index() == first { scan.cursor as u32 } else { 0 }.into();
         loop {
@@ -51,6 +51,7 @@ fn write_keys(cx: &mut Context, scan: &parse::Scan) -> u64 {
                 next = u64::from(id.number()) << POSITION_BITS | position;
                 break 'slots;
             }
+            let written = cx.out.len();
             position = cx.db.visit(id, |slot| {
                 slot.table.scan(position, |entry| {
                     seen += 1;
@@ -60,13 +61,14 @@ fn write_keys(cx: &mut Context, scan: &parse::Scan) -> u64 {
                     }
                 })
             });
+            meter.add(cx.out.len() - written)?;
             if position == 0 {
                 break;
             }
         }
     }
     cx.out.array_at(mark, listed);
-    next
+    Ok(next)
 }
 
 pub fn randomkey(cx: &mut Context, _: Args) -> Outcome {

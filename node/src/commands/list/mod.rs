@@ -6,6 +6,7 @@ use slotwise_store::types::{End, List};
 
 use super::collection::{self, index_range};
 use crate::engine::prelude::*;
+use crate::memory::Reservation;
 
 const READ: &[KeySpec] = &[KeySpec::at(1, KeyFlags::READS)];
 const INSERT: &[KeySpec] = &[KeySpec::at(1, KeyFlags::INSERTS)];
@@ -98,17 +99,27 @@ fn push(cx: &mut Context, key: &[u8], end: End, elements: Args) -> Result<usize,
     Ok(len)
 }
 
+fn push_arguments(cx: &mut Context, args: Args, end: End) -> Result<usize, Error> {
+    let _reservation = reserve_for(cx, &args[2..])?;
+    push(cx, args[1], end, &args[2..])
+}
+
+/// Packs add next to nothing to their elements' bytes.
+fn reserve_for(cx: &Context, elements: Args) -> Result<Reservation, Error> {
+    cx.reserve(elements.iter().map(|element| element.len()).sum())
+}
+
 fn lpush(cx: &mut Context, args: Args) -> Outcome {
-    push(cx, args[1], End::Head, &args[2..]).map(|len| cx.out.integer(len))
+    push_arguments(cx, args, End::Head).map(|len| cx.out.integer(len))
 }
 
 fn rpush(cx: &mut Context, args: Args) -> Outcome {
-    push(cx, args[1], End::Tail, &args[2..]).map(|len| cx.out.integer(len))
+    push_arguments(cx, args, End::Tail).map(|len| cx.out.integer(len))
 }
 
 fn push_if_exists(cx: &mut Context, args: Args, end: End) -> Outcome {
     let exists = cx.db.read_for_write::<List>(args[1])?.is_some();
-    let len = if exists { push(cx, args[1], end, &args[2..])? } else { 0 };
+    let len = if exists { push_arguments(cx, args, end)? } else { 0 };
     cx.out.integer(len);
     Ok(())
 }
@@ -126,6 +137,7 @@ fn linsert(cx: &mut Context, args: Args) -> Outcome {
     if !is_after && !args[2].is("before") {
         return Err(Error::SYNTAX);
     }
+    let _reservation = cx.reserve(args[4].len())?;
     let Some(list) = cx.db.write::<List>(args[1])? else {
         cx.out.integer(0);
         return Ok(());
@@ -147,6 +159,7 @@ fn resolve(index: &[u8], list: &List) -> Result<Option<usize>, Error> {
 }
 
 fn lset(cx: &mut Context, args: Args) -> Outcome {
+    let _reservation = cx.reserve(args[3].len())?;
     let list = cx.db.write::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
     if !resolve(args[2], list)?.is_some_and(|index| list.set(index, args[3])) {
         return Err(Error::fixed("ERR index out of range"));

@@ -118,8 +118,14 @@ fn move_element(cx: &mut Context, args: Args, from: End, to: End) -> Result<bool
         return Ok(false);
     }
     cx.db.read_for_write::<List>(destination)?;
-    let element = cx.db.write::<List>(source)?.and_then(|list| list.pop(from));
-    let Some(element) = element else { return Ok(false) };
+    let room = cx.room();
+    let Some(list) = cx.db.write::<List>(source)? else { return Ok(false) };
+    let index = if from == End::Head { 0 } else { list.len().saturating_sub(1) };
+    let Some(element) = list.get(index) else { return Ok(false) };
+    // One copy while it moves, and one in the reply.
+    let _reservation = room.reserve(2 * element.len())?;
+    let element = element.to_vec();
+    list.remove_range(index..index + 1);
     // The push comes first, so that a list of one that is rotated never goes, nor its expiry.
     super::push(cx, destination, to, &[&element])?;
     cx.db.changed(source, EventClass::LIST, pop_name(from));

@@ -75,6 +75,8 @@ pub fn zincrby(cx: &mut Context, args: Args) -> Outcome {
 /// Does what `ZADD` does, and answers as it does. With `INCR` there is one member.
 pub fn add(cx: &mut Context, key: &[u8], options: AddOptions, members: &[(&[u8], f64)]) -> Outcome {
     let (mut added, mut moved, mut last_score) = (0, 0, None);
+    let sizes = members.iter().map(|(member, _)| member.len() + SortedSet::MEMBER_OVERHEAD);
+    let _reservation = cx.reserve(sizes.sum())?;
     let set = match options.contains(AddOptions::XX) {
         true => cx.db.write::<SortedSet>(key)?,
         false => Some(cx.db.write_or_create::<SortedSet>(key)?),

@@ -4,12 +4,12 @@ use std::cmp::Ordering;
 
 use ahash::AHashMap;
 use slotwise_resp::parse_double;
-use slotwise_store::types::Element;
+use slotwise_store::types::{Element, SortedSet};
 
 use crate::commands::collection::algebra::{self, Operand};
 use crate::commands::collection::{self, members};
-use crate::engine::Db;
 use crate::engine::prelude::*;
+use crate::engine::{Db, Meter};
 
 type Scored<'a> = Vec<(Element<'a>, f64)>;
 
@@ -75,6 +75,7 @@ fn combine<'db>(
     command: &Command,
     args: Args,
     operation: Operation,
+    meter: &mut Meter,
 ) -> Result<(Scored<'db>, bool), Error> {
     let (operands, mut options) = operands(db, command, args)?;
     let mut weighted: Vec<_> = operands.iter().map(|&operand| (operand, 1.0)).collect();
@@ -103,9 +104,12 @@ fn combine<'db>(
     // Redis adds scores in this order, and the order decides how their sum rounds.
     weighted.sort_by_key(|(operand, _)| operand.len());
     let mut result = match operation {
-        Operation::Union => union(&weighted, aggregate),
-        Operation::Intersection => intersection(&weighted, aggregate),
-        Operation::Difference => algebra::difference(&operands).collect(),
+        Operation::Union => union(&weighted, aggregate, meter)?,
+        Operation::Intersection => meter.collect(intersection(&weighted, aggregate))?,
+        Operation::Difference => {
+            let members = algebra::difference(&operands, meter);
+            meter.collect(members)?
+        }
     };
     result.sort_unstable_by(|(a, a_score), (b, b_score)| {
         a_score.partial_cmp(b_score).unwrap_or(Ordering::Equal).then_with(|| a[..].cmp(b))
@@ -113,37 +117,55 @@ fn combine<'db>(
     Ok((result, with_scores))
 }
 
-fn union<'a>(weighted: &[(Operand<'a>, f64)], aggregate: Aggregate) -> Scored<'a> {
-    let mut totals = AHashMap::with_capacity(weighted.last().map_or(0, |(last, _)| last.len()));
+fn union<'a>(
+    weighted: &[(Operand<'a>, f64)],
+    aggregate: Aggregate,
+    meter: &mut Meter,
+) -> Result<Scored<'a>, Error> {
+    let table_size = collection::table_size::<(Element, f64)>;
+    let largest = weighted.last().map_or(0, |(last, _)| last.len());
+    meter.add(table_size(largest))?;
+    let mut totals = AHashMap::with_capacity(largest);
     for (operand, weight) in weighted {
         for (member, score) in operand.iter() {
+            if totals.len() == totals.capacity() {
+                meter.add(table_size(2 * totals.len()))?;
+                totals.reserve(1);
+            }
             let score = or_zero(score * weight);
             let total = totals.entry(member);
             total.and_modify(|total| *total = aggregate.apply(*total, score)).or_insert(score);
         }
     }
-    totals.into_iter().collect()
+    meter.collect(totals.into_iter())
 }
 
-fn intersection<'a>(weighted: &[(Operand<'a>, f64)], aggregate: Aggregate) -> Scored<'a> {
+fn intersection<'a>(
+    weighted: &[(Operand<'a>, f64)],
+    aggregate: Aggregate,
+) -> impl Iterator<Item = (Element<'a>, f64)> {
     let ((smallest, weight), others) = (weighted[0], &weighted[1..]);
-    let in_all = |(member, score): (Element<'a>, f64)| {
+    let in_all = move |(member, score): (Element<'a>, f64)| {
         let total = others.iter().try_fold(or_zero(score * weight), |total, (other, weight)| {
             Some(aggregate.apply(total, other.score(&member)? * weight))
         });
         Some((member, total?))
     };
-    smallest.iter().filter_map(in_all).collect()
+    smallest.iter().filter_map(in_all)
 }
 
 fn reply(cx: &mut Context, args: Args, operation: Operation) -> Outcome {
-    let (result, with_scores) = combine(cx.db, cx.command, &args[1..], operation)?;
+    let mut meter = cx.room().meter();
+    let (result, with_scores) = combine(cx.db, cx.command, &args[1..], operation, &mut meter)?;
     members::write_all(cx.out, result.len(), result.into_iter(), with_scores);
     Ok(())
 }
 
 fn store(cx: &mut Context, args: Args, operation: Operation) -> Outcome {
-    let set = combine(cx.db, cx.command, &args[2..], operation)?.0.into_iter().collect();
+    let mut meter = cx.room().meter();
+    let (result, _) = combine(cx.db, cx.command, &args[2..], operation, &mut meter)?;
+    meter.expect(result.len() * SortedSet::MEMBER_OVERHEAD)?;
+    let set = collection::build_sorted_set(&mut meter, result.into_iter())?;
     super::store(cx, args[1], set, cx.command.name)
 }
 

@@ -203,10 +203,11 @@ pub fn zrangestore(cx: &mut Context, args: Args) -> Outcome {
     if query.with_scores {
         return Err(Error::SYNTAX);
     }
-    let empty = SortedSet::default();
+    let (empty, mut meter) = (SortedSet::default(), cx.room().meter());
     let source = cx.db.read::<SortedSet>(args[2])?.unwrap_or(&empty);
     let ranks = query.ranks(source);
-    let result = source.range(ranks.clone()).collect();
+    meter.expect(ranks.len() * SortedSet::MEMBER_OVERHEAD)?;
+    let result = collection::build_sorted_set(&mut meter, source.range(ranks.clone()))?;
     if query.by == By::Name {
         propagate_by_rank(cx, &args[..3], ranks);
     }

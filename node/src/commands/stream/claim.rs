@@ -113,6 +113,8 @@ pub fn xautoclaim(cx: &mut Context, args: Args) -> Outcome {
             count = parse::integer_or(value, 1..=i64::MAX / 16, "COUNT must be > 0")? as usize;
         }
     }
+    let _reservation =
+        delivery::reserve_for_turn(cx, reader, count, |group, _| group.pending().len().min(count))?;
     delivery::take_turn(cx, reader, |turn, out| {
         let pending_from =
             |turn: &Turn, id| turn.group.pending().range(id..).next().map(|(&id, _)| id);

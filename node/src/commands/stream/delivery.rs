@@ -2,11 +2,13 @@
 //!
 //! Reads and claims depend on the clock, so they are logged as their results.
 
+use slotwise_store::Collection;
 use slotwise_store::types::{Group, Stream, StreamId, StreamLog};
 
 use super::id::IdText;
 use super::no_key_or_group;
 use crate::engine::prelude::*;
+use crate::memory::Reservation;
 
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
@@ -47,6 +49,28 @@ impl Turn<'_> {
             consumer.active_at = Some(self.now);
         }
     }
+}
+
+/// Room for a turn that asks for `count` entries. `available` counts those that it could get, up
+/// to `count`, and is only called if that many would matter.
+pub fn reserve_for_turn(
+    cx: &mut Context,
+    reader: Reader,
+    count: usize,
+    available: impl FnOnce(&Group, &StreamLog) -> usize,
+) -> Result<Reservation, Error> {
+    const FEW: usize = 1000;
+    /// An `XCLAIM` in the log, without its names.
+    const LOGGED_SIZE: usize = 160;
+    if count <= FEW {
+        return Ok(Reservation::default());
+    }
+    let stream = cx.db.peek(reader.key).and_then(|entry| Stream::of(entry.value()));
+    let found = stream.and_then(|stream| Some((stream.group(reader.group)?, stream.log())));
+    let entries = found.map_or(0, |(group, log)| available(group, log));
+    let names = reader.key.len() + reader.group.len() + reader.consumer.len();
+    let logged = if cx.db.is_logged() { LOGGED_SIZE + names } else { 0 };
+    cx.reserve(entries.saturating_mul(Group::PENDING_ENTRY_SIZE + size_of::<Change>() + logged))
 }
 
 /// Runs `work` for the reader, whose consumer is created if need be, and logs what it did.

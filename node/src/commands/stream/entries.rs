@@ -67,6 +67,7 @@ pub fn xadd(cx: &mut Context, args: Args) -> Outcome {
         return Ok(());
     }
 
+    let _reservation = cx.reserve(strings.iter().map(|string| string.len()).sum())?;
     let (entries, bytes) = (cx.config.stream_node_max_entries, cx.config.stream_node_max_bytes);
     let now = cx.db.now();
     let log = cx.db.write_or_create::<Stream>(key)?.log_mut();

@@ -3,7 +3,7 @@
 use std::ops::Bound::{Excluded, Unbounded};
 use std::time::Duration;
 
-use slotwise_store::types::{Stream, StreamId};
+use slotwise_store::types::{Group, Stream, StreamId, StreamLog};
 
 use super::delivery::{self, Reader, Turn};
 use super::id::{self, IdText};
@@ -139,6 +139,18 @@ pub fn xreadgroup(cx: &mut Context, args: Args) -> Outcome {
     let streams = request.keys.iter().zip(request.ids);
     let starts: Vec<_> =
         streams.map(|(key, id)| history_start(cx, key, group, id)).collect::<Result<_, _>>()?;
+    let mut reservations = Vec::new();
+    for (key, start) in request.keys.iter().zip(&starts) {
+        let available = |group: &Group, log: &StreamLog| match start {
+            None if request.skips_pending => 0,
+            None => log.range(id::after(group.last_delivered)).take(request.count).count(),
+            Some(_) => {
+                group.consumer(consumer).map_or(0, |own| own.pending().len()).min(request.count)
+            }
+        };
+        let reader = Reader { key, group, consumer };
+        reservations.push(delivery::reserve_for_turn(cx, reader, request.count, available)?);
+    }
     let (mark, mut served) = (cx.out.mark(), 0);
     for (key, start) in request.keys.iter().zip(starts) {
         let is_served = delivery::take_turn(cx, Reader { key, group, consumer }, |turn, out| {
