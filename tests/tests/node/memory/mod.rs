@@ -4,6 +4,8 @@
 mod copies_load;
 #[cfg(target_os = "linux")]
 mod files;
+#[cfg(target_os = "linux")]
+mod large_values;
 mod limit;
 #[cfg(target_os = "linux")]
 mod migration;
