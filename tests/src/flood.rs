@@ -1,6 +1,7 @@
 //! Heavy pipelined `SET` load on a cluster, with values from tens of bytes to a mebibyte.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
@@ -87,9 +88,13 @@ impl Flood {
         Self { threads: (0..CONNECTIONS).map(spawn).collect(), shared }
     }
 
-    /// For a cluster on loopback, without passwords or TLS.
     pub fn through(node: &Node, keys: u64) -> Self {
-        Self::start(&node.address().to_string(), keys, |address| {
+        Self::on_loopback(node.address(), keys)
+    }
+
+    /// For a cluster without passwords or TLS.
+    pub fn on_loopback(entrance: SocketAddr, keys: u64) -> Self {
+        Self::start(&entrance.to_string(), keys, |address| {
             redis::Client::open(format!("redis://{address}"))?.get_connection_with_timeout(PATIENCE)
         })
     }

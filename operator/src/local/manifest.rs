@@ -27,6 +27,7 @@ const LOCAL_FIELDS: &[&str] = &[
     "spec.storage.ephemeral",
     "spec.resources.limits.memory",
 ];
+const MEMORY_LIMIT: &str = "memory-limit";
 
 pub struct Manifest {
     pub name: String,
@@ -43,9 +44,13 @@ impl Manifest {
     async fn check(bytes: &[u8]) -> anyhow::Result<Self> {
         let Decoded { name, annotations, spec, given } = decode(bytes)?;
         let ephemeral = spec.storage.ephemeral;
-        let options =
-            options::check(&spec.node_options(), spec.durability.as_str(), ephemeral).await?;
         let memory_limit = spec.resources.limits.get("memory").map(|it| it.whole_units());
+        let (memory_limit, mut node_options) = (memory_limit.transpose()?, spec.node_options());
+        // A local node has no cgroup of its own to read the limit from.
+        if !node_options.keys().any(|name| name.eq_ignore_ascii_case(MEMORY_LIMIT)) {
+            node_options.extend(memory_limit.map(|bytes| (MEMORY_LIMIT.into(), bytes.to_string())));
+        }
+        let options = options::check(&node_options, spec.durability.as_str(), ephemeral).await?;
         let mut kubernetes_only = Vec::new();
         list_kubernetes_only("spec", &given, &mut kubernetes_only);
         Ok(Self {
@@ -60,7 +65,7 @@ impl Manifest {
             },
             options,
             overrides: Overrides::from_annotations(&annotations),
-            memory_limit: memory_limit.transpose()?,
+            memory_limit,
             wants_password: spec.auth.enabled && given.get("auth").is_some(),
             kubernetes_only,
         })

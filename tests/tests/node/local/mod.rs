@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream};
 
 use redis::Commands;
 use rustix::process::{Pid, Signal, kill_process};
-use slotwise_tests::{Client, Port, Writer, key_in_slot, wait_eq, wait_until};
+use slotwise_tests::{Client, Flood, Port, Writer, key_in_slot, wait_eq, wait_until};
 
 use self::run::{Listed, LocalRun};
 
@@ -54,6 +54,32 @@ fn saving_the_manifest_reshards_out_and_in_and_the_data_outlasts_ctrl_c() {
     run.wait_until_ready();
     while_growing.assert_nothing_lost(&mut run.client());
     while_shrinking.assert_nothing_lost(&mut run.client());
+}
+
+#[test]
+fn a_full_cache_scales_in_under_a_flood_and_stays_full() {
+    const MAXMEMORY: usize = 24 << 20;
+    let spec = |masters: u32| {
+        format!(
+            "replicas: {masters}, replicasPerMaster: 0, storage: {{ephemeral: true}}, config: \
+             {{maxmemory: {MAXMEMORY}, maxmemory-policy: allkeys-lfu, cluster-node-timeout: 60000}}"
+        )
+    };
+    let number = |node: &Listed, field: &str| -> usize {
+        node.client().fields("INFO")[field].parse().unwrap()
+    };
+    let mut run = LocalRun::start(&spec(4));
+    let flood = Flood::on_loopback(run.address(), Flood::ENDLESS);
+    for node in run.nodes() {
+        wait_until("the cache to be full", || number(&node, "evicted_keys") > 0);
+    }
+    let output = run.change_to(&spec(3));
+    assert!(!output.contains("ScaleInHeld"), "{output}");
+    assert_eq!(flood.stop().refusals.get("OOM"), None);
+    assert_eq!(run.slot_counts(), [5461, 5461, 5462]);
+    for node in run.nodes() {
+        assert!(number(&node, "used_memory_dataset") > MAXMEMORY / 2, "{node:?}");
+    }
 }
 
 #[test]
@@ -136,7 +162,9 @@ fn options_change_live_where_they_can_and_otherwise_by_a_roll() {
     ));
     assert_eq!(option_values(&run, "timeout"), ["300"]);
     assert_eq!(option_values(&run, "maxmemory"), [(768 << 20).to_string()]);
+    assert_eq!(option_values(&run, "memory-limit"), [(1 << 30).to_string()]);
     run.change_to(shape);
+    assert_eq!(option_values(&run, "memory-limit"), ["0"]);
     assert_eq!(option_values(&run, "timeout"), ["0"]);
     assert_eq!(option_values(&run, "maxmemory"), ["0"]);
     assert_eq!(pids(&run), before);

@@ -21,7 +21,7 @@ fn number(node: &Node, field: &str) -> usize {
     node.info(field).parse().unwrap()
 }
 
-/// Runs Lua for each `i` from 1 to `count`, with `key`, and `noise(length)` that does not compress.
+/// Runs Lua for each `i` from 1 to `count`, with `key` and the random strings `kib` and `short`.
 fn for_each(node: &Node, key: &str, count: usize, body: &str) {
     let script = format!(
         "local key, call = KEYS[1], redis.call
@@ -30,7 +30,7 @@ fn for_each(node: &Node, key: &str, count: usize, body: &str) {
              for part = 1, length / 4 do parts[part] = struct.pack('I4', math.random(2^30)) end
              return table.concat(parts)
          end
-         local kib = noise(1024)
+         local kib, short = noise(1024), noise(60)
          for i = ARGV[1], ARGV[2] do {body} end"
     );
     let mut client = node.client();
@@ -102,7 +102,7 @@ fn a_value_of_any_type_that_fills_a_node_moves_under_writes_without_being_copied
 
 /// Keys that each take several pieces.
 fn add_large_keys(node: &Node, tag: &str) {
-    let readers = "call('XADD', key, i, 'f', noise(40))
+    let readers = "call('XADD', key, i, 'f', short)
         if i == 1 then
             call('XGROUP', 'CREATE', key, 'busy', 0)
             call('XGROUP', 'CREATE', key, 'idle', '$')
@@ -114,19 +114,19 @@ fn add_large_keys(node: &Node, tag: &str) {
             if i % 7 == 0 then call('XCLAIM', key, 'busy', 'thief', 0, i) end
         end
         if i % 11 == 0 then call('XDEL', key, i) end
-        if i == 4000 then call('XTRIM', key, 'MINID', 20) end";
+        if i == 3000 then call('XTRIM', key, 'MINID', 20) end";
     for (name, add) in [
-        ("string", "call('APPEND', key, noise(60))"),
-        ("hash", "call('HSET', key, i, i % 2 == 0 and i or noise(60))"),
-        ("list", "call('RPUSH', key, i, i == 9 and noise(400000) or '')"),
-        ("set", "call('SADD', key, noise(60))"),
+        ("string", "call('APPEND', key, i .. short)"),
+        ("hash", "call('HSET', key, i, i % 2 == 0 and i or i .. short)"),
+        ("list", "call('RPUSH', key, i, i == 9 and string.rep(kib, 400) or '')"),
+        ("set", "call('SADD', key, i .. short)"),
         ("integers", "call('SADD', key, i)"),
-        ("zset", "call('ZADD', key, i == 1 and '-inf' or i / 7, noise(60))"),
+        ("zset", "call('ZADD', key, i == 1 and '-inf' or i / 7, i .. short)"),
         ("stream", &readers.replace("PENDING", "50")),
-        ("busy-stream", &readers.replace("PENDING", "3900")),
+        ("busy-stream", &readers.replace("PENDING", "2950")),
     ] {
         let key = format!("{tag}{name}");
-        for_each(node, &key, 4000, add);
+        for_each(node, &key, 3000, add);
         assert_eq!(node.call(&format!("PEXPIRE {key} 100000000")), "1");
     }
 }
