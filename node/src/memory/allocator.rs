@@ -57,6 +57,12 @@ fn counted_size(layout: Layout) -> isize {
     size_class(layout.pad_to_align().size()) as isize
 }
 
+/// What a block of this size and alignment adds to [`used`].
+#[inline]
+pub fn block_size(size: usize, align: usize) -> usize {
+    if size == 0 { 0 } else { size_class(size.next_multiple_of(align)) }
+}
+
 #[inline]
 fn count(bytes: isize) {
     let mut stripe = STRIPE.get();

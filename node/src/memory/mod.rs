@@ -10,7 +10,7 @@ pub mod jemalloc;
 mod pages;
 mod resident;
 
-pub use allocator::{CountingAllocator, peak, used, used_at_most};
+pub use allocator::{CountingAllocator, block_size, peak, used, used_at_most};
 pub use budget::{
     Pressure, Reservation, Watermarks, available, below, limit, measure, pressure, queue_size,
     reserve, set_limit, wake_on_pressure,

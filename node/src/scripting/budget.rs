@@ -1,5 +1,7 @@
 //! What scripts may draw from the node's memory budget.
 
+use slotwise_resp::Reply;
+
 use crate::memory::{self, Charge, Purpose, Reservation, Watermarks};
 
 /// An ordinary script needs no more, and so runs to its end however short memory is.
@@ -23,6 +25,12 @@ pub(super) fn reserve(size: usize, growth: usize) -> Option<Reservation> {
         }
     }
     memory::reserve(growth)
+}
+
+/// For a reply on its way into or out of Lua. A small one is not worth a write to the shared total.
+pub(super) fn charge_for(reply: &mut Reply) -> Charge {
+    let capacity = reply.buffer_mut().capacity();
+    Charge::new(Purpose::Scripts, if capacity > STEP { capacity } else { 0 })
 }
 
 /// The share of the budget of something that grows and shrinks.

@@ -95,6 +95,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
     ) -> Outcome {
         let mut reply = Reply::new(self.cx.out.protocol);
         let ran = interpreter.run(callable, input, &mut self, &mut reply);
+        let _charge = budget::charge_for(&mut reply);
         self.cx.db.propagate_nothing();
         let (text, suffix) = match (&ran, reply.as_bytes()) {
             (Ok(()), [b'-', text @ .., b'\r', b'\n']) => (text, String::new()),

@@ -16,9 +16,9 @@ impl Pool {
     /// One spare thread for each kind of slow work.
     pub const WORKER: Self = Self { threads: 1, spare: crate::net::SlowWork::KINDS };
     /// Links to replicas, migrations and saves.
-    pub const BACKGROUND: Self = Self { threads: 2, spare: 12 };
+    pub const BACKGROUND: Self = Self { threads: 2, spare: 10 };
     /// The spare threads look up `MIGRATE`'s targets, and write the files at a shutdown.
-    pub const CONTROL: Self = Self { threads: 1, spare: 3 };
+    pub const CONTROL: Self = Self { threads: 1, spare: 2 };
     /// Loading the data, and reading certificates.
     pub const MAIN: Self = Self { threads: 1, spare: 2 };
     /// Looking up the master, and reading its snapshot.

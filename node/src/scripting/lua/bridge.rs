@@ -18,11 +18,14 @@ use mlua::{Function, Lua, RegistryKey, Value};
 use slotwise_resp::{DoubleText, Frame, Protocol, Reply};
 
 use super::{Host, Input};
+use crate::memory::Charge;
+use crate::scripting::budget;
 
 pub(super) struct Session<'a> {
     pub host: &'a mut dyn Host,
     /// Holds the reply to the latest call, in the protocol that `redis.setresp` chose.
     pub reply: Reply,
+    reply_charge: Option<Charge>,
     /// A command's panic, which must not unwind through Lua. It ends the script, and then resumes.
     panic: Option<Box<dyn Any + Send>>,
 }
@@ -48,7 +51,7 @@ impl Drop for RestoreSession {
 
 /// Lends `host` to the Lua code that `run` calls. Also returns the protocol that it ended with.
 pub(super) fn lend<R>(host: &mut dyn Host, run: impl FnOnce() -> R) -> (R, Protocol) {
-    let mut session = Session { host, reply: Reply::default(), panic: None };
+    let mut session = Session { host, reply: Reply::default(), reply_charge: None, panic: None };
     let restore = RestoreSession(SESSION.replace(Some(NonNull::from(&mut session).cast())));
     let result = run();
     drop(restore);
@@ -154,6 +157,7 @@ unsafe fn execute(state: *mut lua_State, count: c_int, session: &mut Session) {
         }
         session.host.call(&words, &mut session.reply);
     }
+    session.reply_charge = Some(budget::charge_for(&mut session.reply));
 }
 
 pub(super) const NO_WORDS: &str =

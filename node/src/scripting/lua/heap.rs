@@ -13,6 +13,7 @@ use mlua::Lua;
 use mlua::ffi::{self, lua_State};
 use parking_lot::Mutex;
 
+use crate::memory;
 use crate::scripting::budget::Grant;
 
 /// The size of a C function without upvalues. Nothing that can hold other values is this small.
@@ -150,7 +151,12 @@ unsafe extern "C" fn allocate(
 ) -> *mut c_void {
     // SAFETY: `Metered` gave Lua this pointer, and keeps the heap alive.
     let heap = unsafe { &*heap.cast::<Heap>() };
-    let wanted = heap.used().saturating_sub(old_size).saturating_add(new_size);
+    if new_size > isize::MAX as usize {
+        return ptr::null_mut();
+    }
+    // As the node counts them, or the difference would pass for data.
+    let counted = |size| memory::block_size(size, ffi::SYS_MIN_ALIGN);
+    let wanted = heap.used().saturating_sub(counted(old_size)) + counted(new_size);
     let granted = heap.granted.load(Relaxed);
     if new_size > old_size
         && wanted > granted.min(heap.limit())

@@ -68,7 +68,8 @@ impl Buffer {
     }
 
     fn grow_to(&mut self, length: usize) -> mlua::Result<()> {
-        if length <= self.max_length && self.grant.try_grow(length) {
+        // Its capacity grows by doubling.
+        if length <= self.max_length && self.grant.try_grow(length.saturating_mul(2)) {
             return Ok(());
         }
         Err(mlua::Error::MemoryError("not enough memory".into()))
@@ -179,7 +180,8 @@ impl Interpreter {
         let start = out.mark();
         let (result, script_protocol) =
             bridge::lend(host, || self.finished(self.start(callable, input)));
-        let buffer = Buffer::within(out.len().saturating_add(self.memory.heap.limit()));
+        // It also charges for the reply while the garbage is collected.
+        let buffer = &mut Buffer::within(out.len().saturating_add(self.memory.heap.limit()));
         let outcome = result.and_then(|value| {
             let mut writer = ResultWriter { out, markers: &self.markers, script_protocol, buffer };
             Ok(writer.write(&value, 0)?)

@@ -41,7 +41,7 @@ pub(super) struct ResultWriter<'a> {
     pub out: &'a mut Reply,
     pub markers: &'a Markers,
     pub script_protocol: Protocol,
-    pub buffer: Buffer,
+    pub buffer: &'a mut Buffer,
 }
 
 impl ResultWriter<'_> {
