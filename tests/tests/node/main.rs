@@ -11,6 +11,7 @@ mod copies;
 mod durability;
 mod engine;
 mod import;
+mod isolation;
 mod large_collections;
 mod limits;
 mod local;
