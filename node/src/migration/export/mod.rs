@@ -68,7 +68,7 @@ async fn copy(node: &'static Node, cluster: &Handle, job: &Job) -> Result<Ready,
     let clearing = node.migration.staged.clearing.lock().await;
     super::staged::clear_up(node, cluster);
     drop(clearing);
-    let reader = off_worker(|| replication::follow_log(node, &node.keyspace.freeze()));
+    let reader = node.keyspace.with_frozen(|frozen| replication::follow_log(node, &frozen)).await;
     let mut sender = Sender::new(node, job, link, reader);
     send_keys(node, job, &mut sender, &config).await?;
 
@@ -169,7 +169,7 @@ async fn catch_up(sender: &mut Sender<'_>) -> Result<(), Failure> {
 
 /// With the slots' writes paused.
 async fn finish(node: &'static Node, job: &Job, sender: &mut Sender<'_>) -> Result<(), Failure> {
-    off_worker(|| node.keyspace.barrier(slot_ids(&job.slots)));
+    node.keyspace.barrier_in_turn(slot_ids(&job.slots).collect::<Vec<_>>()).await;
     sender.drain().await?;
     for source in node.scripting.libraries().sources() {
         sender.add(&[Signal::LIBRARY.as_bytes(), source]);

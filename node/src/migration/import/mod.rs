@@ -20,7 +20,7 @@ use crate::engine::parse::shown;
 use crate::engine::{self, commands};
 use crate::log::Offset;
 use crate::memory::{Charge, Purpose};
-use crate::net::{Detached, LinkError, Requests, Stream, off_worker, send_within};
+use crate::net::{Detached, LinkError, Requests, Stream, send_within};
 use crate::node::Node;
 use crate::{clock, replication};
 
@@ -65,7 +65,7 @@ pub(super) async fn run(
 /// Registers the job, with its slots empty and hidden.
 async fn take_slots(node: &'static Node, cluster: &Handle, job: &Arc<Job>) -> Result<(), Failure> {
     // The cluster records where the import ends in the log, so the log must be counting.
-    off_worker(|| drop(replication::follow_log(node, &node.keyspace.freeze())));
+    node.keyspace.with_frozen(|frozen| drop(replication::follow_log(node, &frozen))).await;
     let deadline = Instant::now() + PATIENCE;
     loop {
         cluster.settled().await;
