@@ -24,6 +24,9 @@ const WORTH_FREEING: u64 = 1 << 20;
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long writers wait without a break for a replica that is online, and only slow.
 const LONGEST_HOLD: Duration = Duration::from_secs(5);
+/// Longer, since a full sync that is given up starts from nothing. It ends before writers would
+/// get errors.
+const LONGEST_HOLD_IN_SYNC: Duration = Duration::from_secs(8);
 
 /// What the limits are measured on.
 pub(super) struct Gauges<'a> {
@@ -62,8 +65,7 @@ pub(super) async fn enforce(grant: &Grant, gauges: &Gauges<'_>) -> Result<Infall
         } else if last_moved.elapsed() > STALL_TIMEOUT {
             return Err(FeedError::StalledWhileShort);
         } else {
-            // A sync that is given up starts from nothing, so it is waited for much longer.
-            let longest = if is_syncing { config.repl_timeout } else { LONGEST_HOLD };
+            let longest = if is_syncing { LONGEST_HOLD_IN_SYNC } else { LONGEST_HOLD };
             if last_relief.elapsed() > longest && is_furthest_behind(grant, progress) {
                 return Err(FeedError::SlowWhileShort);
             }
@@ -85,6 +87,7 @@ pub(super) async fn volume_runs_out(gauges: &Gauges<'_>) {
     }
 }
 
+/// A replica in a full sync is behind all that are not.
 fn is_furthest_behind(grant: &Grant, own: Progress) -> bool {
     let is_further = |other: Progress| other.applied.is_some() && other.applied < own.applied;
     grant.node.replication.replicas.count(|other| is_further(other.progress())) == 0

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use slotwise_cluster::NodeId;
 
 pub(super) use self::grant::{SyncRequest, serve};
+pub(super) use self::registry::Progress;
 pub use self::registry::{Replica, Replicas};
 use crate::config::Config;
 use crate::engine::Db;

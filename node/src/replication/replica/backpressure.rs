@@ -4,6 +4,7 @@
 use crate::config::Config;
 use crate::memory::{self, Pressure};
 use crate::node::Node;
+use crate::replication::master::{Progress, Replica};
 
 /// Enough for the AOF's thread to write in large batches.
 const LONGEST_AOF_LAG: usize = 32 << 20;
@@ -27,12 +28,20 @@ pub(super) fn obstacle(node: &Node, config: &Config) -> Option<Obstacle> {
     }
     let waits_for_memory = match memory::pressure() {
         Pressure::Low | Pressure::Tight => false,
-        // Only the master's stream removes data, so it is worth stopping only for what else is held.
-        Pressure::Short => {
-            let beyond_backlog = node.log.memory_usage().saturating_sub(config.repl_backlog_size);
-            slotwise_store::retained_bytes() + beyond_backlog >= WORTH_FREEING
-        }
+        Pressure::Short => is_holding_memory_for_others(node, config),
         Pressure::Full => memory::measure() == Pressure::Full,
     };
     waits_for_memory.then_some(Obstacle::Memory)
+}
+
+/// Only that is freed by waiting. Data, and a request that has begun, need more of the stream.
+fn is_holding_memory_for_others(node: &Node, config: &Config) -> bool {
+    let kept_anyway = config.repl_backlog_size.saturating_add(WORTH_FREEING) as u64;
+    let is_behind = |replica: &Replica| {
+        let Progress { is_online, applied, .. } = replica.progress();
+        !is_online || applied.is_some_and(|at| node.log.end().saturating_sub(at) > kept_anyway)
+    };
+    let is_saving = node.persistence.jobs.running().is_some();
+    (is_saving && slotwise_store::retained_bytes() >= WORTH_FREEING)
+        || node.replication.replicas.count(is_behind) > 0
 }
