@@ -14,12 +14,14 @@ use crate::config::Config;
 use crate::engine::replace_data;
 use crate::keyspace::{Frozen, Staging};
 use crate::log::Offset;
+use crate::memory;
 use crate::migration::Staged;
 use crate::node::Node;
 use crate::scripting::Libraries;
 
 /// An entry's header, and its place in a table.
 const LEAST_KEY_OVERHEAD: usize = 16;
+const READ_WITHOUT_ASKING: usize = 1 << 20;
 
 /// A saved usage counts only if it is of the kind that is tracked now.
 pub fn loaded_usage(meta: KeyMeta, tracking: Tracking, now: UnixMillis) -> Usage {
@@ -118,7 +120,12 @@ pub fn check_snapshot(config: &Config, source: impl BufRead) -> Result<u64, Stri
     Ok(least_memory)
 }
 
-fn least_memory_of_value(value: ValueReader<impl BufRead>) -> Result<u64, rdb::Error> {
+fn least_memory_of_value(mut value: ValueReader<impl BufRead>) -> Result<u64, rdb::Error> {
+    value.reserve_with(|length| match length {
+        // The old data may have left no room at all, and is dropped only after this check.
+        ..=READ_WITHOUT_ASKING => Some(Box::new(())),
+        _ => Some(Box::new(memory::reserve(length)?)),
+    });
     if value.kind() == Kind::String {
         return Ok(value.skip_string()? as u64);
     }

@@ -135,8 +135,7 @@ fn check_and_spool(
     let (spool, _buffers) = (Spool::new(node), Charge::new(Purpose::Copies, 2 * FILE_BUFFER));
     let mut file = BufWriter::with_capacity(FILE_BUFFER, &spool);
     let copying = BufReader::with_capacity(FILE_BUFFER, Copying { source, copy: &mut file });
-    let checked = persistence::check_snapshot(config, Guarded::new(copying, Ceiling::Limit));
-    must_fit(checked.map_err(unloadable)?)?;
+    must_fit(persistence::check_snapshot(config, copying).map_err(unloadable)?)?;
     file.flush().map_err(unloadable)?;
     drop(file);
     Ok(Received::Checked(spool))
