@@ -39,7 +39,7 @@ fn growth_during(node: &Node, work: impl FnOnce()) -> usize {
 }
 
 fn used_memory(node: &Node) -> usize {
-    node.info("used_memory").parse().unwrap()
+    node.info("used_memory").parse().expect("a number")
 }
 
 fn wait_for_the_save(node: &Node) {
