@@ -78,7 +78,7 @@ impl<'a> Sender<'a> {
             self.pinned = Some(slot);
             self.tend()?;
         }
-        let (snapshot, cut) = self.node.keyspace.snapshot_slot(slot, &self.node.log);
+        let (snapshot, cut) = self.node.keyspace.snapshot_slot(slot, &self.node.log).await;
         self.changes.begin_slot(slot, cut);
         Ok(self.snapshot.insert(snapshot).counts().keys)
     }
@@ -86,10 +86,14 @@ impl<'a> Sender<'a> {
     /// A snapshot shares a collection by segment, but a string only whole.
     async fn has_string_over(&mut self, slot: SlotId, bytes: usize) -> Result<bool, Failure> {
         let (mut cursor, mut found) = (0, false);
+        let is_long =
+            |entry: &Entry| matches!(entry.value(), ValueRef::String(text) if text.len() > bytes);
         loop {
-            cursor = self.node.keyspace.lock(slot).table.scan(cursor, |entry| {
-                found |= matches!(entry.value(), ValueRef::String(text) if text.len() > bytes);
-            });
+            let visit = self
+                .node
+                .keyspace
+                .visit(slot, |slot| slot.table.scan(cursor, |entry| found |= is_long(entry)));
+            cursor = visit.await;
             if found || cursor == 0 {
                 return Ok(found);
             }
