@@ -178,7 +178,8 @@ impl Shared {
         let (mut address, mut connection) = (self.entrance.clone(), self.open(&self.entrance)?);
         while self.is_running() {
             let shard = shard_of(slot, &mut connection)?;
-            if shard.address != address {
+            // A node that has met no other does not know its own address, and gives only its port.
+            if shard.address != address && !shard.address.starts_with(':') {
                 (connection, address) = (self.open(&shard.address)?, shard.address.clone());
             }
             let until = Instant::now() + MAP_LIFETIME;

@@ -53,7 +53,7 @@ fn scale_cache(name: &str, variant: Variant) {
     cluster.wait_until_whole();
     watch.look();
     for master in masters(&cluster) {
-        let dataset = watch.number(&master, "used_memory_dataset").unwrap();
+        let dataset = watch.number(&master, "used_memory_dataset").expect("the master answers");
         assert!(dataset > MAXMEMORY / 4 * 3, "{} holds only {dataset} bytes", master.name);
     }
 }
@@ -83,10 +83,11 @@ fn scale_store(name: &str, variant: Variant) {
 }
 
 fn start_example<'a>(sandbox: &'a Sandbox, file: &str, variant: Variant) -> RedisCluster<'a> {
-    let example = std::fs::read_to_string(project_file("examples").join(file)).unwrap();
-    let mut manifest: Value = serde_yaml::from_str(&example).unwrap();
+    let example = std::fs::read_to_string(project_file("examples").join(file)).expect("it exists");
+    let mut manifest: Value = serde_yaml::from_str(&example).expect("it is YAML");
     assert_eq!(manifest["spec"]["resources"]["limits"]["memory"], "256Mi");
-    let mut cluster = RedisCluster::named(sandbox, manifest["metadata"]["name"].as_str().unwrap());
+    let mut cluster =
+        RedisCluster::named(sandbox, manifest["metadata"]["name"].as_str().expect("a name"));
     if let Variant::TlsAndManyThreads = variant {
         let authority = Authority::new();
         authority.issue(sandbox, &cluster.name, "tls");
