@@ -39,13 +39,15 @@ impl Worker {
         let mut key = *b"key:000000000000";
         key[8..].copy_from_slice(&(number as u64).to_be_bytes());
         let args: &[&[u8]] = if writes { &[b"SET", &key, VALUE] } else { &[b"GET", &key] };
-        while !matches!(execute(self.node, &mut self.client, &mut self.out, args), Next::Continue) {
-        }
+        while !matches!(
+            execute(self.node, &mut self.client, &mut self.out, args.into()),
+            Next::Continue
+        ) {}
         assert!(
             matches!(self.out.as_bytes(), [b'+', ..] | [b'$', b'6', b'4', ..]),
             "a command failed"
         );
-        self.out.buffer_mut().clear();
+        self.out.clear();
     }
 }
 

@@ -22,7 +22,7 @@ use crate::scripting::Scripting;
 use crate::shutdown::Shutdowns;
 use crate::telemetry::{AllStats, LatencyMonitor, RateSampler, Slowlog};
 use crate::tls::Tls;
-use crate::upkeep::Evictor;
+use crate::upkeep::{Evictor, Governor, Sweeper};
 
 /// There is one for the life of the process, so it is passed around as `&'static Node`.
 pub struct Node {
@@ -45,6 +45,8 @@ pub struct Node {
     pub shutdowns: Shutdowns,
     pub blocking: Blocking,
     pub evictor: Evictor,
+    pub sweeper: Sweeper,
+    pub governor: Governor,
     pub reaper: Reaper,
     pub workers: Workers,
     pub clients: Clients,
@@ -83,6 +85,8 @@ impl Node {
             shutdowns: Shutdowns::default(),
             blocking: Blocking::default(),
             evictor: Evictor::default(),
+            sweeper: Sweeper::default(),
+            governor: Governor::default(),
             reaper: Reaper::start()?,
             clients: Clients::default(),
             pubsub: PubSub::default(),
@@ -118,6 +122,7 @@ impl Node {
         self.replication.replicas.reset_stats();
         self.acl.log().totals = Default::default();
         self.reaper.reset_count();
+        self.governor.reset_stats();
     }
 }
 

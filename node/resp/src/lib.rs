@@ -8,7 +8,7 @@ mod words;
 
 pub use frame::{Frame, FrameError};
 pub use number::{DoubleText, parse_double, parse_integer};
-pub use reply::{Mark, Protocol, Reply};
+pub use reply::{Budget, Mark, Overflow, Protocol, Reply};
 pub use request::{Args, Limits, OwnedArgs, ProtocolError, RequestParser, encode_request};
 pub use request::{Preview, preview};
 pub use words::split_words;

@@ -60,6 +60,8 @@ pub struct RequestParser {
     /// Words of the current request that have not arrived yet.
     missing: usize,
     parsed: usize,
+    /// The body of the next word is not in the input.
+    is_detached: bool,
     inline: Option<OwnedArgs>,
 }
 
@@ -88,6 +90,9 @@ impl RequestParser {
             };
             self.parsed = next;
         }
+        if self.is_detached && !self.parse_detached(input)? {
+            return Ok(None);
+        }
         while self.missing > 0 {
             let Some(word) = bulk(input, self.parsed, limits)? else { return Ok(None) };
             self.parsed = word.end + 2;
@@ -95,6 +100,49 @@ impl RequestParser {
             self.missing -= 1;
         }
         Ok(Some(self.parsed))
+    }
+
+    #[cold]
+    fn parse_detached(&mut self, input: &[u8]) -> Result<bool, ProtocolError> {
+        let Some(Range { start, .. }) = self.announced_body(input) else { return Ok(false) };
+        match input.get(start..start + 2) {
+            None => return Ok(false),
+            Some(b"\r\n") => {}
+            Some(_) => return Err(ProtocolError::BadTerminator),
+        }
+        self.words.push(start..start);
+        (self.parsed, self.missing, self.is_detached) = (start + 2, self.missing - 1, false);
+        Ok(true)
+    }
+
+    fn announced_body(&self, input: &[u8]) -> Option<Range<usize>> {
+        let (len, start) = header(input, self.parsed, ProtocolError::LengthLineTooLong).ok()??;
+        Some(start..start + usize::try_from(len?).ok()?)
+    }
+
+    /// After `parse` has asked for more of `input`: where the body of the word that it waits for
+    /// will be, if its length has arrived.
+    pub fn arriving_word(&self, input: &[u8]) -> Option<Range<usize>> {
+        (self.missing > 0 && !self.is_detached).then(|| self.announced_body(input))?
+    }
+
+    /// The caller takes the body of the arriving word out of the input, and keeps it elsewhere. The
+    /// word then reads as empty. Returns its index.
+    pub fn detach_arriving_word(&mut self) -> usize {
+        self.is_detached = true;
+        self.words.len()
+    }
+
+    /// The words of an unfinished request that have arrived.
+    pub fn words_so_far<'a>(&self, input: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+        self.words.iter().filter(|_| self.missing > 0).map(|word| &input[word.clone()])
+    }
+
+    /// Forgets those words, for a request that will not be run. The caller drops as many bytes from
+    /// the start of the input as this returns.
+    pub fn skip_words_so_far(&mut self) -> usize {
+        self.words = Vec::new();
+        if self.missing > 0 { std::mem::take(&mut self.parsed) } else { 0 }
     }
 
     fn parse_inline(&mut self, input: &[u8]) -> Result<Option<usize>, ProtocolError> {
@@ -117,7 +165,7 @@ impl RequestParser {
 
     /// Bytes held for the request being parsed, beside the input itself.
     pub fn memory_usage(&self) -> usize {
-        size_of_val(&self.words[..])
+        self.words.capacity() * size_of::<Range<usize>>()
     }
 }
 

@@ -182,7 +182,7 @@ impl Selector {
         refused.map_or(Ok(()), |channel| Err(Denial::Channel(channel)))
     }
 
-    fn allows_command(&self, command: &Command, args: Args) -> bool {
+    pub(super) fn allows_command(&self, command: &Command, args: Args) -> bool {
         let by_argument = |(id, argument): &(usize, String)| {
             *id == command.id
                 && args.get(1).is_some_and(|own| own.eq_ignore_ascii_case(argument.as_bytes()))

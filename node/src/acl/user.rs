@@ -209,6 +209,11 @@ impl User {
         Err(furthest)
     }
 
+    /// Whatever its keys.
+    pub fn may_run(&self, command: &Command) -> bool {
+        self.unrestricted || self.all_selectors().any(|own| own.allows_command(command, &[]))
+    }
+
     /// Whether a request may also read keys that it does not name, as `SORT … BY` does.
     pub fn may_read_any_key_in(&self, command: &Command, args: Args) -> bool {
         self.all_selectors().any(|own| own.reads_every_key() && own.check(command, args).is_ok())

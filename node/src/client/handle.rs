@@ -10,6 +10,7 @@ use slotwise_store::UnixMillis;
 use tokio::sync::oneshot;
 
 use crate::engine::{Command, Unblock};
+use crate::memory::{Charge, Purpose};
 
 pub type ClientId = u64;
 
@@ -56,6 +57,10 @@ pub struct Profile {
     pub input_capacity: usize,
     pub output_bytes: usize,
     pub output_capacity: usize,
+    /// How much of the output may be messages that it did not ask for.
+    pub unsent_mail: usize,
+    /// It was given room for a large request, which is arriving.
+    pub has_grant: bool,
     pub last_command: Option<&'static Command>,
     pub last_active: UnixMillis,
 }
@@ -67,7 +72,9 @@ impl Profile {
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.input_capacity + self.output_capacity + self.queued_bytes
+        self.input_capacity.max(self.input_bytes)
+            + self.output_capacity.max(self.output_bytes)
+            + self.queued_bytes
     }
 }
 
@@ -84,10 +91,17 @@ pub struct ClientHandle {
     unblock: Mutex<Option<oneshot::Sender<Unblock>>>,
 }
 
-#[derive(Default)]
 struct Mailbox {
     messages: Reply,
+    charge: Charge,
     waker: Option<Waker>,
+}
+
+impl Mailbox {
+    fn new() -> Self {
+        let messages = Reply::for_socket(Protocol::Resp2);
+        Self { messages, charge: Charge::new(Purpose::Clients, 0), waker: None }
+    }
 }
 
 impl ClientHandle {
@@ -104,7 +118,7 @@ impl ClientHandle {
             endpoints,
             created,
             profile: Mutex::new(profile),
-            mailbox: Mutex::default(),
+            mailbox: Mutex::new(Mailbox::new()),
             has_mail: false.into(),
             killed: false.into(),
             resp3: false.into(),
@@ -133,12 +147,14 @@ impl ClientHandle {
     /// Queues a message, which the client receives between two replies.
     pub fn send(&self, write: impl FnOnce(&mut Reply)) {
         let mut mailbox = self.mailbox.lock();
-        if mailbox.messages.len() > Self::MAX_MAIL {
+        if mailbox.messages.len() > Self::MAX_MAIL || self.is_killed() {
             self.killed.store(true, Ordering::Release);
             return;
         }
         mailbox.messages.protocol = self.protocol();
         write(&mut mailbox.messages);
+        let capacity = mailbox.messages.capacity();
+        mailbox.charge.set(capacity);
         if !self.has_mail.swap(true, Ordering::AcqRel)
             && let Some(waker) = &mailbox.waker
         {
@@ -146,22 +162,31 @@ impl ClientHandle {
         }
     }
 
-    /// Moves the queued messages to `out`, and says whether there were any.
+    /// Moves the queued messages to `out`, and returns their length.
     #[inline]
-    pub fn collect_mail(&self, out: &mut Reply) -> bool {
+    pub fn collect_mail(&self, out: &mut Reply) -> usize {
         if !self.has_mail.load(Ordering::Acquire) {
-            return false;
+            return 0;
         }
         let mut mailbox = self.mailbox.lock();
         self.has_mail.store(false, Ordering::Release);
-        out.raw(std::mem::take(&mut mailbox.messages).as_bytes());
-        true
+        let messages = std::mem::replace(&mut mailbox.messages, Reply::for_socket(out.protocol));
+        let len = messages.len();
+        out.append(messages);
+        mailbox.charge.set(0);
+        len
+    }
+
+    pub fn mail_bytes(&self) -> usize {
+        self.mailbox.lock().messages.len()
     }
 
     pub fn kill(&self) {
         self.killed.store(true, Ordering::Release);
-        if let Some(waker) = &self.mailbox.lock().waker {
+        let mut mailbox = self.mailbox.lock();
+        if let Some(waker) = std::mem::replace(&mut *mailbox, Mailbox::new()).waker {
             waker.wake_by_ref();
+            mailbox.waker = Some(waker);
         }
     }
 

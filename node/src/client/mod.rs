@@ -6,6 +6,7 @@ mod registry;
 mod strangers;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 pub use handle::{ClientHandle, ClientId, ClientKind, Endpoints, Profile};
 pub use registry::{Clients, Listing};
@@ -68,6 +69,10 @@ pub struct Client {
     pub greeting: Option<Box<Greeting>>,
     /// It has added to the log since its connection last woke the log's readers.
     pub(crate) has_logged: bool,
+    /// The keys that it has given an expiry since its connection last looked for due ones.
+    pub(crate) expiries_added: u32,
+    /// Until when its request may wait for memory, once it has begun to.
+    pub(crate) room_deadline: Option<Instant>,
     pub(crate) effects: Effects,
     /// The first error of the current request, inside a transaction too. Not kept for sockets.
     pub(crate) failure: Option<Error>,
@@ -107,6 +112,8 @@ impl Client {
             exposure: Exposure::default(),
             greeting: None,
             has_logged: false,
+            expiries_added: 0,
+            room_deadline: None,
             effects: Effects::default(),
             failure: None,
             ticket: None,

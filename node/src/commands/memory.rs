@@ -68,7 +68,8 @@ fn stats(cx: &mut Context, _: Args) -> Outcome {
 fn doctor(cx: &mut Context, _: Args) -> Outcome {
     let report = MemoryReport::of(cx.node);
     cx.out.text(format!(
-        "{} bytes are in use: {} for data, {} for the write log and {} for clients' buffers. \
+        "{} bytes are in use: {} for data, {} for the write log, {} for clients, and the rest for \
+         snapshots and other buffers. \
          {} bytes are resident; MEMORY PURGE gives back what it can of the difference.\n",
         report.used,
         report.dataset(),

@@ -6,15 +6,17 @@ use crate::glob;
 use crate::messaging::Topic::{self, Channel, Pattern, ShardChannel};
 
 const SUBSCRIBES: &[Flags] = &[Flags::PUBSUB, Flags::NOSCRIPT, Flags::ANYTIME, Flags::SUBSCRIBER];
+const STARTS_LISTENING: &[Flags] =
+    &[Flags::PUBSUB, Flags::NOSCRIPT, Flags::ANYTIME, Flags::SUBSCRIBER, Flags::KEEPS_ARGS];
 const PUBLISHES: &[Flags] = &[Flags::PUBSUB, Flags::ANYTIME, Flags::FAST, Flags::MAY_REPLICATE];
 const INSPECTS: &[Flags] = &[Flags::PUBSUB, Flags::ANYTIME];
 const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::from(1, KeyFlags::NOT_KEY)];
 
 #[rustfmt::skip]
 pub const COMMANDS: Family = Family { group: "pubsub", categories: Categories::empty(), commands: &[
-    Command::new("subscribe", -2, |cx, args| subscribe(cx, args, Channel), "Listens to channels.").flags(SUBSCRIBES),
-    Command::new("psubscribe", -2, |cx, args| subscribe(cx, args, Pattern), "Listens to channels by pattern.").flags(SUBSCRIBES),
-    Command::new("ssubscribe", -2, |cx, args| subscribe(cx, args, ShardChannel), "Listens to shard channels.").flags(SUBSCRIBES).keys(SHARD_CHANNELS),
+    Command::new("subscribe", -2, |cx, args| subscribe(cx, args, Channel), "Listens to channels.").flags(STARTS_LISTENING),
+    Command::new("psubscribe", -2, |cx, args| subscribe(cx, args, Pattern), "Listens to channels by pattern.").flags(STARTS_LISTENING),
+    Command::new("ssubscribe", -2, |cx, args| subscribe(cx, args, ShardChannel), "Listens to shard channels.").flags(STARTS_LISTENING).keys(SHARD_CHANNELS),
     Command::new("unsubscribe", -1, |cx, args| unsubscribe(cx, args, Channel), "Stops listening to channels.").flags(SUBSCRIBES),
     Command::new("punsubscribe", -1, |cx, args| unsubscribe(cx, args, Pattern), "Stops listening to patterns.").flags(SUBSCRIBES),
     Command::new("sunsubscribe", -1, |cx, args| unsubscribe(cx, args, ShardChannel), "Stops listening to shard channels.").flags(SUBSCRIBES).keys(SHARD_CHANNELS),

@@ -20,7 +20,7 @@ pub const COMMANDS: Family = Family { group: "transactions", categories: Categor
     Command::new("multi", 1, multi, "Starts to queue commands.").flags(&[CONTROL, Flags::NOT_QUEUED]),
     Command::new("unwatch", 1, unwatch, "Stops watching keys.").flags(&[CONTROL]),
     Command::new("watch", -2, watch, "Makes the next EXEC depend on these keys not changing.")
-        .flags(&[CONTROL, Flags::NOT_QUEUED]).keys(&[KeySpec::from(1, KeyFlags::RO)]),
+        .flags(&[CONTROL, Flags::NOT_QUEUED, Flags::KEEPS_ARGS]).keys(&[KeySpec::from(1, KeyFlags::RO)]),
 ]};
 
 fn multi(cx: &mut Context, _: Args) -> Outcome {
@@ -56,6 +56,7 @@ fn exec(cx: &mut Context, _: Args) -> Outcome {
     }
     cx.out.array(transaction.len());
     for Queued { command, args } in transaction.commands() {
+        cx.db.share_words_of(args);
         // An error is that command's reply, and the rest still run.
         args.with_args(|args| {
             match acl::authorize(cx.node, cx.client, command, args, Nesting::Transaction) {

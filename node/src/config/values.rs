@@ -58,6 +58,7 @@ named! {
         Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning",
         Nothing = "nothing",
     }
+    ActiveDefrag { Auto = "auto", Yes = "yes", No = "no" }
     AppendFsync { Everysec = "everysec", Always = "always", No = "no" }
     Durability { Async = "async", Replicated = "replicated" }
     EndpointType { Ip = "ip", Hostname = "hostname", UnknownEndpoint = "unknown-endpoint" }

@@ -107,8 +107,10 @@ pub(super) fn before_locking(
     {
         return Err(refusal);
     }
-    if config.maxmemory > 0 {
+    if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
         crate::upkeep::make_room(node, config);
+    } else {
+        crate::upkeep::help_make_room(node, config);
     }
     Ok(())
 }
@@ -188,6 +190,10 @@ pub fn admit_in_script(cx: &mut Context, command: &'static Command, args: Args) 
         && let Some(refusal) = cx.node.persistence.write_refusal(cx.config)
     {
         return Err(refusal);
+    }
+    // A script that has written may pass `maxmemory`, but nothing may pass `memory-limit`.
+    if demand.flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
+        super::throttle::check_in_script(cx.node, args)?;
     }
     if cx.config.cluster_enabled && demand.scope == Scope::Many {
         return Err(Error::CROSS_SLOT);

@@ -48,6 +48,10 @@ bitflags::bitflags! {
         const SUBSCRIBER = 1 << 22;
         /// It runs the queued transaction, and so needs what those commands need.
         const RUNS_QUEUE = 1 << 23;
+        /// It stores a large value in the buffer that the value arrived in.
+        const ADOPTS_VALUES = 1 << 24;
+        /// It is no write, yet the node remembers its arguments.
+        const KEEPS_ARGS = 1 << 25;
         /// These three may keep their thread for long: see `SlowWork`.
         const RUNS_LUA = 1 << 28;
         const WAITS_LOCKED = 1 << 29;

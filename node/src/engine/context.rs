@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use slotwise_resp::{Args, Reply};
 
-use super::{Block, Blocked, Command, Db, Error, Flags, KeyFlags, Outcome, PauseEnd};
+use super::{Block, Blocked, Command, Db, Error, Flags, KeyFlags, Outcome, PauseEnd, throttle};
 use crate::client::{Client, Origin};
 use crate::config::Config;
 use crate::messaging::Caching;
 use crate::net::{Detached, off_worker};
 use crate::node::Node;
+use crate::upkeep::Claim;
 
 type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 pub type Deferred = BoxFuture<Result<Reply, Error>>;
@@ -145,7 +146,7 @@ impl Context<'_> {
             node.monitors.show(self, args, started);
         }
         let outcome = self.run(args);
-        if self.db.locks.must_repeat() {
+        if self.db.locks.must_repeat() || matches!(self.next, Next::Contended(_)) {
             return outcome;
         }
         let took = crate::clock::since_epoch().saturating_sub(started);
@@ -171,7 +172,7 @@ impl Context<'_> {
     pub(super) fn run(&mut self, args: Args) -> Outcome {
         let (mark, changes) = (self.out.mark(), self.db.changes);
         self.db.rewritten = false;
-        let outcome = self.widen_for_script().and_then(|()| (self.command.run)(self, args));
+        let outcome = self.widen_for_script().and_then(|()| self.run_handler(args));
         self.db.remove_unfilled();
         if self.db.changes > changes && !self.db.rewritten {
             self.db.log_also(args);
@@ -183,10 +184,48 @@ impl Context<'_> {
             Ok(()) => {}
             Err(error) => {
                 self.out.rewind(mark);
-                super::dispatch::report(self.node, self.client, self.out, error);
+                self.fail(error, self.db.changes > changes);
             }
         }
         outcome
+    }
+
+    /// A write asks for its reply's memory before it changes anything. Other replies ask as they grow.
+    #[inline]
+    fn run_handler(&mut self, args: Args) -> Outcome {
+        if self.command.flags.intersects(Flags::WRITE | Flags::RUNS_QUEUE) {
+            return (self.command.run)(self, args);
+        }
+        let changes = self.db.changes;
+        self.out.begin_budget(throttle::reply_budget);
+        let outcome = (self.command.run)(self, args);
+        self.out.end_budget();
+        let Some(overflow) = self.out.overflow() else { return outcome };
+        if self.db.changes > changes {
+            // A script has written. An error would say that it had not.
+            tracing::warn!(
+                "Closing client {}: its script's reply does not fit under memory-limit",
+                self.client.id()
+            );
+            self.client.handle.kill();
+        }
+        // Only a lower bound is known, so a new attempt is made only with much more room.
+        Err(Error::no_room(overflow.bytes).for_lack_of(Claim::temporary(2 * overflow.bytes)))
+    }
+
+    #[cold]
+    fn fail(&mut self, error: &Error, has_changed: bool) {
+        // A script may have done what no change counts, such as publishing.
+        let may_repeat = self.nesting == Nesting::None
+            && self.client.origin == Origin::Socket
+            && !has_changed
+            && !self.command.flags.contains(Flags::MAY_REPLICATE)
+            && self.command.group != "scripting";
+        let claim = error.lacks().filter(|_| may_repeat);
+        match claim.and_then(|claim| throttle::wait_for_room(self.node, self.client, claim)) {
+            Some(wait) => *self.next = wait,
+            None => super::dispatch::report(self.node, self.client, self.out, error),
+        }
     }
 
     /// A script that declared one slot learns only now that it needs more. It cannot wait for the

@@ -1,10 +1,12 @@
 //! One request from start to end.
 
-use slotwise_resp::{Args, Reply};
+use slotwise_resp::{Args, Mark, Protocol, Reply};
 
 use super::admission::{self, Demand};
+use super::throttle::{self, Verdict};
 use super::{
-    Command, Context, Db, Error, Flags, Nesting, Next, Outcome, blocking, commands, locking,
+    Command, Context, Db, Error, Flags, Nesting, Next, Outcome, Request, blocking, commands,
+    locking,
 };
 use crate::client::{Client, Origin, Replies};
 use crate::clock;
@@ -13,12 +15,36 @@ use crate::node::Node;
 
 /// Runs a client's request, which has at least one word, and writes its reply.
 #[inline]
-pub fn execute(node: &'static Node, client: &mut Client, out: &mut Reply, args: Args) -> Next {
+pub fn execute(
+    node: &'static Node,
+    client: &mut Client,
+    out: &mut Reply,
+    request: Request,
+) -> Next {
     let mark = out.mark();
-    let next = run(node, client, out, args);
-    if matches!(next, Next::Contended(_) | Next::Paused(_)) {
-        return next;
+    client.effects.share_words(request.large);
+    let next = run(node, client, out, request.args);
+    client.effects.forget_words();
+    if !matches!(next, Next::Contended(_) | Next::Paused(_)) {
+        finish(client, out, mark);
     }
+    next
+}
+
+/// Answers a request that was dropped as it arrived, for lack of memory.
+#[cold]
+pub fn refuse_too_large(node: &'static Node, client: &mut Client, out: &mut Reply) -> Next {
+    let mark = out.mark();
+    client.last_command = None;
+    refuse(node, client, out, Error::REQUEST_TOO_LARGE);
+    finish(client, out, mark);
+    Next::Continue
+}
+
+/// Ends what lasts for one request. Its reply starts at `mark`.
+#[inline]
+fn finish(client: &mut Client, out: &mut Reply, mark: Mark) {
+    client.room_deadline = None;
     if client.replies != Replies::On {
         // Confirmations of subscriptions are messages, which `CLIENT REPLY` does not silence.
         let pushes = |command: &Command| command.flags.contains(Flags::SUBSCRIBER | Flags::PUBSUB);
@@ -38,19 +64,20 @@ pub fn execute(node: &'static Node, client: &mut Client, out: &mut Reply, args: 
             caching.exception = false;
         }
     }
-    next
 }
 
 /// Runs a command for a client without a socket, and fails if it, or any command of the
-/// transaction that it ends, was refused. `raw` is the request as it came: for [`Origin::Master`]
-/// that is what the log gets. Call `node.log.wake_readers()` after a batch.
-pub fn apply(node: &'static Node, client: &mut Client, args: Args, raw: &[u8]) -> Outcome {
+/// transaction that it ends, was refused. For [`Origin::Master`] the log gets the request's own
+/// bytes. Call `node.log.wake_readers()` after a batch.
+pub fn apply(node: &'static Node, client: &mut Client, request: Request) -> Outcome {
     debug_assert_ne!(client.origin, Origin::Socket);
     if client.origin == Origin::Master {
-        client.effects.push_raw(raw);
+        client.effects.push_raw(request.raw, request.large);
     }
-    node.migration.staged.observe(node, args);
-    run(node, client, &mut Reply::default(), args);
+    node.migration.staged.observe(node, request.args);
+    client.effects.share_words(request.large);
+    run(node, client, &mut Reply::for_socket(Protocol::Resp2), request.args);
+    client.effects.forget_words();
     let failure = client.failure.take();
     if failure.is_some() {
         client.effects.clear();
@@ -86,8 +113,13 @@ pub(super) fn admit_and_call(
     let config = node.config.load();
     let checked = client.origin == Origin::Socket;
     let demand = Demand::of(node, client, command, args);
+    let _room;
     if checked {
         admission::before_locking(node, &config, client, out.protocol, &demand)?;
+        _room = match throttle::judge(node, client, &demand)? {
+            Verdict::Run(reservation) => reservation,
+            Verdict::Wait(next) => return Ok(next),
+        };
         // A key evicted to make room is announced before the reply that may depend on it.
         if client.caching.is_some()
             && client.replies == Replies::On
@@ -115,7 +147,7 @@ pub(super) fn admit_and_call(
     if let Some(transaction) = &mut client.transaction
         && !command.flags.contains(Flags::NOT_QUEUED)
     {
-        transaction.queue(&demand);
+        transaction.queue(&demand, &client.effects);
         out.simple("QUEUED");
         return Ok(Next::Continue);
     }
@@ -154,6 +186,7 @@ pub(super) fn admit_and_call(
         db.commit();
     }
     std::mem::swap(&mut db.effects, &mut client.effects);
+    client.expiries_added = client.expiries_added.saturating_add(db.expiries_added);
     client.last_write = client.last_write.max(db.logged());
     let seen = db.last_seen();
     client.last_seen = client.last_seen.max(seen);

@@ -3,11 +3,17 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use crate::upkeep::Claim;
+
 pub type Outcome = Result<(), Error>;
 
 /// The text of an error reply, its code first.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(Cow<'static, str>);
+pub struct Error {
+    text: Cow<'static, str>,
+    /// The memory whose lack caused it.
+    lacks: Option<Box<Claim>>,
+}
 
 impl Error {
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
@@ -21,6 +27,10 @@ impl Error {
         Self::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
     pub const OUT_OF_MEMORY: Self =
         Self::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+    pub const MEMORY_LIMIT: Self =
+        Self::fixed("OOM command not allowed when resident memory is at 'memory-limit'.");
+    pub const REQUEST_TOO_LARGE: Self =
+        Self::fixed("OOM command not allowed: the request does not fit under 'memory-limit'.");
     pub const CROSS_SLOT: Self =
         Self::fixed("CROSSSLOT Keys in request don't hash to the same slot");
     pub const READ_ONLY: Self =
@@ -28,12 +38,12 @@ impl Error {
 
     /// `text` starts with its code.
     pub const fn fixed(text: &'static str) -> Self {
-        Self(Cow::Borrowed(text))
+        Self { text: Cow::Borrowed(text), lacks: None }
     }
 
     /// `text` starts with its code.
     pub fn coded(text: impl Into<String>) -> Self {
-        Self(Cow::Owned(text.into()))
+        Self { text: Cow::Owned(text.into()), lacks: None }
     }
 
     /// With the code `ERR`.
@@ -54,18 +64,33 @@ impl Error {
         ))
     }
 
+    /// A client's request that fails so, and has changed nothing, first waits for the memory.
+    pub(super) fn for_lack_of(self, claim: Claim) -> Self {
+        Self { lacks: Some(Box::new(claim)), ..self }
+    }
+
+    /// Says that this much of the memory that is lacking would be data, for which a cache evicts.
+    pub fn of_which_data(mut self, data: usize) -> Self {
+        self.lacks.iter_mut().for_each(|claim| claim.data = data);
+        self
+    }
+
+    pub(super) fn lacks(&self) -> Option<Claim> {
+        self.lacks.as_deref().copied()
+    }
+
     pub fn text(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     pub fn code(&self) -> &str {
-        self.0.split(' ').next().unwrap_or_default()
+        self.text.split(' ').next().unwrap_or_default()
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.text)
     }
 }
 

@@ -13,10 +13,12 @@ mod key_spec;
 mod locking;
 pub mod parse;
 mod pause;
+mod request;
 mod room;
 mod table;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod transaction;
 
 pub use admission::{Demand, admit_in_script};
@@ -24,11 +26,12 @@ pub use blocking::{Answer, Block, Blocked, Blocking, Unblock, Waiter};
 pub use command::{Categories, Command, Family, Flags, Handler};
 pub use context::{Context, Deferred, Nesting, Next, Takeover};
 pub use db::{Db, replace_data};
-pub use dispatch::{apply, execute, report};
+pub use dispatch::{apply, execute, refuse_too_large, report};
 pub use effects::Effects;
 pub use error::{Error, Outcome};
 pub use key_spec::{Begin, Extent, KeyFlags, KeySpec};
 pub use pause::{Pause, PauseEnd, PauseGuard, PauseLevel};
+pub use request::{LargeWord, QueuedArgs, Request};
 pub use room::{Meter, Room};
 pub use table::{CommandTable, commands};
 pub use transaction::{Queued, Transaction, Watched, unwatch_all};

@@ -99,6 +99,7 @@ impl Error {
             "OOM command not allowed: it needs about {bytes} bytes, and 'memory-limit' leaves {}.",
             memory::available()
         ))
+        .for_lack_of(crate::upkeep::Claim::temporary(bytes))
     }
 }
 

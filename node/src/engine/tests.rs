@@ -31,7 +31,7 @@ fn a_panic_in_a_command_frees_its_locks_and_logs_what_it_changed() {
 
     let (mut client, mut reply) = (Client::internal(node, Origin::Socket), Reply::default());
     assert!(matches!(
-        execute(node, &mut client, &mut reply, &[b"MGET", b"a", b"b"]),
+        execute(node, &mut client, &mut reply, [&b"MGET"[..], b"a", b"b"].as_slice().into()),
         Next::Continue
     ));
     assert_eq!(reply.as_bytes(), b"*2\r\n$1\r\n1\r\n$1\r\n2\r\n");

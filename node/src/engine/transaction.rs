@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use slotwise_resp::OwnedArgs;
 use slotwise_store::{SlotId, UnixMillis};
 
-use super::{Command, Db, Demand, Flags};
+use super::{Command, Db, Demand, Effects, Flags, QueuedArgs};
 use crate::client::Client;
 use crate::keyspace::{Scope, Slot, Watcher};
+use crate::memory::{Charge, Purpose};
 use crate::node::Node;
 
 pub struct Queued {
     pub command: &'static Command,
-    pub args: OwnedArgs,
+    pub args: QueuedArgs,
 }
 
 #[derive(Default)]
@@ -20,14 +20,19 @@ pub struct Transaction {
     queued: Vec<Queued>,
     scope: Scope,
     bytes: usize,
+    /// For what it has copied. Shared words count as retained.
+    charge: Option<Charge>,
     aborted: bool,
 }
 
 impl Transaction {
-    pub(super) fn queue(&mut self, demand: &Demand) {
+    pub(super) fn queue(&mut self, demand: &Demand, effects: &Effects) {
         if !self.aborted {
-            let args = OwnedArgs::new(demand.args);
-            self.bytes += size_of::<Queued>() + args.memory_usage();
+            let args = QueuedArgs::new(demand.args, effects);
+            let copied = size_of::<Queued>() + args.copied_bytes();
+            let charge = self.charge.get_or_insert_with(|| Charge::new(Purpose::Clients, 0));
+            charge.set(charge.bytes() + copied);
+            self.bytes += copied + args.shared_bytes();
             self.scope = self.scope.union(demand.scope);
             self.queued.push(Queued { command: demand.command, args });
         }

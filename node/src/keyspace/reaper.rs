@@ -6,6 +6,8 @@ use std::sync::mpsc::{self, SyncSender};
 
 use slotwise_store::Entry;
 
+use crate::memory::{Charge, Purpose};
+
 /// When this many wait, the caller frees its value itself, which slows the producer down.
 const QUEUE: usize = 1024;
 /// A value within both of these is cheaper to free than to send.
@@ -15,6 +17,7 @@ const SMALL_BYTES: usize = 1 << 20;
 struct Garbage {
     value: Box<dyn Send>,
     objects: u64,
+    charge: Charge,
 }
 
 pub struct Reaper {
@@ -34,8 +37,9 @@ impl Reaper {
         let counters = Arc::new(Counters::default());
         let shared = counters.clone();
         std::thread::Builder::new().name("reaper".into()).spawn(move || {
-            for Garbage { value, objects } in garbage {
+            for Garbage { value, objects, charge } in garbage {
                 drop(value);
+                drop(charge);
                 shared.freed.fetch_add(objects, Relaxed);
                 shared.pending.fetch_sub(objects, Relaxed);
             }
@@ -43,19 +47,26 @@ impl Reaper {
         Ok(Self { queue, counters })
     }
 
+    /// From now on the entry is not data, so nothing is evicted for it.
     #[inline]
     pub fn free_entry(&self, entry: Entry) {
         let is_large =
             || entry.value().members() > SMALL_MEMBERS || entry.memory_usage() > SMALL_BYTES;
-        if !entry.is_inline() && is_large() {
-            self.free(entry, 1);
+        // A shared string is not freed here at all.
+        if !entry.is_inline() && is_large() && !entry.is_string_shared() {
+            let bytes = entry.memory_usage();
+            self.send(entry, 1, bytes);
         }
     }
 
     pub fn free(&self, value: impl Send + 'static, objects: usize) {
-        let objects = objects as u64;
+        self.send(value, objects as u64, 0);
+    }
+
+    fn send(&self, value: impl Send + 'static, objects: u64, bytes: usize) {
+        let charge = Charge::new(Purpose::LazyFree, bytes);
         self.counters.pending.fetch_add(objects, Relaxed);
-        if self.queue.try_send(Garbage { value: Box::new(value), objects }).is_err() {
+        if self.queue.try_send(Garbage { value: Box::new(value), objects, charge }).is_err() {
             self.counters.pending.fetch_sub(objects, Relaxed);
         }
     }

@@ -183,6 +183,11 @@ pub(super) fn allowance() -> isize {
     ALLOWANCE.0.load(Relaxed)
 }
 
+/// Returns what is left.
+pub(super) fn spend_allowance(bytes: usize) -> isize {
+    ALLOWANCE.0.fetch_sub(bytes as isize, Relaxed) - bytes as isize
+}
+
 pub(super) fn set_allowance(bytes: usize) {
     ALLOWANCE.0.store(bytes.try_into().unwrap_or(isize::MAX), Relaxed);
 }

@@ -41,6 +41,15 @@ impl Watermarks {
         Self { tight: limit - 3 * step, short: limit - 2 * step, full: limit - step }
     }
 
+    /// The distance between two of them.
+    pub fn step(self) -> usize {
+        self.full - self.short
+    }
+
+    pub fn of(self, level: Pressure) -> usize {
+        [0, self.tight, self.short, self.full][level as usize]
+    }
+
     /// The pressure at this size, and the bytes from there to the next.
     fn judge(self, resident: usize) -> (Pressure, usize) {
         match resident {
@@ -56,6 +65,8 @@ static LIMIT: AtomicUsize = AtomicUsize::new(0);
 static PRESSURE: AtomicU8 = AtomicU8::new(Pressure::Low as u8);
 /// Promised to allocations that are not resident yet.
 static RESERVED: AtomicUsize = AtomicUsize::new(0);
+/// How many requests are waiting for room.
+static WANTED: AtomicUsize = AtomicUsize::new(0);
 static EASED: Notify = Notify::const_new();
 static RELIEVER: OnceLock<Thread> = OnceLock::new();
 
@@ -96,6 +107,8 @@ pub fn measure() -> Pressure {
         Some(limit) => Watermarks::under(limit).judge(resident() + RESERVED.load(Relaxed)),
         None => (Pressure::Low, usize::MAX),
     };
+    // Whatever can be given back or spooled should be, but writers need not wait for that.
+    let pressure = if is_wanted() { pressure.max(Pressure::Tight) } else { pressure };
     allocator::set_allowance((distance / 2).max(LEAST_ALLOWANCE));
     let before = PRESSURE.swap(pressure as u8, Relaxed);
     if (pressure as u8) < before {
@@ -124,40 +137,84 @@ pub fn available() -> usize {
     })
 }
 
+pub fn reserved() -> usize {
+    RESERVED.load(Relaxed)
+}
+
+/// Keeps the pressure at [`Pressure::Tight`] or above until it is dropped.
+#[must_use]
+pub struct Want(());
+
+/// For a request that waits for room.
+pub fn want() -> Want {
+    WANTED.fetch_add(1, Relaxed);
+    measure();
+    Want(())
+}
+
+impl Drop for Want {
+    fn drop(&mut self) {
+        WANTED.fetch_sub(1, Relaxed);
+    }
+}
+
+pub fn is_wanted() -> bool {
+    WANTED.load(Relaxed) > 0
+}
+
 /// Room for a large allocation. Drop it once that has been written, and so is resident.
 #[derive(Debug, Default)]
 #[must_use]
-pub struct Reservation(usize);
+pub struct Reservation {
+    bytes: usize,
+}
+
+impl Reservation {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// For the part that has been written.
+    pub fn shrink(&mut self, bytes: usize) {
+        let bytes = bytes.min(self.bytes);
+        RESERVED.fetch_sub(bytes, Relaxed);
+        self.bytes -= bytes;
+    }
+}
 
 /// `None` if the resident size would come too close to the limit.
 pub fn reserve(bytes: usize) -> Option<Reservation> {
-    let Some(limit) = limit() else { return Some(Reservation(0)) };
-    let full = Watermarks::under(limit).full;
-    if bytes > full {
+    reserve_below(Pressure::Full, bytes)
+}
+
+/// `None` if the pressure would rise to `level`.
+pub fn reserve_below(level: Pressure, bytes: usize) -> Option<Reservation> {
+    let Some(limit) = limit() else { return Some(Reservation::default()) };
+    let mark = Watermarks::under(limit).of(level);
+    if bytes > mark {
         return None;
     }
     // Promised before the reading, so that of two threads at least one sees the other.
     let reserved = RESERVED.fetch_add(bytes, Relaxed) + bytes;
-    let reservation = Reservation(bytes);
-    let fits = || resident() + reserved <= full;
+    let reservation = Reservation { bytes };
+    if allocator::spend_allowance(bytes) >= 0 && pressure() == Pressure::Low {
+        return Some(reservation);
+    }
+    let fits = || resident() + reserved <= mark;
     let fits_after_purge = || {
         jemalloc::purge();
         fits()
     };
-    if !(fits() || fits_after_purge()) {
-        return None;
-    }
-    if allocator::allowance() < bytes as isize {
-        measure();
-    }
-    Some(reservation)
+    let granted = (fits() || fits_after_purge()).then_some(reservation);
+    measure();
+    granted
 }
 
 impl Drop for Reservation {
     #[inline]
     fn drop(&mut self) {
-        if self.0 > 0 {
-            RESERVED.fetch_sub(self.0, Relaxed);
+        if self.bytes > 0 {
+            RESERVED.fetch_sub(self.bytes, Relaxed);
         }
     }
 }

@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// Connections, their buffers, their mail and their queued transactions.
+    /// What connections cost even when they are idle.
+    Connections,
+    /// Their buffers, their mail, their queued transactions and their commands' working memory.
     Clients,
     /// The write log.
     Log,
@@ -67,9 +69,19 @@ pub fn charged(purpose: Purpose) -> usize {
 #[inline]
 pub fn overhead() -> usize {
     CHARGED.0.iter().map(|total| total.load(Relaxed)).sum::<usize>()
+        + slotwise_store::retained_bytes()
+}
+
+/// The first few buffers do count, so that a quiet node's `used_memory` stays within `maxmemory`.
+#[inline]
+pub fn not_counted_for_eviction() -> usize {
+    const COUNTED: usize = 64 * 1024;
+    overhead().saturating_sub(COUNTED)
 }
 
 /// What counts against `maxmemory`.
 pub fn data() -> usize {
-    super::used().saturating_sub(overhead())
+    // Asked twice, so that a buffer which comes or goes in between never passes for data.
+    let (before, used) = (not_counted_for_eviction(), super::used());
+    used.saturating_sub(before.max(not_counted_for_eviction()))
 }

@@ -3,6 +3,7 @@
 
 use std::ffi::{CStr, c_char};
 use std::ptr;
+use std::sync::LazyLock;
 
 use tikv_jemalloc_sys as jemalloc;
 
@@ -72,6 +73,34 @@ pub fn disable_thread_cache() {
     write(c"thread.tcache.enabled", false);
 }
 
+/// Whether the block's slab is less than seven eighths full. New blocks go to the oldest slab with
+/// room, so moving all such blocks fills the old slabs and empties the rest.
+pub fn is_in_sparse_slab(mut block: *const u8) -> bool {
+    static QUERY: LazyLock<[usize; 3]> = LazyLock::new(|| {
+        let (name, mut path, mut depth) = (c"experimental.utilization.batch_query", [0; 3], 3);
+        // SAFETY: `path` is writable for `depth` numbers.
+        unsafe { jemalloc::mallctlnametomib(name.as_ptr(), path.as_mut_ptr(), &mut depth) };
+        path
+    });
+    let mut answer = [0usize; 3];
+    let mut length = size_of_val(&answer);
+    // SAFETY: the buffers have the lengths given. jemalloc only looks the address up in its tables,
+    // and answers with zeros if it is not its own.
+    unsafe {
+        let (answer, block) = ((&raw mut answer).cast(), (&raw mut block).cast());
+        jemalloc::mallctlbymib(
+            QUERY.as_ptr(),
+            QUERY.len(),
+            answer,
+            &mut length,
+            block,
+            size_of::<usize>(),
+        )
+    };
+    let [free, places, _] = answer;
+    free * 8 > places
+}
+
 /// In bytes, without the very large blocks that do not come from jemalloc.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
@@ -80,6 +109,8 @@ pub struct Stats {
     pub active: usize,
     /// Those, the free pages that are kept, and jemalloc's own tables.
     pub resident: usize,
+    /// Those tables.
+    pub metadata: usize,
 }
 
 impl Stats {
@@ -89,6 +120,7 @@ impl Stats {
             allocated: read_size(c"stats.allocated"),
             active: read_size(c"stats.active"),
             resident: read_size(c"stats.resident"),
+            metadata: read_size(c"stats.metadata"),
         }
     }
 

@@ -12,8 +12,11 @@ mod resident;
 
 pub use allocator::{CountingAllocator, block_size, peak, used, used_at_most};
 pub use budget::{
-    Pressure, Reservation, Watermarks, available, below, limit, measure, pressure, queue_size,
-    reserve, set_limit, wake_on_pressure,
+    Pressure, Reservation, Want, Watermarks, available, below, is_wanted, limit, measure, pressure,
+    queue_size, reserve, reserve_below, reserved, set_limit, wake_on_pressure, want,
 };
-pub use charge::{Charge, Purpose, charged, data, overhead};
-pub use resident::{disable_huge_pages, resident};
+pub use charge::{Charge, Purpose, charged, data, not_counted_for_eviction, overhead};
+pub use resident::{disable_huge_pages, resident, resident_code};
+
+/// A string of this length is shared by a request, its key and the log, rather than copied.
+pub const LARGE_STRING: usize = 64 * 1024;

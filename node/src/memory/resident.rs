@@ -9,16 +9,22 @@ static STATM: LazyLock<Option<File>> = LazyLock::new(|| File::open("/proc/self/s
 
 /// The resident size in bytes. Where the system has no `/proc`, it is the allocator's estimate.
 pub fn resident() -> usize {
-    from_proc().unwrap_or_else(|| {
+    from_proc(1).unwrap_or_else(|| {
         let stats = super::jemalloc::Stats::read();
         super::used() + stats.resident.saturating_sub(stats.allocated)
     })
 }
 
-fn from_proc() -> Option<usize> {
+/// The part of it that is the program's own file, and its libraries'.
+pub fn resident_code() -> usize {
+    from_proc(2).unwrap_or(0)
+}
+
+fn from_proc(column: usize) -> Option<usize> {
     let mut line = [0; 160];
     let length = STATM.as_ref()?.read_at(&mut line, 0).ok()?;
-    let pages: usize = str::from_utf8(&line[..length]).ok()?.split(' ').nth(1)?.parse().ok()?;
+    let pages: usize =
+        str::from_utf8(&line[..length]).ok()?.split(' ').nth(column)?.parse().ok()?;
     Some(pages * rustix::param::page_size())
 }
 

@@ -10,6 +10,9 @@ use slotwise_resp::Args;
 use crate::client::{ClientHandle, ClientId, Origin};
 use crate::engine::{Context, Flags, Nesting};
 
+/// The bytes of a command that are shown when there is no memory for all of it.
+const SHORTENED: usize = 4096;
+
 #[derive(Default)]
 pub struct Monitors {
     any: AtomicBool,
@@ -35,13 +38,17 @@ impl Monitors {
             && !cx.command.flags.contains(Flags::ADMIN)
             && cx.client.origin != Origin::Replay
         {
-            let line = describe(cx, args, time);
-            self.clients.read().iter().for_each(|handle| handle.send(|out| out.simple(&line)));
+            let clients = self.clients.read();
+            // Escaping makes up to four bytes of one, and each monitor gets a copy.
+            let most = args.iter().map(|arg| 4 * arg.len()).sum::<usize>() * (clients.len() + 2);
+            let room = cx.room().reserve(most);
+            let line = describe(cx, args, time, if room.is_ok() { usize::MAX } else { SHORTENED });
+            clients.iter().for_each(|handle| handle.send(|out| out.simple(&line)));
         }
     }
 }
 
-fn describe(cx: &Context, args: Args, time: Duration) -> Vec<u8> {
+fn describe(cx: &Context, args: Args, time: Duration, longest: usize) -> Vec<u8> {
     let source =
         if cx.nesting == Nesting::Script { "lua" } else { &cx.client.handle.endpoints.peer_text };
     let mut line =
@@ -49,6 +56,10 @@ fn describe(cx: &Context, args: Args, time: Duration) -> Vec<u8> {
     for arg in cx.command.redacted(args) {
         line.extend_from_slice(b" \"");
         for &byte in arg {
+            if line.len() >= longest {
+                line.extend_from_slice(b"\" \"(cut short)\"");
+                return line;
+            }
             match byte {
                 b'\'' => line.push(byte),
                 0x07 => line.extend_from_slice(b"\\a"),

@@ -1,12 +1,13 @@
 //! This node's subscribers.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::AHashMap;
 use parking_lot::RwLock;
 use slotwise_resp::Reply;
-use slotwise_store::SlotId;
+use slotwise_store::{Loan, SlotId};
 
 use crate::client::{ClientHandle, ClientId};
 use crate::config::EventClass;
@@ -129,24 +130,25 @@ impl PubSub {
 
     /// To this node's subscribers only. Returns how many there were.
     pub fn deliver(&self, channel: &[u8], message: &[u8]) -> usize {
+        let message = &Payload::new(message);
         let mut receivers = self.deliver_exact(Topic::Channel, b"message", channel, message);
         for (pattern, subscribers) in self.directories[Topic::Pattern as usize].read().iter() {
             if glob::matches(pattern, channel) {
-                receivers += send_to(subscribers, &[b"pmessage", pattern, channel, message]);
+                receivers += send_to(subscribers, &[b"pmessage", pattern, channel], message);
             }
         }
         receivers
     }
 
     pub fn deliver_shard(&self, channel: &[u8], message: &[u8]) -> usize {
-        self.deliver_exact(Topic::ShardChannel, b"smessage", channel, message)
+        self.deliver_exact(Topic::ShardChannel, b"smessage", channel, &Payload::new(message))
     }
 
-    fn deliver_exact(&self, topic: Topic, kind: &[u8], channel: &[u8], message: &[u8]) -> usize {
+    fn deliver_exact(&self, topic: Topic, kind: &[u8], channel: &[u8], message: &Payload) -> usize {
         let directory = self.directories[topic as usize].read();
         directory
             .get(channel)
-            .map_or(0, |subscribers| send_to(subscribers, &[kind, channel, message]))
+            .map_or(0, |subscribers| send_to(subscribers, &[kind, channel], message))
     }
 
     /// Publishes a keyspace event in the forms that `notify-keyspace-events` asks for.
@@ -180,11 +182,37 @@ impl PubSub {
     }
 }
 
-fn send_to(subscribers: &AHashMap<ClientId, Arc<Subscriber>>, parts: &[&[u8]]) -> usize {
+/// A message's text. Subscribers share a long one, so that many of them cost no more than one.
+struct Payload<'a> {
+    bytes: &'a [u8],
+    shared: OnceCell<Loan>,
+}
+
+impl<'a> Payload<'a> {
+    const LONG: usize = 2048;
+
+    fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, shared: OnceCell::new() }
+    }
+
+    fn write(&self, out: &mut Reply) {
+        if self.bytes.len() < Self::LONG {
+            return out.bulk(self.bytes);
+        }
+        out.bulk_shared(self.shared.get_or_init(|| self.bytes.to_vec().into()).clone());
+    }
+}
+
+fn send_to(
+    subscribers: &AHashMap<ClientId, Arc<Subscriber>>,
+    head: &[&[u8]],
+    payload: &Payload,
+) -> usize {
     for subscriber in subscribers.values() {
         subscriber.handle.send(|out| {
-            out.push(parts.len());
-            parts.iter().for_each(|part| out.bulk(part));
+            out.push(head.len() + 1);
+            head.iter().for_each(|part| out.bulk(part));
+            payload.write(out);
         });
     }
     subscribers.len()

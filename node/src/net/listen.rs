@@ -14,12 +14,17 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use super::connection::{self, Arrival};
 use crate::client::Endpoints;
 use crate::config::Config;
+use crate::memory::{self, Charge, Pressure, Purpose};
 use crate::node::Node;
 use crate::telemetry::Counter;
 use crate::tls::Peer;
 
 /// After a failed accept, which nearly always means that no file descriptor is left.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// What an idle connection costs, without its buffers.
+const PLAIN_BYTES: usize = 3 * 1024;
+const TLS_BYTES: usize = 12 * 1024;
 
 /// What a port means for the clients that use it.
 #[derive(Clone, Copy, Default)]
@@ -143,6 +148,8 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
     if !has_room(node, SockRef::from(&socket)) {
         return Ok(());
     }
+    let charge =
+        Charge::new(Purpose::Connections, if entrance.tls { TLS_BYTES } else { PLAIN_BYTES });
     socket.set_nodelay(true)?;
     let idle = node.config.load().tcp_keepalive;
     if !idle.is_zero() {
@@ -163,6 +170,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
     let handle = node.clients.new_handle(endpoints);
     let stranger = node.clients.strangers.enter(&handle, Instant::now());
     node.workers.assign(|worker| async move {
+        let _charge = charge;
         let Ok(socket) = TcpStream::from_std(socket) else { return };
         let stream: Box<dyn super::Stream> = if entrance.tls {
             let handshake = tokio::select! {
@@ -199,6 +207,7 @@ fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
     let handle = node.clients.new_handle(endpoints);
     let stranger = node.clients.strangers.enter(&handle, Instant::now());
     node.workers.assign(|worker| async move {
+        let _charge = Charge::new(Purpose::Connections, PLAIN_BYTES);
         if let Ok(socket) = UnixStream::from_std(socket) {
             let arrival = Arrival { handle, stranger, worker, external: false };
             connection::serve(node, Box::new(socket), arrival).await;
@@ -207,11 +216,17 @@ fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
     Ok(())
 }
 
+/// Under pressure, connections may have a sixteenth of the limit. Otherwise they may have half.
+fn has_memory_for_a_connection() -> bool {
+    let share = if memory::pressure() >= Pressure::Tight { 16 } else { 2 };
+    memory::limit().is_none_or(|limit| memory::charged(Purpose::Connections) < limit / share)
+}
+
 fn has_room(node: &Node, socket: SockRef) -> bool {
     let (connections, maxclients) = (node.workers.connections(), node.config.load().maxclients);
     let made_way = node.clients.strangers.make_way(connections, maxclients, Instant::now());
     node.stats.background().add(Counter::ConnectionsRejected, made_way.into());
-    let room = made_way || connections < maxclients;
+    let room = made_way || (connections < maxclients && has_memory_for_a_connection());
     let counter = if room { Counter::ConnectionsReceived } else { Counter::ConnectionsRejected };
     node.stats.background().add(counter, 1);
     if !room {

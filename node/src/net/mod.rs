@@ -1,6 +1,7 @@
 //! Clients' connections, and the worker threads that serve them.
 
 mod connection;
+mod input;
 mod link;
 mod listen;
 mod requests;
@@ -8,6 +9,7 @@ mod wire;
 mod workers;
 
 pub use connection::Detached;
+pub use input::Input;
 pub use link::{Link, LinkError, dial, send_within};
 pub use listen::{ACCEPT_PAUSE, Listeners, bind_all};
 pub use requests::Requests;

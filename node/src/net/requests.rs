@@ -1,40 +1,46 @@
 //! A stream of commands from another node, or from the log.
 
-use slotwise_resp::{Args, Limits, ProtocolError, RequestParser};
+use slotwise_resp::{Args, Limits, ProtocolError};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::LinkError;
+use super::{Input, LinkError};
+use crate::engine::Request;
+use crate::memory::{Charge, Purpose};
 
 const READ: usize = 64 * 1024;
-/// A buffer that grew past this, for one large value, is given back.
+const LARGEST_WORD_READ: usize = 512 * 1024;
+/// A buffer that grew past this, for one large request, is given back.
 const KEPT_CAPACITY: usize = 1 << 20;
+const LIMITS: Limits =
+    Limits { max_bulk_len: slotwise_store::Entry::MAX_KEY_LEN, ..Limits::TRUSTED };
 
-#[derive(Default)]
 pub struct Requests {
-    input: Vec<u8>,
-    consumed: usize,
+    input: Input,
+    /// How much of the unread input has had its keys prefetched.
     prefetched: usize,
-    parser: RequestParser,
+    charge: Charge,
+}
+
+impl Default for Requests {
+    fn default() -> Self {
+        Self::new(Vec::new())
+    }
 }
 
 impl Requests {
     pub fn new(input: Vec<u8>) -> Self {
-        Self { input, ..Self::default() }
+        Self { input: Input::new(input), prefetched: 0, charge: Charge::new(Purpose::Copies, 0) }
     }
 
     /// Bytes that are not yet part of a whole request.
     pub fn unparsed(&self) -> usize {
-        self.input.len() - self.consumed
+        self.input.held()
     }
 
-    /// Where further bytes go.
+    /// Where further bytes go, for a caller that uses only [`Self::next`].
     pub fn buffer(&mut self) -> &mut Vec<u8> {
-        self.input.drain(..std::mem::take(&mut self.consumed));
-        self.prefetched = 0;
-        if self.input.len() < READ {
-            self.input.shrink_to(KEPT_CAPACITY);
-        }
-        &mut self.input
+        self.input.free_beyond(KEPT_CAPACITY);
+        self.input.buffer()
     }
 
     /// Reads once. Nothing is lost if it is cancelled.
@@ -42,19 +48,17 @@ impl Requests {
         &mut self,
         source: &mut (impl AsyncRead + Unpin),
     ) -> Result<usize, LinkError> {
-        let buffer = self.buffer();
-        buffer.reserve(READ);
-        match source.read_buf(buffer).await? {
-            0 => Err(LinkError::Closed),
-            length => Ok(length),
-        }
+        self.input.free_beyond(KEPT_CAPACITY);
+        let length = source.read_buf(&mut self.input.room(READ, LARGEST_WORD_READ)).await?;
+        self.input.filled(length);
+        self.charge.set(self.input.capacity());
+        if length == 0 { Err(LinkError::Closed) } else { Ok(length) }
     }
 
     /// Starts to load the keys of the next few requests, for a caller that will run them.
     pub fn prefetch(&mut self, node: &'static crate::node::Node) {
-        if self.consumed >= self.prefetched {
-            let input = &self.input[self.consumed..];
-            self.prefetched = self.consumed + super::connection::prefetch(node, input);
+        if self.prefetched == 0 {
+            self.prefetched = super::connection::prefetch(node, self.input.unread());
         }
     }
 
@@ -63,10 +67,32 @@ impl Requests {
         &mut self,
         take: impl FnOnce(Args, &[u8]) -> R,
     ) -> Result<Option<R>, ProtocolError> {
-        let input = &self.input[self.consumed..];
-        let limits = Limits { max_bulk_len: slotwise_store::Entry::MAX_KEY_LEN, ..Limits::TRUSTED };
-        let Some(length) = self.parser.parse(input, limits)? else { return Ok(None) };
-        self.consumed += length;
-        Ok(Some(self.parser.with_args(input, |args| take(args, &input[..length]))))
+        self.take_whole(|request| take(request.args, request.raw))
+    }
+
+    /// As [`Self::next`], but large words arrive in buffers of their own, for keys to share.
+    pub fn next_to_apply<R>(
+        &mut self,
+        take: impl FnOnce(Request) -> R,
+    ) -> Result<Option<R>, ProtocolError> {
+        let taken = self.take_whole(take)?;
+        if taken.is_none() && self.input.announced().is_some() {
+            self.input.detach();
+        }
+        Ok(taken)
+    }
+
+    fn take_whole<R>(
+        &mut self,
+        take: impl FnOnce(Request) -> R,
+    ) -> Result<Option<R>, ProtocolError> {
+        let Some(length) = self.input.parse(LIMITS)? else {
+            self.charge.set(self.input.capacity());
+            return Ok(None);
+        };
+        let taken = self.input.with_request(take);
+        self.input.consume();
+        self.prefetched = self.prefetched.saturating_sub(length);
+        Ok(Some(taken))
     }
 }

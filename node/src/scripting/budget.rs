@@ -29,7 +29,8 @@ pub(super) fn reserve(size: usize, growth: usize) -> Option<Reservation> {
 
 /// For a reply on its way into or out of Lua. A small one is not worth a write to the shared total.
 pub(super) fn charge_for(reply: &mut Reply) -> Charge {
-    let capacity = reply.buffer_mut().capacity();
+    reply.close_budget();
+    let capacity = reply.capacity();
     Charge::new(Purpose::Scripts, if capacity > STEP { capacity } else { 0 })
 }
 

@@ -1,9 +1,12 @@
 //! Limits on what clients together may cost.
 
+use std::time::Duration;
+
 use slotwise_store::SlotId;
 
 use crate::client::ClientKind;
 use crate::config::Config;
+use crate::memory::{self, Pressure, Watermarks};
 use crate::node::Node;
 use crate::telemetry::Counter;
 
@@ -25,7 +28,7 @@ pub fn close_idle(node: &Node, config: &Config) {
 }
 
 /// `maxmemory-clients`: the largest go first.
-pub fn enforce_memory_limit(node: &Node, config: &Config) {
+pub fn enforce_maxmemory_clients(node: &Node, config: &Config) {
     let limit = match config.maxmemory_clients.of(config.maxmemory) {
         0 => return,
         limit => limit.max(LEAST_CLIENT_MEMORY) as usize,
@@ -50,10 +53,65 @@ pub fn enforce_memory_limit(node: &Node, config: &Config) {
     }
 }
 
+/// For `memory-limit`: closes the clients that hold the most, if together they hold much. Those
+/// whose replies are on their way out, or whose requests are about to run, get a moment first.
+pub fn drop_furthest_behind(node: &Node, pressure: Pressure) {
+    const LEAST_BACKLOG: usize = 32 * 1024;
+    /// A connection that waits for its turn may hold one read, and part of a request.
+    const ORDINARY_INPUT: usize = 256 * 1024;
+    const MOMENT: Duration = Duration::from_secs(1);
+    let Some(marks) = memory::limit().map(Watermarks::under) else { return };
+    let retained = slotwise_store::retained_bytes();
+    if memory::charged(memory::Purpose::Clients) + retained < marks.step() / 2 {
+        return;
+    }
+    let active_since = crate::clock::now().saturating_sub(crate::clock::millis(MOMENT));
+    let behind = node.clients.all().into_iter().filter_map(|handle| {
+        let (mail, profile) = (handle.mail_bytes(), handle.profile().clone());
+        // A shared string costs nothing while its key has it.
+        let output = profile.output_bytes.min(profile.output_capacity + retained);
+        let input = if profile.has_grant {
+            0
+        } else {
+            profile.input_capacity.saturating_sub(ORDINARY_INPUT)
+        };
+        let bytes = mail + output + input + profile.queued_bytes;
+        // Nothing but closing it stops a subscriber's backlog from growing.
+        let is_due = match pressure {
+            Pressure::Short | Pressure::Full if mail + profile.unsent_mail >= LEAST_BACKLOG => true,
+            _ => profile.last_active < active_since,
+        };
+        (is_due && profile.link.is_none() && bytes >= LEAST_BACKLOG).then_some((bytes, handle))
+    });
+    let mut behind: Vec<_> = behind.collect();
+    if behind.iter().map(|(bytes, _)| bytes).sum::<usize>() < marks.step() / 2 {
+        return;
+    }
+    behind.sort_by_key(|(bytes, _)| *bytes);
+    let mut freed = 0;
+    while freed < marks.step() / 2
+        && let Some((bytes, handle)) = behind.pop()
+    {
+        tracing::warn!(
+            "Closing client {} at {}: it is {bytes} bytes behind, and memory-limit is near",
+            handle.id,
+            handle.endpoints.peer_text
+        );
+        node.stats.background().add(Counter::EvictedClients, 1);
+        handle.kill();
+        freed += bytes;
+    }
+}
+
 /// `tracking-table-max-keys`: a key that is no longer tracked is invalidated, though unchanged.
 pub fn trim_tracking(node: &'static Node, config: &Config) {
     const PER_LOCK: usize = 256;
-    let limit = config.tracking_table_max_keys;
+    let mut limit = config.tracking_table_max_keys;
+    // Reads fill the table, and are not held back as writes are.
+    if memory::pressure() >= Pressure::Short {
+        let fewer = node.tracking.count_keys() / 4 * 3 + PER_LOCK;
+        limit = if limit == 0 { fewer } else { limit.min(fewer) };
+    }
     let surplus = || if limit == 0 { 0 } else { node.tracking.count_keys().saturating_sub(limit) };
     let first = fastrand::usize(..SlotId::COUNT);
     for id in (first..SlotId::COUNT).chain(0..first).filter_map(SlotId::new) {
@@ -62,7 +120,7 @@ pub fn trim_tracking(node: &'static Node, config: &Config) {
             if wanted == 0 {
                 return;
             }
-            let mut slot = node.keyspace.lock(id);
+            let Some(mut slot) = node.keyspace.try_lock(id) else { break };
             let Some(interest) = slot.interest.as_mut().filter(|all| !all.cachers.is_empty())
             else {
                 break;

@@ -1,13 +1,19 @@
-//! Keeps the process under `maxmemory`, by the configured policy.
+//! Keeps the data under `maxmemory`, by the configured policy.
+//!
+//! Each thread evicts for its own commands, and passes over slots that are in use, so nobody waits.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use slotwise_store::{Entry, SlotId, Tracking, UnixMillis};
 
 use crate::config::{Config, MaxmemoryPolicy as Policy};
 use crate::engine::Db;
+use crate::memory;
 use crate::node::Node;
 
 /// The best candidates of earlier samples are kept, which comes close to true LRU.
@@ -15,148 +21,228 @@ const POOL: usize = 16;
 /// How long, and for how many misses, the spread of keys over slots is taken as unchanged.
 const SPREAD_LIFETIME: Duration = Duration::from_millis(100);
 const SPREAD_MISSES: u32 = 16;
+/// A pass ends when it has found this many slots in use.
+const MOST_BUSY: u32 = 64;
+/// A pass ends when this many evictions in a row have not lowered the excess.
+const MOST_FRUITLESS: u32 = 256;
 
 #[derive(Default)]
 pub struct Evictor {
-    state: Mutex<State>,
+    spread: ArcSwap<Spread>,
+    /// Held while a new spread is taken.
+    counting: Mutex<()>,
     exhausted: AtomicBool,
+    /// The excess that is left for upkeep, as after `maxmemory` is lowered.
+    backlog: AtomicUsize,
+    /// The limit that `backlog` is over.
+    limit: AtomicUsize,
+}
+
+struct Spread {
+    /// Each slot with candidates, and the running total of them.
+    slots: Vec<(usize, SlotId)>,
+    is_volatile: bool,
+    taken: Instant,
 }
 
 #[derive(Default)]
-struct State {
+struct Pool {
     /// The most deserving last.
-    pool: Vec<(u64, Box<[u8]>)>,
-    /// Each slot with candidates, and the running total of them.
-    spread: Vec<(usize, SlotId)>,
-    spread_taken: Option<Instant>,
+    candidates: Vec<(u64, Box<[u8]>)>,
+    policy: Policy,
+    /// Scores age, so a thread that has not evicted for a while begins afresh.
+    last_used: Option<Instant>,
     misses: u32,
-    settings: (u64, Policy),
-    /// How far over the limit the last pass left the process.
-    excess: u64,
+    busy: u32,
     rng: fastrand::Rng,
 }
 
-/// Bytes over the limit. Replicas have none: they hold what their master holds.
-fn excess(node: &Node, config: &Config) -> u64 {
-    if config.maxmemory == 0
-        || crate::memory::used_at_most() as u64 <= config.maxmemory
-        || node.status.is_replica()
-    {
+thread_local! {
+    static OWN_POOL: RefCell<Pool> = RefCell::default();
+}
+
+/// Replicas have none: they hold what their master holds.
+#[inline]
+fn excess_over(node: &Node, limit: usize) -> usize {
+    if memory::used_at_most() <= limit || node.status.is_replica() {
         return 0;
     }
-    match (crate::memory::data() as u64).saturating_sub(config.maxmemory) {
-        0 => 0,
-        excess => excess.saturating_sub(node.log.memory_beyond_backlog() as u64),
-    }
+    memory::data().saturating_sub(limit)
+}
+
+/// What to evict down to.
+#[inline]
+fn target(node: &Node, config: &Config) -> usize {
+    let governor = &node.governor;
+    governor
+        .data_limit(config)
+        .min(governor.ceiling().saturating_sub(governor.incoming.load(Relaxed)))
 }
 
 impl Evictor {
     /// Over the limit with nothing left to evict.
     #[inline]
     pub fn is_out_of_memory(&self, node: &Node, config: &Config) -> bool {
-        config.maxmemory > 0
-            && (config.maxmemory_policy == Policy::NoEviction || self.exhausted.load(Relaxed))
-            && excess(node, config) > 0
+        (config.maxmemory_policy == Policy::NoEviction || self.is_exhausted())
+            && excess_over(node, node.governor.data_limit(config)) > 0
+    }
+
+    /// The last pass found nothing that may be evicted.
+    #[inline]
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.exhausted.load(Relaxed)
     }
 }
 
-/// Before a command. The caller holds no slot.
+#[inline]
+fn has_work(node: &Node, config: &Config) -> bool {
+    config.maxmemory_policy != Policy::NoEviction && excess_over(node, target(node, config)) > 0
+}
+
+/// Before a write. Past its time it still undoes the growth since the last pass, so that writes
+/// cannot outrun eviction. The caller holds no slot.
+#[inline]
 pub fn make_room(node: &'static Node, config: &Config) {
-    let limit = match config.maxmemory_eviction_tenacity {
+    if has_work(node, config) {
+        evict(node, config, tenacity(config), true);
+    }
+}
+
+/// Before any other command, which has caused no growth, and so stops when its time is up.
+#[inline]
+pub fn help_make_room(node: &'static Node, config: &Config) {
+    if has_work(node, config) {
+        evict(node, config, tenacity(config), false);
+    }
+}
+
+/// Goes on where commands ran out of time. Returns whether there is more that it can do.
+pub fn catch_up(node: &'static Node, config: &Config, time: Duration) -> bool {
+    if has_work(node, config) {
+        return evict(node, config, time, false);
+    }
+    node.evictor.backlog.store(0, Relaxed);
+    node.evictor.exhausted.store(false, Relaxed);
+    false
+}
+
+fn tenacity(config: &Config) -> Duration {
+    match config.maxmemory_eviction_tenacity {
         tenacity @ ..=10 => Duration::from_micros(50) * tenacity,
         100.. => Duration::MAX,
         tenacity => Duration::from_micros(500).mul_f64(1.15f64.powi(tenacity as i32 - 10)),
-    };
-    evict(node, config, limit);
-}
-
-/// Goes on where writes ran out of time, as they do after `maxmemory` is lowered.
-pub fn catch_up(node: &'static Node, config: &Config) {
-    for _ in 0..50 {
-        evict(node, config, Duration::from_millis(1));
     }
 }
 
-fn evict(node: &'static Node, config: &Config, limit: Duration) {
-    if config.maxmemory_policy == Policy::NoEviction
-        || node.status.is_loading()
-        || excess(node, config) == 0
-    {
-        return;
+/// Returns whether it stopped only because its time was up.
+fn evict(node: &'static Node, config: &Config, time: Duration, keeps_pace: bool) -> bool {
+    if node.status.is_loading() || node.pause.stops_writes(None, crate::clock::now()) {
+        return false;
     }
-    if node.pause.stops_writes(None, crate::clock::now()) {
-        return;
+    let (evictor, limit, started) = (&node.evictor, target(node, config), Instant::now());
+    let mut left = excess_over(node, limit);
+    let old_limit = evictor.limit.load(Relaxed);
+    if old_limit != limit && evictor.limit.swap(limit, Relaxed) != limit {
+        let lowered = if old_limit == 0 { left } else { old_limit.saturating_sub(limit) };
+        evictor
+            .backlog
+            .store(left.min(lowered.saturating_add(evictor.backlog.load(Relaxed))), Relaxed);
     }
-    let Some(mut state) = node.evictor.state.try_lock_for(Duration::from_millis(5)) else { return };
-    let settings = (config.maxmemory, config.maxmemory_policy);
-    if state.settings != settings {
-        *state = State { settings, excess: excess(node, config), ..State::default() };
-    }
-    let (started, mut exhausted) = (Instant::now(), false);
-    loop {
-        let left = excess(node, config);
-        // Past its time a pass still undoes the growth since the last, so writes cannot outrun it.
-        if left == 0 || exhausted || (left <= state.excess && started.elapsed() > limit) {
-            state.excess = left;
-            break;
-        }
-        exhausted = !state.evict_one(node, config);
-    }
-    node.evictor.exhausted.store(exhausted, Relaxed);
-    node.latency.consider(config, "eviction-cycle", started.elapsed());
-}
-
-impl State {
-    /// False if there is nothing that may be evicted.
-    fn evict_one(&mut self, node: &'static Node, config: &Config) -> bool {
-        let policy = config.maxmemory_policy;
-        let random = matches!(policy, Policy::AllkeysRandom | Policy::VolatileRandom);
-        loop {
-            for _ in 0..if random { 1 } else { config.maxmemory_samples } {
-                let Some(slot) = self.pick_slot(node, policy) else { return false };
-                self.sample(node, policy, slot);
+    let (mut least, mut fruitless, mut outcome) = (left, 0, Outcome::Evicted);
+    OWN_POOL.with_borrow_mut(|pool| {
+        pool.begin_pass(config.maxmemory_policy, started);
+        while left > 0 && outcome == Outcome::Evicted && fruitless < MOST_FRUITLESS {
+            outcome = pool.evict_one(node, config);
+            left = excess_over(node, limit);
+            (least, fruitless) = if left < least { (left, 0) } else { (least, fruitless + 1) };
+            let has_kept_pace = !keeps_pace || left <= evictor.backlog.load(Relaxed);
+            if left > 0 && has_kept_pace && started.elapsed() > time {
+                break;
             }
-            while let Some((_, key)) = self.pool.pop() {
+        }
+    });
+    if left < evictor.backlog.load(Relaxed) {
+        evictor.backlog.store(left, Relaxed);
+    }
+    if evictor.is_exhausted() != (outcome == Outcome::Exhausted) {
+        evictor.exhausted.store(outcome == Outcome::Exhausted, Relaxed);
+    }
+    node.latency.consider(config, "eviction-cycle", started.elapsed());
+    left > 0 && outcome == Outcome::Evicted && fruitless < MOST_FRUITLESS
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Evicted,
+    /// The slots that it tried are in use, or may not be changed now.
+    Busy,
+    /// There is nothing that the policy allows to evict.
+    Exhausted,
+}
+
+impl Pool {
+    fn begin_pass(&mut self, policy: Policy, now: Instant) {
+        let is_fresh =
+            self.last_used.replace(now).is_some_and(|last| now - last < Duration::from_secs(1));
+        if std::mem::replace(&mut self.policy, policy) != policy || !is_fresh {
+            self.candidates.clear();
+        }
+        self.busy = 0;
+    }
+
+    fn evict_one(&mut self, node: &'static Node, config: &Config) -> Outcome {
+        let policy = self.policy;
+        let random = matches!(policy, Policy::AllkeysRandom | Policy::VolatileRandom);
+        while self.busy < MOST_BUSY {
+            let spread = self.spread(node);
+            let Some((total, _)) = spread.slots.last() else { return Outcome::Exhausted };
+            // Each key is as likely as any other, however few slots hold them.
+            for _ in 0..if random { 1 } else { config.maxmemory_samples } {
+                let pick = self.rng.usize(..*total);
+                self.sample(
+                    node,
+                    spread.slots[spread.slots.partition_point(|(total, _)| *total <= pick)].1,
+                );
+            }
+            while let Some((_, key)) = self.candidates.pop() {
                 let slot = SlotId::of_key(&key);
-                let evicted = Db::with_slot(node, slot, |db| {
+                let evicted = Db::try_with_slot(node, slot, |db| {
                     let eligible =
                         |entry: &Entry| entry.expiry().is_some() || !policy.is_volatile();
-                    db.may_remove_unasked(slot)
-                        && db.slot(slot).table.get(&key).is_some_and(eligible)
-                        && db.evict(&key)
+                    db.may_remove_unasked(slot).then(|| {
+                        db.slot(slot).table.get(&key).is_some_and(eligible) && db.evict(&key)
+                    })
                 });
-                if evicted {
-                    return true;
+                match evicted.flatten() {
+                    Some(true) => return Outcome::Evicted,
+                    Some(false) => self.misses += 1,
+                    None => self.busy += 1,
                 }
-                self.misses += 1;
             }
         }
+        Outcome::Busy
     }
 
-    /// Each key is as likely as any other, however few slots hold them.
-    fn pick_slot(&mut self, node: &Node, policy: Policy) -> Option<SlotId> {
-        let stale = self.spread_taken.is_none_or(|taken| taken.elapsed() > SPREAD_LIFETIME);
-        if stale || self.misses >= SPREAD_MISSES || self.spread.is_empty() {
-            let (mut total, now) = (0, crate::clock::now());
-            let open =
-                node.keyspace.visible().filter(|(id, _)| !node.pause.stops_writes(Some(*id), now));
-            let weighted = open.filter_map(|(id, slot)| {
-                let candidates = if policy.is_volatile() { slot.expiring() } else { slot.keys() };
-                total += candidates;
-                (candidates > 0).then_some((total, id))
-            });
-            self.spread.clear();
-            if !node.status.is_replica() && !node.status.is_loading() {
-                self.spread.extend(weighted);
-            }
-            (self.spread_taken, self.misses) = (Some(Instant::now()), 0);
+    fn spread(&mut self, node: &Node) -> arc_swap::Guard<Arc<Spread>> {
+        let (evictor, is_volatile) = (&node.evictor, self.policy.is_volatile());
+        let known = evictor.spread.load();
+        let is_usable = known.is_volatile == is_volatile && !known.slots.is_empty();
+        if is_usable && known.taken.elapsed() < SPREAD_LIFETIME && self.misses < SPREAD_MISSES {
+            return known;
         }
-        let pick = self.rng.usize(..self.spread.last()?.0);
-        Some(self.spread[self.spread.partition_point(|(total, _)| *total <= pick)].1)
+        self.misses = 0;
+        let counting = evictor.counting.try_lock();
+        if is_usable && counting.is_none() {
+            return known;
+        }
+        let spread = Arc::new(Spread::take(node, is_volatile));
+        evictor.spread.store(spread.clone());
+        arc_swap::Guard::from_inner(spread)
     }
 
-    fn sample(&mut self, node: &'static Node, policy: Policy, id: SlotId) {
-        Db::with_slot(node, id, |db| {
+    fn sample(&mut self, node: &'static Node, id: SlotId) {
+        let policy = self.policy;
+        let sampled = Db::try_with_slot(node, id, |db| {
             let (now, tracking) = (db.now(), db.usage_tracking());
             let table = &db.slot(id).table;
             let entry = if policy.is_volatile() {
@@ -166,12 +252,33 @@ impl State {
             };
             let Some(entry) = entry else { return self.misses += 1 };
             let score = deserving(entry, policy, tracking, now);
-            let place = self.pool.partition_point(|(other, _)| *other < score);
-            if place > 0 || self.pool.len() < POOL {
-                self.pool.insert(place, (score, entry.key().into()));
-                self.pool.drain(..self.pool.len().saturating_sub(POOL));
+            let place = self.candidates.partition_point(|(other, _)| *other < score);
+            if place > 0 || self.candidates.len() < POOL {
+                self.candidates.insert(place, (score, entry.key().into()));
+                self.candidates.drain(..self.candidates.len().saturating_sub(POOL));
             }
         });
+        self.busy += u32::from(sampled.is_none());
+    }
+}
+
+impl Default for Spread {
+    fn default() -> Self {
+        Self { slots: Vec::new(), is_volatile: false, taken: Instant::now() }
+    }
+}
+
+impl Spread {
+    fn take(node: &Node, is_volatile: bool) -> Self {
+        let (mut total, now) = (0, crate::clock::now());
+        let open =
+            node.keyspace.visible().filter(|(id, _)| !node.pause.stops_writes(Some(*id), now));
+        let weighted = open.filter_map(|(id, slot)| {
+            let candidates = if is_volatile { slot.expiring() } else { slot.keys() };
+            total += candidates;
+            (candidates > 0).then_some((total, id))
+        });
+        Self { slots: weighted.collect(), is_volatile, taken: Instant::now() }
     }
 }
 

@@ -1,52 +1,119 @@
 //! Removes expired keys that nobody asks for.
+//!
+//! A worker that gives keys an expiry also looks for due ones, so the work keeps pace however many
+//! workers there are. The upkeep thread finds what is left when they stop.
 
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use slotwise_store::SlotId;
+use slotwise_store::{SlotId, UnixMillis};
 
 use crate::config::Config;
 use crate::engine::Db;
 use crate::node::Node;
 
-/// A slot's lock is not fair, so its waiters get no turn unless the sweep rests now and then.
+/// Upkeep rests after each stretch, so that it never has a busy slot to itself.
 const STRETCH: Duration = Duration::from_millis(1);
 const REST: Duration = Duration::from_micros(100);
+/// How often upkeep asks for a slot that is in use before it goes on.
+const ATTEMPTS: u32 = 4;
+
+/// A new expiry pays for a look at this many keys, and so does each key that is removed. Writers
+/// then keep the share of expired keys near one in twice as many.
+const LOOKS_PER_KEY: i64 = 4;
+/// Bounds one turn of a worker to a few milliseconds.
+const MOST_LOOKS: i64 = 32 * 1024;
+/// A worker saves up for this many, since finding a due slot has a price too.
+const LEAST_LOOKS: i64 = 64;
+/// Passing over this many slots with nothing due costs as much as one look.
+const SLOTS_PER_LOOK: usize = 32;
+
+thread_local! {
+    static LOOKS_OWED: Cell<i64> = const { Cell::new(0) };
+}
 
 /// Goes round the slots that may hold an expired key, one segment for each turn of a slot's lock.
 #[derive(Default)]
 pub struct Sweeper {
-    next_slot: usize,
+    next_slot: AtomicUsize,
+}
+
+fn may_expire(node: &Node) -> bool {
+    !(node.status.is_replica() || node.status.is_loading() || node.status.is_expiry_stopped())
 }
 
 impl Sweeper {
-    /// Spends a little time in any case, and more while a good share of the keys are expired.
-    pub fn run(&mut self, node: &'static Node, config: &Config) {
-        if node.status.is_replica() || node.status.is_loading() || node.status.is_expiry_stopped() {
+    /// The next of `count` slots that may hold a due key, and how many were passed over.
+    fn next_due(&self, node: &Node, now: UnixMillis, count: usize) -> (Option<SlotId>, usize) {
+        let first = self.next_slot.load(Relaxed);
+        let mut round =
+            (first..first + count).filter_map(|index| SlotId::new(index % SlotId::COUNT));
+        let passed = round.position(|id| {
+            node.keyspace.next_expiry(id) < now && !node.keyspace.summary(id).is_hidden()
+        });
+        let reached = (first + passed.unwrap_or(count)) % SlotId::COUNT;
+        self.next_slot.store(reached, Relaxed);
+        (passed.and(SlotId::new(reached)), passed.unwrap_or(count))
+    }
+
+    fn leave(&self, id: SlotId) {
+        self.next_slot.store((id.index() + 1) % SlotId::COUNT, Relaxed);
+    }
+
+    /// For a worker whose client has given `added` keys an expiry. The caller holds no slot.
+    pub fn keep_pace(&self, node: &'static Node, added: u32) {
+        let mut owed = LOOKS_OWED.get() + i64::from(added) * LOOKS_PER_KEY;
+        if owed >= LEAST_LOOKS && may_expire(node) {
+            let (now, mut looked, mut slots_left) = (crate::clock::now(), 0, SlotId::COUNT);
+            while owed > 0 && looked < MOST_LOOKS && slots_left > 0 {
+                let (due, passed) =
+                    self.next_due(node, now, slots_left.min(owed as usize * SLOTS_PER_LOOK));
+                (owed, slots_left) =
+                    (owed - passed.div_ceil(SLOTS_PER_LOOK) as i64, slots_left - passed);
+                let Some(id) = due else { continue };
+                let step =
+                    Db::try_with_slot(node, id, |db| sweep_segment(db, id)).unwrap_or_default();
+                if !step.unfinished {
+                    self.leave(id);
+                    slots_left -= 1;
+                }
+                owed -= step.seen as i64 - step.removed as i64 * LOOKS_PER_KEY;
+                looked += step.seen.max(1) as i64;
+            }
+        }
+        LOOKS_OWED.set(owed.min(MOST_LOOKS));
+    }
+
+    /// For upkeep. It spends a little time in any case, and more while many keys are expired.
+    pub fn run(&self, node: &'static Node, config: &Config) {
+        if !may_expire(node) {
             return;
         }
         let effort = config.active_expire_effort;
         let (least, most) =
             (Duration::from_millis(2) * effort, Duration::from_millis(23 + 2 * u64::from(effort)));
         let (started, now) = (Instant::now(), crate::clock::now());
-        let (mut seen, mut removed) = (0, 0);
-        let round =
-            (self.next_slot..SlotId::COUNT).chain(0..self.next_slot).filter_map(SlotId::new);
-        for id in round.filter(|id| node.keyspace.next_expiry(*id) < now) {
-            let mut unfinished = !node.keyspace.summary(id).is_hidden();
-            let mut rested = Instant::now();
-            while unfinished {
-                if rested.elapsed() > STRETCH {
-                    std::thread::sleep(REST);
-                    rested = Instant::now();
-                }
-                let step = Db::with_slot(node, id, |db| sweep_segment(db, id));
-                (seen, removed, unfinished) =
-                    (seen + step.seen, removed + step.removed, step.unfinished);
-                let took = started.elapsed();
-                if took > if removed * 10 >= seen { most } else { least } {
-                    self.next_slot = id.index() + 1;
-                    return node.latency.consider(config, "expire-cycle", took);
-                }
+        let (mut seen, mut removed, mut refusals) = (0, 0, 0);
+        let (mut rested, mut slots_left) = (started, SlotId::COUNT);
+        while let (Some(id), passed) = self.next_due(node, now, slots_left) {
+            slots_left -= passed;
+            let step = Db::try_with_slot(node, id, |db| sweep_segment(db, id));
+            refusals = if step.is_some() { 0 } else { refusals + 1 };
+            let step = step.unwrap_or(Step { unfinished: refusals < ATTEMPTS, ..Step::default() });
+            (seen, removed) = (seen + step.seen, removed + step.removed);
+            let took = started.elapsed();
+            let is_late = took > if removed * 10 >= seen { most } else { least };
+            if !step.unfinished || is_late {
+                self.leave(id);
+                (slots_left, refusals) = (slots_left - 1, 0);
+            }
+            if is_late {
+                return node.latency.consider(config, "expire-cycle", took);
+            }
+            if refusals > 0 || rested.elapsed() > STRETCH {
+                std::thread::sleep(REST);
+                rested = Instant::now();
             }
         }
     }

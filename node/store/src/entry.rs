@@ -212,6 +212,11 @@ impl Entry {
         if let Value::String(bytes) = self.stored()? { Some(bytes.lend()) } else { None }
     }
 
+    /// Whether changing its string in place would copy it first.
+    pub fn is_string_shared(&self) -> bool {
+        matches!(self.stored(), Some(Value::String(bytes)) if bytes.is_shared())
+    }
+
     /// Moves a short string into an allocation of its own first, where it can grow.
     pub fn value_mut(&mut self) -> &mut Value {
         if self.is_lent() {

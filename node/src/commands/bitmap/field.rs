@@ -129,8 +129,9 @@ pub fn bitfield(cx: &mut Context, args: Args) -> Outcome {
     if cx.command.flags.contains(Flags::READONLY) {
         return Err(Error::fixed("ERR BITFIELD_RO only supports the GET subcommand"));
     }
+    let _room = super::reserve_to_change(cx, key, needed)?;
     let bytes = cx.db.string_mut(key)?;
-    let mut is_changed = super::grow(bytes, needed);
+    let mut is_changed = super::pad(bytes, needed);
     for Operation { field, change } in operations {
         let old = field.read(bytes);
         let Some((change, overflow)) = change else {

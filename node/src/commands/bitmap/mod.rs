@@ -8,6 +8,7 @@ use std::ops::Range;
 use slotwise_resp::parse_integer;
 use slotwise_store::Entry;
 
+use super::string::{pad, reserve_to_change};
 use crate::client::Origin;
 use crate::engine::prelude::*;
 
@@ -54,25 +55,13 @@ fn parse_offset(cx: &Context, arg: &[u8], unit: u32) -> Result<u64, Error> {
     offset.ok_or(Error::fixed("ERR bit offset is not an integer or out of range"))
 }
 
-/// Pads the string with zeros to at least `len` bytes, and returns whether it grew.
-fn grow(bytes: &mut Vec<u8>, len: usize) -> bool {
-    /// Doubling a large bitmap would waste as much memory as it uses.
-    const MAX_SPARE: usize = 1 << 20;
-    if len <= bytes.len() {
-        return false;
-    }
-    if len > bytes.capacity() {
-        bytes.reserve_exact(len - bytes.len() + bytes.len().min(MAX_SPARE));
-    }
-    bytes.resize(len, 0);
-    true
-}
-
 fn setbit(cx: &mut Context, args: Args) -> Outcome {
     let offset = parse_offset(cx, args[2], 1)?;
     let bit = parse::integer_or(args[3], 0..=1, "bit is not an integer or out of range")? == 1;
+    let needed = bits::bytes_needed(offset, 1);
+    let _room = reserve_to_change(cx, args[1], needed)?;
     let bytes = cx.db.string_mut(args[1])?;
-    let grew = grow(bytes, bits::bytes_needed(offset, 1));
+    let grew = pad(bytes, needed);
     let old = bits::get(bytes, offset);
     if old != bit {
         bytes[(offset / 8) as usize] ^= 0x80 >> (offset % 8);
@@ -157,11 +146,14 @@ fn bitop(cx: &mut Context, args: Args) -> Outcome {
         _ if keys.len() == 1 => |sources| sources[0].iter().map(|byte| !byte).collect(),
         _ => return Err(Error::fixed("ERR BITOP NOT must be called with a single source key.")),
     };
-    let sources = cx.db.strings(keys)?.into_iter().map(Option::unwrap_or_default);
-    let result = compute(&sources.collect::<Vec<_>>());
+    let room = cx.room();
+    let sources: Vec<_> = cx.db.strings(keys)?.into_iter().map(Option::unwrap_or_default).collect();
+    let longest = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+    let _room = room.reserve(longest).map_err(|error| error.of_which_data(longest))?;
+    let result = compute(&sources);
     cx.out.integer(result.len());
     if !result.is_empty() {
-        cx.db.put(Entry::string(destination, &result, None));
+        cx.db.put(Entry::new(destination, result, None));
         cx.db.changed(destination, EventClass::STRING, "set");
     } else if cx.db.remove(destination) {
         cx.db.changed(destination, EventClass::GENERIC, "del");

@@ -10,6 +10,7 @@ struct Run {
 }
 
 pub fn lcs(cx: &mut Context, args: Args) -> Outcome {
+    let room = cx.room();
     let strings = cx
         .db
         .strings(&args[1..3])
@@ -31,15 +32,17 @@ pub fn lcs(cx: &mut Context, args: Args) -> Outcome {
     if wants_len && wants_runs {
         return Err(Error::new("If you want both the length and indexes, please just use IDX."));
     }
-    if (a.len() + 1).saturating_mul(b.len() + 1).saturating_mul(size_of::<u32>())
-        > cx.config.proto_max_bulk_len
-    {
+    let table_bytes = (a.len() + 1).saturating_mul(b.len() + 1).saturating_mul(size_of::<u32>());
+    if table_bytes > cx.config.proto_max_bulk_len {
         return Err(Error::new(
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));
     }
 
+    let mut meter = room.meter();
+    meter.add(table_bytes)?;
     let mut runs = common_runs(a, b);
+    drop(meter);
     let total: usize = runs.iter().map(|run| run.len).sum();
     if wants_len {
         cx.out.integer(total);

@@ -3,8 +3,9 @@
 mod counter;
 mod lcs;
 mod set;
+mod shared;
 
-use slotwise_store::ValueRef;
+pub(super) use shared::{pad, reserve_to_change};
 
 use crate::engine::prelude::*;
 
@@ -12,6 +13,8 @@ const READ: &[Flags] = &[Flags::READONLY];
 const FAST_READ: &[Flags] = &[Flags::READONLY, Flags::FAST];
 const GROW: &[Flags] = &[Flags::GROWS];
 const FAST_GROW: &[Flags] = &[Flags::GROWS, Flags::FAST];
+const STORE: &[Flags] = &[Flags::GROWS, Flags::ADOPTS_VALUES];
+const FAST_STORE: &[Flags] = &[Flags::GROWS, Flags::ADOPTS_VALUES, Flags::FAST];
 const READS: &[KeySpec] = &[KeySpec::at(1, KeyFlags::READS)];
 const UPDATES: &[KeySpec] = &[KeySpec::at(1, KeyFlags::READS_AND_UPDATES)];
 const OVERWRITES: &[KeySpec] = &[KeySpec::at(1, KeyFlags::OVERWRITES)];
@@ -27,7 +30,7 @@ pub const COMMANDS: Family = Family { group: "string", categories: Categories::S
         .flags(&[Flags::WRITE, Flags::FAST]).keys(&[KeySpec::at(1, KeyFlags::READS_AND_DELETES)]),
     Command::new("getex", -2, set::getex, "Returns a string and changes its expiry.").flags(&[Flags::WRITE, Flags::FAST]).keys(UPDATES),
     Command::new("getrange", 4, getrange, "Returns a part of a string.").flags(READ).keys(READS),
-    Command::new("getset", 3, set::getset, "Replaces a string and returns the old one.").flags(FAST_GROW).keys(UPDATES),
+    Command::new("getset", 3, set::getset, "Replaces a string and returns the old one.").flags(FAST_STORE).keys(UPDATES),
     Command::new("incr", 2, counter::incr, "Adds one to an integer.").flags(FAST_GROW).keys(UPDATES),
     Command::new("incrby", 3, counter::incrby, "Adds to an integer.").flags(FAST_GROW).keys(UPDATES),
     Command::new("incrbyfloat", 3, counter::incrbyfloat, "Adds to a decimal number.").flags(FAST_GROW).keys(UPDATES),
@@ -36,23 +39,22 @@ pub const COMMANDS: Family = Family { group: "string", categories: Categories::S
     Command::new("mget", -2, mget, "Returns several strings.")
         .flags(FAST_READ).keys(&[KeySpec::from(1, KeyFlags::READS)]).tips(&["request_policy:multi_shard"]),
     Command::new("mset", -3, set::mset, "Sets several strings at once.")
-        .flags(GROW).keys(&[KeySpec::at(1, KeyFlags::OVERWRITES).range(-1, 2, 0)])
+        .flags(STORE).keys(&[KeySpec::at(1, KeyFlags::OVERWRITES).range(-1, 2, 0)])
         .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),
     Command::new("msetnx", -3, set::msetnx, "Sets several strings, if none of the keys exists.")
-        .flags(GROW).keys(&[KeySpec::at(1, ADDS).range(-1, 2, 0)]),
-    Command::new("psetex", 4, set::psetex, "Sets a string that lives for some milliseconds.").flags(GROW).keys(OVERWRITES),
+        .flags(STORE).keys(&[KeySpec::at(1, ADDS).range(-1, 2, 0)]),
+    Command::new("psetex", 4, set::psetex, "Sets a string that lives for some milliseconds.").flags(STORE).keys(OVERWRITES),
     Command::new("set", -3, set::set, "Sets a string.")
-        .flags(GROW).keys(&[KeySpec::at(1, KeyFlags::READS_AND_UPDATES.union(KeyFlags::VARIABLE_FLAGS))]).find_keys(set::key_of_set),
-    Command::new("setex", 4, set::setex, "Sets a string that lives for some seconds.").flags(GROW).keys(OVERWRITES),
-    Command::new("setnx", 3, set::setnx, "Sets a string, if its key does not exist.").flags(FAST_GROW).keys(&[KeySpec::at(1, ADDS)]),
+        .flags(STORE).keys(&[KeySpec::at(1, KeyFlags::READS_AND_UPDATES.union(KeyFlags::VARIABLE_FLAGS))]).find_keys(set::key_of_set),
+    Command::new("setex", 4, set::setex, "Sets a string that lives for some seconds.").flags(STORE).keys(OVERWRITES),
+    Command::new("setnx", 3, set::setnx, "Sets a string, if its key does not exist.").flags(FAST_STORE).keys(&[KeySpec::at(1, ADDS)]),
     Command::new("setrange", 4, setrange, "Overwrites a part of a string.").flags(GROW).keys(&[KeySpec::at(1, KeyFlags::UPDATES)]),
     Command::new("strlen", 2, strlen, "Returns a string's length.").flags(FAST_READ).keys(&[KeySpec::at(1, KeyFlags::RO)]),
     Command::new("substr", 4, getrange, "Returns a part of a string.").flags(READ).keys(READS),
 ]};
 
 fn get(cx: &mut Context, args: Args) -> Outcome {
-    cx.out.bulk_or_null(cx.db.string(args[1])?);
-    Ok(())
+    shared::reply_with(cx.out, cx.db.get(args[1]))
 }
 
 fn getdel(cx: &mut Context, args: Args) -> Outcome {
@@ -68,9 +70,8 @@ fn getdel(cx: &mut Context, args: Args) -> Outcome {
 fn mget(cx: &mut Context, args: Args) -> Outcome {
     cx.out.array(args.len() - 1);
     for key in &args[1..] {
-        match cx.db.get(key).map(|entry| entry.value()) {
-            Some(ValueRef::String(bytes)) => cx.out.bulk(bytes),
-            _ => cx.out.null(),
+        if shared::reply_with(cx.out, cx.db.get(key)).is_err() {
+            cx.out.null();
         }
     }
     Ok(())
@@ -96,7 +97,10 @@ fn append(cx: &mut Context, args: Args) -> Outcome {
     let (key, tail) = (args[1], args[2]);
     let len = cx.db.string_for_write(key)?.map_or(0, <[u8]>::len) + tail.len();
     cx.check_string_len(len)?;
-    cx.db.string_mut(key)?.extend_from_slice(tail);
+    let _room = reserve_to_change(cx, key, len)?;
+    let bytes = cx.db.string_mut(key)?;
+    shared::make_capacity(bytes, len);
+    bytes.extend_from_slice(tail);
     cx.db.changed(key, EventClass::STRING, "append");
     cx.out.integer(len);
     Ok(())
@@ -111,8 +115,9 @@ fn setrange(cx: &mut Context, args: Args) -> Outcome {
         let end = start + part.len();
         cx.check_string_len(end)?;
         len = len.max(end);
+        let _room = reserve_to_change(cx, key, len)?;
         let bytes = cx.db.string_mut(key)?;
-        bytes.resize(len, 0);
+        pad(bytes, len);
         bytes[start..end].copy_from_slice(part);
         cx.db.changed(key, EventClass::STRING, "setrange");
     }

@@ -2,6 +2,7 @@
 
 use slotwise_store::{Entry, UnixMillis};
 
+use super::shared::reply_with;
 use crate::commands::expiry::{self, TimeForm};
 use crate::engine::prelude::*;
 
@@ -69,7 +70,7 @@ pub fn key_of_set(args: Args, found: &mut dyn FnMut(usize, KeyFlags)) {
 
 #[inline]
 fn store(cx: &mut Context, key: &[u8], value: &[u8], expiry: Option<UnixMillis>) {
-    cx.db.put(Entry::string(key, value, expiry));
+    cx.db.put(cx.db.string_entry(key, value, expiry));
     cx.db.changed(key, EventClass::STRING, "set");
 }
 
@@ -85,7 +86,7 @@ pub fn set(cx: &mut Context, args: Args) -> Outcome {
 fn set_with(cx: &mut Context, key: &[u8], value: &[u8], options: &Options) -> Outcome {
     let (given, keeps) = (options.expiry(cx)?, options.lifetime == Lifetime::Word);
     if options.returns_old {
-        cx.out.bulk_or_null(cx.db.string(key)?);
+        reply_with(cx.out, cx.db.get(key))?;
     }
     let looks = keeps || options.must_exist.is_some();
     let old_expiry = if looks { cx.db.get_for_write(key).map(Entry::expiry) } else { None };
@@ -137,11 +138,11 @@ pub fn setnx(cx: &mut Context, args: Args) -> Outcome {
 
 pub fn getex(cx: &mut Context, args: Args) -> Outcome {
     let (key, options) = (args[1], Options::parse(&args[2..], false)?);
-    let Some(value) = cx.db.string(key)? else {
-        cx.out.null();
+    let entry = cx.db.get(key);
+    reply_with(cx.out, entry)?;
+    if entry.is_none() {
         return Ok(());
-    };
-    cx.out.bulk(value);
+    }
     if let Some(deadline) = options.expiry(cx)? {
         expiry::expire_at(cx, key, deadline);
     } else if options.lifetime == Lifetime::Word {

@@ -141,6 +141,20 @@ effective_options! {
         lfu_decay_time: u32 = "lfu-decay-time", "1", COUNT;
         /// The effort spent on finding expired keys, from 1 to 10.
         active_expire_effort: u32 = "active-expire-effort", "1", Integer(1, 10);
+        /// Whether to defragment before memory is tight: `yes`, `no`, or `auto` for yes under a `memory-limit`.
+        activedefrag: ActiveDefrag = "activedefrag", "auto", Choice;
+        /// The waste below which defragmentation does not begin; at most 1/32 of `memory-limit` is ignored.
+        active_defrag_ignore_bytes: usize = "active-defrag-ignore-bytes", "104857600", Memory(1);
+        /// The waste, in percent of the allocated memory, at which it begins.
+        active_defrag_threshold_lower: u64 = "active-defrag-threshold-lower", "10", Integer(0, 1000);
+        /// The waste at which it uses the most effort.
+        active_defrag_threshold_upper: u64 = "active-defrag-threshold-upper", "100", Integer(0, 1000);
+        /// Its least effort, in percent of one CPU.
+        active_defrag_cycle_min: u32 = "active-defrag-cycle-min", "1", Integer(1, 99);
+        /// Its greatest effort, until memory is tight.
+        active_defrag_cycle_max: u32 = "active-defrag-cycle-max", "25", Integer(1, 99);
+        /// The most keys and members that it looks at before it lets go of their slot.
+        active_defrag_max_scan_fields: u64 = "active-defrag-max-scan-fields", "1000", Integer(1, LONG_MAX);
         /// Keep the process from using transparent huge pages, which inflate its resident size.
         disable_thp: bool = "disable-thp", "yes", YesNo, RESTART;
         /// The size at which a HyperLogLog becomes dense.

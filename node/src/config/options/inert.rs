@@ -23,14 +23,7 @@ fieldless_options! { Inert:
         "lazyfree-lazy-user-flush": bool = "no", YesNo;
         "replica-lazy-flush" | "slave-lazy-flush": bool = "no", YesNo;
     }
-    "They tune jemalloc, which the node does not use." {
-        "activedefrag": bool = "no", YesNo;
-        "active-defrag-cycle-min": u64 = "1", Integer(1, 99);
-        "active-defrag-cycle-max": u64 = "25", Integer(1, 99);
-        "active-defrag-ignore-bytes": u64 = "104857600", Memory(1);
-        "active-defrag-max-scan-fields": u64 = "1000", Integer(1, LONG_MAX);
-        "active-defrag-threshold-lower": u64 = "10", Integer(0, 1000);
-        "active-defrag-threshold-upper": u64 = "100", Integer(0, 1000);
+    "The node's own memory thread gives free pages back." {
         "jemalloc-bg-thread": bool = "yes", YesNo;
     }
     "Every worker does its own I/O: see `threads`." {

@@ -87,11 +87,14 @@ impl Db {
         }
     }
 
-    /// Removes a key to make room. Its memory is free on return, so the evictor sees its progress.
+    /// Removes a key to make room. It is not data on return, so the evictor sees its progress.
     pub fn evict(&mut self, key: &[u8]) -> bool {
-        let evicted = self.remove_unasked(key, EventClass::EVICTED, "evicted").is_some();
-        self.stats.add(Counter::EvictedKeys, evicted.into());
-        evicted
+        let Some(entry) = self.remove_unasked(key, EventClass::EVICTED, "evicted") else {
+            return false;
+        };
+        self.stats.add(Counter::EvictedKeys, 1);
+        self.node.reaper.free_entry(entry);
+        true
     }
 
     fn remove_unasked(

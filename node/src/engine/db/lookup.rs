@@ -180,11 +180,26 @@ impl Db {
         Ok(bytes.make_mut())
     }
 
+    /// An entry for one of the request's words. A large word becomes the value as it is.
+    #[inline]
+    pub fn string_entry(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        expiry: Option<slotwise_store::UnixMillis>,
+    ) -> Entry {
+        match self.effects.loan_of(value) {
+            Some(loan) => Entry::from_loan(key, loan.clone(), expiry),
+            None => Entry::string(key, value, expiry),
+        }
+    }
+
     /// Stores the entry in place of whatever the key held. Call [`Self::changed`] afterwards.
     #[inline]
     pub fn put(&mut self, entry: Entry) {
         let id = self.locks.slot_of(entry.key());
         self.prepare(entry.key(), Purpose::Write);
+        self.expiries_added += u32::from(entry.expiry().is_some());
         let needs_old = self.usage != slotwise_store::Tracking::Recency
             || self.events.contains(EventClass::NEW);
         let old = if needs_old { self.held(Some(id), entry.key()).map(Entry::usage) } else { None };
@@ -217,6 +232,7 @@ impl Db {
             return false;
         };
         let id = self.locks.slot_of(key);
+        self.expiries_added += u32::from(expiry.is_some());
         // Dropped here, not by the reaper: it shares its contents with the new entry.
         self.locks.slot(id).table.insert(entry);
         true

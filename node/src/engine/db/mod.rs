@@ -29,6 +29,7 @@ pub struct Db {
     touches: bool,
     pub(super) effects: Effects,
     pub(super) changes: u64,
+    pub(super) expiries_added: u32,
     /// The running command has said what to log, or its nested commands have.
     pub(super) rewritten: bool,
     /// The reply may show any slot's writes, not only those of the slots that are held.
@@ -78,6 +79,7 @@ impl Db {
             touches: true,
             effects: Effects::default(),
             changes: 0,
+            expiries_added: 0,
             rewritten: false,
             saw_every_slot: false,
             created: Vec::new(),
@@ -204,6 +206,11 @@ impl Db {
     pub fn begin_listing(&mut self) {
         self.refresh_summaries();
         self.saw_every_slot = true;
+    }
+
+    /// For `EXEC`: the large words of a queued command can be stored and logged without a copy.
+    pub fn share_words_of(&mut self, args: &super::QueuedArgs) {
+        self.effects.share_words(&args.large);
     }
 
     /// Logs this in place of the running command, which is otherwise logged as it came, if it

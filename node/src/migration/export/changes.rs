@@ -181,7 +181,7 @@ mod tests {
     fn a_write_is_dropped_before_its_slots_cut_held_during_the_copy_and_ready_after_it() {
         let log: &Log = Box::leak(Box::default());
         let mut changes = Changes::new(log.follow());
-        let write = |line| log.append(&[&encoded(line)]);
+        let write = |line| log.append([crate::log::Part::Bytes(&encoded(line))]);
         changes.begin_slot(SlotId::of_key(b"a"), write("SET a early"));
         write("SET a held");
         write("SET b early");
@@ -204,7 +204,7 @@ mod tests {
         changes.end_slot();
         let [other, own] =
             ["b", "a"].map(|key| encoded(&format!("SET {key} {}", "x".repeat(2 << 20))));
-        log.append(&[&other, &own]);
+        log.append([&other[..], &own].map(crate::log::Part::Bytes));
         let mut all = Vec::new();
         while changes.position() < log.end() {
             changes.collect(log.end(), ROOM).unwrap();

@@ -176,7 +176,7 @@ mod tests {
             let args = [vec![&b"RPUSH"[..], &key], vec![&word; count]].concat();
             slotwise_resp::encode_request(&mut bytes, &args);
             written.push((log.end(), key, bytes.clone()));
-            log.append(&[&bytes]);
+            log.append([crate::log::Part::Bytes(&bytes)]);
         }
         let mut collected = Collected::default();
         while records.position() < log.end() {

@@ -228,7 +228,7 @@ fn step(
     let mut apply = |args: Args| {
         let _room = room::for_command(node, args, length)?;
         let failed = |error| Failure::new(format_args!("cannot apply {}: {error}", shown(args[0])));
-        engine::apply(node, client, args, &[]).map_err(failed)
+        engine::apply(node, client, args.into()).map_err(failed)
     };
     match *args {
         [] => {}

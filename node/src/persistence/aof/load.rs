@@ -80,11 +80,9 @@ fn load_file(
     }
     let start = source.get_ref().consumed() - source.buffer().len() as u64;
     let mut client = Client::internal(node, Origin::Replay);
-    let apply = |args: slotwise_resp::Args| {
-        // The data is about to get a copy of the arguments.
-        let length = args.iter().map(|arg| arg.len()).sum();
-        headroom::make_room(length).map_err(|error| error.to_string())?;
-        engine::apply(node, &mut client, args, &[])
+    let apply = |request: engine::Request| {
+        headroom::make_room(request.copied_if_stored()).map_err(|error| error.to_string())?;
+        engine::apply(node, &mut client, request)
             .map_err(|error| error.text().escape_debug().to_string())
     };
     Ok(replay(Guarded::new(source, Ceiling::Limit), start, position, apply)?)

@@ -2,10 +2,13 @@
 
 use std::io::{self, BufRead};
 
-use slotwise_resp::{Args, Limits, RequestParser};
+use bytes::BufMut;
+use slotwise_resp::{Limits, RequestParser};
 
 use super::annotation::{Annotation, Position};
+use crate::engine::Request;
 use crate::engine::parse::Keyword;
+use crate::net::Input;
 
 const LONGEST_ANNOTATION: usize = 1024;
 /// A buffer that grew past this, for one large command, is given back.
@@ -35,38 +38,39 @@ pub fn replay(
     mut source: impl BufRead,
     start: u64,
     position: &mut Position,
-    apply: impl FnMut(Args) -> Result<(), String>,
+    apply: impl FnMut(Request) -> Result<(), String>,
 ) -> Result<Ending, ReplayError> {
-    let parser = RequestParser::default();
-    let mut replay = Replay { parser, position, apply, at: start, transaction: None };
-    let mut input = Vec::new();
+    let mut replay = Replay { position, apply, at: start, transaction: None };
+    let mut input = Input::default();
     loop {
         let arrived = source.fill_buf()?;
         if arrived.is_empty() {
             break;
         }
-        input.extend_from_slice(arrived);
-        let length = arrived.len();
+        let mut room = input.room(arrived.len(), arrived.len());
+        let length = room.remaining_mut();
+        room.put_slice(&arrived[..length]);
+        input.filled(length);
         source.consume(length);
 
-        let mut used = 0;
         loop {
-            match replay.step(&input[used..]) {
-                Ok(Some(length)) => used += length,
-                Ok(None) => break,
+            match replay.step(&mut input) {
+                Ok(true) => {}
+                Ok(false) if input.announced().is_some() => input.detach(),
+                Ok(false) => break,
                 // After a power cut, a file may have its new size and zeros for its last blocks.
-                Err(ReplayError::Damaged { .. }) if ends_in_zeros(&input[used..], &mut source)? => {
+                Err(ReplayError::Damaged { .. })
+                    if ends_in_zeros(&input.as_sent(), &mut source)? =>
+                {
                     return Ok(replay.torn());
                 }
                 Err(error) => return Err(error),
             }
         }
-        input.drain(..used);
-        if used > KEPT_CAPACITY {
-            input.shrink_to(KEPT_CAPACITY);
-        }
+        input.free_beyond(KEPT_CAPACITY);
     }
-    Ok(if input.is_empty() && replay.transaction.is_none() { Ending::Whole } else { replay.torn() })
+    let is_whole = input.unread().is_empty() && replay.transaction.is_none();
+    Ok(if is_whole { Ending::Whole } else { replay.torn() })
 }
 
 /// Whether `unparsed` is the sound beginning of one command at most, with only zeros after it.
@@ -92,7 +96,6 @@ fn ends_in_zeros(unparsed: &[u8], rest: &mut impl BufRead) -> io::Result<bool> {
 }
 
 struct Replay<'a, F> {
-    parser: RequestParser,
     position: &'a mut Position,
     apply: F,
     at: u64,
@@ -104,7 +107,7 @@ struct Transaction {
     bytes: u64,
 }
 
-impl<F: FnMut(Args) -> Result<(), String>> Replay<'_, F> {
+impl<F: FnMut(Request) -> Result<(), String>> Replay<'_, F> {
     fn torn(&self) -> Ending {
         Ending::Torn {
             sound_length: self.transaction.as_ref().map_or(self.at, |open| open.began_at),
@@ -115,16 +118,18 @@ impl<F: FnMut(Args) -> Result<(), String>> Replay<'_, F> {
         ReplayError::Damaged { at: self.at, fault: fault.to_string() }
     }
 
-    /// The length of the item at the start of `input`, if all of it is there.
-    fn step(&mut self, input: &[u8]) -> Result<Option<usize>, ReplayError> {
-        let length = match input.first() {
+    /// Takes the item at the start of `input`, and says whether all of it was there.
+    fn step(&mut self, input: &mut Input) -> Result<bool, ReplayError> {
+        let length = match input.unread().first() {
             None => None,
-            Some(b'#') => self.annotation(input)?,
+            Some(b'#') => {
+                self.annotation(input.unread())?.inspect(|length| input.pass_over(*length))
+            }
             Some(b'*') => self.command(input)?,
             Some(_) => return Err(self.damaged("a command should begin here")),
         };
         self.at += length.unwrap_or(0) as u64;
-        Ok(length)
+        Ok(length.is_some())
     }
 
     fn annotation(&mut self, input: &[u8]) -> Result<Option<usize>, ReplayError> {
@@ -138,17 +143,19 @@ impl<F: FnMut(Args) -> Result<(), String>> Replay<'_, F> {
         }
     }
 
-    fn command(&mut self, input: &[u8]) -> Result<Option<usize>, ReplayError> {
-        let parsed = self.parser.parse(input, Limits::TRUSTED);
-        let Some(length) = parsed.map_err(|error| self.damaged(error))? else { return Ok(None) };
+    fn command(&mut self, input: &mut Input) -> Result<Option<usize>, ReplayError> {
+        if input.parse(Limits::TRUSTED).map_err(|error| self.damaged(error))?.is_none() {
+            return Ok(None);
+        }
         let at = self.at;
-        let ends_transaction = self.parser.with_args(input, |args| {
+        let (length, ends_transaction) = input.with_request(|request| {
+            let args = request.args;
             let Some(name) = args.first() else {
                 return Err(ReplayError::Damaged { at, fault: "a command has no words".into() });
             };
             // The log also carries these to replicas. They change no data.
             if !["replconf", "publish", "spublish"].iter().any(|word| name.is(word)) {
-                (self.apply)(args).map_err(|reason| {
+                (self.apply)(request).map_err(|reason| {
                     let name = name[..name.len().min(64)].escape_ascii().to_string();
                     ReplayError::Refused { at, name, reason }
                 })?;
@@ -156,8 +163,9 @@ impl<F: FnMut(Args) -> Result<(), String>> Replay<'_, F> {
             if name.is("multi") {
                 self.transaction = Some(Transaction { began_at: at, bytes: 0 });
             }
-            Ok(name.is("exec"))
+            Ok((request.wire_len(), name.is("exec")))
         })?;
+        input.consume();
         match &mut self.transaction {
             Some(open) if !ends_transaction => open.bytes += length as u64,
             open => self.position.advance(open.take().map_or(0, |it| it.bytes) + length as u64),
@@ -234,6 +242,29 @@ mod tests {
             );
         }
         assert_eq!(run(&bytes, 64).1.lineage, Some(lineage()));
+    }
+
+    #[test]
+    fn a_large_value_is_torn_or_damaged_as_a_small_one_is() {
+        let (first, set) = (encoded(&["DEL a"]), format!("SET k {} KEEPTTL", "x".repeat(200_000)));
+        let bytes = [first.clone(), encoded(&[&set, "DEL b"])].concat();
+        let (ending, position) = run(&bytes, 4096);
+        assert_eq!((ending.unwrap(), position.offset), (Ending::Whole, bytes.len() as u64));
+        let value_end = bytes.iter().rposition(|byte| *byte == b'x').unwrap() + 1;
+        for (cut, zeros) in [100, 150_000, value_end, value_end + 5]
+            .into_iter()
+            .flat_map(|cut| [(cut, 0), (cut, 300_000)])
+        {
+            let torn = [&bytes[..cut], &vec![0; zeros]].concat();
+            assert_eq!(
+                run(&torn, 4096).0.unwrap(),
+                Ending::Torn { sound_length: first.len() as u64 },
+                "{cut} {zeros}"
+            );
+        }
+        let mut damaged = bytes;
+        damaged[value_end] = b'?';
+        assert!(matches!(run(&damaged, 4096).0, Err(ReplayError::Damaged { .. })));
     }
 
     #[test]

@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use slotwise_resp::Args;
 use tokio::time::{Instant, timeout_at};
 
 use super::backpressure::{Obstacle, obstacle};
@@ -12,6 +11,7 @@ use super::handshake::Peer;
 use super::{SyncError, update};
 use crate::client::Client;
 use crate::config::Durability;
+use crate::engine::Request;
 use crate::engine::parse::{Keyword, shown};
 use crate::log::Offset;
 use crate::net::{Link, LinkError, Requests};
@@ -112,12 +112,12 @@ fn apply_batch(
     requests: &mut Requests,
 ) -> Result<bool, SyncError> {
     let mut is_asked = false;
-    let mut step = |args: Args, raw: &[u8]| {
+    let mut step = |request: Request| {
         // An empty line counts towards the offset like any command.
-        let args = if args.is_empty() { &[&b"PING"[..]] } else { args };
+        let args = if request.args.is_empty() { &[&b"PING"[..]] } else { request.args };
         is_asked |= args[0].is("replconf");
         let reason = match catch_unwind(AssertUnwindSafe(|| {
-            crate::engine::apply(node, client, args, raw)
+            crate::engine::apply(node, client, Request { args, ..request })
         })) {
             Ok(Ok(())) => return Ok(()),
             Ok(Err(error)) => error.to_string(),
@@ -127,7 +127,7 @@ fn apply_batch(
     };
     let outcome = loop {
         requests.prefetch(node);
-        match requests.next(&mut step) {
+        match requests.next_to_apply(&mut step) {
             Ok(Some(Ok(()))) => {}
             Ok(None) => break Ok(()),
             Ok(Some(Err(error))) => break Err(error),

@@ -41,7 +41,7 @@ pub const SCRIPTING: Family = Family {
         Command::new("script|kill", 2, eval::kill, "Ends a running script that has not written.")
             .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY]).tips(ANY_SHARD),
         Command::new("script|load", 3, eval::load, "Caches a script.")
-            .flags(&[Flags::NOSCRIPT, Flags::STALE, Flags::RUNS_LUA]).tips(EVERY_NODE),
+            .flags(&[Flags::NOSCRIPT, Flags::STALE, Flags::RUNS_LUA, Flags::KEEPS_ARGS]).tips(EVERY_NODE),
         Command::new("fcall", -3, function::call, "Runs a function.")
             .flags(MAY_WRITE).keys(WRITTEN_KEYS).find_flags(function::flags),
         Command::new("fcall_ro", -3, function::call, "Runs a function that only reads.")

@@ -128,7 +128,7 @@ unsafe extern "C-unwind" fn call_command<const RAISES: bool>(state: *mut lua_Sta
 /// # Safety
 /// The stack of `state` must hold at least `count` values.
 unsafe fn execute(state: *mut lua_State, count: c_int, session: &mut Session) {
-    session.reply.buffer_mut().clear();
+    session.reply.clear();
     if session.panic.is_some() {
         return;
     }

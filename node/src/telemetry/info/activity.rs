@@ -49,6 +49,7 @@ pub fn stats(node: &'static Node, fields: &mut Fields) {
     ] {
         fields.add(name, node.stats.total(counter));
     }
+    super::memory::add_governor_stats(node, fields);
     for (kind, total) in ["auth", "cmd", "key", "channel"].into_iter().zip(node.acl.log().totals) {
         fields.add(format!("acl_access_denied_{kind}"), total);
     }

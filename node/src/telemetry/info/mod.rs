@@ -1,12 +1,13 @@
 //! `INFO`. No section takes a slot's lock, since `/metrics` is made from the same fields.
 
 mod activity;
+mod memory;
 mod process;
 
 use std::borrow::Cow;
 use std::fmt::{Display, Write};
 
-pub use process::MemoryReport;
+pub use memory::MemoryReport;
 
 use crate::engine::prelude::*;
 use crate::node::Node;
@@ -31,7 +32,7 @@ const fn section(title: &'static str, fill: fn(&'static Node, &mut Fields)) -> S
 pub const SECTIONS: &[Section] = &[
     section("Server", process::server),
     section("Clients", activity::clients),
-    section("Memory", process::memory),
+    section("Memory", memory::memory),
     section("Persistence", crate::persistence::report),
     section("Stats", activity::stats),
     section("Stats", crate::replication::stats),

@@ -14,6 +14,7 @@ use crate::node::Node;
 const SOURCES: &[fn(&'static Node, &mut Sink)] = &[
     identity,
     keys,
+    memory,
     command_stats,
     crate::cluster::status::measure,
     crate::replication::metrics,
@@ -60,6 +61,30 @@ fn keys(node: &'static Node, sink: &mut Sink) {
         );
         sink.gauge(name, help, &[("slot", &slot.to_string())], rate);
     }
+}
+
+fn memory(node: &'static Node, sink: &mut Sink) {
+    let limit = crate::memory::limit().unwrap_or(0) as f64;
+    sink.gauge(
+        "slotwise_memory_limit_bytes",
+        "What the resident size never passes; 0 for no limit.",
+        &[],
+        limit,
+    );
+    let pressure = crate::memory::pressure() as u8;
+    sink.gauge(
+        "slotwise_memory_pressure",
+        "0 low, 1 tight, 2 short, 3 full.",
+        &[],
+        pressure.into(),
+    );
+    let throttled = node.governor.throttled().as_secs_f64();
+    sink.counter(
+        "slotwise_memory_throttled_seconds_total",
+        "Time for which writes waited for memory.",
+        &[],
+        throttled,
+    );
 }
 
 fn command_stats(node: &'static Node, sink: &mut Sink) {

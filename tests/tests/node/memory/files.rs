@@ -5,7 +5,7 @@ use std::io::Write;
 
 use slotwise_tests::{Node, wait_eq};
 
-use super::copies_load::*;
+use super::load::*;
 
 /// Less than a block, and enough for the node's log.
 const NO_ROOM: Option<u64> = Some(4000);

@@ -1,13 +1,13 @@
-//! A node stays inside its memory limit.
+//! A node stays inside its memory limit. The resident size is read from `/proc`.
+#![cfg(target_os = "linux")]
 
-#[cfg(target_os = "linux")]
-mod copies_load;
-#[cfg(target_os = "linux")]
+mod clients;
 mod files;
-#[cfg(target_os = "linux")]
+mod large_strings;
 mod large_values;
 mod limit;
-#[cfg(target_os = "linux")]
+mod load;
 mod migration;
-#[cfg(target_os = "linux")]
+mod mixed;
 mod replicas;
+mod upkeep;

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use slotwise_tests::{Contents, Node, Proxy, wait_eq, wait_until};
 
-use super::copies_load::*;
+use super::load::*;
 
 fn follow(replica: &Node, port: u16) {
     replica.ok(&format!("REPLICAOF 127.0.0.1 {port}"));

@@ -1,28 +1,27 @@
 //! One client's connection: read a batch, run it, write its replies.
 
+mod intake;
+mod output;
+
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use slotwise_resp::{Limits, Reply, RequestParser, preview};
+use intake::ReadAhead;
+use slotwise_resp::{Limits, Reply, preview};
 use tokio::io::AsyncWriteExt;
 
 use super::wire::{Closed, Stream, Wire};
 use crate::acl::Identity;
 use crate::client::{Client, ClientHandle, Origin, Replies, Stranger};
-use crate::config::OutputLimit;
-use crate::engine::{self, Next, Takeover, Transaction, Waiter};
+use crate::engine::{self, Next, Takeover, Waiter};
 use crate::keyspace::PREFETCHED;
 use crate::node::Node;
 use crate::telemetry::Counter;
+use crate::upkeep::Grant;
 
-/// A batch ends at this much output, so that replies flow and other connections get a turn.
-const BATCH_OUTPUT: usize = 256 * 1024;
-/// With no output limit, requests wait unrun while this much is unsent. They are still read,
-/// because many clients send a whole pipeline before they read any of it.
-const BACKED_UP: usize = 64 << 20;
 /// What a client that has not signed in may have waiting, in either direction.
 const UNAUTHENTICATED_BUFFER: usize = 1 << 20;
 const FAREWELL_TIME: Duration = Duration::from_secs(10);
@@ -48,7 +47,14 @@ struct Connection {
     /// Until it first signs in.
     stranger: Option<Stranger>,
     wire: Wire,
-    parser: RequestParser,
+    /// The room for the large request that is arriving.
+    grant: Option<Box<Grant>>,
+    /// Wakes a connection that stopped reading because memory was short.
+    eased: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    /// How much of the output may be mail.
+    unsent_mail: usize,
+    /// The output that the profile shows.
+    shown_output: usize,
     over_soft_limit_since: Option<Instant>,
 }
 
@@ -80,13 +86,17 @@ pub(super) async fn serve(node: &'static Node, stream: Box<dyn Stream>, arrival:
         client,
         stranger: Some(arrival.stranger),
         wire,
-        parser: RequestParser::default(),
+        grant: None,
+        eased: None,
+        unsent_mail: 0,
+        shown_output: 0,
         over_soft_limit_since: None,
     };
     match connection.run().await {
         Ok(Some(takeover)) => {
             let Connection { client, wire, .. } = connection;
-            let detached = Detached { input: wire.unread().to_vec(), stream: wire.stream, client };
+            let detached =
+                Detached { input: wire.input.unread().to_vec(), stream: wire.stream, client };
             // It may block, and a worker has no thread to spare for that. A panic ends only it.
             let _ = node.workers.background().spawn(takeover(detached)).await;
         }
@@ -106,18 +116,23 @@ impl Connection {
                 // Its place in a lock's queue would hold up others while it waits for something else.
                 self.client.ticket = None;
             }
+            self.wire.charge();
+            if self.client.expiries_added > 0 {
+                let added = std::mem::take(&mut self.client.expiries_added);
+                self.node.sweeper.keep_pace(self.node, added);
+            }
             self.stranger.take_if(|_| self.client.identity.is_authenticated());
             let waits = matches!(
                 end,
                 BatchEnd::Request(Next::Paused(_) | Next::Blocked(_) | Next::Deferred(_))
             );
             self.refresh_profile(waits);
-            let unread = self.wire.unread().len();
+            let unread = self.wire.input.held();
             self.release_replies(waits).await?;
             match end {
                 BatchEnd::NeedsInput if self.is_backed_up() => self.drain_some().await?,
                 // More requests came while the replies were held, and the client may send no others.
-                BatchEnd::NeedsInput if self.wire.unread().len() > unread => {}
+                BatchEnd::NeedsInput if self.wire.input.held() > unread => {}
                 BatchEnd::NeedsInput => self.receive().await?,
                 BatchEnd::OutputFull => self.drain_some().await?,
                 BatchEnd::Request(Next::Continue | Next::WantsKeys(_)) => {}
@@ -129,14 +144,17 @@ impl Connection {
                 BatchEnd::Request(Next::Paused(pause)) => self.wait(Box::pin(pause.wait())).await?,
                 BatchEnd::Request(Next::Blocked(mut blocked)) => {
                     let waiter = blocked.waiter();
-                    let answer = self.wait_as(Some(&waiter), Box::pin(blocked.answer())).await?;
+                    let answer = Box::pin(blocked.answer());
+                    let answer = self.wait_as(Some(&waiter), ReadAhead::Everything, answer).await?;
                     let reply = answer.accept(&mut self.client);
                     self.add_late_reply(reply);
                 }
                 BatchEnd::Request(Next::Deferred(answer)) => {
                     let name = self.client.last_command.map(|command| command.name);
                     let reply = match name {
-                        Some("wait" | "waitaof") => self.wait(answer).await?,
+                        Some("wait" | "waitaof") => {
+                            self.wait_as(None, ReadAhead::Everything, answer).await?
+                        }
                         _ => self.wait_out(answer).await?,
                     };
                     self.add_late_reply(reply);
@@ -150,38 +168,43 @@ impl Connection {
     }
 
     fn run_batch(&mut self) -> BatchEnd {
-        let Self { node, client, wire, parser, .. } = self;
-        let output_full = wire.out.len() + BATCH_OUTPUT;
+        let node = self.node;
+        let output_full = self.wire.out.len() + output::batch_output();
         let max_bulk_len =
             node.config.load().proto_max_bulk_len.min(slotwise_store::Entry::MAX_KEY_LEN);
         let mut prefetched = 0;
-        node.replication.gate.begin_batch(&mut client.exposure);
+        node.replication.gate.begin_batch(&mut self.client.exposure);
         loop {
-            client.handle.collect_mail(&mut wire.out);
-            if wire.out.len() > output_full {
+            self.collect_mail();
+            let Self { client, wire: Wire { input, out, .. }, .. } = self;
+            if out.len() > output_full {
                 return BatchEnd::OutputFull;
             }
-            let input = &wire.input[wire.consumed..];
-            let len = match parser.parse(
-                input,
-                Limits { max_bulk_len, authenticated: client.identity.is_authenticated() },
-            ) {
+            let limits = Limits { max_bulk_len, authenticated: client.identity.is_authenticated() };
+            let len = match input.parse(limits) {
                 Ok(Some(len)) if !client.handle.is_killed() => len,
                 Ok(_) => return BatchEnd::NeedsInput,
                 Err(error) => {
-                    engine::report(node, client, &mut wire.out, &engine::Error::new(error));
+                    engine::report(node, client, out, &engine::Error::new(error));
                     return BatchEnd::Request(Next::Close);
                 }
             };
-            if len < input.len() && wire.consumed >= prefetched {
-                prefetched = wire.consumed + prefetch(node, input);
+            if prefetched == 0 && len < input.unread().len() {
+                prefetched = prefetch(node, input.unread());
             }
-            let next = parser.with_args(input, |args| match args {
-                [] => Next::Continue,
-                _ => engine::execute(node, client, &mut wire.out, args),
-            });
+            // The request is resident now, and running it may need a grant of its own.
+            self.grant = None;
+            let next = if input.is_skipped() {
+                engine::refuse_too_large(node, client, out)
+            } else {
+                input.with_request(|request| match request.args {
+                    [] => Next::Continue,
+                    _ => engine::execute(node, client, out, request),
+                })
+            };
             if !matches!(next, Next::Contended(_) | Next::Paused(_)) {
-                wire.consumed += len;
+                input.consume();
+                prefetched = prefetched.saturating_sub(len);
             }
             if !matches!(next, Next::Continue) {
                 return BatchEnd::Request(next);
@@ -219,47 +242,14 @@ impl Connection {
     fn add_late_reply(&mut self, reply: Result<Reply, engine::Error>) {
         match reply {
             _ if self.client.replies != Replies::On => {}
-            Ok(reply) => self.wire.out.raw(reply.as_bytes()),
+            Ok(reply) => self.wire.out.append(reply),
             Err(error) => engine::report(self.node, &mut self.client, &mut self.wire.out, &error),
         }
     }
 
-    /// Returns when there is more input, or mail.
-    async fn receive(&mut self) -> Result<(), Closed> {
-        let more_waits = poll_fn(|task| {
-            let _sent = self.poll_output(task)?;
-            if self.client.handle.collect_mail(&mut self.wire.out) {
-                return Poll::Ready(Ok(false));
-            }
-            self.poll_input(task)
-        });
-        if more_waits.await? {
-            tokio::task::yield_now().await;
-        }
-        Ok(())
-    }
-
-    fn is_backed_up(&self) -> bool {
-        self.wire.unsent() >= BACKED_UP && self.output_limit().hard_bytes == 0
-    }
-
-    async fn drain_some(&mut self) -> Result<(), Closed> {
-        poll_fn(|task| {
-            let _sent = self.poll_output(task)?;
-            if !self.is_backed_up() {
-                return Poll::Ready(Ok(()));
-            }
-            while self.poll_input(task)?.is_ready() {}
-            Poll::Pending
-        })
-        .await?;
-        tokio::task::yield_now().await;
-        Ok(())
-    }
-
     /// Waits for `event`, while it sends what is released and notices if the client leaves.
     async fn wait<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Closed> {
-        self.wait_as(None, event).await
+        self.wait_as(None, ReadAhead::Little, event).await
     }
 
     /// For a wait that the client did not ask for. One that has closed only its sending half still
@@ -280,14 +270,14 @@ impl Connection {
     async fn wait_as<T>(
         &mut self,
         waiter: Option<&Waiter>,
+        read_ahead: ReadAhead,
         event: impl Future<Output = T>,
     ) -> Result<T, Closed> {
         let mut event = pin!(event);
         poll_fn(|task| {
-            let (wire, handle) = (&mut self.wire, &self.client.handle);
             let mut pass_on_mail = || {
-                if !wire.holds_replies() && handle.collect_mail(&mut wire.out) {
-                    wire.release();
+                if !self.wire.holds_replies() && self.collect_mail() {
+                    self.wire.release();
                 }
             };
             match waiter {
@@ -298,72 +288,10 @@ impl Connection {
             if let Poll::Ready(result) = event.as_mut().poll(task) {
                 return Poll::Ready(Ok(result));
             }
-            while self.poll_input(task)?.is_ready() {}
+            self.read_ahead(task, read_ahead)?;
             Poll::Pending
         })
         .await
-    }
-
-    async fn flush(&mut self) -> Result<(), Closed> {
-        Box::pin(tokio::time::timeout(FAREWELL_TIME, poll_fn(|task| self.wire.poll_send(task))))
-            .await
-            .map_err(|_| Closed)?
-    }
-
-    fn poll_output(&mut self, task: &mut Context) -> Result<Poll<()>, Closed> {
-        if self.client.handle.is_killed() {
-            return Err(Closed);
-        }
-        let sent = self.wire.poll_send(task)?;
-        if sent.is_ready() {
-            self.over_soft_limit_since = None;
-        } else if self.is_over_output_limit() {
-            return Err(
-                self.drop_for(Counter::OutputLimitDisconnections, "client-output-buffer-limit")
-            );
-        }
-        Ok(sent)
-    }
-
-    fn poll_input(&mut self, task: &mut Context) -> Poll<Result<bool, Closed>> {
-        let received = std::task::ready!(self.wire.poll_receive(task))?;
-        let queued = self.client.transaction.as_ref().map_or(0, Transaction::memory_usage);
-        let held = self.wire.unread().len() + self.parser.memory_usage() + queued;
-        // No limit can be set below the one for strangers.
-        if held > UNAUTHENTICATED_BUFFER
-            && (!self.client.identity.is_authenticated()
-                || held > self.node.config.load().client_query_buffer_limit)
-        {
-            return Poll::Ready(Err(
-                self.drop_for(Counter::InputLimitDisconnections, "client-query-buffer-limit")
-            ));
-        }
-        Poll::Ready(Ok(received))
-    }
-
-    fn output_limit(&self) -> OutputLimit {
-        let limits = self.node.config.load().client_output_buffer_limit;
-        match &self.client {
-            client if !client.identity.is_authenticated() => {
-                OutputLimit { hard_bytes: UNAUTHENTICATED_BUFFER, ..limits.normal }
-            }
-            // Mail cannot be held back as requests can, so these always have a limit.
-            client
-                if client.subscriptions.any() || client.monitoring || client.caching.is_some() =>
-            {
-                limits.pubsub
-            }
-            _ => limits.normal,
-        }
-    }
-
-    fn is_over_output_limit(&mut self) -> bool {
-        let (limit, unsent) = (self.output_limit(), self.wire.unsent());
-        let over = |bytes| bytes > 0 && unsent >= bytes;
-        self.over_soft_limit_since =
-            over(limit.soft_bytes).then(|| self.over_soft_limit_since.unwrap_or_else(Instant::now));
-        over(limit.hard_bytes)
-            || self.over_soft_limit_since.is_some_and(|since| since.elapsed() > limit.soft_time)
     }
 
     fn drop_for(&self, counter: Counter, option: &str) -> Closed {
@@ -382,10 +310,11 @@ impl Connection {
         self.client.describe(&mut profile);
         profile.blocked = blocked;
         profile.last_active = crate::clock::now();
-        (profile.input_bytes, profile.input_capacity) =
-            (self.wire.unread().len(), self.wire.input.capacity());
-        (profile.output_bytes, profile.output_capacity) =
-            (self.wire.unsent(), self.wire.out.buffer_mut().capacity());
+        let Wire { input, out, .. } = &self.wire;
+        (profile.input_bytes, profile.input_capacity) = (input.held(), input.capacity());
+        (profile.output_bytes, profile.output_capacity) = (out.len(), out.capacity());
+        (profile.unsent_mail, profile.has_grant) = (self.unsent_mail, self.grant.is_some());
+        self.shown_output = out.len();
     }
 }
 

@@ -1,5 +1,14 @@
 //! Writes replies in the protocol version that the client chose.
 
+mod growth;
+mod output;
+
+use std::collections::VecDeque;
+
+use growth::Growth;
+pub use growth::{Budget, Overflow};
+use output::Attachment;
+
 use crate::DoubleText;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,6 +26,14 @@ pub struct Mark(usize);
 #[derive(Debug, Default)]
 pub struct Reply {
     bytes: Vec<u8>,
+    /// How much of `bytes` has been sent.
+    sent: usize,
+    /// Large strings that are sent from where they are, in the order of their places in `bytes`.
+    attachments: VecDeque<Attachment>,
+    /// The unsent bytes of all attachments.
+    attached: usize,
+    takes_attachments: bool,
+    growth: Growth,
     pub protocol: Protocol,
 }
 
@@ -46,7 +63,7 @@ fn write_line(out: &mut Vec<u8>, marker: u8, line: &[u8]) {
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { protocol, ..Self::default() }
     }
 
     #[inline]
@@ -60,7 +77,9 @@ impl Reply {
     }
 
     pub fn simple(&mut self, text: impl AsRef<[u8]>) {
-        self.single_line(b'+', text.as_ref());
+        if self.has_room(text.as_ref().len()) {
+            self.single_line(b'+', text.as_ref());
+        }
     }
 
     /// `text` starts with the error's code, such as `ERR`.
@@ -95,7 +114,9 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        write_bulk(&mut self.bytes, bytes.as_ref());
+        if self.has_room(bytes.as_ref().len()) {
+            write_bulk(&mut self.bytes, bytes.as_ref());
+        }
     }
 
     pub fn bulk_integer(&mut self, value: impl itoa::Integer) {
@@ -144,6 +165,9 @@ impl Reply {
         if !self.is_resp3() {
             return self.bulk(text);
         }
+        if !self.has_room(text.len()) {
+            return;
+        }
         write_header(&mut self.bytes, b'=', text.len() + 4);
         self.raw(&format);
         write_line(&mut self.bytes, b':', text);
@@ -189,20 +213,25 @@ impl Reply {
     pub fn insert_at(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {
         let end = self.bytes.len();
         write(self);
+        if self.overflow().is_some() {
+            return;
+        }
         let added = self.bytes.len() - end;
         self.bytes[mark.0..].rotate_right(added);
+        let later = self.attachments.iter_mut().rev().take_while(|later| later.at > mark.0);
+        later.for_each(|later| later.at += added);
     }
 
     pub fn array_at(&mut self, mark: Mark, len: usize) {
         self.insert_at(mark, |out| out.array(len));
     }
 
-    pub fn since(&self, mark: Mark) -> &[u8] {
-        &self.bytes[mark.0..]
-    }
-
     pub fn rewind(&mut self, mark: Mark) {
         self.bytes.truncate(mark.0);
+        while let Some(dropped) = self.attachments.pop_back_if(|last| last.at > mark.0) {
+            self.attached -= dropped.unsent().len();
+        }
+        self.growth.rewind(mark.0);
     }
 
     /// Bytes that are already encoded.
@@ -211,20 +240,33 @@ impl Reply {
         self.bytes.extend_from_slice(bytes);
     }
 
+    /// Everything, unless it was made [`Self::for_socket`].
     pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes
+        debug_assert!(self.attachments.is_empty());
+        &self.bytes[self.sent..]
     }
 
+    /// The bytes that have not been sent.
+    #[inline]
     pub fn len(&self) -> usize {
-        self.bytes.len()
+        self.bytes.len() - self.sent + self.attached
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
-        self.bytes.is_empty()
+        self.len() == 0
     }
 
-    pub fn buffer_mut(&mut self) -> &mut Vec<u8> {
-        &mut self.bytes
+    /// Without the attachments, which it only shares.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    pub fn clear(&mut self) {
+        self.rewind(Mark(0));
+        self.sent = 0;
+        self.close_budget();
     }
 }
 

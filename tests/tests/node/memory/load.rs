@@ -1,4 +1,4 @@
-//! The load that the tests of replicas, snapshots and full disks put on a node.
+//! Nodes with a memory limit, and load for them.
 
 use std::ops::Range;
 
@@ -15,6 +15,28 @@ pub fn unlimited() -> NodeBuilder {
 
 pub fn limited() -> NodeBuilder {
     unlimited().option("memory-limit", LIMIT)
+}
+
+/// As the operator sets one up.
+pub fn cache() -> NodeBuilder {
+    limited().option("maxmemory", LIMIT / 4 * 3).option("maxmemory-policy", "allkeys-lru")
+}
+
+pub fn number(node: &Node, field: &str) -> usize {
+    node.info(field).parse().unwrap()
+}
+
+/// Sets `count` keys named `prefix` and a number, in pipelines, and returns how many were refused.
+pub fn fill(node: &Node, prefix: &str, count: usize, value_len: usize) -> usize {
+    let (mut client, value) = (node.client(), vec![b'v'; value_len]);
+    let numbers: Vec<_> = (0..count).collect();
+    let batch = |numbers: &[usize]| {
+        for n in numbers {
+            client.send_args(&[b"SET", format!("{prefix}{n}").as_bytes(), &value]);
+        }
+        numbers.iter().filter(|_| client.receive() != "OK").count()
+    };
+    numbers.chunks(100).map(batch).sum()
 }
 
 /// Sets these MiBs of a data set to values made of `letter`.

@@ -3,14 +3,15 @@
 //! A write appends its effect while it holds its slot's lock. Replicas, the AOF and slot migration
 //! each hold a [`LogReader`]; the log keeps what any of them has yet to read, and a backlog.
 
-use std::collections::VecDeque;
+mod pieces;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
+pub use pieces::Part;
+use pieces::{CHUNK, Pieces};
 use tokio::sync::Notify;
-
-const CHUNK: usize = 32 * 1024;
 
 /// The number of bytes that came before a place in the log.
 pub type Offset = u64;
@@ -25,10 +26,7 @@ pub struct Log {
 
 #[derive(Default)]
 struct State {
-    /// All but the last are full.
-    chunks: VecDeque<Vec<u8>>,
-    start: Offset,
-    end: Offset,
+    pieces: Pieces,
     backlog: u64,
     readers: Vec<Arc<Cursor>>,
 }
@@ -66,17 +64,17 @@ impl Log {
 
     /// The earliest offset that can still be read.
     pub fn start(&self) -> Offset {
-        self.state.lock().start
+        self.state.lock().pieces.start()
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.state.lock().chunks.len() * CHUNK
+        self.state.lock().pieces.memory_usage()
     }
 
-    /// What is held only for readers that lag. Evicting keys would add to it, not free it.
-    pub fn memory_beyond_backlog(&self) -> usize {
+    /// What it holds even when no reader lags.
+    pub fn backlog_bytes(&self) -> usize {
         let state = self.state.lock();
-        (state.end - state.start).saturating_sub(state.backlog) as usize
+        (state.pieces.end() - state.pieces.start()).min(state.backlog) as usize
     }
 
     pub fn set_backlog(&self, bytes: usize) {
@@ -86,15 +84,16 @@ impl Log {
     }
 
     /// Appends the parts as one record and returns its end. Readers sleep until `wake_readers`.
-    pub fn append(&self, parts: &[&[u8]]) -> Offset {
+    #[inline]
+    pub fn append<'a>(&self, parts: impl IntoIterator<Item = Part<'a>>) -> Offset {
         let mut state = self.state.lock();
-        let chunks = state.chunks.len();
-        parts.iter().for_each(|part| state.push(part));
-        if state.chunks.len() > chunks {
+        let count = state.pieces.count();
+        parts.into_iter().for_each(|part| state.pieces.push(part));
+        if state.pieces.count() > count {
             state.trim();
         }
-        self.end.store(state.end, Ordering::Release);
-        state.end
+        self.end.store(state.pieces.end(), Ordering::Release);
+        state.pieces.end()
     }
 
     /// Apart from `append`, so that a pipeline wakes the readers once.
@@ -113,8 +112,7 @@ impl Log {
         for cursor in state.readers.drain(..) {
             *cursor.dropped.lock() = Some(ReaderDropped::Reset);
         }
-        state.chunks.clear();
-        (state.start, state.end) = (offset, offset);
+        state.pieces = Pieces::starting_at(offset);
         self.end.store(offset, Ordering::Release);
         self.activate();
         drop(state);
@@ -124,7 +122,8 @@ impl Log {
     /// Reads from `offset`, if the log is active and still holds it.
     pub fn read_from(&'static self, offset: Offset) -> Option<LogReader> {
         let mut state = self.state.lock();
-        let held = self.is_active() && (state.start..=state.end).contains(&offset);
+        let held =
+            self.is_active() && (state.pieces.start()..=state.pieces.end()).contains(&offset);
         held.then(|| LogReader(ReaderWatch { log: self, cursor: state.add_reader(offset) }))
     }
 
@@ -132,26 +131,12 @@ impl Log {
     pub fn follow(&'static self) -> LogReader {
         self.activate();
         let mut state = self.state.lock();
-        let end = state.end;
+        let end = state.pieces.end();
         LogReader(ReaderWatch { log: self, cursor: state.add_reader(end) })
     }
 }
 
 impl State {
-    fn push(&mut self, mut bytes: &[u8]) {
-        self.end += bytes.len() as u64;
-        while !bytes.is_empty() {
-            match self.chunks.back_mut() {
-                Some(chunk) if chunk.len() < CHUNK => {
-                    let (fits, rest) = bytes.split_at(bytes.len().min(CHUNK - chunk.len()));
-                    chunk.extend_from_slice(fits);
-                    bytes = rest;
-                }
-                _ => self.chunks.push_back(Vec::with_capacity(CHUNK)),
-            }
-        }
-    }
-
     fn add_reader(&mut self, position: Offset) -> Arc<Cursor> {
         let (position, max_lag) = (position.into(), u64::MAX.into());
         let cursor = Arc::new(Cursor { position, max_lag, dropped: Mutex::default() });
@@ -160,10 +145,11 @@ impl State {
     }
 
     fn trim(&mut self) {
-        let mut needed = self.end.saturating_sub(self.backlog);
+        let end = self.pieces.end();
+        let mut needed = end.saturating_sub(self.backlog);
         self.readers.retain(|cursor| {
             let position = cursor.position.load(Ordering::Relaxed);
-            let keeps_up = self.end - position <= cursor.max_lag.load(Ordering::Relaxed);
+            let keeps_up = end - position <= cursor.max_lag.load(Ordering::Relaxed);
             if keeps_up {
                 needed = needed.min(position);
             } else {
@@ -171,10 +157,7 @@ impl State {
             }
             keeps_up
         });
-        while self.start + CHUNK as u64 <= needed {
-            self.chunks.pop_front();
-            self.start += CHUNK as u64;
-        }
+        self.pieces.drop_before(needed);
     }
 }
 
@@ -225,14 +208,16 @@ impl LogReader {
             // One chunk at a time, as writers wait for this lock.
             let mut state = self.log.state.lock();
             self.check()?;
-            let within = (self.position() - state.start) as usize;
-            let chunk = state.chunks.get(within / CHUNK).map_or(&[][..], |c| &c[within % CHUNK..]);
-            let bytes = &chunk[..chunk.len().min(max - copied)];
+            let rest = state.pieces.rest_of_piece(self.position());
+            let (bytes, rest) = rest.split_at(rest.len().min(CHUNK).min(max - copied));
             out.extend_from_slice(bytes);
             copied += bytes.len();
             self.cursor.position.fetch_add(bytes.len() as u64, Ordering::Relaxed);
-            if self.position() == state.end {
+            // Writers may be waiting for this memory, and so cannot be left to free it.
+            if rest.is_empty() {
                 state.trim();
+            }
+            if self.position() == state.pieces.end() {
                 break;
             }
         }
@@ -262,6 +247,8 @@ impl Drop for LogReader {
 
 #[cfg(test)]
 mod tests {
+    use slotwise_store::Loan;
+
     use super::*;
 
     fn log() -> &'static Log {
@@ -274,9 +261,11 @@ mod tests {
         let mut reader = log.follow();
         let (mut written, mut read) = (Vec::new(), Vec::new());
         for _ in 0..100 {
-            let record = vec![rng.u8(..); rng.choice([1, 100, CHUNK, 3 * CHUNK + 1]).unwrap()];
+            let record = vec![rng.u8(..); rng.choice([1, 100, CHUNK, 5 * CHUNK + 1]).unwrap()];
             written.extend_from_slice(&record);
-            assert_eq!(log.append(&[&record]), written.len() as u64);
+            let (loan, len) = (Loan::from(record.clone()), record.len());
+            let part = if rng.bool() { Part::Bytes(&record) } else { Part::Shared(&loan, 0..len) };
+            assert_eq!(log.append([part]), written.len() as u64);
             reader.read(&mut read, rng.usize(..CHUNK)).unwrap();
         }
         reader.read(&mut read, usize::MAX).unwrap();
@@ -289,10 +278,22 @@ mod tests {
         let log = log();
         log.reset(1000);
         log.set_backlog(2 * CHUNK);
-        let end = log.append(&[&vec![0; 10 * CHUNK]]);
+        let end = log.append([Part::Bytes(&vec![0; 10 * CHUNK])]);
         assert!(log.read_from(end - 2 * CHUNK as u64).is_some());
         assert!(log.read_from(1000).is_none());
         assert!(log.read_from(end + 1).is_none());
+    }
+
+    #[test]
+    fn the_backlog_keeps_only_the_end_of_a_large_value() {
+        let (log, value) = (log(), (0..8 << 20).map(|n| (n % 251) as u8).collect::<Vec<_>>());
+        log.reset(0);
+        log.set_backlog(1000);
+        let end = log.append([Part::Shared(&value.clone().into(), 0..value.len())]);
+        assert!(log.memory_usage() <= CHUNK, "{}", log.memory_usage());
+        let mut read = Vec::new();
+        log.read_from(end - 1000).unwrap().read(&mut read, usize::MAX).unwrap();
+        assert_eq!(read, value[value.len() - 1000..]);
     }
 
     #[test]
@@ -300,7 +301,7 @@ mod tests {
         let log = log();
         let (mut slow, mut patient) = (log.follow(), log.follow());
         slow.set_max_lag(Some(100));
-        log.append(&[&vec![0; 2 * CHUNK]]);
+        log.append([Part::Bytes(&vec![0; 2 * CHUNK])]);
         assert_eq!(slow.read(&mut Vec::new(), 1), Err(ReaderDropped::TooFarBehind));
         assert_eq!(patient.read(&mut Vec::new(), 1), Ok(1));
         log.reset(0);
