@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 
+use rustix::fs::{CWD, Mode, mkfifoat};
 use slotwise_tests::{Node, wait_eq};
 
 use super::load::*;
@@ -79,4 +80,24 @@ fn under_a_limit_the_append_only_file_is_synced_before_its_dirty_pages_grow_larg
     let before = syncs();
     churn(&node, 4 * (LIMIT / 16 / MIB) + 1);
     assert_eq!(syncs() - before, 4);
+}
+
+#[test]
+fn a_save_whose_disk_hangs_is_given_up_and_evicts_nothing() {
+    let node = limited().option("maxmemory", "80mb").option("maxmemory-policy", "allkeys-lru");
+    let node = node.start();
+    write(&node, 0..68, b'a');
+    // Opening a pipe that has no reader hangs.
+    let temporary = node.dir().join(format!("temp-{}-dump.rdb", node.pid()));
+    mkfifoat(CWD, &temporary, Mode::RUSR | Mode::WUSR).unwrap();
+    assert_eq!(node.call("BGSAVE"), "Background saving started");
+    write(&node, 0..68, b'b');
+    node.wait_for_log("Giving up on a snapshot");
+    assert_holds(&node, 0..68, b'b');
+    assert_stayed_within_limit(&node);
+
+    std::io::copy(&mut File::open(&temporary).unwrap(), &mut std::io::sink()).unwrap();
+    node.wait_for_log("it stalled while memory was short");
+    wait_eq("the save to end", "0", || node.info("rdb_bgsave_in_progress"));
+    node.ok("SAVE");
 }

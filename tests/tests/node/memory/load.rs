@@ -42,8 +42,12 @@ pub fn fill(node: &Node, prefix: &str, count: usize, value_len: usize) -> usize 
 /// Sets these MiBs of a data set to values made of `letter`.
 pub fn write(node: &Node, mibs: Range<usize>, letter: u8) {
     let (mut client, value) = (node.client(), vec![letter; VALUE]);
-    for key in mibs.start * 16..mibs.end * 16 {
-        assert_eq!(client.call_args(&[b"SET", format!("key{key}").as_bytes(), &value]), "OK");
+    // In a pipeline, or the end of each value may wait for a delayed ACK.
+    for mib in mibs {
+        for key in mib * 16..(mib + 1) * 16 {
+            client.send_args(&[b"SET", format!("key{key}").as_bytes(), &value]);
+        }
+        (0..16).for_each(|_| assert_eq!(client.receive(), "OK"));
     }
 }
 

@@ -192,3 +192,63 @@ fn a_replica_that_its_master_outgrows_says_so_and_recovers_when_the_data_shrinks
     assert_copies(&replica, &master);
     assert_stayed_within_limit(&replica);
 }
+
+#[test]
+fn without_a_disk_a_slow_replica_slows_the_writers_and_keeps_its_link() {
+    let (mut master, slow_writes) = (limited().start(), "inject=write:delay_enter=25ms");
+    let replica = limited().option("appendonly", "yes").option("auto-aof-rewrite-percentage", 0);
+    let replica = replica.traced("appendonlydir/appendonly.aof.2.incr.aof", slow_writes).start();
+    attach(&replica, &master);
+    master.limit_file_size(Some(100_000));
+    write(&master, 1..56, b'a');
+    churn(&master, 150);
+    replica.wait_until_caught_up_with(&master);
+    assert_eq!(replica.call("LRANGE order 0 -1"), master.call("LRANGE order 0 -1"));
+    assert_eq!([master.info("sync_full"), master.info("sync_partial_ok")], ["1", "0"]);
+    assert_stayed_within_limit(&master);
+    assert_stayed_within_limit(&replica);
+}
+
+#[test]
+fn a_value_of_half_the_limit_is_streamed_synced_appended_and_replayed() {
+    let with_aof = limited().option("appendonly", "yes").option("auto-aof-rewrite-percentage", 0);
+    let (mut master, streamed, synced) = (with_aof.start(), with_aof.start(), with_aof.start());
+    attach(&streamed, &master);
+    let value = vec![b'v'; LIMIT / 2];
+    assert_eq!(master.client().call_args(&[&b"SET"[..], b"large", &value]), "OK");
+    streamed.wait_until_caught_up_with(&master);
+    attach(&synced, &master);
+    assert_stayed_within_limit(&master);
+    master.restart();
+    for node in [&master, &streamed, &synced] {
+        assert_eq!(node.call("STRLEN large"), value.len().to_string());
+        assert_stayed_within_limit(node);
+    }
+}
+
+#[test]
+fn a_stalled_full_sync_keeps_no_second_copy_and_evicts_nothing() {
+    let master = limited().option("maxmemory", "72mb").option("maxmemory-policy", "allkeys-lru");
+    let master = master.start();
+    write(&master, 0..60, b'a');
+    let (replica, proxy) = (unlimited().start(), Proxy::to(master.address()));
+    proxy.stall_at("redis-ver");
+    follow(&replica, proxy.port());
+    proxy.wait_until_stalled();
+    write(&master, 0..60, b'b');
+    proxy.heal();
+    replica.wait_until_caught_up_with(&master);
+    assert_holds(&replica, 0..60, b'b');
+    assert_eq!([master.info("evicted_keys"), master.info("sync_full")], ["0", "1"]);
+    assert_stayed_within_limit(&master);
+}
+
+#[test]
+fn a_full_sync_replaces_one_large_value_by_another_without_room_for_both() {
+    let (master, replica) = (unlimited().start(), limited().start());
+    master.call(&format!("SETRANGE large {} new", LIMIT / 2));
+    replica.call(&format!("SETRANGE large {} old", LIMIT / 2));
+    attach(&replica, &master);
+    assert_eq!(replica.call("GETRANGE large -3 -1"), "new");
+    assert_stayed_within_limit(&replica);
+}
