@@ -7,7 +7,7 @@ use slotwise_store::{SlotId, UnixMillis};
 use super::{Command, Db, Demand, Effects, Flags, QueuedArgs};
 use crate::client::Client;
 use crate::keyspace::{Scope, Slot, Watcher};
-use crate::memory::{Charge, Purpose};
+use crate::memory::{Charge, Purpose, size_class};
 use crate::node::Node;
 
 pub struct Queued {
@@ -29,7 +29,8 @@ impl Transaction {
     pub(super) fn queue(&mut self, demand: &Demand, effects: &Effects) {
         if !self.aborted {
             let args = QueuedArgs::new(demand.args, effects);
-            let copied = size_of::<Queued>() + args.copied_bytes();
+            // The queue itself doubles as it grows.
+            let copied = 2 * size_of::<Queued>() + size_class(args.copied_bytes());
             let charge = self.charge.get_or_insert_with(|| Charge::new(Purpose::Clients, 0));
             charge.set(charge.bytes() + copied);
             self.bytes += copied + args.shared_bytes();

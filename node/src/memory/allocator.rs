@@ -35,7 +35,7 @@ thread_local! {
 
 /// What the allocator sets aside for a request.
 #[inline]
-fn size_class(size: usize) -> usize {
+pub fn size_class(size: usize) -> usize {
     /// Up to here, classes are a word apart where jemalloc is built that way, and two otherwise.
     const TINY: usize = 64;
     const QUANTUM: usize = match option_env!("JEMALLOC_SYS_WITH_LG_QUANTUM") {
@@ -43,10 +43,10 @@ fn size_class(size: usize) -> usize {
         _ => 2 * WORD,
     };
     let step = match size {
-        ..=WORD => WORD,
-        ..=TINY => QUANTUM,
+        _ if size <= WORD => WORD,
+        _ if size <= TINY => QUANTUM,
         // Four classes for each doubling, and then whole pages.
-        ..=super::jemalloc::LARGEST_IN_SLAB => (1 << (size - 1).ilog2()) / 4,
+        _ if size <= super::jemalloc::LARGEST_IN_SLAB => (1 << (size - 1).ilog2()) / 4,
         _ => 4096,
     };
     (size + step - 1) & !(step - 1)

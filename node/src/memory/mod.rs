@@ -10,7 +10,7 @@ pub mod jemalloc;
 mod pages;
 mod resident;
 
-pub use allocator::{CountingAllocator, block_size, peak, used, used_at_most};
+pub use allocator::{CountingAllocator, block_size, peak, size_class, used, used_at_most};
 pub use budget::{
     Pressure, Reservation, Want, Watermarks, available, below, is_wanted, limit, measure, pressure,
     queue_size, reserve, reserve_below, reserved, set_limit, wake_on_pressure, want,

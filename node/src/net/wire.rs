@@ -8,7 +8,7 @@ use slotwise_resp::{Protocol, Reply};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use super::Input;
-use crate::memory::{self, Charge, Pressure, Purpose};
+use crate::memory::{self, Charge, Pressure, Purpose, size_class};
 use crate::telemetry::{Counter, Stats};
 
 /// Reads start at this size, and grow only as far as they are filled.
@@ -69,7 +69,7 @@ impl Wire {
     /// Counts the buffers as they are now. Call it after writing to `out`.
     #[inline]
     pub fn charge(&mut self) {
-        self.charge.set(self.input.capacity() + self.out.capacity());
+        self.charge.set(size_class(self.input.capacity()) + size_class(self.out.capacity()));
         self.out.close_budget();
     }
 

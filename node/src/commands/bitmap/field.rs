@@ -129,7 +129,7 @@ pub fn bitfield(cx: &mut Context, args: Args) -> Outcome {
     if cx.command.flags.contains(Flags::READONLY) {
         return Err(Error::fixed("ERR BITFIELD_RO only supports the GET subcommand"));
     }
-    let _room = super::reserve_to_change(cx, key, needed)?;
+    let _room = super::reserve_to_grow(cx, key, needed)?;
     let bytes = cx.db.string_mut(key)?;
     let mut is_changed = super::pad(bytes, needed);
     for Operation { field, change } in operations {

@@ -8,7 +8,7 @@ use std::ops::Range;
 use slotwise_resp::parse_integer;
 use slotwise_store::Entry;
 
-use super::string::{pad, reserve_to_change};
+use super::string::{pad, reserve_to_grow};
 use crate::client::Origin;
 use crate::engine::prelude::*;
 
@@ -59,7 +59,7 @@ fn setbit(cx: &mut Context, args: Args) -> Outcome {
     let offset = parse_offset(cx, args[2], 1)?;
     let bit = parse::integer_or(args[3], 0..=1, "bit is not an integer or out of range")? == 1;
     let needed = bits::bytes_needed(offset, 1);
-    let _room = reserve_to_change(cx, args[1], needed)?;
+    let _room = reserve_to_grow(cx, args[1], needed)?;
     let bytes = cx.db.string_mut(args[1])?;
     let grew = pad(bytes, needed);
     let old = bits::get(bytes, offset);

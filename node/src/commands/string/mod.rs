@@ -5,7 +5,7 @@ mod lcs;
 mod set;
 mod shared;
 
-pub(super) use shared::{pad, reserve_to_change};
+pub(super) use shared::{pad, reserve_to_grow};
 
 use crate::engine::prelude::*;
 
@@ -97,7 +97,7 @@ fn append(cx: &mut Context, args: Args) -> Outcome {
     let (key, tail) = (args[1], args[2]);
     let len = cx.db.string_for_write(key)?.map_or(0, <[u8]>::len) + tail.len();
     cx.check_string_len(len)?;
-    let _room = reserve_to_change(cx, key, len)?;
+    let _room = reserve_to_grow(cx, key, len)?;
     let bytes = cx.db.string_mut(key)?;
     shared::make_capacity(bytes, len);
     bytes.extend_from_slice(tail);
@@ -115,7 +115,7 @@ fn setrange(cx: &mut Context, args: Args) -> Outcome {
         let end = start + part.len();
         cx.check_string_len(end)?;
         len = len.max(end);
-        let _room = reserve_to_change(cx, key, len)?;
+        let _room = reserve_to_grow(cx, key, len)?;
         let bytes = cx.db.string_mut(key)?;
         pad(bytes, len);
         bytes[start..end].copy_from_slice(part);

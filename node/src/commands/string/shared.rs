@@ -25,13 +25,10 @@ pub fn reply_with(out: &mut Reply, entry: Option<&Entry>) -> Outcome {
     Ok(())
 }
 
-/// Room to change the key's string in place, and to make it `len` bytes long.
-pub fn reserve_to_change(cx: &mut Context, key: &[u8], len: usize) -> Result<Reservation, Error> {
-    let old_len = cx.db.string_for_write(key)?.map_or(0, <[u8]>::len);
-    let is_shared = cx.db.live(key).is_some_and(Entry::is_string_shared);
-    let growth = len.saturating_sub(old_len);
-    cx.reserve(growth + if is_shared { old_len } else { 0 })
-        .map_err(|error| error.of_which_data(growth))
+/// Room to make the key's string `len` bytes long.
+pub fn reserve_to_grow(cx: &mut Context, key: &[u8], len: usize) -> Result<Reservation, Error> {
+    let growth = len.saturating_sub(cx.db.string_for_write(key)?.map_or(0, <[u8]>::len));
+    cx.reserve(growth).map_err(|error| error.of_which_data(growth))
 }
 
 /// Pads the string with zeros to at least `len` bytes, and returns whether it grew.

@@ -21,7 +21,7 @@ fn a_cache_with_many_threads_and_clients_stays_full_as_values_change_size() {
                 scope.spawn(move || assert_eq!(fill(node, &prefix, LIMIT / 16 / size, size), 0));
             }
         });
-        assert!(number(&node, "used_memory_dataset") > LIMIT / 2, "{size}");
+        assert!(number(&node, "used_memory_dataset") > LIMIT / 5 * 2, "{size}");
     }
     assert_stayed_within_limit(&node);
 }
