@@ -203,8 +203,8 @@ impl Input {
     /// Gives back the part of its buffer that is unused, if that is more than `kept`.
     #[inline]
     pub fn free_beyond(&mut self, kept: usize) {
-        let len = self.unread().len();
-        if self.bytes.capacity() > kept.max(4 * len) {
+        // A buffer doubles as it grows, so one that is being filled is left alone.
+        if self.bytes.capacity() > kept.max(3 * self.unread().len()) {
             self.bytes = self.unread().to_vec();
             self.consumed = 0;
         }

@@ -130,7 +130,8 @@ impl Wire {
         Poll::Ready(Ok(read == size))
     }
 
-    fn free_input(&mut self) {
+    /// For a connection that is about to wait.
+    pub fn free_input(&mut self) {
         self.input.free_beyond(kept_capacity());
         self.charge();
     }

@@ -73,6 +73,10 @@ impl Pass {
 }
 
 impl Defragmenter {
+    pub fn is_running(&self) -> bool {
+        self.pass.is_some()
+    }
+
     /// Does a short stretch of work, and says how long to rest. `None` if there is none to do.
     pub fn step(
         &mut self,

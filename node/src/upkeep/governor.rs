@@ -190,7 +190,8 @@ impl Run {
         }
 
         let lasting = memory::charged(Purpose::Connections) + node.log.backlog_bytes();
-        let is_unexplained = memory::overhead().saturating_sub(lasting) < 2 * marks.step();
+        let is_unexplained = memory::overhead().saturating_sub(lasting) < 2 * marks.step()
+            && !self.defragmenter.is_running();
         if self.short_since.is_some_and(|since| since.elapsed() > SQUEEZE_AFTER) && is_unexplained {
             self.squeeze = (self.squeeze + marks.step() / 8).min(marks.tight);
         } else if pressure == Pressure::Low {

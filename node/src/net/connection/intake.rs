@@ -40,16 +40,20 @@ impl Connection {
     }
 
     async fn receive_once(&mut self) -> Result<(), Closed> {
-        let more_waits = poll_fn(|task| {
+        // Other connections get their turn before a read, not after it, so that this one holds little meanwhile.
+        if std::mem::take(&mut self.more_waits) {
+            poll_fn(|task| Poll::Ready(self.poll_output(task).map(drop))).await?;
+            self.wire.free_input();
+            tokio::task::yield_now().await;
+        }
+        self.more_waits = poll_fn(|task| {
             let _sent = self.poll_output(task)?;
             if self.collect_mail() {
                 return Poll::Ready(Ok(false));
             }
             self.poll_input(task)
-        });
-        if more_waits.await? {
-            tokio::task::yield_now().await;
-        }
+        })
+        .await?;
         Ok(())
     }
 

@@ -47,6 +47,8 @@ struct Connection {
     /// Until it first signs in.
     stranger: Option<Stranger>,
     wire: Wire,
+    /// The last read filled its room.
+    more_waits: bool,
     /// The room for the large request that is arriving.
     grant: Option<Box<Grant>>,
     /// Wakes a connection that stopped reading because memory was short.
@@ -86,6 +88,7 @@ pub(super) async fn serve(node: &'static Node, stream: Box<dyn Stream>, arrival:
         client,
         stranger: Some(arrival.stranger),
         wire,
+        more_waits: false,
         grant: None,
         eased: None,
         unsent_mail: 0,
@@ -274,6 +277,7 @@ impl Connection {
         event: impl Future<Output = T>,
     ) -> Result<T, Closed> {
         let mut event = pin!(event);
+        self.wire.free_input();
         poll_fn(|task| {
             let mut pass_on_mail = || {
                 if !self.wire.holds_replies() && self.collect_mail() {
