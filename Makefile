@@ -13,7 +13,7 @@ build:
 	cargo build --locked --workspace --all-targets
 
 test: build
-	cargo test --locked --workspace --lib --test node -- --test-threads $(TEST_THREADS) $(ARGS)
+	cargo test --locked --workspace --lib --test memory --test node -- --test-threads $(TEST_THREADS) $(ARGS)
 
 interop: build
 	cargo test --locked --workspace --test interop -- --test-threads $(TEST_THREADS) $(ARGS)

@@ -59,8 +59,8 @@ pub struct Profile {
     pub output_capacity: usize,
     /// How much of the output may be messages that it did not ask for.
     pub unsent_mail: usize,
-    /// It was given room for a large request, which is arriving.
-    pub has_grant: bool,
+    /// It has room for a large request, or waits for that. Both end by themselves.
+    pub has_claim: bool,
     pub last_command: Option<&'static Command>,
     pub last_active: UnixMillis,
 }

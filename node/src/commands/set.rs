@@ -145,16 +145,18 @@ fn spop(cx: &mut Context, args: Args) -> Outcome {
     let is_everything = taken == set.len();
     if is_everything {
         set.iter().for_each(|member| cx.out.bulk(member));
+        cx.room().check_reply(cx.out)?;
         cx.db.propagate(&[b"DEL", key]);
     } else {
         let picked = members::pick_distinct(set, taken, &mut fastrand::Rng::new(), &mut meter)?;
-        // Each is copied for its removal, for the reply and for the log.
+        // Each is copied for its removal and for the log.
         meter
-            .add(picked.iter().map(|member| 3 * member.name.len() + Set::MEMBER_OVERHEAD).sum())?;
+            .add(picked.iter().map(|member| 2 * member.name.len() + Set::MEMBER_OVERHEAD).sum())?;
         let picked: Vec<_> = picked.iter().map(|member| member.name.to_vec()).collect();
+        picked.iter().for_each(|member| cx.out.bulk(member));
+        cx.room().check_reply(cx.out)?;
         let set = cx.db.write_or_create::<Set>(key)?;
         for member in &picked {
-            cx.out.bulk(member);
             set.remove(member);
         }
         for batch in picked.chunks(BATCH) {

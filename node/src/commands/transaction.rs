@@ -56,7 +56,7 @@ fn exec(cx: &mut Context, _: Args) -> Outcome {
     }
     cx.out.array(transaction.len());
     for Queued { command, args } in transaction.commands() {
-        cx.db.share_words_of(args);
+        cx.db.begin_queued(args);
         // An error is that command's reply, and the rest still run.
         args.with_args(|args| {
             match acl::authorize(cx.node, cx.client, command, args, Nesting::Transaction) {

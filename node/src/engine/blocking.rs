@@ -288,15 +288,26 @@ impl Waiter {
 
     /// Leaves the waiters of its keys to a task that waits for those locks.
     fn serve_later(self: Arc<Self>, node: &'static Node) {
+        const RECHECK_PAUSE: Duration = Duration::from_millis(10);
         if self.is_scheduled.swap(true, Relaxed) {
             return;
         }
         node.workers.control().spawn(async move {
+            // A pause's barrier did not wait for this task, so it must look for itself.
             let wake = |db: &mut Db| {
-                self.is_scheduled.store(false, Relaxed);
-                self.block.keys.iter().for_each(|key| db.wake_waiters(key));
+                let is_paused = self
+                    .wide_slots
+                    .iter()
+                    .any(|slot| node.pause.stops_writes(Some(*slot), db.now()));
+                if !is_paused {
+                    self.is_scheduled.store(false, Relaxed);
+                    self.block.keys.iter().for_each(|key| db.wake_waiters(key));
+                }
+                is_paused
             };
-            Db::with_slots_in_turn(node, &self.wide_slots, wake).await;
+            while Db::with_slots_in_turn(node, &self.wide_slots, wake).await {
+                tokio::time::sleep(RECHECK_PAUSE).await;
+            }
         });
     }
 

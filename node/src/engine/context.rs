@@ -190,22 +190,29 @@ impl Context<'_> {
         outcome
     }
 
-    /// A write asks for its reply's memory before it changes anything. Other replies ask as they grow.
+    /// The reply asks for memory as it grows.
     #[inline]
     fn run_handler(&mut self, args: Args) -> Outcome {
-        if self.command.flags.intersects(Flags::WRITE | Flags::RUNS_QUEUE) {
+        /// A reply this short is never refused, so that what has been done can be said.
+        const SHORT_REPLY: usize = 1024;
+        if self.command.flags.contains(Flags::RUNS_QUEUE) {
             return (self.command.run)(self, args);
         }
-        let changes = self.db.changes;
-        self.out.begin_budget(throttle::reply_budget);
+        let (mark, changes) = (self.out.mark(), self.db.changes);
+        self.out.begin_budget(SHORT_REPLY, throttle::reply_budget);
         let outcome = (self.command.run)(self, args);
         self.out.end_budget();
         let Some(overflow) = self.out.overflow() else { return outcome };
+        if self.client.origin != Origin::Socket {
+            // Nobody reads it.
+            self.out.rewind(mark);
+            return outcome;
+        }
         if self.db.changes > changes {
-            // A script has written. An error would say that it had not.
+            // An error would say that nothing was written.
+            let id = self.client.id();
             tracing::warn!(
-                "Closing client {}: its script's reply does not fit under memory-limit",
-                self.client.id()
+                "Closing client {id}: the reply to its write does not fit under memory-limit"
             );
             self.client.handle.kill();
         }

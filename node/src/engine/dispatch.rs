@@ -11,6 +11,7 @@ use super::{
 use crate::client::{Client, Origin, Replies};
 use crate::clock;
 use crate::keyspace::Ticket;
+use crate::memory::Reservation;
 use crate::node::Node;
 
 /// Runs a client's request, which has at least one word, and writes its reply.
@@ -113,10 +114,10 @@ pub(super) fn admit_and_call(
     let config = node.config.load();
     let checked = client.origin == Origin::Socket;
     let demand = Demand::of(node, client, command, args);
-    let _room;
+    let mut room = Reservation::default();
     if checked {
         admission::before_locking(node, &config, client, out.protocol, &demand)?;
-        _room = match throttle::judge(node, client, &demand)? {
+        room = match throttle::judge(node, client, &demand)? {
             Verdict::Run(reservation) => reservation,
             Verdict::Wait(next) => return Ok(next),
         };
@@ -168,6 +169,7 @@ pub(super) fn admit_and_call(
     let mark = out.mark();
     let mut next = Next::Continue;
     std::mem::swap(&mut db.effects, &mut client.effects);
+    db.prepaid = 2 * room.bytes();
     let nesting = Nesting::None;
     let mut cx = Context {
         node,
@@ -192,7 +194,9 @@ pub(super) fn admit_and_call(
     client.last_seen = client.last_seen.max(seen);
     let is_keyless =
         demand.slot().is_none() && demand.flags.intersects(Flags::READONLY | Flags::WRITE);
-    if is_keyless || db.saw_every_slot {
+    if db.locks.must_repeat() {
+        // Its reply is dropped, and it must not wait for replicas with its place in a queue.
+    } else if is_keyless || db.saw_every_slot {
         // `SCAN` and its like keep no slot, and may have seen any.
         client.exposure.add(node.log.end(), db.logged());
     } else if db.first_slot().is_some() && !demand.flags.contains(Flags::ADMIN) {
@@ -214,6 +218,7 @@ pub(super) fn admit_and_call(
         )));
     }
     if !db.ready.is_empty() {
+        db.prepaid = 0;
         blocking::serve(node, &config, &mut db);
     }
     client.has_logged |= db.logged() > 0;

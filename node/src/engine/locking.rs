@@ -24,7 +24,7 @@ pub(super) fn lock_first(
     if demand.flags.intersects(SLOW)
         && let Some(permit) = node.workers.permit(client.worker, slow_work(demand.flags))
     {
-        locks.take_permit(permit)?;
+        locks.take_permit(permit, slow_work(demand.flags) == SlowWork::ClusterChange)?;
     }
     locks.acquire(demand.slot(), demand.wide)
 }

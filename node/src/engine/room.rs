@@ -1,8 +1,11 @@
 //! Asking for room under `memory-limit` before a command allocates much in one step.
 
+use slotwise_resp::Reply;
+
 use super::{Context, Error, Outcome};
 use crate::client::Origin;
 use crate::memory::{self, Charge, Purpose, Reservation};
+use crate::upkeep::Claim;
 
 /// Less than this fits in the space that the watermarks keep for the commands under way.
 const LARGE_ALLOCATION: usize = 256 * 1024;
@@ -11,12 +14,14 @@ const LARGE_ALLOCATION: usize = 256 * 1024;
 #[derive(Clone, Copy)]
 pub struct Room {
     may_refuse: bool,
+    /// Reserved for the command's arguments before it began.
+    prepaid: usize,
 }
 
 impl Room {
     /// For what must be loaded or applied whatever it takes.
-    pub const GRANTED: Self = Self { may_refuse: false };
-    pub const LIMITED: Self = Self { may_refuse: true };
+    pub const GRANTED: Self = Self { may_refuse: false, prepaid: 0 };
+    pub const LIMITED: Self = Self { may_refuse: true, prepaid: 0 };
 
     /// A copy must apply whatever its master or its AOF did.
     #[inline]
@@ -27,13 +32,26 @@ impl Room {
     /// Call it before anything is changed, and keep the reservation until the bytes are written.
     #[inline]
     pub fn reserve(self, bytes: usize) -> Result<Reservation, Error> {
-        if bytes < LARGE_ALLOCATION { Ok(Reservation::default()) } else { self.ask(bytes) }
+        if bytes < LARGE_ALLOCATION || bytes <= self.prepaid {
+            Ok(Reservation::default())
+        } else {
+            self.ask(bytes)
+        }
+    }
+
+    /// For a write that has made its reply, and has yet to change anything.
+    #[inline]
+    pub fn check_reply(self, out: &Reply) -> Outcome {
+        match out.overflow() {
+            Some(overflow) if self.may_refuse => Err(Error::no_room(overflow.bytes)),
+            _ => Ok(()),
+        }
     }
 
     #[inline]
     pub fn meter(self) -> Meter {
         Meter {
-            room: self,
+            room: Self { prepaid: 0, ..self },
             used: 0,
             granted: LARGE_ALLOCATION,
             reservation: Reservation::default(),
@@ -81,7 +99,10 @@ impl Meter {
     #[cold]
     fn step(&mut self, bytes: usize) -> Outcome {
         self.reservation = Reservation::default();
-        self.reservation = self.room.reserve(bytes.saturating_add(LARGE_ALLOCATION))?;
+        let step = bytes.saturating_add(LARGE_ALLOCATION);
+        // What it has built is freed, so a new attempt needs room for that and for much more.
+        let whole = Claim::temporary(self.used.saturating_mul(2).saturating_add(step));
+        self.reservation = self.room.reserve(step).map_err(|error| error.for_lack_of(whole))?;
         self.used = self.used.saturating_add(bytes);
         self.granted = self.used.saturating_add(LARGE_ALLOCATION);
         self.charge.set(self.used);
@@ -99,14 +120,14 @@ impl Error {
             "OOM command not allowed: it needs about {bytes} bytes, and 'memory-limit' leaves {}.",
             memory::available()
         ))
-        .for_lack_of(crate::upkeep::Claim::temporary(bytes))
+        .for_lack_of(Claim::temporary(bytes))
     }
 }
 
 impl Context<'_> {
     #[inline]
     pub fn room(&self) -> Room {
-        Room::for_origin(self.client.origin)
+        Room { prepaid: self.db.prepaid, ..Room::for_origin(self.client.origin) }
     }
 
     /// As [`Room::reserve`].

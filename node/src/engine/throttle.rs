@@ -58,15 +58,20 @@ pub(super) fn judge(
     }
 }
 
+/// About what these words take as members of a collection.
+pub(super) fn stored_size(args: Args) -> usize {
+    const PER_WORD: usize = 48;
+    args.iter().map(|word| word.len() + PER_WORD).sum()
+}
+
 /// What running a large request allocates: its words as data, and again in the log.
 #[cold]
 fn copies(node: &Node, client: &Client, demand: &Demand, queues: bool) -> Claim {
-    /// A short member costs this much beyond its bytes, in a collection or in the log.
-    const PER_WORD: usize = 24;
+    const FRAMING: usize = 16;
     let (mut stored, mut unshared) = (0, 0);
     let mut add = |flags: Flags, args: Args, shared: usize| {
-        let all: usize = args.iter().map(|word| word.len() + PER_WORD).sum();
-        unshared += all - shared;
+        let all = stored_size(args);
+        unshared += args.iter().map(|word| word.len() + FRAMING).sum::<usize>() - shared;
         if flags.contains(Flags::ADOPTS_VALUES) {
             stored += all - shared;
         } else if flags.intersects(GROWS) {
@@ -105,9 +110,11 @@ pub(super) fn wait_for_room(
 ) -> Option<Next> {
     let deadline = *client.room_deadline.get_or_insert_with(|| Instant::now() + upkeep::PATIENCE);
     (Instant::now() < deadline && claim.can_be_met(node, Pressure::Full)).then(|| {
-        Next::Contended(Box::pin(
-            async move { drop(claim.wait(node, Pressure::Full, deadline).await) },
-        ))
+        Next::Contended(Box::pin(async move {
+            // The room may seem to be there at once, and the worker has other clients.
+            tokio::task::yield_now().await;
+            drop(claim.wait(node, Pressure::Full, deadline).await)
+        }))
     })
 }
 

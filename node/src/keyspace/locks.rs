@@ -63,9 +63,9 @@ impl Locks {
         self.queue_for(&self.keyspace.cells[id.index()])
     }
 
-    /// For slow work, before any lock.
-    pub fn take_permit(&mut self, permit: &'static Permit) -> Result<(), Ticket> {
-        if STARVING.holds_back(self.ticket.as_ref()) {
+    /// For slow work, before any lock. Unless it `is_urgent`, starving requests go first.
+    pub fn take_permit(&mut self, permit: &'static Permit, is_urgent: bool) -> Result<(), Ticket> {
+        if !is_urgent && STARVING.holds_back(self.ticket.as_ref()) {
             return Err(self.queue_for(&STARVING));
         }
         let held = permit.queue().try_lock(&permit.mutex, self.ticket.as_ref());

@@ -8,7 +8,7 @@ use bytes::buf::Limit;
 use slotwise_resp::{Limits, ProtocolError, RequestParser};
 
 use crate::engine::{LargeWord, Request};
-use crate::memory::LARGE_STRING;
+use crate::memory::{Charge, LARGE_STRING, Purpose};
 
 /// A longer word's buffer grows as it is filled, so that a mere announcement allocates little.
 const FIRST_ALLOCATION: usize = 4 << 20;
@@ -79,6 +79,9 @@ impl Input {
     #[inline]
     pub fn with_request<R>(&self, take: impl FnOnce(Request) -> R) -> R {
         let (raw, large) = (&self.unread()[..self.whole.unwrap_or(0)], &self.large[..]);
+        // The words are listed once more for the handler, and again if some are large.
+        let listed = self.parser.memory_usage();
+        let _charge = (listed >= LARGE_STRING).then(|| Charge::new(Purpose::Clients, 2 * listed));
         self.parser.with_args(raw, |args| {
             LargeWord::fill_in(args, large, |args| take(Request { args, raw, large }))
         })

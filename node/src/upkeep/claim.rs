@@ -106,6 +106,10 @@ impl Claim {
             let level = if self.bytes > share { Pressure::Short } else { Pressure::Full };
             return self.wait(node, level, Instant::now() + super::PATIENCE).await;
         }
+        tokio::time::timeout(super::PATIENCE, self.wait_in_line(governor, share)).await.ok()?
+    }
+
+    async fn wait_in_line(self, governor: &Governor, share: usize) -> Option<Grant> {
         let _turn = governor.receiving.lock().await;
         while !governor.is_stuck() {
             let may_begin = match memory::pressure() {

@@ -70,12 +70,8 @@ pub fn drop_furthest_behind(node: &Node, pressure: Pressure) {
         let (mail, profile) = (handle.mail_bytes(), handle.profile().clone());
         // A shared string costs nothing while its key has it.
         let output = profile.output_bytes.min(profile.output_capacity + retained);
-        let input = if profile.has_grant {
-            0
-        } else {
-            profile.input_capacity.saturating_sub(ORDINARY_INPUT)
-        };
-        let bytes = mail + output + input + profile.queued_bytes;
+        let input = profile.input_capacity.saturating_sub(ORDINARY_INPUT) + profile.queued_bytes;
+        let bytes = mail + output + if profile.has_claim { 0 } else { input };
         // Nothing but closing it stops a subscriber's backlog from growing.
         let is_due = match pressure {
             Pressure::Short | Pressure::Full if mail + profile.unsent_mail >= LEAST_BACKLOG => true,

@@ -2,8 +2,8 @@
 
 use std::io::BufReader;
 
+use slotwise_node::engine::Request;
 use slotwise_node::persistence::aof::{Ending, Manifest, Position, replay};
-use slotwise_resp::Args;
 
 use crate::{Parser, assert_one_line, fixtures};
 
@@ -25,8 +25,8 @@ fn read(input: &[u8], buffer: usize) -> Option<(Ending, Position)> {
     let (source, mut position) = (BufReader::with_capacity(buffer, input), Position::default());
     let mut in_transaction = false;
     // As the node does, it refuses one transaction inside another.
-    let apply = |args: Args| {
-        let is = |name: &str| args[0].eq_ignore_ascii_case(name.as_bytes());
+    let apply = |request: Request| {
+        let is = |name: &str| request.args[0].eq_ignore_ascii_case(name.as_bytes());
         if is("multi") && in_transaction {
             return Err("nested".to_owned());
         }

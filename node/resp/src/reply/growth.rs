@@ -52,11 +52,11 @@ impl Growth {
 
 impl Reply {
     /// Until [`Self::end_budget`], strings for which there is no room are left out, and
-    /// [`Self::overflow`] says so.
+    /// [`Self::overflow`] says so. The first `free` bytes are always written.
     #[inline]
-    pub fn begin_budget(&mut self, open: fn() -> Box<dyn Budget>) {
+    pub fn begin_budget(&mut self, free: usize, open: fn() -> Box<dyn Budget>) {
         let (growth, start) = (&mut self.growth, self.bytes.len());
-        growth.allowed = self.bytes.capacity().min(start + UNASKED).max(UNASKED);
+        growth.allowed = self.bytes.capacity().min(start + UNASKED).max(UNASKED).max(start + free);
         (growth.open_budget, growth.start) = (Some(open), start);
     }
 
@@ -122,7 +122,7 @@ mod tests {
         let mut out = Reply::default();
         out.ok();
         let mark = out.mark();
-        out.begin_budget(|| Box::new(OneMegabyte(0)));
+        out.begin_budget(0, || Box::new(OneMegabyte(0)));
         for n in 0..100_000 {
             let pair = out.mark();
             out.bulk([b'x'; 100]);

@@ -24,6 +24,7 @@ fn pop_name(end: End) -> &'static str {
 
 /// Writes one element, or with a count an array of them. Returns false if there is no list.
 fn pop(cx: &mut Context, key: &[u8], end: End, count: Option<usize>) -> Result<bool, Error> {
+    let room = cx.room();
     let Some(list) = cx.db.write::<List>(key)? else { return Ok(false) };
     let (len, taken) = (list.len(), count.unwrap_or(1).min(list.len()));
     if count.is_some() {
@@ -33,6 +34,7 @@ fn pop(cx: &mut Context, key: &[u8], end: End, count: Option<usize>) -> Result<b
         End::Tail if taken == 1 => cx.out.bulk_or_null(list.get(len - 1)),
         _ => list.iter_from_end(end).take(taken).for_each(|element| cx.out.bulk(element)),
     }
+    room.check_reply(cx.out)?;
     if taken < len {
         list.remove_range(if end == End::Head { 0..taken } else { len - taken..len });
     }
@@ -69,12 +71,13 @@ fn pop_first(cx: &mut Context, keys: Args, end: End, count: Option<usize>) -> Re
     let Some(key) = collection::first_existing::<List>(cx, keys)? else { return Ok(false) };
     cx.out.array(2);
     cx.out.bulk(key);
+    pop(cx, key, end, count)?;
     let name = if end == End::Head { b"LPOP" } else { b"RPOP" };
     match count {
         None => cx.db.propagate(&[name, key]),
         Some(count) => cx.db.propagate(&[name, key, itoa::Buffer::new().format(count).as_bytes()]),
     }
-    pop(cx, key, end, count)
+    Ok(true)
 }
 
 fn blocking_pop(cx: &mut Context, args: Args, end: End) -> Outcome {

@@ -34,7 +34,7 @@ enum Layout {
 }
 
 fn pop(cx: &mut Context, key: &[u8], side: Side, count: usize, layout: Layout) -> Outcome {
-    let mut empty = SortedSet::default();
+    let (mut empty, room) = (SortedSet::default(), cx.room());
     let set = cx.db.write::<SortedSet>(key)?.unwrap_or(&mut empty);
     let (len, taken) = (set.len(), count.min(set.len()));
     match layout {
@@ -53,6 +53,7 @@ fn pop(cx: &mut Context, key: &[u8], side: Side, count: usize, layout: Layout) -
         cx.out.bulk(member);
         cx.out.double(score);
     }
+    room.check_reply(cx.out)?;
     if taken < len {
         set.remove_range(ranks);
     }

@@ -88,6 +88,8 @@ pub fn xclaim(cx: &mut Context, args: Args) -> Outcome {
             _ => return Err(unknown()),
         }
     }
+    let _reservation =
+        delivery::reserve_for_turn(cx, reader, ids.len(), |_, log| log.len().min(ids.len()))?;
     delivery::take_turn(cx, reader, |turn, out| {
         turn.group.last_delivered = turn.group.last_delivered.max(last_id);
         let mark = out.mark();

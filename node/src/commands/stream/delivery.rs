@@ -59,18 +59,24 @@ pub fn reserve_for_turn(
     count: usize,
     available: impl FnOnce(&Group, &StreamLog) -> usize,
 ) -> Result<Reservation, Error> {
-    const FEW: usize = 1000;
+    const SMALL_REPLY: usize = 64 * 1024;
+    /// What a reply adds to an entry: its ID, and the headers of a few fields.
+    const FRAMING: usize = 64;
     /// An `XCLAIM` in the log, without its names.
     const LOGGED_SIZE: usize = 160;
-    if count <= FEW {
+    let stream = cx.db.peek(reader.key).and_then(|entry| Stream::of(entry.value()));
+    let in_reply = stream.map_or(0, |stream| FRAMING + stream.memory_usage() / stream.len().max(1));
+    if count.saturating_mul(in_reply) < SMALL_REPLY {
         return Ok(Reservation::default());
     }
-    let stream = cx.db.peek(reader.key).and_then(|entry| Stream::of(entry.value()));
     let found = stream.and_then(|stream| Some((stream.group(reader.group)?, stream.log())));
     let entries = found.map_or(0, |(group, log)| available(group, log));
     let names = reader.key.len() + reader.group.len() + reader.consumer.len();
     let logged = if cx.db.is_logged() { LOGGED_SIZE + names } else { 0 };
-    cx.reserve(entries.saturating_mul(Group::PENDING_ENTRY_SIZE + size_of::<Change>() + logged))
+    let kept = Group::PENDING_ENTRY_SIZE + size_of::<Change>() + logged;
+    // The reply asks for its own room as it grows, but by then entries have been delivered.
+    cx.room().meter().expect(entries.saturating_mul(kept + in_reply / 2 * 3))?;
+    cx.reserve(entries.saturating_mul(kept))
 }
 
 /// Runs `work` for the reader, whose consumer is created if need be, and logs what it did.

@@ -142,7 +142,6 @@ pub fn xreadgroup(cx: &mut Context, args: Args) -> Outcome {
     let mut reservations = Vec::new();
     for (key, start) in request.keys.iter().zip(&starts) {
         let available = |group: &Group, log: &StreamLog| match start {
-            None if request.skips_pending => 0,
             None => log.range(id::after(group.last_delivered)).take(request.count).count(),
             Some(_) => {
                 group.consumer(consumer).map_or(0, |own| own.pending().len()).min(request.count)

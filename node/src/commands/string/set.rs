@@ -87,6 +87,7 @@ fn set_with(cx: &mut Context, key: &[u8], value: &[u8], options: &Options) -> Ou
     let (given, keeps) = (options.expiry(cx)?, options.lifetime == Lifetime::Word);
     if options.returns_old {
         reply_with(cx.out, cx.db.get(key))?;
+        cx.room().check_reply(cx.out)?;
     }
     let looks = keeps || options.must_exist.is_some();
     let old_expiry = if looks { cx.db.get_for_write(key).map(Entry::expiry) } else { None };
@@ -143,6 +144,7 @@ pub fn getex(cx: &mut Context, args: Args) -> Outcome {
     if entry.is_none() {
         return Ok(());
     }
+    cx.room().check_reply(cx.out)?;
     if let Some(deadline) = options.expiry(cx)? {
         expiry::expire_at(cx, key, deadline);
     } else if options.lifetime == Lifetime::Word {

@@ -30,6 +30,8 @@ pub struct Db {
     pub(super) effects: Effects,
     pub(super) changes: u64,
     pub(super) expiries_added: u32,
+    /// The memory that was reserved for the running command's arguments.
+    pub(super) prepaid: usize,
     /// The running command has said what to log, or its nested commands have.
     pub(super) rewritten: bool,
     /// The reply may show any slot's writes, not only those of the slots that are held.
@@ -80,6 +82,7 @@ impl Db {
             effects: Effects::default(),
             changes: 0,
             expiries_added: 0,
+            prepaid: 0,
             rewritten: false,
             saw_every_slot: false,
             created: Vec::new(),
@@ -208,9 +211,11 @@ impl Db {
         self.saw_every_slot = true;
     }
 
-    /// For `EXEC`: the large words of a queued command can be stored and logged without a copy.
-    pub fn share_words_of(&mut self, args: &super::QueuedArgs) {
+    /// For `EXEC`, before each queued command. Its large words are stored and logged without a
+    /// copy, and its arguments need no room beyond what the whole transaction was given.
+    pub fn begin_queued(&mut self, args: &super::QueuedArgs) {
         self.effects.share_words(&args.large);
+        self.prepaid = args.with_args(|args| 2 * super::throttle::stored_size(args));
     }
 
     /// Logs this in place of the running command, which is otherwise logged as it came, if it

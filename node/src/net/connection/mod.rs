@@ -133,7 +133,10 @@ impl Connection {
             let unread = self.wire.input.held();
             self.release_replies(waits).await?;
             match end {
-                BatchEnd::NeedsInput if self.is_backed_up() => self.drain_some().await?,
+                // A large word that has its room is read to its end, while replies go out.
+                BatchEnd::NeedsInput if self.is_backed_up() && self.wire.input.missing() == 0 => {
+                    self.drain_some().await?
+                }
                 // More requests came while the replies were held, and the client may send no others.
                 BatchEnd::NeedsInput if self.wire.input.held() > unread => {}
                 BatchEnd::NeedsInput => self.receive().await?,
@@ -317,7 +320,8 @@ impl Connection {
         let Wire { input, out, .. } = &self.wire;
         (profile.input_bytes, profile.input_capacity) = (input.held(), input.capacity());
         (profile.output_bytes, profile.output_capacity) = (out.len(), out.capacity());
-        (profile.unsent_mail, profile.has_grant) = (self.unsent_mail, self.grant.is_some());
+        profile.unsent_mail = self.unsent_mail;
+        profile.has_claim = self.grant.is_some() || self.client.room_deadline.is_some();
         self.shown_output = out.len();
     }
 }

@@ -81,6 +81,54 @@ fn a_reply_that_cannot_fit_is_an_error_and_the_connection_goes_on() {
 }
 
 #[test]
+fn a_pop_whose_reply_cannot_fit_takes_nothing() {
+    let node = limited().start();
+    let (mut client, long) = (node.client(), "m".repeat(100_000));
+    for (add, pops, count) in [
+        ("RPUSH k", &["LPOP k 9999", "RPOP k 9999", "LMPOP 1 k LEFT COUNT 9999"][..], "LLEN k"),
+        ("SADD k", &["SPOP k 9999", "SPOP k 699"], "SCARD k"),
+        ("ZADD k 1", &["ZPOPMIN k 9999", "BZMPOP 0 1 k MAX COUNT 9999"], "ZCARD k"),
+        (
+            "XADD k * f",
+            &[
+                "XREADGROUP GROUP g c STREAMS k >",
+                "XREADGROUP GROUP g c COUNT 999 NOACK STREAMS k >",
+            ],
+            "XLEN k",
+        ),
+    ] {
+        let words: Vec<_> = add.split(' ').collect();
+        (0..700)
+            .for_each(|n| drop(client.call_args(&[&words[..], &[&format!("{n}{long}")]].concat())));
+        client.call("XGROUP CREATE k g 0");
+        pops.iter().for_each(|pop| assert!(client.call(pop).starts_with("-OOM"), "{pop}"));
+        assert_eq!(client.call(count), "700");
+        if count == "XLEN k" {
+            assert!(client.call("XINFO GROUPS k").contains("last-delivered-id, 0-0"));
+        }
+        client.call("DEL k");
+    }
+    assert_stayed_within_limit(&node);
+}
+
+#[test]
+fn a_transaction_that_is_given_room_runs_whole() {
+    let node = limited().start();
+    let (mut client, member) = (node.client(), vec![b'm'; MIB]);
+    client.ok("MULTI");
+    (0..40).for_each(|_| assert_eq!(client.call_args(&[&b"RPUSH"[..], b"k", &member]), "QUEUED"));
+    assert_eq!(client.query::<Vec<usize>>("EXEC"), Vec::from_iter(1..=40));
+    assert_stayed_within_limit(&node);
+}
+
+#[test]
+fn a_cache_evicts_nothing_for_a_request_of_many_words() {
+    let (node, keys) = full_cache();
+    assert_eq!(node.call(&format!("DEL{}", " x".repeat(400_000))), "0");
+    assert_unharmed(&node, keys);
+}
+
+#[test]
 fn a_transaction_without_end_is_ended() {
     let (node, keys) = full_cache();
     let (mut client, set) = (node.client(), format!("SET key {}", "x".repeat(30_000)));
