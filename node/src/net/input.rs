@@ -168,7 +168,7 @@ impl Input {
     }
 
     /// The buffer of the small words, without the requests that have been run.
-    pub fn buffer(&mut self) -> &mut Vec<u8> {
+    fn buffer(&mut self) -> &mut Vec<u8> {
         if self.consumed >= self.unread().len() {
             self.bytes.drain(..std::mem::take(&mut self.consumed));
         }

@@ -37,12 +37,6 @@ impl Requests {
         self.input.held()
     }
 
-    /// Where further bytes go, for a caller that uses only [`Self::next`].
-    pub fn buffer(&mut self) -> &mut Vec<u8> {
-        self.input.free_beyond(KEPT_CAPACITY);
-        self.input.buffer()
-    }
-
     /// Reads once. Nothing is lost if it is cancelled.
     pub async fn receive(
         &mut self,

@@ -1,9 +1,11 @@
 //! Waits for the target's replicas and its AOF to have what has arrived.
 
+use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use slotwise_cluster::{NodeFlags, NodeId, View};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::cluster::Handle;
 use crate::log::Offset;
@@ -13,6 +15,8 @@ use crate::node::Node;
 use crate::replication::{Exposure, Replica};
 
 const WINDOW: usize = 16 << 20;
+const HOLD: Duration = Duration::from_millis(100);
+const TURN: Duration = Duration::from_millis(2);
 
 /// Waits until all that has arrived would survive this node's crash, or its replacement.
 pub async fn wait_for_copies(node: &'static Node, cluster: &Handle) -> Result<Offset, Failure> {
@@ -70,6 +74,26 @@ async fn replicas_reach(node: &'static Node, cluster: &Handle, offset: Offset) {
     tokio::select! {
         () = replicas.wait_until(have_reached) => {}
         () = wait_for_view(cluster, |_| have_reached().then_some(())) => {}
+        never = slow_writers(node, offset) => match never {},
+    }
+}
+
+/// Lets replicas catch up that the node's own clients outrun. Writers get a turn now and then, and
+/// are not held for a replica that stands still, since that would not help it.
+async fn slow_writers(node: &'static Node, offset: Offset) -> Infallible {
+    let replicas = &node.replication.replicas;
+    let progress = || -> Vec<_> {
+        let applied = replicas.all().into_iter().filter_map(|link| link.progress().applied);
+        applied.filter(|applied| *applied < offset).collect()
+    };
+    let mut before = progress();
+    sleep(HOLD).await;
+    loop {
+        let now = progress();
+        let held = (std::mem::replace(&mut before, now) != before).then(|| node.pause.writes());
+        sleep(HOLD).await;
+        drop(held);
+        sleep(TURN).await;
     }
 }
 

@@ -19,7 +19,6 @@ use crate::cluster::{CommandError, Handle, bus_slot, slot_ids};
 use crate::engine::parse::shown;
 use crate::engine::{self, commands};
 use crate::log::Offset;
-use crate::memory::{Charge, Purpose};
 use crate::net::{Detached, LinkError, Requests, Stream, send_within};
 use crate::node::Node;
 use crate::{clock, replication};
@@ -123,7 +122,7 @@ impl Import<'_> {
         let node = self.node;
         self.job.enter(Stage::Snapshotting)?;
         self.reply("+OK").await?;
-        let (mut pace, mut charge) = (Pace::new(node), Charge::new(Purpose::Migration, 0));
+        let mut pace = Pace::new(node);
         loop {
             let permit = node.migration.imports.acquire().await.map_err(Failure::new)?;
             // A paused master's offset must stand still, since a replica is waiting to reach it.
@@ -139,7 +138,6 @@ impl Import<'_> {
                     let received = timeout(patience, self.requests.receive(&mut self.stream))
                         .await
                         .map_err(LinkError::from)??;
-                    charge.set(self.requests.buffer().capacity());
                     pace.keep(node, self.cluster, received).await?;
                     self.job.update(|progress| progress.last_heard = clock::now());
                     tokio::task::yield_now().await;

@@ -30,11 +30,10 @@ fn over_limit() -> Failure {
 /// later change would make a part of one again.
 pub fn evict(node: &'static Node) -> Result<(), Failure> {
     let config = node.config.snapshot();
-    if config.maxmemory > 0 {
-        upkeep::make_room(node, &config);
-        if node.evictor.is_out_of_memory(node, &config) {
-            return Err(over_maxmemory());
-        }
+    upkeep::make_room(node, &config);
+    if node.evictor.is_out_of_memory(node, &config) {
+        let is_set = node.governor.data_limit(&config) as u64 == config.maxmemory;
+        return Err(if is_set { over_maxmemory() } else { over_limit() });
     }
     Ok(())
 }

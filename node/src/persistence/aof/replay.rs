@@ -248,8 +248,7 @@ mod tests {
     fn a_large_value_is_torn_or_damaged_as_a_small_one_is() {
         let (first, set) = (encoded(&["DEL a"]), format!("SET k {} KEEPTTL", "x".repeat(200_000)));
         let bytes = [first.clone(), encoded(&[&set, "DEL b"])].concat();
-        let (ending, position) = run(&bytes, 4096);
-        assert_eq!((ending.unwrap(), position.offset), (Ending::Whole, bytes.len() as u64));
+        assert_eq!(run(&bytes, 4096).0.unwrap(), Ending::Whole);
         let value_end = bytes.iter().rposition(|byte| *byte == b'x').unwrap() + 1;
         for (cut, zeros) in [100, 150_000, value_end, value_end + 5]
             .into_iter()

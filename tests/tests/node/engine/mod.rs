@@ -16,7 +16,10 @@ fn fill(node: &Node, prefix: &str, count: usize, value_len: usize, options: &str
     let (mut client, value) = (node.client(), "v".repeat(value_len));
     let numbers: Vec<_> = (0..count).collect();
     let batch = |numbers: &[usize]| {
-        numbers.iter().for_each(|n| client.send(&format!("SET {prefix}{n} {value} {options}")));
+        for key in numbers.iter().map(|n| format!("{prefix}{n}")) {
+            let words = ["SET", &key, &value].into_iter().chain(options.split_whitespace());
+            client.send_args(&words.collect::<Vec<_>>());
+        }
         numbers.iter().filter(|_| client.receive() != "OK").count()
     };
     numbers.chunks(100).map(batch).sum()
