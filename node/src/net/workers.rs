@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio::task::{JoinError, spawn_blocking};
 
 use crate::keyspace::Permit;
-use crate::threads::Pool;
+use crate::threads::{Pool, Priority};
 
 /// How many of the background's spare threads [`Workers::run_job`] may take.
 const JOBS_AT_ONCE: usize = 2;
@@ -43,8 +43,9 @@ impl SlowWork {
 
 impl Workers {
     pub fn start(count: usize) -> std::io::Result<Self> {
+        let priority = Priority::of_workers(count);
         let worker = |index| {
-            let runtime = Pool::WORKER.start(&format!("worker-{index}"))?;
+            let runtime = Pool::WORKER.start_with(&format!("worker-{index}"), priority)?;
             Ok(Worker { runtime, connections: 0.into(), permits: Default::default() })
         };
         Ok(Self {

@@ -1,7 +1,9 @@
 //! The pools of threads, each with its bound. `docs/architecture.md` adds them up.
 
+mod priority;
 pub mod stack;
 
+pub use priority::Priority;
 use tokio::runtime::{Builder, Runtime};
 
 /// An event loop, and the spare threads that it may start for work that blocks. Work that finds
@@ -28,12 +30,19 @@ impl Pool {
 
     /// Starts its threads, in the flavour of runtime that can hand its tasks to a spare one.
     pub fn start(self, name: &str) -> std::io::Result<Runtime> {
+        self.start_with(name, Priority::Inherited)
+    }
+
+    pub fn start_with(self, name: &str, priority: Priority) -> std::io::Result<Runtime> {
         Builder::new_multi_thread()
             .worker_threads(self.threads)
             .max_blocking_threads(self.spare)
             .thread_name(name)
             .thread_stack_size(stack::SIZE)
-            .on_thread_start(stack::register)
+            .on_thread_start(move || {
+                priority.adopt();
+                stack::register();
+            })
             .enable_all()
             .build()
     }

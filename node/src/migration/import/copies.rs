@@ -15,8 +15,11 @@ use crate::node::Node;
 use crate::replication::{Exposure, Replica};
 
 const WINDOW: usize = 16 << 20;
-const HOLD: Duration = Duration::from_millis(100);
-const TURN: Duration = Duration::from_millis(2);
+/// Shorter than the source waits for its first answer.
+const HEAD_START: Duration = Duration::from_secs(5);
+/// Writers wait this long at a time, and go on for a look at whether that is of any use.
+const HOLD: Duration = Duration::from_secs(1);
+const LOOK: Duration = Duration::from_millis(20);
 
 /// Waits until all that has arrived would survive this node's crash, or its replacement.
 pub async fn wait_for_copies(node: &'static Node, cluster: &Handle) -> Result<Offset, Failure> {
@@ -46,7 +49,24 @@ pub struct Pace {
 }
 
 impl Pace {
-    pub fn new(node: &Node) -> Self {
+    /// Lets the replicas catch up with what came before the import, while the source holds nothing.
+    pub async fn begin(node: &'static Node) -> Self {
+        let (offset, replicas) = (node.log.end(), &node.replication.replicas);
+        replicas.ask_for_acknowledgements();
+        // One that is not streaming is waited for later, when the keys are here.
+        let is_streaming_behind =
+            |link: &Replica| link.progress().applied.is_some_and(|at| at < offset);
+        let caught_up = async {
+            tokio::select! {
+                () = replicas.wait_until(|| replicas.count(is_streaming_behind) == 0) => {}
+                never = slow_writers(node, offset) => match never {},
+            }
+        };
+        let _ = timeout(HEAD_START, caught_up).await;
+        Self::new(node)
+    }
+
+    fn new(node: &Node) -> Self {
         Self { mark: node.log.end(), received: 0 }
     }
 
@@ -87,13 +107,14 @@ async fn slow_writers(node: &'static Node, offset: Offset) -> Infallible {
         applied.filter(|applied| *applied < offset).collect()
     };
     let mut before = progress();
-    sleep(HOLD).await;
+    sleep(LOOK).await;
     loop {
         let now = progress();
-        let held = (std::mem::replace(&mut before, now) != before).then(|| node.pause.writes());
-        sleep(HOLD).await;
-        drop(held);
-        sleep(TURN).await;
+        if std::mem::replace(&mut before, now) != before {
+            let _held = node.pause.writes();
+            sleep(HOLD).await;
+        }
+        sleep(LOOK).await;
     }
 }
 

@@ -121,8 +121,8 @@ impl Import<'_> {
     async fn receive(&mut self) -> Result<Offset, Failure> {
         let node = self.node;
         self.job.enter(Stage::Snapshotting)?;
+        let mut pace = Pace::begin(node).await;
         self.reply("+OK").await?;
-        let mut pace = Pace::new(node);
         loop {
             let permit = node.migration.imports.acquire().await.map_err(Failure::new)?;
             // A paused master's offset must stand still, since a replica is waiting to reach it.
