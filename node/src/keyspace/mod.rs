@@ -14,7 +14,7 @@ mod reaper;
 mod slot_snapshot;
 mod snapshot;
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -152,9 +152,13 @@ impl Keyspace {
         })
     }
 
-    #[inline]
-    pub fn next_expiry(&self, id: SlotId) -> UnixMillis {
-        self.next_expiries[id.index()].load(Relaxed)
+    /// The first slot in `range` that may hold a key which is due, and is not hidden.
+    pub fn first_due(&self, range: Range<usize>, now: UnixMillis) -> Option<usize> {
+        let mut slots = range.clone().zip(&self.next_expiries[range]);
+        let is_due = |(index, next): &(usize, &AtomicU64)| {
+            next.load(Relaxed) < now && !self.cells[*index].summary.is_hidden()
+        };
+        slots.find(is_due).map(|(index, _)| index)
     }
 
     /// Blocks, so it is not for workers. The caller holds no other slot, or else the node-wide lock.

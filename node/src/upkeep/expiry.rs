@@ -47,11 +47,11 @@ impl Sweeper {
     /// The next of `count` slots that may hold a due key, and how many were passed over.
     fn next_due(&self, node: &Node, now: UnixMillis, count: usize) -> (Option<SlotId>, usize) {
         let first = self.next_slot.load(Relaxed);
-        let mut round =
-            (first..first + count).filter_map(|index| SlotId::new(index % SlotId::COUNT));
-        let passed = round.position(|id| {
-            node.keyspace.next_expiry(id) < now && !node.keyspace.summary(id).is_hidden()
-        });
+        let (end, keyspace) = (first + count, &node.keyspace);
+        let wrapped =
+            || Some(keyspace.first_due(0..end.checked_sub(SlotId::COUNT)?, now)? + SlotId::COUNT);
+        let due = keyspace.first_due(first..end.min(SlotId::COUNT), now).or_else(wrapped);
+        let passed = due.map(|index| index - first);
         let reached = (first + passed.unwrap_or(count)) % SlotId::COUNT;
         self.next_slot.store(reached, Relaxed);
         (passed.and(SlotId::new(reached)), passed.unwrap_or(count))
