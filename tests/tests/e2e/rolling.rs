@@ -130,7 +130,8 @@ fn live_options_larger_volumes_a_new_operator_and_a_pause_restart_nothing() {
     sandbox.let_the_operator_look(&cluster);
     assert!(cluster.pods().iter().all(|pod| pod.image == setting("E2E_IMAGE")));
 
-    let versions = || sandbox.kubectl("get sts,cm,svc,pvc -o jsonpath={..resourceVersion}");
+    let versions =
+        || sandbox.kubectl("get sts,cm,svc,pvc -o jsonpath={.items[*].metadata.resourceVersion}");
     cluster.change(json!({"paused": true}));
     cluster.wait_for_reason("Paused");
     let before = versions();
