@@ -151,14 +151,6 @@ impl Locks {
         self.is_repeatable = true;
     }
 
-    /// Takes one more slot, or else marks the work as one that must be repeated.
-    pub fn acquire_or_repeat(&mut self, id: SlotId) -> bool {
-        if let Err(ticket) = self.acquire_another(id) {
-            (self.ticket, self.must_repeat) = (Some(ticket), true);
-        }
-        !self.must_repeat
-    }
-
     /// Whether the work has met a busy slot, so that its result is worthless.
     #[inline]
     pub fn must_repeat(&self) -> bool {

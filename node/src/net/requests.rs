@@ -21,12 +21,6 @@ pub struct Requests {
     charge: Charge,
 }
 
-impl Default for Requests {
-    fn default() -> Self {
-        Self::new(Vec::new())
-    }
-}
-
 impl Requests {
     pub fn new(input: Vec<u8>) -> Self {
         Self { input: Input::new(input), prefetched: 0, charge: Charge::new(Purpose::Copies, 0) }
