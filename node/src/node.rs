@@ -1,17 +1,18 @@
 //! Everything that a running node's threads share.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use crate::acl::Acl;
 use crate::client::Clients;
 use crate::cluster;
 use crate::config::{Config, LiveConfig};
 use crate::engine::{Blocking, CommandTable, Error, Outcome, Pause, commands};
-use crate::keyspace::{Keyspace, Reaper, Slot};
+use crate::keyspace::{Keyspace, Reaper, SlotData};
 use crate::log::Log;
 use crate::messaging::{Monitors, PubSub, Tracking};
 use crate::migration::Migration;
@@ -107,7 +108,11 @@ impl Node {
 
     /// Runs `tidy` on a slot: now if the slot is free, and otherwise in the background in its turn.
     /// It is for removing what was added under the slot's lock, which bounds how much can wait.
-    pub fn tidy_slot(&'static self, id: SlotId, mut tidy: impl FnMut(&mut Slot) + Send + 'static) {
+    pub fn tidy_slot(
+        &'static self,
+        id: Slot,
+        mut tidy: impl FnMut(&mut SlotData) + Send + 'static,
+    ) {
         match self.keyspace.try_lock(id) {
             Some(mut slot) => tidy(&mut slot),
             None => drop(self.workers.control().spawn(self.keyspace.visit(id, tidy))),

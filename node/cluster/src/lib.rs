@@ -13,14 +13,13 @@ pub mod nodes_conf;
 mod output;
 #[cfg(any(test, feature = "simulator"))]
 pub mod sim;
-mod slots;
 mod view;
 pub mod wire;
 
 pub use command::{Command, FailoverMode, Refusal, Reply};
 pub use config::{Config, Durability};
 pub use durable::{DurableState, InvalidState, NativeState};
-pub use ids::{DataEpoch, Epoch, InvalidId, LinkId, Millis, NodeId, ShardId, TransferId};
+pub use ids::{DataEpoch, Epoch, LinkId, Millis};
 pub use input::{DataStatus, Holding, Input, Position, ReplicaProgress};
 pub use machine::Cluster;
 pub use message::{
@@ -28,7 +27,7 @@ pub use message::{
 };
 pub use native::{InvalidPayload, Native, Status};
 pub use output::{Effect, Handover, NetworkAction, Notice, Outcome, Output, PauseId};
-pub use slots::{InvalidSlots, Slot, SlotSet};
+pub use slotwise_types::{InvalidId, InvalidSlots, NodeId, ShardId, Slot, SlotSet, TransferId};
 pub use view::{
     Acknowledge, Counters, Coverage, InSyncRecord, LinkInfo, NodeInfo, NodeView, Role, View,
 };

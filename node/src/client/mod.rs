@@ -12,10 +12,11 @@ pub use handle::{ClientHandle, ClientId, ClientKind, Endpoints, Profile};
 pub use registry::{Clients, Listing};
 pub use strangers::{Stranger, Strangers};
 
+use slotwise_types::Offset;
+
 use crate::acl::Identity;
 use crate::engine::{self, Command, Effects, Error, Transaction, Watched};
 use crate::keyspace::Ticket;
-use crate::log::Offset;
 use crate::messaging::{Caching, Subscriptions};
 use crate::node::Node;
 use crate::replication::{Exposure, Greeting};

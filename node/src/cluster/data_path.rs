@@ -3,12 +3,12 @@
 
 use std::sync::mpsc;
 
-use slotwise_cluster::{Command, Effect, Input, SlotSet};
-use slotwise_store::SlotId;
+use slotwise_cluster::{Command, Effect, Input};
+use slotwise_types::{Slot, SlotSet};
 use tokio::sync::oneshot;
 
+use super::Handle;
 use super::bus::Request;
-use super::{Handle, bus_slot, slot_ids};
 use crate::engine::{Db, PauseGuard};
 use crate::node::Node;
 use crate::replication;
@@ -73,7 +73,7 @@ fn carry_out(
         Effect::Follow { master } => replication::follow(node, master),
         Effect::PauseWrites(id) => {
             pause.get_or_insert_with(|| node.pause.writes());
-            node.keyspace.barrier(SlotId::all());
+            node.keyspace.barrier(Slot::all());
             cluster.ask(Request::Input(Input::WritesPaused { pause: id, offset: node.log.end() }));
         }
         Effect::ResumeWrites => *pause = None,
@@ -86,7 +86,7 @@ fn carry_out(
 /// Copies learn of it from the log, as they would of any deletion.
 pub fn drop_keys(node: &'static Node, slots: &SlotSet) {
     let mut dropped = 0;
-    for slot in slot_ids(slots) {
+    for slot in slots.iter() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
             cursor = Db::with_slot(node, slot, |db| {
@@ -102,7 +102,7 @@ pub fn drop_keys(node: &'static Node, slots: &SlotSet) {
     }
 }
 
-fn next_batch(db: &mut Db, slot: SlotId, mut cursor: u64) -> (Vec<Box<[u8]>>, Option<u64>) {
+fn next_batch(db: &mut Db, slot: Slot, mut cursor: u64) -> (Vec<Box<[u8]>>, Option<u64>) {
     let (table, mut keys) = (&db.slot(slot).table, Vec::new());
     loop {
         cursor = table.scan(cursor, |entry| keys.push(entry.key().into()));
@@ -129,7 +129,7 @@ fn unlink(db: &mut Db, keys: &[Box<[u8]>]) {
 /// another's slot are what a crash left of a finished move.
 fn reconcile(node: &'static Node, cluster: &Handle) {
     let view = cluster.view();
-    let filled = SlotId::all().filter(|&slot| node.keyspace.summary(slot).keys() > 0).map(bus_slot);
+    let filled = Slot::all().filter(|&slot| node.keyspace.summary(slot).keys() > 0);
     // An import may be partial, and only its recorded outcome may claim or drop it.
     let imports = view.arriving.union(&node.migration.staged.slots());
     let strays =
@@ -154,7 +154,7 @@ fn reconcile(node: &'static Node, cluster: &Handle) {
 fn flush(node: &'static Node) {
     let old = Db::with_any_slots(node, |db| {
         db.propagate(&["FLUSHALL"]);
-        db.clear(SlotId::all())
+        db.clear(Slot::all())
     });
     let keys = old.iter().map(|keys| keys.len()).sum();
     node.reaper.free(old, keys);

@@ -24,8 +24,8 @@ pub use data_path::drop_keys;
 use publishing::Audience;
 use routes::RoutingTable;
 pub use routing::Caller;
-use slotwise_cluster::{Command, Handover, Input, NodeId, Reply, Slot, View};
-use slotwise_store::SlotId;
+use slotwise_cluster::{Command, Handover, Input, Reply, View};
+use slotwise_types::NodeId;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -121,14 +121,4 @@ impl Handle {
         // The bus runs as long as the process.
         let _ = self.requests.send(request);
     }
-}
-
-#[inline]
-pub fn bus_slot(slot: SlotId) -> Slot {
-    Slot::from_hash(slot.number())
-}
-
-/// The store's names for these slots.
-pub fn slot_ids(slots: &slotwise_cluster::SlotSet) -> impl Iterator<Item = SlotId> {
-    slots.iter().filter_map(|slot| SlotId::new(slot.number()))
 }

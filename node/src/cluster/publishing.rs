@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
+use slotwise_cluster::Header;
 use slotwise_cluster::wire::PublishHead;
-use slotwise_cluster::{Header, NodeId};
+use slotwise_types::NodeId;
 
 use super::Handle;
 use super::bus::{Admission, Outbox, Publication};

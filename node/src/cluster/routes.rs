@@ -1,14 +1,15 @@
 //! The routing table: replaced whole by the bus, read by everyone without a lock.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
-use slotwise_cluster::{LinkInfo, NodeView, Role, SlotSet, View};
-use slotwise_store::SlotId;
+use slotwise_cluster::{LinkInfo, NodeView, Role, View};
+use slotwise_types::{Slot, SlotSet};
 use tokio::sync::watch;
 
-const WORDS: usize = SlotId::COUNT / 64;
+const WORDS: usize = Slot::COUNT / 64;
 
 pub struct Routes {
     pub view: Arc<View>,
@@ -81,7 +82,7 @@ impl RoutingTable {
     }
 
     #[inline]
-    pub fn plainly_serves(&self, slot: SlotId) -> bool {
+    pub fn plainly_serves(&self, slot: Slot) -> bool {
         self.plain[slot.index() / 64].load(SeqCst) >> (slot.index() % 64) & 1 == 1
     }
 

@@ -1,12 +1,12 @@
 //! Whether a request is served here. It runs under the slot's lock, so the keys that it finds
 //! present are still there when the command runs.
 
-use slotwise_cluster::{NodeView, Role, Slot};
-use slotwise_store::SlotId;
+use slotwise_cluster::{NodeView, Role};
+use slotwise_types::Slot;
 
+use super::Handle;
 use super::addresses::Viewpoint;
 use super::routes::Routes;
-use super::{Handle, bus_slot};
 use crate::client::Client;
 use crate::config::Config;
 use crate::engine::{Db, Demand, Error, Flags, Outcome, PauseEnd};
@@ -64,7 +64,7 @@ impl Handle {
         let routes = self.routes.load();
         let (slot, caller) = (request.slot, request.caller);
         let (code, owner) = match request.judge(node, &routes) {
-            Verdict::Serve if routes.waiting.contains(bus_slot(slot)) => {
+            Verdict::Serve if routes.waiting.contains(slot) => {
                 // A script may finish in its own slot, but not stray into one that is leaving.
                 let is_half_done = caller == Caller::Script { has_written: true };
                 if is_half_done && request.db.first_slot() != Some(slot) {
@@ -129,12 +129,12 @@ struct Request<'a> {
     caller: Caller,
     db: &'a mut Db,
     demand: &'a Demand<'a>,
-    slot: SlotId,
+    slot: Slot,
 }
 
 impl Request<'_> {
     fn judge<'r>(&mut self, node: &Node, routes: &'r Routes) -> Verdict<'r> {
-        let (view, slot) = (&routes.view, bus_slot(self.slot));
+        let (view, slot) = (&routes.view, self.slot);
         let Some(owner) = view.owner(slot) else { return Verdict::Refuse(UNSERVED) };
         if let Err(error) = self.check_up(routes) {
             return Verdict::Refuse(error);

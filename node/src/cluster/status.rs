@@ -3,7 +3,8 @@
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_cluster::{Role, SlotSet};
+use slotwise_cluster::Role;
+use slotwise_types::SlotSet;
 
 use super::Handle;
 use crate::node::Node;

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{Entry, SlotId};
+use slotwise_store::Entry;
+use slotwise_types::Slot;
 
 use crate::acl;
 use crate::engine::prelude::*;
@@ -73,7 +74,7 @@ fn watch(cx: &mut Context, args: Args) -> Outcome {
         return Err(Error::new("WATCH inside MULTI is not allowed"));
     }
     for &key in &args[1..] {
-        let (slot, expiry) = (SlotId::of_key(key), cx.db.peek(key).and_then(Entry::expiry));
+        let (slot, expiry) = (Slot::of_key(key), cx.db.peek(key).and_then(Entry::expiry));
         let watchers = cx.db.slot(slot).interest_mut().watchers.entry(key.into()).or_default();
         if !watchers.iter().any(|watcher| watcher.is_for(cx.client.id())) {
             let watcher = Arc::new(Watcher::new(cx.client.handle.clone()));

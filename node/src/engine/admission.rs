@@ -1,7 +1,7 @@
 //! The checks between a client's request and its handler.
 
 use slotwise_resp::{Args, Protocol};
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use super::{Command, Context, Db, Error, Flags, Outcome, PauseEnd};
 use crate::client::{Client, Origin};
@@ -27,7 +27,7 @@ impl<'a> Demand<'a> {
         let mut flags =
             command.flag_finder.map_or(command.flags, |find| find(node, args, command.flags));
         let mut scope = Scope::Nothing;
-        command.for_each_key(args, |key, _| scope = scope.union(Scope::One(SlotId::of_key(key))));
+        command.for_each_key(args, |key, _| scope = scope.union(Scope::One(Slot::of_key(key))));
         let mut locked = scope;
         if flags.contains(Flags::RUNS_QUEUE)
             && let Some(transaction) = &client.transaction
@@ -48,7 +48,7 @@ impl<'a> Demand<'a> {
     }
 
     #[inline]
-    pub fn slot(&self) -> Option<SlotId> {
+    pub fn slot(&self) -> Option<Slot> {
         if let Scope::One(slot) = self.scope { Some(slot) } else { None }
     }
 

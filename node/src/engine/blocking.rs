@@ -5,12 +5,14 @@
 //! command with keys in several slots, one of which is busy, is left to run a little later.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use slotwise_resp::{OwnedArgs, Protocol, Reply};
-use slotwise_store::{Collection, SlotId};
+use slotwise_store::Collection;
+use slotwise_types::{Offset, Slot};
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
@@ -18,8 +20,7 @@ use super::{Command, Context, Db, Demand, Error, Flags, Nesting, Next, Outcome, 
 use crate::acl::{self, Identity};
 use crate::client::{Client, ClientHandle, Origin};
 use crate::config::Config;
-use crate::keyspace::{Slot, Ticket, in_turn};
-use crate::log::Offset;
+use crate::keyspace::{SlotData, Ticket, in_turn};
 use crate::messaging::Caching;
 use crate::node::Node;
 
@@ -94,7 +95,7 @@ pub struct Waiter {
     block: Block,
     protocol: Protocol,
     /// The slots of all its keys if it needs the node-wide lock, and otherwise none.
-    wide_slots: Vec<SlotId>,
+    wide_slots: Vec<Slot>,
     /// A task is waiting for those locks, to run it.
     is_scheduled: AtomicBool,
     external: bool,
@@ -116,7 +117,7 @@ impl Waiter {
         }
     }
 
-    fn withdraw(self: &Arc<Self>, slot: &mut Slot, key: &[u8]) {
+    fn withdraw(self: &Arc<Self>, slot: &mut SlotData, key: &[u8]) {
         let by_key = &mut slot.interest_mut().waiters;
         if let Some(queue) = by_key.get_mut(key) {
             if let Some(place) = queue.iter().position(|other| Arc::ptr_eq(other, self)) {
@@ -152,7 +153,7 @@ pub(super) fn enlist(
     let deadline = block.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
     let mut wide_slots = Vec::new();
     if demand.wide {
-        demand.for_each_key(client, |key, _| wide_slots.push(SlotId::of_key(key)));
+        demand.for_each_key(client, |key, _| wide_slots.push(Slot::of_key(key)));
     }
     let waiter = Arc::new(Waiter {
         command: demand.command,
@@ -170,7 +171,7 @@ pub(super) fn enlist(
         answer: Mutex::new(Some(answer)),
     });
     for key in &waiter.block.keys {
-        let waiters = &mut db.slot(SlotId::of_key(key)).interest_mut().waiters;
+        let waiters = &mut db.slot(Slot::of_key(key)).interest_mut().waiters;
         waiters.entry(key.clone()).or_default().push_back(waiter.clone());
     }
     // The routes may have changed since this request was admitted.
@@ -239,8 +240,9 @@ impl Drop for Blocked {
         self.waiter.answer.lock().take();
         for (index, key) in self.waiter.block.keys.iter().enumerate() {
             let waiter = self.waiter();
-            let withdraw = move |slot: &mut Slot| waiter.withdraw(slot, &waiter.block.keys[index]);
-            self.node.tidy_slot(SlotId::of_key(key), withdraw);
+            let withdraw =
+                move |slot: &mut SlotData| waiter.withdraw(slot, &waiter.block.keys[index]);
+            self.node.tidy_slot(Slot::of_key(key), withdraw);
         }
     }
 }
@@ -373,7 +375,7 @@ pub(super) fn serve(node: &'static Node, config: &Config, db: &mut Db) {
 }
 
 fn serve_key(node: &'static Node, config: &Config, db: &mut Db, key: &[u8]) {
-    let slot = SlotId::of_key(key);
+    let slot = Slot::of_key(key);
     let mut place = 0;
     loop {
         let queue = db.slot(slot).interest.as_ref().and_then(|all| all.waiters.get(key));

@@ -257,7 +257,7 @@ impl Context<'_> {
         }
         self.command.for_each_key(args, |key, flags| {
             if !flags.contains(KeyFlags::NOT_KEY) {
-                let slot = self.db.slot(slotwise_store::SlotId::of_key(key));
+                let slot = self.db.slot(slotwise_types::Slot::of_key(key));
                 self.node.tracking.remember(slot, key, self.client.id());
             }
         });

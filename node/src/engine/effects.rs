@@ -4,9 +4,10 @@ use std::io::Write;
 
 use slotwise_resp::encode_request;
 use slotwise_store::Loan;
+use slotwise_types::Offset;
 
 use super::LargeWord;
-use crate::log::{Log, Offset, Part};
+use crate::log::{Log, Part};
 use crate::memory::{Charge, LARGE_STRING, Purpose};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";

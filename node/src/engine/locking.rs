@@ -2,7 +2,7 @@
 //! halfway through.
 
 use slotwise_resp::Args;
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use super::{Command, Demand, Flags, parse};
 use crate::client::Client;
@@ -39,7 +39,7 @@ pub(super) fn lock_rest(client: &Client, locks: &mut Locks, demand: &Demand) -> 
         }
     };
     if demand.scope == Scope::Many {
-        demand.for_each_key(client, |key, _| take(SlotId::of_key(key)));
+        demand.for_each_key(client, |key, _| take(Slot::of_key(key)));
     }
     let is_transaction = demand.flags.contains(Flags::RUNS_QUEUE);
     if is_transaction {
@@ -48,14 +48,14 @@ pub(super) fn lock_rest(client: &Client, locks: &mut Locks, demand: &Demand) -> 
     let mut needs_all = false;
     for_each_command(client, demand, |command, args| match command.name {
         "cluster|setslot" => {
-            parse::integer(args[2]).ok().and_then(SlotId::new).into_iter().for_each(&mut take)
+            parse::integer(args[2]).ok().and_then(Slot::new).into_iter().for_each(&mut take)
         }
         // A transaction cannot start again, as `SCAN` alone does when it meets a busy slot.
         _ if command.flags.contains(Flags::ROAMS) => needs_all |= is_transaction,
         _ => needs_all |= command.flags.contains(Flags::WIDE),
     });
     if needs_all {
-        SlotId::all().for_each(take);
+        Slot::all().for_each(take);
     }
     outcome
 }

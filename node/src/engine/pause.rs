@@ -1,9 +1,11 @@
 //! Holds requests back: for `CLIENT PAUSE`, a failover, or the moment in which slots change hands.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use slotwise_store::{SlotId, UnixMillis};
+use slotwise_store::UnixMillis;
+use slotwise_types::Slot;
 use tokio::sync::watch;
 
 use super::{Demand, Flags};
@@ -27,7 +29,7 @@ pub struct Pause {
 #[must_use]
 pub struct PauseGuard {
     pause: &'static Pause,
-    slots: Option<Vec<SlotId>>,
+    slots: Option<Vec<Slot>>,
 }
 
 /// Resolves when a held request is worth trying again.
@@ -43,7 +45,7 @@ impl Default for Pause {
             everything_until: 0.into(),
             node_holds: 0.into(),
             slot_holds: 0.into(),
-            holds_by_slot: SlotId::all().map(|_| 0.into()).collect(),
+            holds_by_slot: Slot::all().map(|_| 0.into()).collect(),
             lifted: watch::Sender::new(()),
         }
     }
@@ -73,7 +75,7 @@ impl Pause {
     }
 
     /// The same for these slots, and for writes that may stray into them, as `FLUSHALL` and scripts do.
-    pub fn writes_to(&'static self, slots: impl IntoIterator<Item = SlotId>) -> PauseGuard {
+    pub fn writes_to(&'static self, slots: impl IntoIterator<Item = Slot>) -> PauseGuard {
         let slots: Vec<_> = slots.into_iter().collect();
         self.slot_holds.fetch_add(1, SeqCst);
         for slot in &slots {
@@ -94,13 +96,13 @@ impl Pause {
     }
 
     #[inline]
-    fn stops_slot(&self, slot: SlotId) -> bool {
+    fn stops_slot(&self, slot: Slot) -> bool {
         self.slot_holds.load(SeqCst) > 0 && self.holds_by_slot[slot.index()].load(SeqCst) > 0
     }
 
     /// With `None`, whether writes are paused on the whole node.
     #[inline]
-    pub fn stops_writes(&self, slot: Option<SlotId>, now: UnixMillis) -> bool {
+    pub fn stops_writes(&self, slot: Option<Slot>, now: UnixMillis) -> bool {
         self.node_holds.load(SeqCst) > 0
             || self.writes_until.load(SeqCst) > now
             || slot.is_some_and(|slot| self.stops_slot(slot))
@@ -160,7 +162,7 @@ mod tests {
     #[test]
     fn pausing_a_slot_holds_every_request_that_could_write_to_it() {
         let pause: &Pause = Box::leak(Box::default());
-        let [paused, other] = [1, 2].map(|number| SlotId::new(number).unwrap());
+        let [paused, other] = [1, 2].map(|number| Slot::new(number).unwrap());
         let is_held = |flags, scope, wide| {
             let command = crate::engine::commands().all()[0];
             pause.holds(&Demand { command, args: &[], flags, scope, wide }, 1).is_some()

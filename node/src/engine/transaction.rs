@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{SlotId, UnixMillis};
+use slotwise_store::UnixMillis;
+use slotwise_types::Slot;
 
 use super::{Command, Db, Demand, Effects, Flags, QueuedArgs};
 use crate::client::Client;
-use crate::keyspace::{Scope, Slot, Watcher};
+use crate::keyspace::{Scope, SlotData, Watcher};
 use crate::memory::{Charge, Purpose, size_class};
 use crate::node::Node;
 
@@ -85,14 +86,14 @@ impl Transaction {
 
 pub struct Watched {
     pub key: Box<[u8]>,
-    pub slot: SlotId,
+    pub slot: Slot,
     /// A key that expires counts as changed, even if nothing has removed it yet.
     pub expiry: Option<UnixMillis>,
     pub watcher: Arc<Watcher>,
 }
 
 impl Watched {
-    fn withdraw(&self, slot: &mut Slot) {
+    fn withdraw(&self, slot: &mut SlotData) {
         let by_key = &mut slot.interest_mut().watchers;
         if let Some(watchers) = by_key.get_mut(&self.key) {
             watchers.retain(|watcher| !Arc::ptr_eq(watcher, &self.watcher));

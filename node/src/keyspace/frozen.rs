@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{Entry, Handover, SlotId, SlotTable};
+use slotwise_store::{Entry, Handover, SlotTable};
+use slotwise_types::Slot;
 
 use super::queue::{Held, Lock};
-use super::{BRIEFLY, Keyspace, Slot, SlotGuard, Snapshot, Ticket};
+use super::{BRIEFLY, Keyspace, SlotData, SlotGuard, Snapshot, Ticket};
 
 /// Every lock at once. No command is under way, so the data matches the log's end exactly.
 pub struct Frozen {
@@ -27,8 +28,8 @@ impl Keyspace {
                 awaited = None;
                 self.lock_wide()
             });
-            let mut slots = Vec::with_capacity(SlotId::all().count());
-            let busy = SlotId::all().find(|&id| {
+            let mut slots = Vec::with_capacity(Slot::all().count());
+            let busy = Slot::all().find(|&id| {
                 let kept = awaited.take_if(|slot: &mut SlotGuard| slot.id == id);
                 let slot = kept.or_else(|| self.lock_one_of_many(id, Some(&ticket)));
                 slot.map(|slot| slots.push(slot)).is_none()
@@ -61,21 +62,21 @@ impl Keyspace {
         let Some(wide) = self.wide.queue().try_lock(&self.wide.mutex, Some(ticket)) else {
             return Err(&self.wide);
         };
-        let lock = |id: SlotId| {
+        let lock = |id: Slot| {
             self.lock_one_of_many(id, Some(ticket)).ok_or(&self.cells[id.index()] as &dyn Lock)
         };
-        let slots = SlotId::all().map(lock).collect::<Result<_, _>>()?;
+        let slots = Slot::all().map(lock).collect::<Result<_, _>>()?;
         Ok(Frozen { keyspace: self, slots, _wide: wide })
     }
 }
 
 impl Frozen {
-    pub fn slot(&mut self, id: SlotId) -> &mut Slot {
+    pub fn slot(&mut self, id: Slot) -> &mut SlotData {
         &mut self.slots[id.index()]
     }
 
     /// Cuts a snapshot of these slots, to be read once the keyspace is released.
-    pub fn snapshot(&mut self, slots: impl IntoIterator<Item = SlotId>) -> Snapshot {
+    pub fn snapshot(&mut self, slots: impl IntoIterator<Item = Slot>) -> Snapshot {
         let handover = Arc::new(Handover::default());
         let (mut pending, mut counts) = (Vec::new(), super::KeyCounts::default());
         for id in slots {
@@ -96,17 +97,17 @@ pub struct Staging(Vec<SlotTable>);
 
 impl Default for Staging {
     fn default() -> Self {
-        Self(SlotId::all().map(|_| SlotTable::default()).collect())
+        Self(Slot::all().map(|_| SlotTable::default()).collect())
     }
 }
 
 impl Staging {
     /// Returns the entry that had the same key.
     pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
-        self.0[SlotId::of_key(entry.key()).index()].insert(entry)
+        self.0[Slot::of_key(entry.key()).index()].insert(entry)
     }
 
-    pub fn into_tables(self) -> impl Iterator<Item = (SlotId, SlotTable)> {
-        SlotId::all().zip(self.0)
+    pub fn into_tables(self) -> impl Iterator<Item = (Slot, SlotTable)> {
+        Slot::all().zip(self.0)
     }
 }

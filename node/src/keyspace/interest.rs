@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ahash::{AHashMap, AHashSet};
 use parking_lot::Mutex;
 
-use super::Slot;
+use super::SlotData;
 use crate::client::{ClientHandle, ClientId};
 use crate::engine::Waiter;
 
@@ -43,7 +43,7 @@ impl Watcher {
     }
 }
 
-impl Slot {
+impl SlotData {
     pub fn interest_mut(&mut self) -> &mut Interest {
         self.interest.get_or_insert_default()
     }

@@ -3,17 +3,17 @@
 use std::time::Duration;
 
 use ahash::AHashMap;
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use super::queue::{Held, Lock, STARVING};
-use super::{BRIEFLY, Keyspace, Permit, Slot, SlotGuard, Ticket};
+use super::{BRIEFLY, Keyspace, Permit, SlotData, SlotGuard, Ticket};
 
 /// Which slots a piece of work may touch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Scope {
     #[default]
     Nothing,
-    One(SlotId),
+    One(Slot),
     Many,
 }
 
@@ -42,7 +42,7 @@ pub struct Locks {
 }
 
 struct Wide {
-    others: AHashMap<SlotId, SlotGuard>,
+    others: AHashMap<Slot, SlotGuard>,
     _lock: Held<()>,
 }
 
@@ -59,7 +59,7 @@ impl Locks {
         self.ticket.take().unwrap_or_else(Ticket::new).wait_for(lock)
     }
 
-    fn queue_for_slot(&mut self, id: SlotId) -> Ticket {
+    fn queue_for_slot(&mut self, id: Slot) -> Ticket {
         self.queue_for(&self.keyspace.cells[id.index()])
     }
 
@@ -75,7 +75,7 @@ impl Locks {
 
     /// Takes the node-wide lock if `wide`, and then `slot`. No lock may be held yet.
     #[inline]
-    pub fn acquire(&mut self, slot: Option<SlotId>, wide: bool) -> Result<(), Ticket> {
+    pub fn acquire(&mut self, slot: Option<Slot>, wide: bool) -> Result<(), Ticket> {
         if wide {
             let lock = &self.keyspace.wide;
             let held = lock.queue().try_lock(&lock.mutex, self.ticket.as_ref());
@@ -90,7 +90,7 @@ impl Locks {
     }
 
     #[inline]
-    pub(super) fn acquire_uncounted(&mut self, id: SlotId) -> Result<(), Ticket> {
+    pub(super) fn acquire_uncounted(&mut self, id: Slot) -> Result<(), Ticket> {
         let guard = self.keyspace.lock_in_turn(id, self.ticket.as_ref());
         let mut guard = guard.ok_or_else(|| self.queue_for_slot(id))?;
         guard.mark_for_slow_work(self.permit.is_some());
@@ -99,7 +99,7 @@ impl Locks {
     }
 
     /// [`Self::acquire`] for a thread that may block.
-    pub fn acquire_blocking(&mut self, slot: Option<SlotId>, wide: bool) {
+    pub fn acquire_blocking(&mut self, slot: Option<Slot>, wide: bool) {
         if wide {
             self.hold_wide(self.keyspace.lock_wide());
         }
@@ -108,18 +108,18 @@ impl Locks {
     }
 
     /// Takes a slot if that needs no waiting at all. Any but the first needs the node-wide lock.
-    pub fn try_acquire(&mut self, id: SlotId) -> bool {
+    pub fn try_acquire(&mut self, id: Slot) -> bool {
         self.held(id).is_some() || self.keyspace.try_lock(id).map(|it| self.keep(it)).is_some()
     }
 
     /// The same, but it waits out an ordinary command.
-    pub fn try_acquire_briefly(&mut self, id: SlotId) -> bool {
+    pub fn try_acquire_briefly(&mut self, id: Slot) -> bool {
         self.held(id).is_some()
             || self.keyspace.lock_one_of_many(id, None).map(|it| self.keep(it)).is_some()
     }
 
     /// Takes one more slot, under the node-wide lock.
-    pub fn acquire_another(&mut self, id: SlotId) -> Result<(), Ticket> {
+    pub fn acquire_another(&mut self, id: Slot) -> Result<(), Ticket> {
         if self.held(id).is_none() {
             let guard = self.keyspace.lock_one_of_many(id, self.ticket.as_ref());
             let guard = guard.ok_or_else(|| self.queue_for_slot(id))?;
@@ -172,7 +172,7 @@ impl Locks {
     }
 
     /// The slot that was locked first.
-    pub fn first(&self) -> Option<SlotId> {
+    pub fn first(&self) -> Option<Slot> {
         self.first.as_ref().map(SlotGuard::id)
     }
 
@@ -194,19 +194,19 @@ impl Locks {
 
     /// The slot of a key. With one slot held and no right to another, there is nothing to compute.
     #[inline]
-    pub fn slot_of(&self, key: &[u8]) -> SlotId {
+    pub fn slot_of(&self, key: &[u8]) -> Slot {
         match (&self.first, &self.wide) {
             (Some(only), None) => {
-                debug_assert_eq!(only.id, SlotId::of_key(key), "a key that no key spec declares");
+                debug_assert_eq!(only.id, Slot::of_key(key), "a key that no key spec declares");
                 only.id
             }
-            _ => SlotId::of_key(key),
+            _ => Slot::of_key(key),
         }
     }
 
     /// Blocks if the slot is not held yet, and is busy.
     #[inline]
-    pub fn slot(&mut self, id: SlotId) -> &mut Slot {
+    pub fn slot(&mut self, id: Slot) -> &mut SlotData {
         let (keyspace, is_slow) = (self.keyspace, self.permit.is_some());
         let lock = || {
             let mut guard = keyspace.lock(id);
@@ -222,7 +222,7 @@ impl Locks {
     }
 
     #[inline]
-    pub fn held(&self, id: SlotId) -> Option<&Slot> {
+    pub fn held(&self, id: Slot) -> Option<&SlotData> {
         match &self.first {
             Some(first) if first.id == id => Some(first),
             _ => self.wide.as_ref()?.others.get(&id).map(|guard| &**guard),
@@ -231,7 +231,7 @@ impl Locks {
 
     /// Looks at a slot, holding it afterwards only if it was held before. Once repeatable work has
     /// met a busy slot it is shown empty ones, which brings it to its end quickly.
-    pub fn visit<R>(&mut self, id: SlotId, look: impl FnOnce(&mut Slot) -> R) -> R {
+    pub fn visit<R>(&mut self, id: Slot, look: impl FnOnce(&mut SlotData) -> R) -> R {
         if self.held(id).is_some() {
             return look(self.slot(id));
         }
@@ -245,7 +245,7 @@ impl Locks {
                 None => (self.ticket, self.must_repeat) = (Some(self.queue_for_slot(id)), true),
             }
         }
-        look(&mut Slot::default())
+        look(&mut SlotData::default())
     }
 
     #[inline]

@@ -25,10 +25,11 @@ use parking_lot::{Mutex, MutexGuard};
 use queue::{Held, Lock, QueueState};
 pub use queue::{Permit, Ticket, in_turn, wake_all_waiters};
 pub use reaper::Reaper;
-use slotwise_store::{Prefetch, SlotId, SlotTable, UnixMillis};
+use slotwise_store::{Prefetch, SlotTable, UnixMillis};
+use slotwise_types::Slot;
 pub use snapshot::Snapshot;
 
-use crate::log::Offset;
+use slotwise_types::Offset;
 
 /// Longer than an ordinary command holds a lock, and short enough for a worker to stand still.
 const BRIEFLY: Duration = Duration::from_micros(250);
@@ -49,7 +50,7 @@ pub struct Keyspace {
 
 /// What a slot's lock guards.
 #[derive(Default)]
-pub struct Slot {
+pub struct SlotData {
     pub table: SlotTable,
     pub interest: Option<Box<Interest>>,
     /// The end, in the log, of the last write to this slot.
@@ -59,7 +60,7 @@ pub struct Slot {
 #[derive(Default)]
 #[repr(align(128))]
 struct Cell {
-    slot: Mutex<Slot>,
+    slot: Mutex<SlotData>,
     summary: Summary,
 }
 
@@ -121,8 +122,8 @@ pub struct KeyCounts {
 impl Default for Keyspace {
     fn default() -> Self {
         Self {
-            cells: SlotId::all().map(|_| Cell::default()).collect(),
-            next_expiries: SlotId::all().map(|_| UnixMillis::MAX.into()).collect(),
+            cells: Slot::all().map(|_| Cell::default()).collect(),
+            next_expiries: Slot::all().map(|_| UnixMillis::MAX.into()).collect(),
             wide: Permit::default(),
         }
     }
@@ -130,17 +131,17 @@ impl Default for Keyspace {
 
 impl Keyspace {
     #[inline]
-    pub fn summary(&self, id: SlotId) -> &Summary {
+    pub fn summary(&self, id: Slot) -> &Summary {
         &self.cells[id.index()].summary
     }
 
     /// The slots that hold keys and are not hidden.
-    pub fn visible(&self) -> impl Iterator<Item = (SlotId, &Summary)> {
+    pub fn visible(&self) -> impl Iterator<Item = (Slot, &Summary)> {
         self.visible_from(0)
     }
 
-    pub fn visible_from(&self, first: usize) -> impl Iterator<Item = (SlotId, &Summary)> {
-        let ids = (first..SlotId::COUNT).filter_map(SlotId::new);
+    pub fn visible_from(&self, first: usize) -> impl Iterator<Item = (Slot, &Summary)> {
+        let ids = (first..Slot::COUNT).filter_map(Slot::new);
         ids.map(|id| (id, self.summary(id)))
             .filter(|(_, slot)| slot.keys() > 0 && !slot.is_hidden())
     }
@@ -163,28 +164,28 @@ impl Keyspace {
 
     /// Blocks, so it is not for workers. The caller holds no other slot, or else the node-wide lock.
     #[inline]
-    pub fn lock(&'static self, id: SlotId) -> SlotGuard {
+    pub fn lock(&'static self, id: Slot) -> SlotGuard {
         let cell = &self.cells[id.index()];
         self.guard(id, cell.queue().hold(lock_patiently(&cell.slot)))
     }
 
     /// `None` if the slot is in use. It never waits, so other slots may be held.
     #[inline]
-    pub fn try_lock(&'static self, id: SlotId) -> Option<SlotGuard> {
+    pub fn try_lock(&'static self, id: Slot) -> Option<SlotGuard> {
         let cell = &self.cells[id.index()];
         Some(self.guard(id, cell.queue().hold(cell.slot.try_lock()?)))
     }
 
     /// `None` if the slot is busy for more than a short spin, or reserved for another waiter.
     #[inline]
-    fn lock_in_turn(&'static self, id: SlotId, ticket: Option<&Ticket>) -> Option<SlotGuard> {
+    fn lock_in_turn(&'static self, id: Slot, ticket: Option<&Ticket>) -> Option<SlotGuard> {
         let cell = &self.cells[id.index()];
         Some(self.guard(id, cell.queue().try_lock(&cell.slot, ticket)?))
     }
 
     /// For work that loses its progress if it gives up, and so waits out an ordinary command. The
     /// more often it has had to give up, the longer it waits, except for slow work.
-    fn lock_one_of_many(&'static self, id: SlotId, ticket: Option<&Ticket>) -> Option<SlotGuard> {
+    fn lock_one_of_many(&'static self, id: Slot, ticket: Option<&Ticket>) -> Option<SlotGuard> {
         self.lock_in_turn(id, ticket).or_else(|| {
             let cell = &self.cells[id.index()];
             let doublings = ticket.map_or(0, Ticket::excess_moves).min(MAX_DOUBLINGS);
@@ -208,13 +209,13 @@ impl Keyspace {
     }
 
     #[inline]
-    fn guard(&'static self, id: SlotId, slot: Held<Slot>) -> SlotGuard {
+    fn guard(&'static self, id: Slot, slot: Held<SlotData>) -> SlotGuard {
         let (counts, due) = (counts(&slot.guard), slot.guard.table.next_expiry());
         SlotGuard { keyspace: self, id, counts, due, is_for_slow_work: false, slot }
     }
 
     /// Runs `work` on the slot in its turn, and holds nothing until then.
-    pub async fn visit<R>(&'static self, id: SlotId, mut work: impl FnMut(&mut Slot) -> R) -> R {
+    pub async fn visit<R>(&'static self, id: Slot, mut work: impl FnMut(&mut SlotData) -> R) -> R {
         in_turn(|ticket| {
             let mut locks = Locks::new(self, ticket);
             locks.acquire_uncounted(id)?;
@@ -226,13 +227,13 @@ impl Keyspace {
     /// Returns once every command that was running at the call has finished. After changing what
     /// commands check under their lock (a pause, the routes), this makes the change hold for all.
     /// It holds one lock at a time, and none while it waits.
-    pub fn barrier(&'static self, slots: impl IntoIterator<Item = SlotId>) {
+    pub fn barrier(&'static self, slots: impl IntoIterator<Item = Slot>) {
         drop(self.lock_wide());
         slots.into_iter().for_each(|id| drop(self.lock(id)));
     }
 
     /// [`Self::barrier`] without a thread.
-    pub async fn barrier_in_turn(&'static self, slots: impl IntoIterator<Item = SlotId>) {
+    pub async fn barrier_in_turn(&'static self, slots: impl IntoIterator<Item = Slot>) {
         in_turn(|ticket| Locks::new(self, ticket).acquire(None, true)).await;
         for id in slots {
             self.visit(id, |_| ()).await;
@@ -245,7 +246,7 @@ impl Keyspace {
         let mut wanted = [(0, Prefetch::default()); PREFETCHED];
         let wanted = &mut wanted[..keys.len().min(PREFETCHED)];
         for (place, key) in wanted.iter_mut().zip(keys) {
-            *place = (SlotId::of_key(key).index(), Prefetch::new(key));
+            *place = (Slot::of_key(key).index(), Prefetch::new(key));
             slotwise_store::prefetch(&self.cells[place.0]);
         }
         // Holding several slots is safe here, because none is waited for.
@@ -276,23 +277,23 @@ fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 #[inline]
-fn counts(slot: &Slot) -> KeyCounts {
+fn counts(slot: &SlotData) -> KeyCounts {
     KeyCounts { keys: slot.table.len(), expiring: slot.table.expiring_len() }
 }
 
 /// Brings the slot's [`Summary`] up to date when it is dropped.
 pub struct SlotGuard {
     keyspace: &'static Keyspace,
-    id: SlotId,
+    id: Slot,
     counts: KeyCounts,
     due: UnixMillis,
     is_for_slow_work: bool,
-    slot: Held<Slot>,
+    slot: Held<SlotData>,
 }
 
 impl SlotGuard {
     #[inline]
-    pub fn id(&self) -> SlotId {
+    pub fn id(&self) -> Slot {
         self.id
     }
 
@@ -335,17 +336,17 @@ impl Drop for SlotGuard {
 }
 
 impl Deref for SlotGuard {
-    type Target = Slot;
+    type Target = SlotData;
 
     #[inline]
-    fn deref(&self) -> &Slot {
+    fn deref(&self) -> &SlotData {
         &self.slot.guard
     }
 }
 
 impl DerefMut for SlotGuard {
     #[inline]
-    fn deref_mut(&mut self) -> &mut Slot {
+    fn deref_mut(&mut self) -> &mut SlotData {
         &mut self.slot.guard
     }
 }

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{Handover, SlotId};
+use slotwise_store::Handover;
+use slotwise_types::{Offset, Slot};
 
 use super::{Keyspace, Snapshot, counts};
-use crate::log::{Log, Offset};
+use crate::log::Log;
 
 impl Keyspace {
     /// Also says where the cut is in the log. That is exact, since a write is logged under its
     /// slot's lock. The caller holds no slot.
-    pub async fn snapshot_slot(&'static self, id: SlotId, log: &Log) -> (Snapshot, Offset) {
+    pub async fn snapshot_slot(&'static self, id: Slot, log: &Log) -> (Snapshot, Offset) {
         let handover = Arc::new(Handover::default());
         let (counts, cut) = self
             .visit(id, |slot| {

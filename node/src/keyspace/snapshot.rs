@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{Entry, Handover, SlotId};
+use slotwise_store::{Entry, Handover};
+use slotwise_types::Slot;
 
 use super::{KeyCounts, Keyspace};
 
@@ -13,7 +14,7 @@ pub struct Snapshot {
     keyspace: &'static Keyspace,
     handover: Arc<Handover>,
     /// The last is being walked.
-    pending: Vec<SlotId>,
+    pending: Vec<Slot>,
     counts: KeyCounts,
 }
 
@@ -21,7 +22,7 @@ impl Snapshot {
     pub(super) fn new(
         keyspace: &'static Keyspace,
         handover: Arc<Handover>,
-        mut pending: Vec<SlotId>,
+        mut pending: Vec<Slot>,
         counts: KeyCounts,
     ) -> Self {
         pending.reverse();

@@ -11,10 +11,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::Mutex;
 pub use pieces::Part;
 use pieces::{CHUNK, Pieces};
+use slotwise_types::Offset;
 use tokio::sync::Notify;
-
-/// The number of bytes that came before a place in the log.
-pub type Offset = u64;
 
 #[derive(Default)]
 pub struct Log {

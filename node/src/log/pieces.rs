@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use slotwise_store::Loan;
+use slotwise_types::Offset;
 
-use super::Offset;
 use crate::memory::{Charge, LARGE_STRING, Purpose};
 
 pub const CHUNK: usize = 32 * 1024;

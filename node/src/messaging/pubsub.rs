@@ -7,7 +7,8 @@ use std::sync::Arc;
 use ahash::AHashMap;
 use parking_lot::RwLock;
 use slotwise_resp::Reply;
-use slotwise_store::{Loan, SlotId};
+use slotwise_store::Loan;
+use slotwise_types::Slot;
 
 use crate::client::{ClientHandle, ClientId};
 use crate::config::EventClass;
@@ -114,10 +115,10 @@ impl PubSub {
     }
 
     /// Ends the subscriptions to the shard channels of slots that this shard no longer has.
-    pub fn drop_shard_channels(&self, is_lost: impl Fn(SlotId) -> bool) {
+    pub fn drop_shard_channels(&self, is_lost: impl Fn(Slot) -> bool) {
         let topic = Topic::ShardChannel;
         let mut directory = self.directories[topic as usize].write();
-        for (name, subscribers) in directory.extract_if(|name, _| is_lost(SlotId::of_key(name))) {
+        for (name, subscribers) in directory.extract_if(|name, _| is_lost(Slot::of_key(name))) {
             for subscriber in subscribers.values() {
                 let names = &mut subscriber.names.write()[topic as usize];
                 names.remove(&name);

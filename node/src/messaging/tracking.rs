@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use slotwise_resp::{Protocol, Reply};
 
 use crate::client::{ClientHandle, ClientId, ClientKind};
-use crate::keyspace::Slot;
+use crate::keyspace::SlotData;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CachingMode {
@@ -147,7 +147,7 @@ impl Tracking {
         self.prefixes.load(Relaxed) > 0
     }
 
-    pub fn remember(&self, slot: &mut Slot, key: &[u8], client: ClientId) {
+    pub fn remember(&self, slot: &mut SlotData, key: &[u8], client: ClientId) {
         let cachers = slot.interest_mut().cachers.entry(key.into()).or_insert_with(|| {
             self.keys.fetch_add(1, Relaxed);
             AHashSet::new()

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use slotwise_cluster::{NodeId, Refusal, Role, Slot, SlotSet, TransferId, View};
+use slotwise_cluster::{Refusal, Role, View};
+use slotwise_types::{NodeId, Slot, SlotSet, TransferId};
 
 use super::job::{Direction, Job};
 use super::{export, import, own_slots};
@@ -54,7 +55,7 @@ fn migrate(cx: &mut Context, args: Args) -> Outcome {
 /// Reads `SLOTSRANGE first last…` up to `NODE`. `ranges` has those of the whole command.
 fn slots(words: &mut Args, ranges: &mut Vec<(Slot, Slot)>) -> Result<SlotSet, Error> {
     let slot = |word: &[u8]| {
-        let number = slotwise_resp::parse_integer(word).and_then(|number| number.try_into().ok());
+        let number = slotwise_resp::parse_integer(word);
         number.and_then(Slot::new).ok_or(Error::fixed("ERR Invalid or out of range slot"))
     };
     let end = words.iter().position(|word| word.is("node")).unwrap_or(words.len());

@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use slotwise_cluster::{NodeFlags, NodeId, Role, SlotSet, TransferId, View};
+use slotwise_cluster::{NodeFlags, Role, View};
 use slotwise_resp::Reply;
 use slotwise_store::UnixMillis;
+use slotwise_types::{NodeId, SlotSet, TransferId};
 use tokio::sync::Notify;
 
 use super::Failure;

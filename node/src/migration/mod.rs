@@ -14,7 +14,8 @@ mod staged;
 
 use std::sync::Arc;
 
-use slotwise_cluster::{SlotSet, View};
+use slotwise_cluster::View;
+use slotwise_types::SlotSet;
 use tokio::sync::Semaphore;
 
 pub use self::commands::COMMANDS;
@@ -123,7 +124,7 @@ async fn wait_for_view<T>(cluster: &Handle, mut find: impl FnMut(&Arc<View>) -> 
 }
 
 /// Asks the cluster to abort a transfer. Whether it was in time shows in a later view.
-async fn call_off(cluster: &Handle, id: slotwise_cluster::TransferId) {
+async fn call_off(cluster: &Handle, id: slotwise_types::TransferId) {
     let cancel = || cluster.command(slotwise_cluster::Command::CancelTransfer(id));
     while let Err(CommandError::Unsaved(_)) = cancel().await {
         tokio::time::sleep(std::time::Duration::from_millis(500)).await;

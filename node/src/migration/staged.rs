@@ -4,12 +4,12 @@
 //! replica hides them too, and whoever is master when the import ends can clear up after it.
 
 use parking_lot::Mutex;
-use slotwise_cluster::SlotSet;
 use slotwise_resp::Args;
+use slotwise_types::SlotSet;
 
 use super::job::Direction;
 use super::own_slots;
-use crate::cluster::{self, Handle, slot_ids};
+use crate::cluster::{self, Handle};
 use crate::engine::Db;
 use crate::net::off_worker;
 use crate::node::Node;
@@ -33,7 +33,7 @@ impl Staged {
     }
 
     pub fn keys(&self, node: &Node) -> usize {
-        slot_ids(&self.slots()).map(|slot| node.keyspace.summary(slot).keys()).sum()
+        self.slots().iter().map(|slot| node.keyspace.summary(slot).keys()).sum()
     }
 
     pub fn field(&self) -> Option<(&'static str, String)> {
@@ -49,10 +49,10 @@ impl Staged {
             return;
         }
         let mut staged = self.slots.lock();
-        for slot in slot_ids(&staged.difference(&slots)) {
+        for slot in staged.difference(&slots).iter() {
             node.keyspace.summary(slot).set_hidden(false);
         }
-        slot_ids(&slots).for_each(|slot| node.keyspace.summary(slot).set_hidden(true));
+        slots.iter().for_each(|slot| node.keyspace.summary(slot).set_hidden(true));
         *staged = slots;
     }
 

@@ -2,19 +2,19 @@
 
 use std::io::{self, Write};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use parking_lot::{Condvar, Mutex};
-use slotwise_store::SlotId;
+use slotwise_types::{Offset, Slot};
 use tokio::sync::oneshot;
 
 use super::files::{NamingFile, Replacement};
 use super::{Cut, aof, watchdog};
 use crate::clock;
 use crate::config::Config;
-use crate::log::Offset;
 use crate::node::Node;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -193,7 +193,7 @@ impl Job {
     fn save(&mut self) -> Result<()> {
         let (node, config) = (self.node, self.node.config.snapshot());
         let mut frozen = node.keyspace.freeze();
-        let (cut, changes) = (Cut::new(node, &mut frozen, SlotId::all()), super::changes(node));
+        let (cut, changes) = (Cut::new(node, &mut frozen, Slot::all()), super::changes(node));
         drop(frozen);
         let offset = cut.offset;
         self.has_cut(&cut);

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use slotwise_types::Offset;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::aof::{self, Layout};
@@ -16,7 +17,6 @@ use super::loading::load_snapshot;
 use super::{Restored, schedule, volume};
 use crate::clock;
 use crate::config::Config;
-use crate::log::Offset;
 use crate::node::Node;
 
 const JOB_POLL: Duration = Duration::from_millis(20);

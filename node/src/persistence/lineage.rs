@@ -4,7 +4,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::log::Offset;
+use slotwise_types::Offset;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lineage {

@@ -2,18 +2,19 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 use slotwise_rdb::{KeyMeta, WriteOptions, Writer};
-use slotwise_store::{Entry, SlotId, UnixMillis};
+use slotwise_store::{Entry, UnixMillis};
+use slotwise_types::{Offset, Slot};
 
 use super::codec;
 use super::lineage::Lineage;
 use crate::clock;
 use crate::config::Config;
 use crate::keyspace::{Frozen, KeyCounts, Snapshot};
-use crate::log::Offset;
 use crate::memory::{Charge, Purpose};
 use crate::node::Node;
 
@@ -102,7 +103,7 @@ impl<W: Write> Write for Counting<'_, W> {
 }
 
 impl Cut {
-    pub fn new(node: &Node, frozen: &mut Frozen, slots: impl IntoIterator<Item = SlotId>) -> Self {
+    pub fn new(node: &Node, frozen: &mut Frozen, slots: impl IntoIterator<Item = Slot>) -> Self {
         let snapshot = frozen.snapshot(slots);
         Self {
             offset: node.log.end(),

@@ -2,22 +2,20 @@
 
 use std::io::BufRead;
 
-use slotwise_cluster::SlotSet;
 use slotwise_rdb::{self as rdb, Element, KeyMeta, Kind, Reader, Record, ValueReader};
 use slotwise_store::{Entry, Tracking, UnixMillis, Usage};
+use slotwise_types::{Offset, SlotSet};
 
 use super::codec::{self, Decoder, LoadError};
 use super::lineage::{self, Lineage};
 use super::snapshot::{LINEAGE_FIELD, USED_MEMORY_FIELD};
-use crate::clock;
 use crate::config::Config;
 use crate::engine::replace_data;
 use crate::keyspace::{Frozen, Staging};
-use crate::log::Offset;
-use crate::memory;
 use crate::migration::Staged;
 use crate::node::Node;
 use crate::scripting::Libraries;
+use crate::{clock, memory};
 
 /// An entry's header, and its place in a table.
 const LEAST_KEY_OVERHEAD: usize = 16;

@@ -1,6 +1,6 @@
 //! The commands of replication.
 
-use slotwise_cluster::NodeId;
+use slotwise_types::{NodeId, Offset};
 
 use super::master::{self, Greeting, SyncRequest};
 use super::replica::Phase;
@@ -9,7 +9,6 @@ use super::{failover, history, report, wait};
 use crate::client::Origin;
 use crate::config::HostPort;
 use crate::engine::prelude::*;
-use crate::log::Offset;
 
 const SYNCS: &[Flags] = &[Flags::ADMIN, Flags::NOSCRIPT, Flags::NO_ASYNC_LOADING, Flags::NO_MULTI];
 const CHANGES_ROLE: &[Flags] =

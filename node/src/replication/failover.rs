@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 use tokio::sync::oneshot;
 
 use super::Replica;
@@ -141,7 +141,7 @@ async fn run(
 }
 
 async fn hand_over(node: &'static Node, request: &Request) -> Result<(), &'static str> {
-    node.keyspace.barrier_in_turn(SlotId::all()).await;
+    node.keyspace.barrier_in_turn(Slot::all()).await;
     let replicas = &node.replication.replicas;
     let mut successor = None;
     let caught_up = replicas.wait_until(|| {

@@ -3,15 +3,16 @@
 //! Commands run at once, in either mode. Only their replies wait, a batch at a time, until every
 //! replica that could be elected has the writes that those replies reveal.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst, fence};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 
 use ahash::AHashMap;
 use parking_lot::Mutex;
-use slotwise_cluster::{Acknowledge, NodeId, Role, View};
+use slotwise_cluster::{Acknowledge, Role, View};
+use slotwise_types::{NodeId, Offset};
 use tokio::sync::Notify;
 
 use crate::config::{Config, Durability};
-use crate::log::Offset;
 use crate::node::Node;
 
 /// What a connection's unsent replies reveal of the data.

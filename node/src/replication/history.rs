@@ -1,6 +1,7 @@
 //! Replication IDs: which history a log's offsets count in.
 
-use crate::log::Offset;
+use slotwise_types::Offset;
+
 use crate::persistence::Lineage;
 
 fn random_id() -> String {

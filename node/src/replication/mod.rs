@@ -15,10 +15,12 @@ mod role;
 mod wait;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use slotwise_cluster::{DataEpoch, DataStatus, Holding, NodeId, Position, View};
+use slotwise_cluster::{DataEpoch, DataStatus, Holding, Position, View};
+use slotwise_types::NodeId;
 use tokio::sync::watch;
 
 pub use self::commands::COMMANDS;

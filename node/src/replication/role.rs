@@ -3,7 +3,8 @@
 use std::fmt;
 
 use parking_lot::Mutex;
-use slotwise_cluster::{DataEpoch, NodeId};
+use slotwise_cluster::DataEpoch;
+use slotwise_types::NodeId;
 use tokio::sync::{Notify, oneshot, watch};
 
 use super::replica::{self, Upstream};

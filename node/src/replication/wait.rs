@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use slotwise_types::Offset;
+
 use crate::engine::Unblock;
 use crate::engine::prelude::*;
-use crate::log::Offset;
 use crate::node::Node;
 
 const DEMOTED: Error = Error::fixed(

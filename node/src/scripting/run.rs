@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::{Duration, Instant};
 
 use slotwise_resp::{Args, Reply};
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use super::budget;
 use super::lua::{Callable, Host, Input, Interpreter};
@@ -41,7 +41,7 @@ pub(super) struct Run<'a, 'cx> {
     flags: Option<ScriptFlags>,
     read_only: bool,
     /// The one slot of a confined script, once it is known.
-    slot: Option<SlotId>,
+    slot: Option<Slot>,
     has_written: bool,
     /// The latest error of a command, which the statistics have counted already.
     counted_error: Option<Error>,
@@ -69,7 +69,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
         let mut slot = None;
         if is_confined_to_a_slot(cx.config.cluster_enabled, flags) {
             cx.command
-                .for_each_key(request, |key, _| slot = slot.or_else(|| Some(SlotId::of_key(key))));
+                .for_each_key(request, |key, _| slot = slot.or_else(|| Some(Slot::of_key(key))));
         }
         Ok(Self {
             cx,
@@ -153,7 +153,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
         let mut strays = false;
         if is_confined_to_a_slot(self.cx.config.cluster_enabled, self.flags) {
             command.for_each_key(args, |key, _| {
-                let slot = SlotId::of_key(key);
+                let slot = Slot::of_key(key);
                 strays |= *self.slot.get_or_insert(slot) != slot;
             });
         }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use super::Counter;
 use crate::node::Node;
@@ -17,7 +17,7 @@ pub struct Rates {
     pub commands: f64,
     pub input_bytes: f64,
     pub output_bytes: f64,
-    pub busiest_slots: Vec<(SlotId, f64)>,
+    pub busiest_slots: Vec<(Slot, f64)>,
 }
 
 #[derive(Default)]
@@ -52,8 +52,8 @@ impl RateSampler {
 
         let mut slots = Vec::new();
         if commands > 0.0 {
-            last.slot_commands.resize(SlotId::COUNT, 0);
-            for (id, before) in SlotId::all().zip(&mut last.slot_commands) {
+            last.slot_commands.resize(Slot::COUNT, 0);
+            for (id, before) in Slot::all().zip(&mut last.slot_commands) {
                 let total = node.keyspace.summary(id).commands();
                 let count = total - std::mem::replace(before, total);
                 slots.extend((count > 0).then_some((id, count)));

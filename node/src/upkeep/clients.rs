@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use crate::client::ClientKind;
 use crate::config::Config;
@@ -109,8 +109,8 @@ pub fn trim_tracking(node: &'static Node, config: &Config) {
         limit = if limit == 0 { fewer } else { limit.min(fewer) };
     }
     let surplus = || if limit == 0 { 0 } else { node.tracking.count_keys().saturating_sub(limit) };
-    let first = fastrand::usize(..SlotId::COUNT);
-    for id in (first..SlotId::COUNT).chain(0..first).filter_map(SlotId::new) {
+    let first = fastrand::usize(..Slot::COUNT);
+    for id in (first..Slot::COUNT).chain(0..first).filter_map(Slot::new) {
         loop {
             let wanted = surplus().min(PER_LOCK);
             if wanted == 0 {

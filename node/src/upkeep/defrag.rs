@@ -1,9 +1,11 @@
 //! Active defragmentation: moves data out of sparse slabs, so that their pages can be given back.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
-use slotwise_store::{DefragCursor, Mover, SlotId};
+use slotwise_store::{DefragCursor, Mover};
+use slotwise_types::Slot;
 
 use crate::config::{ActiveDefrag, Config};
 use crate::memory::{self, Pressure, Watermarks, jemalloc};
@@ -68,7 +70,7 @@ impl Pass {
     fn leave(&mut self, slot: usize) -> usize {
         (self.cursor, self.refusals) = (DefragCursor::default(), 0);
         self.slots_left -= 1;
-        (slot + 1) % SlotId::COUNT
+        (slot + 1) % Slot::COUNT
     }
 }
 
@@ -96,7 +98,7 @@ impl Defragmenter {
         let pass = self.pass.get_or_insert_with(|| Pass {
             stepped: started,
             next_step: started,
-            slots_left: SlotId::COUNT,
+            slots_left: Slot::COUNT,
             cursor: DefragCursor::default(),
             refusals: 0,
             moved_bytes: 0,
@@ -106,7 +108,7 @@ impl Defragmenter {
         }
         let mut mover = SlabMover::new(started + STRETCH, config.active_defrag_max_scan_fields);
         while pass.slots_left > 0 && !mover.is_late() {
-            let id = SlotId::new(self.next_slot).filter(|id| node.keyspace.summary(*id).keys() > 0);
+            let id = Slot::new(self.next_slot).filter(|id| node.keyspace.summary(*id).keys() > 0);
             if let Some(id) = id {
                 mover.begin_slot();
                 let Some(mut slot) = node.keyspace.try_lock(id) else {

@@ -4,12 +4,14 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use slotwise_store::{Entry, SlotId, Tracking, UnixMillis};
+use slotwise_store::{Entry, Tracking, UnixMillis};
+use slotwise_types::Slot;
 
 use crate::config::{Config, MaxmemoryPolicy as Policy};
 use crate::engine::Db;
@@ -40,7 +42,7 @@ pub struct Evictor {
 
 struct Spread {
     /// Each slot with candidates, and the running total of them.
-    slots: Vec<(usize, SlotId)>,
+    slots: Vec<(usize, Slot)>,
     is_volatile: bool,
     taken: Instant,
 }
@@ -205,7 +207,7 @@ impl Pool {
                 );
             }
             while let Some((_, key)) = self.candidates.pop() {
-                let slot = SlotId::of_key(&key);
+                let slot = Slot::of_key(&key);
                 let evicted = Db::try_with_slot(node, slot, |db| {
                     let eligible =
                         |entry: &Entry| entry.expiry().is_some() || !policy.is_volatile();
@@ -240,7 +242,7 @@ impl Pool {
         arc_swap::Guard::from_inner(spread)
     }
 
-    fn sample(&mut self, node: &'static Node, id: SlotId) {
+    fn sample(&mut self, node: &'static Node, id: Slot) {
         let policy = self.policy;
         let sampled = Db::try_with_slot(node, id, |db| {
             let (now, tracking) = (db.now(), db.usage_tracking());

@@ -4,10 +4,12 @@
 //! workers there are. The upkeep thread finds what is left when they stop.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use slotwise_store::{SlotId, UnixMillis};
+use slotwise_store::UnixMillis;
+use slotwise_types::Slot;
 
 use crate::config::Config;
 use crate::engine::Db;
@@ -45,27 +47,27 @@ fn may_expire(node: &Node) -> bool {
 
 impl Sweeper {
     /// The next of `count` slots that may hold a due key, and how many were passed over.
-    fn next_due(&self, node: &Node, now: UnixMillis, count: usize) -> (Option<SlotId>, usize) {
+    fn next_due(&self, node: &Node, now: UnixMillis, count: usize) -> (Option<Slot>, usize) {
         let first = self.next_slot.load(Relaxed);
         let (end, keyspace) = (first + count, &node.keyspace);
         let wrapped =
-            || Some(keyspace.first_due(0..end.checked_sub(SlotId::COUNT)?, now)? + SlotId::COUNT);
-        let due = keyspace.first_due(first..end.min(SlotId::COUNT), now).or_else(wrapped);
+            || Some(keyspace.first_due(0..end.checked_sub(Slot::COUNT)?, now)? + Slot::COUNT);
+        let due = keyspace.first_due(first..end.min(Slot::COUNT), now).or_else(wrapped);
         let passed = due.map(|index| index - first);
-        let reached = (first + passed.unwrap_or(count)) % SlotId::COUNT;
+        let reached = (first + passed.unwrap_or(count)) % Slot::COUNT;
         self.next_slot.store(reached, Relaxed);
-        (passed.and(SlotId::new(reached)), passed.unwrap_or(count))
+        (passed.and(Slot::new(reached)), passed.unwrap_or(count))
     }
 
-    fn leave(&self, id: SlotId) {
-        self.next_slot.store((id.index() + 1) % SlotId::COUNT, Relaxed);
+    fn leave(&self, id: Slot) {
+        self.next_slot.store((id.index() + 1) % Slot::COUNT, Relaxed);
     }
 
     /// For a worker whose client has given `added` keys an expiry. The caller holds no slot.
     pub fn keep_pace(&self, node: &'static Node, added: u32) {
         let mut owed = LOOKS_OWED.get() + i64::from(added) * LOOKS_PER_KEY;
         if owed >= LEAST_LOOKS && may_expire(node) {
-            let (now, mut looked, mut slots_left) = (crate::clock::now(), 0, SlotId::COUNT);
+            let (now, mut looked, mut slots_left) = (crate::clock::now(), 0, Slot::COUNT);
             while owed > 0 && looked < MOST_LOOKS && slots_left > 0 {
                 let (due, passed) =
                     self.next_due(node, now, slots_left.min(owed as usize * SLOTS_PER_LOOK));
@@ -95,7 +97,7 @@ impl Sweeper {
             (Duration::from_millis(2) * effort, Duration::from_millis(23 + 2 * u64::from(effort)));
         let (started, now) = (Instant::now(), crate::clock::now());
         let (mut seen, mut removed, mut refusals) = (0, 0, 0);
-        let (mut rested, mut slots_left) = (started, SlotId::COUNT);
+        let (mut rested, mut slots_left) = (started, Slot::COUNT);
         while let (Some(id), passed) = self.next_due(node, now, slots_left) {
             slots_left -= passed;
             let step = Db::try_with_slot(node, id, |db| sweep_segment(db, id));
@@ -126,7 +128,7 @@ struct Step {
     unfinished: bool,
 }
 
-fn sweep_segment(db: &mut Db, id: SlotId) -> Step {
+fn sweep_segment(db: &mut Db, id: Slot) -> Step {
     if !db.may_remove_unasked(id) {
         return Step::default();
     }

@@ -54,7 +54,7 @@ impl Cluster {
             self.health.doubt = None;
         }
 
-        let is_covered = served == usize::from(Slot::COUNT) || !self.config.require_full_coverage;
+        let is_covered = served == Slot::COUNT || !self.config.require_full_coverage;
         let ok = is_covered && has_majority && self.hold.is_none() && self.health.doubt.is_none();
         if ok != self.health.ok {
             self.health.ok = ok;

@@ -151,7 +151,7 @@ fn read_flag(word: &str) -> Result<NodeFlags, Problem> {
 }
 
 fn read_slots(word: &str, owned: &mut SlotSet, state: &mut DurableState) -> Option<()> {
-    let slot = |number: &str| Slot::new(number.parse().ok()?);
+    let slot = |number: &str| Slot::new(number.parse::<u16>().ok()?);
     if let Some(open) = word.strip_prefix('[') {
         let open = open.strip_suffix(']')?;
         let (marks, (number, peer)) = match open.split_once("->-") {

@@ -118,7 +118,7 @@ impl Sim {
         self.migrations.is_empty()
             && self.members().all(agrees)
             && self.hosts().map(|host| self.writable_slots(host).len()).sum::<usize>()
-                == usize::from(Slot::COUNT)
+                == Slot::COUNT
     }
 
     fn does_its_duty(&self, host: HostId) -> bool {

@@ -102,7 +102,7 @@ impl Sim {
 
     pub fn form(self, config: &Config, masters: usize, replicas_each: usize) -> Self {
         let mut sim = self;
-        let edge = |shard: usize| (shard * usize::from(Slot::COUNT) / masters) as u16;
+        let edge = |shard: usize| (shard * Slot::COUNT / masters) as u16;
         for place in 0..masters * (1 + replicas_each) {
             let host = sim.add_host(config);
             sim.order(host, Command::SetConfigEpoch(Epoch(place as u64 + 1)));

@@ -5,13 +5,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use slotwise_cluster::{Cluster, Effect, LinkId, MessageFlags, NodeId, Role, SlotSet, View};
+use slotwise_cluster::{Cluster, Effect, LinkId, MessageFlags, Role, View};
+use slotwise_types::{NodeId, SlotSet};
 
 use super::links::Links;
+use crate::cluster::Handle;
 use crate::cluster::data_path::Job;
 use crate::cluster::publishing::Listeners;
 use crate::cluster::routes::Routes;
-use crate::cluster::{Handle, bus_slot, slot_ids};
 use crate::engine::PauseGuard;
 use crate::node::Node;
 
@@ -155,7 +156,7 @@ impl Publisher {
         let frozen = &routes.view.frozen;
         let mut thawed = None;
         if self.freeze.as_ref().map_or(!frozen.is_empty(), |(slots, _)| slots != frozen) {
-            let freeze = || (frozen.clone(), node.pause.writes_to(slot_ids(frozen)));
+            let freeze = || (frozen.clone(), node.pause.writes_to(frozen.iter()));
             thawed = std::mem::replace(&mut self.freeze, (!frozen.is_empty()).then(freeze));
         }
         if changed {
@@ -198,7 +199,7 @@ impl Publisher {
 
 /// Ends the shard subscriptions of lost slots, including one that the old routes had just admitted.
 async fn unsubscribe(node: &'static Node, cluster: &Handle, lost: SlotSet) {
-    node.keyspace.barrier_in_turn(slot_ids(&lost).collect::<Vec<_>>()).await;
+    node.keyspace.barrier_in_turn(lost.iter().collect::<Vec<_>>()).await;
     let still_lost = lost.difference(&cluster.routes.load().shard_slots());
-    node.pubsub.drop_shard_channels(|slot| still_lost.contains(bus_slot(slot)));
+    node.pubsub.drop_shard_channels(|slot| still_lost.contains(slot));
 }

@@ -4,7 +4,8 @@ mod membership;
 mod slots;
 mod topology;
 
-use slotwise_cluster::{Command as Order, NodeId, Reply as Verdict};
+use slotwise_cluster::{Command as Order, Reply as Verdict};
+use slotwise_types::NodeId;
 
 use super::{CommandError, Handle};
 use crate::engine::prelude::*;
@@ -102,7 +103,7 @@ fn order(cx: &mut Context, read: impl FnOnce(&mut Context) -> Result<Order, Erro
 
 /// Keeps every slot locked, so no write that is under way can make the answer false.
 fn has_keys(cx: &mut Context) -> bool {
-    slotwise_store::SlotId::all().any(|slot| !cx.db.slot(slot).table.is_empty())
+    slotwise_types::Slot::all().any(|slot| !cx.db.slot(slot).table.is_empty())
 }
 
 fn node_id(word: &[u8]) -> Result<NodeId, Error> {

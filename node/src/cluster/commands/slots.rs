@@ -1,22 +1,21 @@
 //! The subcommands about slots and their keys.
 
-use slotwise_cluster::{Command as Order, NodeId, Refusal, Role, Slot, SlotSet};
+use slotwise_cluster::{Command as Order, Refusal, Role};
 use slotwise_resp::parse_integer;
-use slotwise_store::SlotId;
+use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::{membership_of, node_id};
-use crate::cluster::bus_slot;
 use crate::engine::prelude::*;
 
 pub fn key_slot(cx: &mut Context, args: Args) -> Outcome {
     membership_of(cx)?;
-    cx.out.integer(SlotId::of_key(args[2]).number());
+    cx.out.integer(Slot::of_key(args[2]).number());
     Ok(())
 }
 
 pub fn count_keys(cx: &mut Context, args: Args) -> Outcome {
     membership_of(cx)?;
-    let slot = SlotId::new(parse::integer(args[2])?).ok_or(Error::fixed("ERR Invalid slot"))?;
+    let slot = Slot::new(parse::integer(args[2])?).ok_or(Error::fixed("ERR Invalid slot"))?;
     let hidden = cx.node.keyspace.summary(slot).is_hidden();
     cx.out.integer(if hidden { 0 } else { cx.db.visit(slot, |slot| slot.table.len()) });
     Ok(())
@@ -25,7 +24,7 @@ pub fn count_keys(cx: &mut Context, args: Args) -> Outcome {
 pub fn get_keys(cx: &mut Context, args: Args) -> Outcome {
     membership_of(cx)?;
     let (slot, most) = (parse::integer(args[2])?, parse::integer(args[3])?);
-    let (Some(slot), Ok(most)) = (SlotId::new(slot), usize::try_from(most)) else {
+    let (Some(slot), Ok(most)) = (Slot::new(slot), usize::try_from(most)) else {
         return Err(Error::fixed("ERR Invalid slot or number of keys"));
     };
     let most = if cx.node.keyspace.summary(slot).is_hidden() { 0 } else { most };
@@ -38,21 +37,21 @@ pub fn get_keys(cx: &mut Context, args: Args) -> Outcome {
 }
 
 pub fn listed(args: Args) -> Result<Vec<Slot>, Error> {
-    args[2..].iter().map(|word| slot(word).map(bus_slot)).collect()
+    args[2..].iter().map(|word| slot(word)).collect()
 }
 
 pub fn in_ranges(cx: &Context, args: Args) -> Result<Vec<Slot>, Error> {
     let (ranges, []) = args[2..].as_chunks() else { return Err(Error::arity(cx.command.name)) };
     let mut slots = Vec::new();
     for &[first, last] in ranges {
-        let (first, last) = (bus_slot(slot(first)?), bus_slot(slot(last)?));
+        let (first, last) = (slot(first)?, slot(last)?);
         if first > last {
             return Err(Error::new(format_args!(
                 "start slot number {first} is greater than end slot number {last}"
             )));
         }
         // Beyond this a slot is repeated for certain, and the list will be refused for it.
-        if slots.len() <= SlotId::COUNT {
+        if slots.len() <= Slot::COUNT {
             slots.extend(SlotSet::range(first, last).iter());
         }
     }
@@ -64,7 +63,7 @@ pub fn set_slot(cx: &mut Context, args: Args) -> Result<Order, Error> {
         return Err(Error::new(Refusal::SetSlotOnReplica));
     }
     let id = slot(args[2])?;
-    let slot = bus_slot(id);
+    let slot = id;
     // Locking the slot also waits for a write that was routed before this change.
     let slot_has_keys = !cx.db.slot(id).table.is_empty();
     let peer = |word: &[u8]| {
@@ -91,8 +90,6 @@ pub fn set_slot(cx: &mut Context, args: Args) -> Result<Order, Error> {
     })
 }
 
-fn slot(word: &[u8]) -> Result<SlotId, Error> {
-    parse_integer(word)
-        .and_then(SlotId::new)
-        .ok_or(Error::fixed("ERR Invalid or out of range slot"))
+fn slot(word: &[u8]) -> Result<Slot, Error> {
+    parse_integer(word).and_then(Slot::new).ok_or(Error::fixed("ERR Invalid or out of range slot"))
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use slotwise_cluster::nodes_conf::NodeLine;
-use slotwise_cluster::{LinkId, NodeFlags, NodeId, NodeView, View};
+use slotwise_cluster::{LinkId, NodeFlags, NodeView, View};
+use slotwise_types::NodeId;
 
 use super::{membership_of, node_id, unknown_node};
 use crate::cluster::addresses::Viewpoint;

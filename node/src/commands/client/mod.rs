@@ -111,7 +111,7 @@ fn pause(cx: &mut Context, args: Args) -> Outcome {
     }
     // Callers rely on no write landing after this reply.
     cx.defer(|mut out| async {
-        node.keyspace.barrier_in_turn(slotwise_store::SlotId::all()).await;
+        node.keyspace.barrier_in_turn(slotwise_types::Slot::all()).await;
         out.ok();
         Ok(out)
     })

@@ -1,6 +1,7 @@
 //! Commands that look at all of the node's keys.
 
-use slotwise_store::{Entry, SlotId};
+use slotwise_store::Entry;
+use slotwise_types::Slot;
 
 use crate::engine::prelude::*;
 use crate::glob;
@@ -75,7 +76,7 @@ pub fn randomkey(cx: &mut Context, _: Args) -> Outcome {
     const TRIES: usize = 100;
     cx.db.begin_listing();
     let mut total = 0;
-    let running_total = |(id, slot): (SlotId, &crate::keyspace::Summary)| {
+    let running_total = |(id, slot): (Slot, &crate::keyspace::Summary)| {
         total += slot.keys();
         (total, id)
     };

@@ -3,7 +3,8 @@
 mod listing;
 mod object;
 
-use slotwise_store::{Entry, SlotId};
+use slotwise_store::Entry;
+use slotwise_types::Slot;
 
 use crate::client::Origin;
 use crate::engine::prelude::*;
@@ -168,7 +169,7 @@ fn flush(cx: &mut Context, args: Args) -> Outcome {
     if cx.client.origin == Origin::Socket {
         cx.node.migration.before_flush(cx.node)?;
     }
-    let old = cx.db.clear(SlotId::all());
+    let old = cx.db.clear(Slot::all());
     let keys = old.iter().map(|slot| slot.len()).sum();
     let (node, jobs) = (cx.node, &cx.node.persistence.jobs);
     // As in Redis, so that a crash does not bring the keys back from the last snapshot.

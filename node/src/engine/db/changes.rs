@@ -1,11 +1,12 @@
 //! Announcing changes.
 
-use slotwise_store::{FlushedKeys, SlotId, SlotTable};
+use slotwise_store::{FlushedKeys, SlotTable};
+use slotwise_types::Slot;
 
 use super::Db;
 use crate::client::ClientId;
 use crate::config::EventClass;
-use crate::keyspace::{Frozen, Slot, Staging};
+use crate::keyspace::{Frozen, SlotData, Staging};
 use crate::node::Node;
 use crate::telemetry::Counter;
 
@@ -114,7 +115,7 @@ impl Db {
     /// Empties slots, and logs nothing. Returns the old keys, for the caller to free where it
     /// likes. For more than one slot it needs the node-wide lock.
     #[must_use]
-    pub fn clear(&mut self, slots: impl IntoIterator<Item = SlotId>) -> Vec<FlushedKeys> {
+    pub fn clear(&mut self, slots: impl IntoIterator<Item = Slot>) -> Vec<FlushedKeys> {
         let mut old = Vec::new();
         for id in slots {
             let slot = self.locks.slot(id);
@@ -133,7 +134,7 @@ impl Db {
     }
 }
 
-fn replace_slot(node: &Node, slot: &mut Slot, table: SlotTable) -> FlushedKeys {
+fn replace_slot(node: &Node, slot: &mut SlotData, table: SlotTable) -> FlushedKeys {
     let old = slot.table.replace(table);
     if let Some(interest) = &mut slot.interest {
         let changed = |key: &[u8]| old.get(key).or(slot.table.get(key)).is_some();

@@ -1,6 +1,7 @@
 //! Finding keys.
 
-use slotwise_store::{Collection, Entry, SlotId, Value, ValueRef};
+use slotwise_store::{Collection, Entry, Value, ValueRef};
+use slotwise_types::Slot;
 
 use super::Db;
 use crate::client::Origin;
@@ -30,7 +31,7 @@ impl Db {
     /// Locks the key's slot and removes the key if it has expired. `None` if it has expired but
     /// must stay for now, as it must on a replica and while writes are paused.
     #[inline]
-    fn prepare(&mut self, key: &[u8], purpose: Purpose) -> Option<SlotId> {
+    fn prepare(&mut self, key: &[u8], purpose: Purpose) -> Option<Slot> {
         let id = self.locks.slot_of(key);
         let table = &self.locks.slot(id).table;
         if table.next_expiry() >= self.now
@@ -46,7 +47,7 @@ impl Db {
     }
 
     /// Whether the node may remove keys of this slot by itself: by expiry or by eviction.
-    pub fn may_remove_unasked(&self, slot: SlotId) -> bool {
+    pub fn may_remove_unasked(&self, slot: Slot) -> bool {
         self.decides_expiry()
             && !self.node.pause.stops_writes(Some(slot), self.now)
             && !self.node.status.is_loading()
@@ -54,7 +55,7 @@ impl Db {
     }
 
     #[inline]
-    fn held(&self, id: Option<SlotId>, key: &[u8]) -> Option<&Entry> {
+    fn held(&self, id: Option<Slot>, key: &[u8]) -> Option<&Entry> {
         self.locks.held(id?)?.table.get(key)
     }
 

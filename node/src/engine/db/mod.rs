@@ -5,13 +5,13 @@ mod changes;
 mod lookup;
 
 pub use changes::replace_data;
-use slotwise_store::{SlotId, Tracking, UnixMillis};
+use slotwise_store::{Tracking, UnixMillis};
+use slotwise_types::{Offset, Slot};
 
 use super::Effects;
 use crate::client::{Client, ClientId, Origin};
 use crate::config::{Config, EventClass};
-use crate::keyspace::{Locks, Slot, Ticket, in_turn};
-use crate::log::Offset;
+use crate::keyspace::{Locks, SlotData, Ticket, in_turn};
 use crate::node::Node;
 use crate::telemetry::{Counter, Stats};
 
@@ -108,14 +108,14 @@ impl Db {
 
     /// Runs the node's own work on one slot, as atomically as a command. Only what `work` passes to
     /// [`Self::propagate`] is logged. It blocks, so the caller is no worker, and holds no slot.
-    pub fn with_slot<R>(node: &'static Node, slot: SlotId, work: impl FnOnce(&mut Self) -> R) -> R {
+    pub fn with_slot<R>(node: &'static Node, slot: Slot, work: impl FnOnce(&mut Self) -> R) -> R {
         Self::in_background(node, Some(slot), work)
     }
 
     /// The same, unless the slot is in use. It never waits.
     pub fn try_with_slot<R>(
         node: &'static Node,
-        slot: SlotId,
+        slot: Slot,
         work: impl FnOnce(&mut Self) -> R,
     ) -> Option<R> {
         let config = node.config.load();
@@ -133,7 +133,7 @@ impl Db {
     /// until it can have them all.
     pub async fn with_slots_in_turn<R>(
         node: &'static Node,
-        slots: &[SlotId],
+        slots: &[Slot],
         mut work: impl FnMut(&mut Self) -> R,
     ) -> R {
         in_turn(|ticket| {
@@ -149,7 +149,7 @@ impl Db {
 
     fn in_background<R>(
         node: &'static Node,
-        slot: Option<SlotId>,
+        slot: Option<Slot>,
         work: impl FnOnce(&mut Self) -> R,
     ) -> R {
         let config = node.config.load();
@@ -185,18 +185,18 @@ impl Db {
     }
 
     /// The slot that was locked first: in a cluster, the slot of the request's keys.
-    pub fn first_slot(&self) -> Option<SlotId> {
+    pub fn first_slot(&self) -> Option<Slot> {
         self.locks.first()
     }
 
     /// Direct access to a slot, which stays locked. Nothing is expired, announced or logged.
     #[inline]
-    pub fn slot(&mut self, id: SlotId) -> &mut Slot {
+    pub fn slot(&mut self, id: Slot) -> &mut SlotData {
         self.locks.slot(id)
     }
 
     /// The same without keeping the lock. The command needs `Flags::ROAMS` or `Flags::WIDE`.
-    pub fn visit<R>(&mut self, id: SlotId, look: impl FnOnce(&mut Slot) -> R) -> R {
+    pub fn visit<R>(&mut self, id: Slot, look: impl FnOnce(&mut SlotData) -> R) -> R {
         self.locks.visit(id, look)
     }
 

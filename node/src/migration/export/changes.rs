@@ -5,12 +5,12 @@
 //! being copied have to be held.
 
 use slotwise_resp::Args;
-use slotwise_store::SlotId;
+use slotwise_types::{Offset, Slot};
 
 use super::queue::{Chunk, Queue};
 use super::records::{Records, Sink};
 use crate::engine::{Flags, commands};
-use crate::log::{LogReader, Offset};
+use crate::log::LogReader;
 use crate::memory::{Charge, Purpose};
 use crate::migration::Failure;
 
@@ -22,17 +22,17 @@ pub struct Changes {
 struct Picker {
     /// For each slot, where in the log its copy was cut.
     cuts: Box<[Offset]>,
-    copying: Option<SlotId>,
+    copying: Option<Slot>,
     held: Queue,
     ready: Queue,
     /// The slot of the record that is coming in parts, if that record is wanted.
-    open: Option<SlotId>,
+    open: Option<Slot>,
     _charge: Charge,
 }
 
 impl Changes {
     pub fn new(reader: LogReader) -> Self {
-        let cuts: Box<[_]> = SlotId::all().map(|_| Offset::MAX).collect();
+        let cuts: Box<[_]> = Slot::all().map(|_| Offset::MAX).collect();
         let _charge = Charge::new(Purpose::Migration, size_of_val(&*cuts));
         let (held, ready) = Default::default();
         let picker = Picker { cuts, copying: None, held, ready, open: None, _charge };
@@ -40,7 +40,7 @@ impl Changes {
     }
 
     /// The slot's copy has every write before `cut`, and none after it.
-    pub fn begin_slot(&mut self, slot: SlotId, cut: Offset) {
+    pub fn begin_slot(&mut self, slot: Slot, cut: Offset) {
         (self.picker.cuts[slot.index()], self.picker.copying) = (cut, Some(slot));
     }
 
@@ -50,7 +50,7 @@ impl Changes {
         self.picker.ready.absorb(std::mem::take(&mut self.picker.held));
     }
 
-    pub fn copying(&self) -> Option<SlotId> {
+    pub fn copying(&self) -> Option<Slot> {
         self.picker.copying
     }
 
@@ -91,11 +91,11 @@ impl Changes {
 }
 
 impl Picker {
-    fn wants(&self, slot: SlotId, start: Offset) -> bool {
+    fn wants(&self, slot: Slot, start: Offset) -> bool {
         start >= self.cuts[slot.index()]
     }
 
-    fn queue(&mut self, slot: SlotId) -> &mut Queue {
+    fn queue(&mut self, slot: Slot) -> &mut Queue {
         if self.copying == Some(slot) { &mut self.held } else { &mut self.ready }
     }
 }
@@ -123,11 +123,11 @@ impl Sink for Picker {
 }
 
 /// `MULTI` and `EXEC` are left out: nobody sees the target's copy until it is complete.
-fn written_slot(args: Args) -> Result<Option<SlotId>, Failure> {
+fn written_slot(args: Args) -> Result<Option<Slot>, Failure> {
     let command = commands().find(args).map_err(Failure::new)?;
     let (mut first, mut has_one_slot) = (None, true);
     command.for_each_key(args, |key, _| {
-        let slot = SlotId::of_key(key);
+        let slot = Slot::of_key(key);
         has_one_slot &= *first.get_or_insert(slot) == slot;
     });
     // Functions belong to no slot, and are sent at the end.
@@ -140,10 +140,10 @@ fn written_slot(args: Args) -> Result<Option<SlotId>, Failure> {
 }
 
 /// From a command's first few words. In a cluster, all of its keys are in that slot.
-fn first_slot(leading: Args) -> Option<SlotId> {
+fn first_slot(leading: Args) -> Option<Slot> {
     let command = commands().find(Some(leading).filter(|words| words.len() > 1)?).ok()?;
     let at = command.key_specs.first()?.positions(leading).next()?;
-    Some(SlotId::of_key(leading[at]))
+    Some(Slot::of_key(leading[at]))
 }
 
 #[cfg(test)]
@@ -167,7 +167,7 @@ mod tests {
 
     #[test]
     fn a_write_belongs_to_one_slot_and_one_that_reaches_further_ends_the_job() {
-        let (judge, slot) = (|line| written_slot(&words(line)).ok(), SlotId::of_key(b"in"));
+        let (judge, slot) = (|line| written_slot(&words(line)).ok(), Slot::of_key(b"in"));
         assert_eq!(judge("SET in 1"), Some(Some(slot)));
         assert_eq!(judge("RENAME {in}a {in}b"), Some(Some(slot)));
         for line in ["MULTI", "EXEC", "PING", "REPLCONF GETACK *", "FUNCTION FLUSH"] {
@@ -182,13 +182,13 @@ mod tests {
         let log: &Log = Box::leak(Box::default());
         let mut changes = Changes::new(log.follow());
         let write = |line| log.append([crate::log::Part::Bytes(&encoded(line))]);
-        changes.begin_slot(SlotId::of_key(b"a"), write("SET a early"));
+        changes.begin_slot(Slot::of_key(b"a"), write("SET a early"));
         write("SET a held");
         write("SET b early");
         changes.collect(log.end(), usize::MAX).unwrap();
         assert_eq!(sent(&mut changes), b"");
         changes.end_slot();
-        changes.begin_slot(SlotId::of_key(b"b"), write("SET a ready"));
+        changes.begin_slot(Slot::of_key(b"b"), write("SET a ready"));
         write("SET b held");
         changes.collect(log.end(), usize::MAX).unwrap();
         assert_eq!(sent(&mut changes), [encoded("SET a held"), encoded("SET a ready")].concat());
@@ -200,7 +200,7 @@ mod tests {
         const ROOM: usize = 100_000;
         let log: &Log = Box::leak(Box::default());
         let mut changes = Changes::new(log.follow());
-        changes.begin_slot(SlotId::of_key(b"a"), 0);
+        changes.begin_slot(Slot::of_key(b"a"), 0);
         changes.end_slot();
         let [other, own] =
             ["b", "a"].map(|key| encoded(&format!("SET {key} {}", "x".repeat(2 << 20))));

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 use self::sender::Sender;
 use super::job::{Job, Stage};
 use super::{Failure, Signal, call_off, wait_for_view};
-use crate::cluster::{CommandError, Handle, slot_ids};
+use crate::cluster::{CommandError, Handle};
 use crate::config::Config;
 use crate::engine::PauseGuard;
 use crate::net::{Link, off_worker};
@@ -75,7 +75,7 @@ async fn copy(node: &'static Node, cluster: &Handle, job: &Job) -> Result<Ready,
     job.enter(Stage::Replicating)?;
     let turn = wait_for_turn(node, &mut sender).await?;
     catch_up(&mut sender).await?;
-    let paused = node.pause.writes_to(slot_ids(&job.slots));
+    let paused = node.pause.writes_to(job.slots.iter());
     timeout(config.cluster_node_timeout, finish(node, job, &mut sender))
         .await
         .map_err(|_| Failure::new("the target was not ready within cluster-node-timeout"))??;
@@ -89,7 +89,7 @@ async fn send_keys(
     config: &Config,
 ) -> Result<(), Failure> {
     let estimates: Vec<_> =
-        slot_ids(&job.slots).map(|slot| (slot, node.keyspace.summary(slot).keys())).collect();
+        job.slots.iter().map(|slot| (slot, node.keyspace.summary(slot).keys())).collect();
     let total = estimates.iter().map(|(_, keys)| keys).sum();
     let mut count = KeyCount { total, moved: 0, reported: 0 };
     let mut entries = Vec::new();
@@ -169,7 +169,7 @@ async fn catch_up(sender: &mut Sender<'_>) -> Result<(), Failure> {
 
 /// With the slots' writes paused.
 async fn finish(node: &'static Node, job: &Job, sender: &mut Sender<'_>) -> Result<(), Failure> {
-    node.keyspace.barrier_in_turn(slot_ids(&job.slots).collect::<Vec<_>>()).await;
+    node.keyspace.barrier_in_turn(job.slots.iter().collect::<Vec<_>>()).await;
     sender.drain().await?;
     for source in node.scripting.libraries().sources() {
         sender.add(&[Signal::LIBRARY.as_bytes(), source]);

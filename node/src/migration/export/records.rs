@@ -1,8 +1,9 @@
 //! The log as records. A large one comes in parts, so that it is never copied whole.
 
 use slotwise_resp::{Args, Limits, RequestParser, parse_integer};
+use slotwise_types::Offset;
 
-use crate::log::{LogReader, Offset};
+use crate::log::LogReader;
 use crate::memory::{Charge, Purpose};
 use crate::migration::Failure;
 

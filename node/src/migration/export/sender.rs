@@ -4,7 +4,8 @@
 use std::time::Duration;
 
 use slotwise_resp::encode_request;
-use slotwise_store::{Entry, SlotId, ValueRef};
+use slotwise_store::{Entry, ValueRef};
+use slotwise_types::Slot;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout};
 
@@ -40,7 +41,7 @@ pub struct Sender<'a> {
     snapshot: Option<Snapshot>,
     shares_large_value: bool,
     /// The slot that is being copied, if a write could double a string in it that is too long.
-    pinned: Option<SlotId>,
+    pinned: Option<Slot>,
     /// Commands that go before any further change.
     batch: Vec<u8>,
     batch_size: usize,
@@ -73,7 +74,7 @@ impl<'a> Sender<'a> {
     }
 
     /// Returns how many keys the slot has.
-    pub async fn begin_slot(&mut self, slot: SlotId) -> Result<usize, Failure> {
+    pub async fn begin_slot(&mut self, slot: Slot) -> Result<usize, Failure> {
         if self.has_string_over(slot, self.bounds().stop).await? {
             self.pinned = Some(slot);
             self.tend()?;
@@ -84,7 +85,7 @@ impl<'a> Sender<'a> {
     }
 
     /// A snapshot shares a collection by segment, but a string only whole.
-    async fn has_string_over(&mut self, slot: SlotId, bytes: usize) -> Result<bool, Failure> {
+    async fn has_string_over(&mut self, slot: Slot, bytes: usize) -> Result<bool, Failure> {
         let (mut cursor, mut found) = (0, false);
         let is_long =
             |entry: &Entry| matches!(entry.value(), ValueRef::String(text) if text.len() > bytes);

@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use slotwise_cluster::SlotSet;
-use slotwise_store::SlotId;
+use slotwise_types::{Slot, SlotSet};
 use tokio::time::Instant;
 
-use crate::cluster::slot_ids;
 use crate::engine::{Pause, PauseGuard};
 use crate::memory::{self, Pressure};
 
@@ -39,16 +37,16 @@ pub struct Backlog {
     pub ready: usize,
     /// Changes to the slot that is being copied, and the old values that they have replaced.
     pub held: usize,
-    pub copying: Option<SlotId>,
+    pub copying: Option<Slot>,
     /// Each write to a large value that is being sent copies a part of it, which `held` leaves out.
     pub shares_large_value: bool,
     /// A slot that may take no write until it has been copied.
-    pub pinned: Option<SlotId>,
+    pub pinned: Option<Slot>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Writers {
-    OfSlot(SlotId),
+    OfSlot(Slot),
     OfMovingSlots,
     All,
 }
@@ -130,7 +128,7 @@ impl<'a> Throttle<'a> {
         };
         let _guard = match wanted {
             Writers::OfSlot(slot) => self.pause.writes_to([slot]),
-            Writers::OfMovingSlots => self.pause.writes_to(slot_ids(self.slots)),
+            Writers::OfMovingSlots => self.pause.writes_to(self.slots.iter()),
             Writers::All => self.pause.writes(),
         };
         self.state = State::Paused { writers: wanted, since, _guard };
@@ -143,7 +141,7 @@ mod tests {
 
     #[test]
     fn only_the_writers_that_add_to_the_backlog_are_slowed_and_then_stopped() {
-        let (slot, bounds) = (SlotId::of_key(b"a"), Bounds { slow: 100, stop: 400 });
+        let (slot, bounds) = (Slot::of_key(b"a"), Bounds { slow: 100, stop: 400 });
         let (one, moving) = (Writers::OfSlot(slot), Writers::OfMovingSlots);
         let idle = Backlog { copying: Some(slot), ..Backlog::default() };
         let sharing = Backlog { shares_large_value: true, ..idle };

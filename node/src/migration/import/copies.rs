@@ -4,11 +4,11 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use slotwise_cluster::{NodeFlags, NodeId, View};
+use slotwise_cluster::{NodeFlags, View};
+use slotwise_types::{NodeId, Offset};
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::Handle;
-use crate::log::Offset;
 use crate::memory;
 use crate::migration::{Failure, wait_for_view};
 use crate::node::Node;

@@ -8,17 +8,16 @@ use std::time::Duration;
 
 use slotwise_cluster::Command;
 use slotwise_resp::{Args, parse_integer};
-use slotwise_store::SlotId;
+use slotwise_types::{Offset, Slot};
 use tokio::time::{Instant, sleep, timeout};
 
 use self::copies::{Pace, wait_for_copies};
 use super::job::{Job, Stage};
 use super::{Failure, Signal, call_off, own_slots, staged, wait_for_view};
 use crate::client::{Client, Origin};
-use crate::cluster::{CommandError, Handle, bus_slot, slot_ids};
+use crate::cluster::{CommandError, Handle};
 use crate::engine::parse::shown;
 use crate::engine::{self, commands};
-use crate::log::Offset;
 use crate::net::{Detached, LinkError, Requests, Stream, send_within};
 use crate::node::Node;
 use crate::{clock, replication};
@@ -90,7 +89,7 @@ fn try_to_take_slots(node: &'static Node, cluster: &Handle, job: &Arc<Job>) -> R
     if view.arriving.union(&migration.staged.slots()).intersects(&job.slots) {
         return Err(busy());
     }
-    if let Some(slot) = slot_ids(&job.slots).find(|slot| node.keyspace.summary(*slot).keys() > 0) {
+    if let Some(slot) = job.slots.iter().find(|slot| node.keyspace.summary(*slot).keys() > 0) {
         return Err(Failure::new(format_args!(
             "the target already holds keys in slot {slot}; see redis-cli --cluster fix"
         )));
@@ -266,7 +265,7 @@ fn is_within_slots(job: &Job, args: Args) -> bool {
     if command.accepts(args.len()) && command.group != "scripting" && command.name != "migrate" {
         command.for_each_key(args, |key, _| {
             has_keys = true;
-            all_within &= job.slots.contains(bus_slot(SlotId::of_key(key)));
+            all_within &= job.slots.contains(Slot::of_key(key));
         });
     }
     has_keys && all_within

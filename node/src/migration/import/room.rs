@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use slotwise_resp::{Args, parse_integer};
-use slotwise_store::{SlotId, ValueRef};
+use slotwise_store::ValueRef;
+use slotwise_types::Slot;
 
 use crate::engine::parse::Keyword;
 use crate::memory::{self, Pressure, Reservation};
@@ -95,7 +96,7 @@ fn string_growth(node: &'static Node, args: Args) -> usize {
         return 0;
     }
     let offset = parse_integer(offset).and_then(|offset| usize::try_from(offset).ok());
-    let slot = node.keyspace.lock(SlotId::of_key(key));
+    let slot = node.keyspace.lock(Slot::of_key(key));
     let length = match slot.table.get(key).map(|entry| entry.value()) {
         Some(ValueRef::String(bytes)) => bytes.len(),
         _ => 0,

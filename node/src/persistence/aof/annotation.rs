@@ -6,7 +6,8 @@
 
 use std::io::Write;
 
-use crate::log::Offset;
+use slotwise_types::Offset;
+
 use crate::persistence::Lineage;
 use crate::persistence::lineage::parse_offset;
 

@@ -6,11 +6,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use slotwise_types::Offset;
 
 use super::State;
 use super::annotation::Annotation;
 use crate::clock;
-use crate::log::{LogReader, Offset};
+use crate::log::LogReader;
 use crate::memory::{Charge, Purpose};
 use crate::persistence::files::{FileError, NamingFile};
 use crate::persistence::{Lineage, volume};

@@ -30,9 +30,11 @@ use self::repair::Repairs;
 pub use self::replay::{Ending, replay};
 pub(super) use self::rewrite::rewrite;
 pub(super) use self::writer::run_writer;
+use slotwise_types::Offset;
+
 use super::Lineage;
 use crate::config::{AppendFsync, Config};
-use crate::log::{Log, Offset};
+use crate::log::Log;
 
 pub struct Aof {
     appender: Mutex<Option<Appender>>,

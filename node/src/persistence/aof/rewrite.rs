@@ -2,7 +2,7 @@
 //! the old ones; those and a new increment; then the new base and that increment.
 
 use anyhow::{Error, Result, ensure};
-use slotwise_store::SlotId;
+use slotwise_types::Slot;
 
 use super::appender::{Appender, Increment};
 use super::manifest::{Layout, Manifest, Part};
@@ -55,7 +55,7 @@ fn begin(node: &'static Node, layout: &Layout) -> Result<Rewrite> {
     let wanted = aof.is_on();
 
     let mut frozen = node.keyspace.freeze();
-    let cut = Cut::new(node, &mut frozen, SlotId::all());
+    let cut = Cut::new(node, &mut frozen, Slot::all());
     let reader = wanted.then(|| node.log.follow());
     let generation = aof.state.lock().generation;
     drop(frozen);

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use slotwise_types::Offset;
 use tokio::runtime::Runtime;
 
 use super::appender::{Appender, Fault};
 use super::{Aof, Phase};
 use crate::config::Config;
-use crate::log::Offset;
 use crate::memory;
 use crate::node::Node;
 use crate::persistence::files::FileError;

@@ -2,10 +2,12 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use slotwise_resp::{Args, parse_integer};
+use slotwise_types::Offset;
 use tokio::io::{ReadHalf, WriteHalf};
 use tokio::time::timeout;
 
@@ -15,7 +17,7 @@ use super::overflow::Chunk;
 use super::snapshot::OutgoingSnapshot;
 use super::stream::OutgoingStream;
 use crate::engine::parse::Keyword;
-use crate::log::{LogReader, Offset, ReaderDropped};
+use crate::log::{LogReader, ReaderDropped};
 use crate::net::{Detached, LinkError, Requests, Stream, send_within};
 use crate::replication::history;
 use crate::telemetry::Counter;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use slotwise_cluster::Role;
-use slotwise_store::SlotId;
+use slotwise_types::{Offset, Slot};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
@@ -15,7 +15,7 @@ use super::{Greeting, feed};
 use crate::client::{ClientHandle, ClientKind};
 use crate::engine::{Error, Outcome};
 use crate::keyspace::Frozen;
-use crate::log::{LogReader, Offset};
+use crate::log::LogReader;
 use crate::net::{Detached, send_within};
 use crate::node::Node;
 use crate::persistence::Cut;
@@ -166,7 +166,7 @@ impl Asker {
         let holder = follow_log(node, &frozen);
         let state = node.replication.state.lock();
         may_grant(node, &state, &self.greeting)?;
-        let slots = SlotId::all().filter(|_| !self.greeting.wants_no_keys);
+        let slots = Slot::all().filter(|_| !self.greeting.wants_no_keys);
         let mut cut = Cut::new(node, &mut frozen, slots);
         if self.greeting.wants_no_functions {
             cut.libraries.clear();

@@ -10,7 +10,7 @@ mod stream;
 
 use std::time::{Duration, Instant};
 
-use slotwise_cluster::NodeId;
+use slotwise_types::NodeId;
 
 pub(super) use self::grant::{SyncRequest, serve};
 pub(super) use self::registry::Progress;

@@ -1,16 +1,17 @@
 //! The replicas that are connected, and how far each has got.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use slotwise_cluster::{NodeId, ReplicaProgress};
+use slotwise_cluster::ReplicaProgress;
+use slotwise_types::{NodeId, Offset};
 use tokio::sync::Notify;
 
 use crate::client::ClientHandle;
 use crate::config::Config;
-use crate::log::Offset;
 
 pub struct Replica {
     /// Only a Slotwise node in a cluster names itself.

@@ -7,12 +7,13 @@ use std::convert::Infallible;
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::time::{Duration, Instant};
 
+use slotwise_types::Offset;
+
 use super::download::{self, Arriving, End, download};
 use super::handshake::Peer;
 use super::{Phase, SyncError, update};
 use crate::config::Config;
 use crate::keyspace::Staging;
-use crate::log::Offset;
 use crate::memory::{self, Charge, Purpose};
 use crate::net::{Link, send_within};
 use crate::node::Node;

@@ -1,10 +1,10 @@
 //! From a connection to the master's answer to `PSYNC`.
 
 use slotwise_cluster::DataEpoch;
+use slotwise_types::Offset;
 
 use super::SyncError;
 use crate::config::HostPort;
-use crate::log::Offset;
 use crate::memory::{self, Pressure};
 use crate::net::{Link, LinkError};
 use crate::node::Node;

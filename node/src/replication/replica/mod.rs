@@ -11,7 +11,7 @@ use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use slotwise_cluster::NodeId;
+use slotwise_types::NodeId;
 
 use super::role::{Handover, Master};
 use super::{Copy, history};

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+use slotwise_types::Offset;
 use tokio::time::{Instant, timeout_at};
 
 use super::backpressure::{Obstacle, obstacle};
@@ -13,7 +14,6 @@ use crate::client::Client;
 use crate::config::Durability;
 use crate::engine::Request;
 use crate::engine::parse::{Keyword, shown};
-use crate::log::Offset;
 use crate::net::{Link, LinkError, Requests};
 use crate::node::Node;
 use crate::persistence::Lineage;

@@ -1,41 +1,14 @@
-//! Hash slots and sets of them.
+//! Sets of hash slots.
 
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Slot(u16);
+use crate::Slot;
 
-impl Slot {
-    pub const COUNT: u16 = 16_384;
-    pub const FIRST: Self = Self(0);
-    pub const LAST: Self = Self(Self::COUNT - 1);
-
-    pub const fn new(number: u16) -> Option<Self> {
-        if number < Self::COUNT { Some(Self(number)) } else { None }
-    }
-
-    /// The slot of a key whose CRC16 is `hash`; a slot's own number maps to itself.
-    pub const fn from_hash(hash: u16) -> Self {
-        Self(hash % Self::COUNT)
-    }
-
-    pub const fn number(self) -> u16 {
-        self.0
-    }
-
-    pub const fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-impl fmt::Display for Slot {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
+/// The edge after the last slot.
+const END: u16 = Slot::COUNT as u16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("slots are ascending, separate ranges within 0-16383")]
@@ -50,7 +23,7 @@ pub struct SlotSet {
 }
 
 impl SlotSet {
-    pub const BITMAP_BYTES: usize = Slot::COUNT as usize / 8;
+    pub const BITMAP_BYTES: usize = Slot::COUNT / 8;
 
     pub const fn new() -> Self {
         Self { edges: Vec::new() }
@@ -126,7 +99,7 @@ impl SlotSet {
     pub fn from_bitmap(bitmap: &[u8; Self::BITMAP_BYTES]) -> Self {
         let mut edges = Vec::new();
         let mut carry = 0;
-        for (base, word) in (0..Slot::COUNT).step_by(64).zip(bitmap.as_chunks::<8>().0) {
+        for (base, word) in (0..END).step_by(64).zip(bitmap.as_chunks::<8>().0) {
             let word = u64::from_le_bytes(*word);
             let mut flips = word ^ (word << 1 | carry);
             while flips != 0 {
@@ -136,7 +109,7 @@ impl SlotSet {
             carry = word >> 63;
         }
         if carry == 1 {
-            edges.push(Slot::COUNT);
+            edges.push(END);
         }
         Self { edges }
     }
@@ -198,7 +171,7 @@ impl TryFrom<Vec<u16>> for SlotSet {
     fn try_from(edges: Vec<u16>) -> Result<Self, InvalidSlots> {
         let valid = edges.len().is_multiple_of(2)
             && edges.is_sorted_by(|a, b| a < b)
-            && edges.last().is_none_or(|&end| end <= Slot::COUNT);
+            && edges.last().is_none_or(|&end| end <= END);
         if valid { Ok(Self { edges }) } else { Err(InvalidSlots) }
     }
 }
@@ -228,7 +201,8 @@ impl FromStr for SlotSet {
     type Err = InvalidSlots;
 
     fn from_str(text: &str) -> Result<Self, InvalidSlots> {
-        let slot = |digits: &str| digits.parse().ok().and_then(Slot::new).ok_or(InvalidSlots);
+        let slot =
+            |digits: &str| digits.parse::<u16>().ok().and_then(Slot::new).ok_or(InvalidSlots);
         let mut edges = Vec::new();
         for range in text.split_terminator(',') {
             let (first, last) = range.split_once('-').unwrap_or((range, range));
@@ -254,7 +228,7 @@ mod tests {
 
     /// Dense near both ends, where ranges touch each other and the limits.
     fn model() -> impl Strategy<Value = BTreeSet<Slot>> {
-        let slot = prop_oneof![0..80u16, Slot::COUNT - 20..Slot::COUNT].prop_map(Slot);
+        let slot = prop_oneof![0..80u16, END - 20..END].prop_map(Slot);
         proptest::collection::vec(slot, 0..200).prop_map(BTreeSet::from_iter)
     }
 
