@@ -152,7 +152,7 @@ fn a_failed_bootstrap_keeps_clients_out_until_it_is_corrected_and_never_runs_aga
     copy.assert_holds(&loaded);
 
     sandbox.kubectl("delete job copy-restore");
-    sandbox.let_the_operator_look(&copy);
+    sandbox.wait_for_reconciles(&copy);
     assert_eq!(sandbox.names("jobs"), [""; 0]);
     copy.change(json!({"bootstrap": {"from": "redis://other:6379"}}));
     assert!(copy.wait_for_reason("InvalidSpec").starts_with("spec.bootstrap"));

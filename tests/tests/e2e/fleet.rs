@@ -4,7 +4,7 @@ use serde_json::json;
 use slotwise_tests::Folder;
 
 use crate::support::{
-    OPERATOR_NAMESPACE, RedisCluster, Sandbox, eventually, items, kubectl, packaged_chart,
+    OPERATOR_NAMESPACE, RedisCluster, Sandbox, eventually, items, kubectl, packaged_chart, setting,
     try_kubectl,
 };
 
@@ -22,10 +22,10 @@ fn twenty_idle_clusters_cost_no_api_write_and_little_memory_and_a_stuck_one_dela
     let writes = || sandbox.operator_metric("slotwise_operator_api_writes_total", &[]);
     let versions =
         || sandbox.kubectl("get rdc,sts,cm,svc,secret,pdb -o jsonpath={..resourceVersion}");
-    sandbox.let_the_operator_look(&clusters[0]);
+    sandbox.wait_for_reconciles(&clusters[0]);
     let before = (writes(), versions());
     assert!(before.0 > 0.0);
-    sandbox.let_the_operator_look(&clusters[0]);
+    sandbox.wait_for_reconciles(&clusters[0]);
     assert_eq!((writes(), versions()), before);
 
     let mebibytes =
@@ -78,7 +78,7 @@ fn the_packaged_chart_installs_under_helm_3_and_4_and_uninstalling_deletes_no_cl
     for (helm, masters) in [("helm4", 2), ("helm", 3)] {
         sandbox.uninstall_operator();
         assert!(cluster.object()["metadata"]["deletionTimestamp"].is_null());
-        sandbox.install_operator_with(helm, &archive, &[]);
+        sandbox.install_chart(helm, &archive, &setting("E2E_IMAGE"), &[]);
         cluster.scale(masters);
         cluster.wait_until_whole();
     }

@@ -72,7 +72,7 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     // A claim that is restored by hand has no labels.
     let unlabel = "app.kubernetes.io/name- app.kubernetes.io/instance-";
     sandbox.kubectl(&format!("label pvc data-{} {unlabel}", master[0].name));
-    sandbox.let_the_operator_look(&cluster);
+    sandbox.wait_for_reconciles(&cluster);
     assert!(sandbox.kubectl("get pvc -l app.kubernetes.io/instance").contains(&master[0].name));
     destroy_with_volumes(&cluster, &master);
     cluster.wait_for_replacement_of(&master);
@@ -84,7 +84,7 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     let shard: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.shard == 1).collect();
     destroy_with_volumes(&cluster, &shard);
     cluster.wait_for_reason("DataLost");
-    sandbox.let_the_operator_look(&cluster);
+    sandbox.wait_for_reconciles(&cluster);
     let message = cluster.wait_for_reason("DataLost");
     assert!(message.contains(&slots), "{message}");
     assert_eq!(cluster.check_condition("Available", "False"), Ok(()));

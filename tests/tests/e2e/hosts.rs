@@ -159,7 +159,7 @@ fn a_forced_deletion_on_a_silent_host_promotes_nobody_until_the_user_confirms() 
     let bring_back = take_away(&master.host, "stop", "start");
     cluster.wait_for_message("which is not ready");
     sandbox.kubectl(&format!("delete pod {} --force --grace-period=0", master.name));
-    sandbox.let_the_operator_look(&cluster);
+    sandbox.wait_for_reconciles(&cluster);
     let message = cluster.wait_for_reason("ConfirmationNeeded");
     assert_eq!(access.info(&replica, "role").as_deref(), Ok("slave"));
 

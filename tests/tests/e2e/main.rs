@@ -14,3 +14,4 @@ mod rolling;
 mod scaling;
 mod security;
 mod support;
+mod upgrade;

@@ -56,7 +56,7 @@ fn a_bad_manifest_is_refused_by_field_and_leaves_a_running_cluster_untouched() {
         assert!(message.starts_with(field), "{message}");
         assert_eq!(cluster.check_condition("Available", "True"), Ok(()));
     }
-    sandbox.let_the_operator_look(&cluster);
+    sandbox.wait_for_reconciles(&cluster);
     sandbox.apply(&RedisCluster::manifest("demo", json!({"replicas": 1})));
     cluster.wait_until_whole();
     assert_eq!(cluster.processes(), processes);

@@ -6,6 +6,9 @@ use serde_json::{Value, json};
 
 use crate::support::{RedisCluster, Sandbox, setting};
 
+/// The operator's default for `cluster-node-timeout`.
+const NODE_TIMEOUT: Duration = Duration::from_secs(5);
+
 /// Each failover takes a new epoch, so the epoch counts handovers.
 fn epoch(cluster: &RedisCluster) -> u64 {
     let info: String = cluster.access().call(&cluster.pod_with_role(0, "master"), "CLUSTER INFO");
@@ -30,11 +33,8 @@ fn roll(cluster: &RedisCluster, change: Value) {
     assert!(handovers == 3 + to_spread && to_spread <= 3, "{to_spread} were for the spread");
     cluster.assert_a_majority_survives_any_zone();
     assert_eq!(written.errors, [""; 0]);
-    assert!(
-        written.longest_wait <= Duration::from_secs(1),
-        "a write took {:?}",
-        written.longest_wait
-    );
+    // A handover spares clients the wait for failure detection.
+    assert!(written.longest_wait < NODE_TIMEOUT, "a write took {:?}", written.longest_wait);
     cluster.assert_holds(&loaded);
 }
 
@@ -88,7 +88,7 @@ fn a_roll_stops_at_a_pod_that_does_not_come_back_and_reverting_repairs_it() {
     let (writer, before) = (cluster.writer("key:"), cluster.processes());
     cluster.change(json!({"image": "localhost/no-such-image:1"}));
     cluster.wait_for_message("ImagePull");
-    sandbox.let_the_operator_look(&cluster);
+    sandbox.wait_for_reconciles(&cluster);
     assert_eq!(before.difference(&cluster.processes()).count(), 1);
     cluster.change(json!({"image": null}));
     cluster.wait_until_whole();
@@ -127,7 +127,7 @@ fn live_options_larger_volumes_a_new_operator_and_a_pause_restart_nothing() {
         &format!("image.tag={tag}"),
     ]);
     assert_ne!(sandbox.leader().0, old_operator);
-    sandbox.let_the_operator_look(&cluster);
+    sandbox.wait_for_reconciles(&cluster);
     assert!(cluster.pods().iter().all(|pod| pod.image == setting("E2E_IMAGE")));
 
     let versions =
@@ -136,7 +136,7 @@ fn live_options_larger_volumes_a_new_operator_and_a_pause_restart_nothing() {
     cluster.wait_for_reason("Paused");
     let before = versions();
     cluster.change(json!({"replicas": 2, "storage": {"size": "3Gi"}, "config": {"maxmemory-policy": "allkeys-lfu"}}));
-    sandbox.let_the_operator_look(&cluster);
+    sandbox.wait_for_reconciles(&cluster);
     assert_eq!(versions(), before);
     assert_policy("noeviction");
     assert_eq!(cluster.processes(), processes);

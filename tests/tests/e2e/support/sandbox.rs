@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde_json::{Value, json};
@@ -26,11 +27,16 @@ pub struct Sandbox {
 impl Sandbox {
     /// An empty namespace, and the operator with the chart's default values.
     pub fn new(name: &str) -> Self {
-        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        let sandbox = Self::without_operator(name);
+        sandbox.install_operator(&[]);
+        sandbox
+    }
 
+    /// An empty namespace, for a test that installs an operator of its choice.
+    pub fn without_operator(name: &str) -> Self {
+        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         let sandbox = Self { namespace: format!("e2e-{name}"), _turn: turn };
         sandbox.create_namespace(&sandbox.namespace);
-        sandbox.install_operator(&[]);
         sandbox
     }
 
@@ -43,17 +49,26 @@ impl Sandbox {
 
     /// Installs or upgrades the chart with these `--set` values, and waits for older pods to end.
     pub fn install_operator(&self, values: &[&str]) {
-        self.install_operator_with("helm", &project_file("charts/slotwise"), values);
+        self.install_chart("helm", &project_file("charts/slotwise"), &setting("E2E_IMAGE"), values);
     }
 
-    pub fn install_operator_with(&self, helm: &str, chart: &Path, values: &[&str]) {
-        let image = setting("E2E_IMAGE");
-        let (repository, tag) = image.rsplit_once(':').expect("E2E_IMAGE is repository:tag");
-        let mut helm = kubernetes_tool(helm);
-        helm.args(["upgrade", "--install", "slotwise"]).arg(chart);
-        helm.args(["--namespace", OPERATOR_NAMESPACE, "--create-namespace", "--history-max=2"]);
-        helm.arg(format!("--set=image.repository={repository},image.tag={tag}"));
+    /// The same with another Helm, chart or image. Values of an earlier release are dropped.
+    pub fn install_chart(&self, helm: &str, chart: &Path, image: &str, values: &[&str]) {
+        let mut helm = helm_upgrade(helm, chart, image);
+        helm.args(["--install", "--create-namespace"]);
         helm.args(values.iter().map(|value| format!("--set={value}")));
+        self.roll_out(helm);
+    }
+
+    /// Upgrades to this chart and image with the command in docs/operating.md.
+    pub fn upgrade_operator(&self) {
+        let mut helm =
+            helm_upgrade("helm", &project_file("charts/slotwise"), &setting("E2E_IMAGE"));
+        helm.arg("--reset-then-reuse-values");
+        self.roll_out(helm);
+    }
+
+    fn roll_out(&self, mut helm: Command) {
         run(&mut helm, "").unwrap_or_else(|failure| panic!("{failure}"));
         kubectl("wait crd/redisclusters.slotwise.dev --for=condition=Established");
         kubectl(&format!(
@@ -103,7 +118,7 @@ impl Sandbox {
     }
 
     /// Returns after several reconciles, each of which could have changed something.
-    pub fn let_the_operator_look(&self, cluster: &RedisCluster) {
+    pub fn wait_for_reconciles(&self, cluster: &RedisCluster) {
         let label = format!("cluster=\"{}\"", cluster.name);
         let namespace = format!("namespace=\"{}\"", self.namespace);
         let count =
@@ -180,6 +195,15 @@ impl Sandbox {
             eprintln!("---- kubectl {line}\n{}", output.unwrap_or_else(|failure| failure));
         }
     }
+}
+
+fn helm_upgrade(helm: &str, chart: &Path, image: &str) -> Command {
+    let (repository, tag) = image.rsplit_once(':').expect("the image is repository:tag");
+    let mut helm = kubernetes_tool(helm);
+    helm.args(["upgrade", "slotwise"]).arg(chart);
+    helm.args(["--namespace", OPERATOR_NAMESPACE, "--history-max=2"]);
+    helm.arg(format!("--set=image.repository={repository},image.tag={tag}"));
+    helm
 }
 
 impl Drop for Sandbox {
