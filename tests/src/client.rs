@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use redis::{Cmd, Connection, FromRedisValue, RedisResult, Value};
 
-use crate::PATIENCE;
+use crate::WAIT_TIMEOUT;
 
 /// Commands are split on whitespace; for other arguments, use `call_args`.
 pub struct Client(Connection);
 
 impl Client {
     pub fn connect(address: SocketAddr) -> RedisResult<Self> {
-        Self::connect_within(address, PATIENCE)
+        Self::connect_within(address, WAIT_TIMEOUT)
     }
 
     /// Connects, and gives up on the connection or on any reply after `limit`.

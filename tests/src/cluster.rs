@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use redis::cluster::{ClusterClientBuilder, ClusterConnection};
 
-use crate::{Node, NodeBuilder, PATIENCE, Proxy, wait_for, wait_until, wait_within};
+use crate::{Node, NodeBuilder, Proxy, WAIT_TIMEOUT, wait_for, wait_until, wait_within};
 
 pub const SLOT_COUNT: u16 = 16_384;
 
@@ -81,7 +81,8 @@ impl Node {
         self.view().into_iter().find(|line| line.owns(slot)).map(|line| line.id)
     }
 
-    /// Makes this replica its shard's master. An attempt lapses after 5 s, and is then repeated.
+    /// Makes this replica its shard's master. A node gives up a manual failover after 5 s, so the
+    /// command is repeated until it works.
     #[track_caller]
     pub fn fail_over(&self) {
         self.ok("CLUSTER FAILOVER");
@@ -141,7 +142,8 @@ impl ClusterBuilder {
         self
     }
 
-    /// The same for client ports alone. On the bus a crash then still shows as a refusal.
+    /// Proxies only the client ports. The bus is direct, so a crash still shows there as a refused
+    /// connection.
     pub fn client_ports_proxied(mut self) -> Self {
         self.proxied = Proxied::ClientPorts;
         self
@@ -156,7 +158,7 @@ impl ClusterBuilder {
         (0..total).for_each(|_| cluster.spawn(node.clone()));
         for index in 0..total {
             cluster[index].wait_until_up();
-            // Distinct epochs spare the nodes from resolving collisions.
+            // With distinct epochs, the nodes have no collisions to resolve.
             cluster[index].ok(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
         }
         for index in 0..masters {
@@ -164,7 +166,7 @@ impl ClusterBuilder {
             let (first, last) = (bound(index), bound(index + 1) - 1);
             cluster[index].ok(&format!("CLUSTER ADDSLOTSRANGE {first} {last}"));
         }
-        (1..total).for_each(|index| cluster.introduce(index));
+        (1..total).for_each(|index| cluster.meet_earlier_nodes(index));
         (masters..total).for_each(|index| cluster.replicate(index, index % masters));
         (masters..total).for_each(|index| {
             cluster[index].wait_until_caught_up_with(&cluster[index % masters]);
@@ -206,7 +208,7 @@ impl Cluster {
         self.spawn(node);
         let index = self.nodes.len() - 1;
         self[index].wait_until_up();
-        self.introduce(index);
+        self.meet_earlier_nodes(index);
         let id = self[index].id();
         for other in self.running() {
             let other_id = self[other].id();
@@ -234,9 +236,9 @@ impl Cluster {
     #[track_caller]
     pub fn client(&self) -> ClusterConnection {
         let urls = self.addresses().into_iter().map(|address| format!("redis://{address}"));
-        let builder = ClusterClientBuilder::new(urls).response_timeout(PATIENCE);
+        let builder = ClusterClientBuilder::new(urls).response_timeout(WAIT_TIMEOUT);
         let client = builder.build().expect("the addresses are valid");
-        wait_within(PATIENCE, "a cluster connection", || {
+        wait_within(WAIT_TIMEOUT, "a cluster connection", || {
             client.get_connection().map_err(|error| error.to_string())
         })
     }
@@ -259,17 +261,17 @@ impl Cluster {
     /// Waits until every running node is `ok`, suspects no running node, and has the same topology.
     #[track_caller]
     pub fn wait_until_settled(&self) {
-        wait_within(PATIENCE, "the cluster to settle", || {
+        wait_within(WAIT_TIMEOUT, "the cluster to settle", || {
             let running = self.running();
             let ids: Vec<_> = running.iter().map(|&index| self[index].id()).collect();
             let mut agreed = None;
             for &index in &running {
                 let view = self[index].view();
-                let troubled = |line: &&NodeLine| {
+                let is_unsettled = |line: &&NodeLine| {
                     line.has("handshake")
                         || ids.contains(&line.id) && (line.has("fail") || line.has("fail?"))
                 };
-                if let Some(line) = view.iter().find(troubled) {
+                if let Some(line) = view.iter().find(is_unsettled) {
                     return Err(format!("node {index} sees {line:?}"));
                 }
                 if self[index].cluster_info("cluster_state") != "ok" {
@@ -307,7 +309,7 @@ impl Cluster {
         }
     }
 
-    /// Silences every link between `group` and the other nodes. Tests still reach them directly.
+    /// Drops all traffic between `group` and the other nodes. Tests still reach them directly.
     pub fn isolate(&self, group: &[usize]) {
         assert!(
             self.proxied == Proxied::Everything,
@@ -359,7 +361,7 @@ impl Cluster {
     }
 
     /// Meets every earlier node directly, which is quicker than waiting for gossip.
-    fn introduce(&self, index: usize) {
+    fn meet_earlier_nodes(&self, index: usize) {
         let mut client = self[index].client();
         for other in self.running().into_iter().filter(|&other| other < index) {
             let (address, bus) = match self.proxies.get(other) {

@@ -10,17 +10,17 @@ use std::time::Duration;
 use fastrand::Rng;
 use redis::{ConnectionLike, Value};
 
-use crate::{Client, PATIENCE, key_in_slot, text, wait_until, wait_within};
+use crate::{Client, WAIT_TIMEOUT, key_in_slot, text, wait_until, wait_within};
 
 const CLIENTS: u64 = 4;
 /// Fresh lists after this many appends keep the reads short.
 const APPENDS_PER_GENERATION: u64 = 600;
-const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
 /// Leaves the CPU to the servers.
-const PACE: Duration = Duration::from_millis(3);
+const PAUSE_BETWEEN_REQUESTS: Duration = Duration::from_millis(3);
 
 #[derive(Debug)]
-enum Event {
+enum Outcome {
     /// `length` is the list's, as the reply gave it.
     Acknowledged {
         item: u64,
@@ -30,34 +30,34 @@ enum Event {
     Refused {
         item: u64,
     },
-    Saw(Vec<u64>),
+    Read(Vec<u64>),
 }
 
-type History = BTreeMap<String, Vec<Event>>;
+type History = BTreeMap<String, Vec<Outcome>>;
 
-fn check(events: &[Event], list: &[u64]) -> Result<(), String> {
+fn check(outcomes: &[Outcome], list: &[u64]) -> Result<(), String> {
     let items: HashSet<_> = list.iter().collect();
     if items.len() != list.len() {
         return Err(format!("an item is there twice: {list:?}"));
     }
-    let is_honoured = |event: &&Event| match event {
-        Event::Acknowledged { item, length } => list.get(length - 1) == Some(item),
-        Event::Refused { item } => !items.contains(item),
-        Event::Saw(seen) => list.starts_with(seen),
+    let is_consistent = |outcome: &&Outcome| match outcome {
+        Outcome::Acknowledged { item, length } => list.get(length - 1) == Some(item),
+        Outcome::Refused { item } => !items.contains(item),
+        Outcome::Read(seen) => list.starts_with(seen),
     };
-    match events.iter().find(|event| !is_honoured(event)) {
-        Some(event) => Err(format!("{event:?}, but the list ended as {list:?}")),
+    match outcomes.iter().find(|outcome| !is_consistent(outcome)) {
+        Some(outcome) => Err(format!("{outcome:?}, but the list ended as {list:?}")),
         None => Ok(()),
     }
 }
 
 /// The clients stop when it is dropped.
 pub struct Appenders {
-    load: Arc<Load>,
+    shared: Arc<Shared>,
     clients: Vec<JoinHandle<History>>,
 }
 
-struct Load {
+struct Shared {
     nodes: usize,
     address_of: Box<dyn Fn(usize) -> Option<SocketAddr> + Send + Sync>,
     stop: AtomicBool,
@@ -77,17 +77,17 @@ impl Appenders {
     ) -> Self {
         let (stop, next_item, acknowledged) = Default::default();
         let address_of = Box::new(address_of);
-        let load = Arc::new(Load { nodes, address_of, stop, next_item, acknowledged });
+        let shared = Arc::new(Shared { nodes, address_of, stop, next_item, acknowledged });
         let client = |number| {
-            let load = Arc::clone(&load);
-            std::thread::spawn(move || load.run(Rng::with_seed(seed + number)))
+            let shared = Arc::clone(&shared);
+            std::thread::spawn(move || shared.run(Rng::with_seed(seed + number)))
         };
-        Self { clients: (1..=CLIENTS).map(client).collect(), load }
+        Self { clients: (1..=CLIENTS).map(client).collect(), shared }
     }
 
     #[track_caller]
     pub fn wait_for_appends_to_every_list(&self) {
-        for count in &self.load.acknowledged {
+        for count in &self.shared.acknowledged {
             let goal = count.load(Relaxed) + 3;
             wait_until("appends to be acknowledged", || count.load(Relaxed) >= goal);
         }
@@ -95,17 +95,18 @@ impl Appenders {
 
     /// Every acknowledged append is there once and in its place, and nothing that was read is gone.
     pub fn stop_and_check(mut self, reader: &mut impl ConnectionLike) {
-        self.load.stop.store(true, Relaxed);
+        self.shared.stop.store(true, Relaxed);
         let histories = self.clients.drain(..).map(|client| client.join().expect("none panics"));
         let (mut appends, mut reads) = (0, 0);
-        for (key, events) in histories.flatten().collect::<Vec<_>>() {
-            let list: Vec<u64> = wait_within(PATIENCE, "a list to be readable", || {
+        for (key, outcomes) in histories.flatten().collect::<Vec<_>>() {
+            let list: Vec<u64> = wait_within(WAIT_TIMEOUT, "a list to be readable", || {
                 let list = redis::cmd("LRANGE").arg(&key).arg(0).arg(-1).query(reader);
                 list.map_err(|error| error.to_string())
             });
-            assert_eq!(check(&events, &list), Ok(()), "in {key}");
-            appends += events.iter().filter(|it| matches!(it, Event::Acknowledged { .. })).count();
-            reads += events.iter().filter(|it| matches!(it, Event::Saw(_))).count();
+            assert_eq!(check(&outcomes, &list), Ok(()), "in {key}");
+            appends +=
+                outcomes.iter().filter(|it| matches!(it, Outcome::Acknowledged { .. })).count();
+            reads += outcomes.iter().filter(|it| matches!(it, Outcome::Read(_))).count();
         }
         assert!(appends > 0 && reads > 0, "the clients were idle");
         eprintln!("{appends} acknowledged appends and {reads} reads held");
@@ -114,49 +115,49 @@ impl Appenders {
 
 impl Drop for Appenders {
     fn drop(&mut self) {
-        self.load.stop.store(true, Relaxed);
+        self.shared.stop.store(true, Relaxed);
     }
 }
 
-impl Load {
-    /// Asks nodes directly, deposed masters too, and never sends an item twice.
+impl Shared {
+    /// Sends to nodes directly, former masters too, and never sends an item twice.
     fn run(&self, mut rng: Rng) -> History {
         let (tags, mut history) = (Appenders::SLOTS.map(key_in_slot), History::new());
         let mut connections: Vec<Option<Client>> = (0..self.nodes).map(|_| None).collect();
         let mut owners = Appenders::SLOTS.map(|_| 0);
         while !self.stop.load(Relaxed) {
-            std::thread::sleep(PACE);
+            std::thread::sleep(PAUSE_BETWEEN_REQUESTS);
             let (list, item) = (rng.usize(..tags.len()), self.next_item.fetch_add(1, Relaxed));
             let key = format!("{}{}", tags[list], item / APPENDS_PER_GENERATION);
             let reads = rng.u8(..4) == 0;
             let node = if reads { rng.usize(..self.nodes) } else { owners[list] };
             let request =
                 if reads { format!("LRANGE {key} 0 -1") } else { format!("RPUSH {key} {item}") };
-            let reply = self.ask(&mut connections[node], node, &request);
+            let reply = self.send(&mut connections[node], node, &request);
             if !reads && !matches!(reply, Some(Value::Int(_))) {
                 owners[list] = rng.usize(..self.nodes);
             }
-            let event = match reply {
+            let outcome = match reply {
                 Some(Value::Int(length)) => {
                     self.acknowledged[list].fetch_add(1, Relaxed);
-                    Event::Acknowledged { item, length: length as usize }
+                    Outcome::Acknowledged { item, length: length as usize }
                 }
-                Some(Value::Array(items)) => Event::Saw(
+                Some(Value::Array(items)) => Outcome::Read(
                     items.iter().map(|item| text(item).parse().expect("a number")).collect(),
                 ),
-                Some(_) => Event::Refused { item },
+                Some(_) => Outcome::Refused { item },
                 None => continue,
             };
-            history.entry(key).or_default().push(event);
+            history.entry(key).or_default().push(outcome);
         }
         history
     }
 
-    /// `None` if the request's fate is unknown.
-    fn ask(&self, connection: &mut Option<Client>, node: usize, request: &str) -> Option<Value> {
+    /// `None` if the outcome is indeterminate.
+    fn send(&self, connection: &mut Option<Client>, node: usize, request: &str) -> Option<Value> {
         let connect = || {
             let mut client =
-                Client::connect_within((self.address_of)(node)?, CLIENT_PATIENCE).ok()?;
+                Client::connect_within((self.address_of)(node)?, CLIENT_TIMEOUT).ok()?;
             client.try_call("READONLY").ok().map(|_| client)
         };
         let mut client = connection.take().or_else(connect)?;
@@ -172,14 +173,14 @@ mod tests {
 
     #[test]
     fn the_check_finds_lost_moved_repeated_and_unacknowledged_items() {
-        let events = [
-            Event::Acknowledged { item: 1, length: 1 },
-            Event::Refused { item: 3 },
-            Event::Saw(vec![1, 2]),
+        let outcomes = [
+            Outcome::Acknowledged { item: 1, length: 1 },
+            Outcome::Refused { item: 3 },
+            Outcome::Read(vec![1, 2]),
         ];
-        assert_eq!(check(&events, &[1, 2, 4]), Ok(()));
+        assert_eq!(check(&outcomes, &[1, 2, 4]), Ok(()));
         for list in [&[2][..], &[2, 1], &[1], &[1, 2, 2], &[1, 2, 3]] {
-            assert!(check(&events, list).is_err(), "{list:?}");
+            assert!(check(&outcomes, list).is_err(), "{list:?}");
         }
     }
 }

@@ -5,8 +5,7 @@
 
 mod client;
 mod cluster;
-mod contents;
-mod flood;
+mod dataset;
 mod history;
 mod node;
 mod ports;
@@ -17,12 +16,12 @@ mod random_writes;
 mod tools;
 mod transfer;
 mod wait;
+mod write_load;
 mod writer;
 
 pub use client::{Client, text};
 pub use cluster::{Cluster, ClusterBuilder, NodeLine, SLOT_COUNT, key_in_slot, slot_of};
-pub use contents::Contents;
-pub use flood::{Flood, Flooded};
+pub use dataset::Dataset;
 pub use history::Appenders;
 pub use node::{Node, NodeBuilder, Server};
 pub use ports::Port;
@@ -31,6 +30,7 @@ pub use proxy::Proxy;
 pub use random_commands::RandomCommands;
 pub use random_writes::RandomWrites;
 pub use tools::{find_tool, own_binary, tool};
-pub use transfer::Transfer;
-pub use wait::{PATIENCE, wait_eq, wait_for, wait_until, wait_within};
-pub use writer::{Writer, Written};
+pub use transfer::TransferCommand;
+pub use wait::{WAIT_TIMEOUT, wait_eq, wait_for, wait_until, wait_within};
+pub use write_load::{WriteLoad, WriteLoadTotals};
+pub use writer::{Writer, WriterReport};

@@ -8,7 +8,9 @@ use std::process::{Command, ExitStatus};
 use redis::RedisResult;
 use rustix::process::Signal;
 
-use crate::{Client, Folder, PATIENCE, Port, Process, own_binary, tool, wait_until, wait_within};
+use crate::{
+    Client, Folder, Port, Process, WAIT_TIMEOUT, own_binary, tool, wait_until, wait_within,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Server {
@@ -137,7 +139,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// A plain server on loopback, with no save points and no delay before a full sync.
+    /// A standalone server on loopback, with no save points and no delay before a full sync.
     pub fn builder(server: Server) -> NodeBuilder {
         let builder = NodeBuilder {
             server,
@@ -222,7 +224,7 @@ impl Node {
         self.process.log()
     }
 
-    /// A new connection, signed in if the node was started with `requirepass`.
+    /// A new connection, authenticated if the node was started with `requirepass`.
     pub fn try_client(&self) -> RedisResult<Client> {
         let mut client = Client::connect(self.address())?;
         if let Some(password) = self.settings.get("requirepass") {
@@ -269,7 +271,7 @@ impl Node {
     pub fn wait_until_caught_up_with(&self, master: &Node) {
         let offset = |text: &str| text.parse::<u64>().unwrap_or(0);
         let written = offset(&master.info("master_repl_offset"));
-        wait_within(PATIENCE, "the replica to catch up", || {
+        wait_within(WAIT_TIMEOUT, "the replica to catch up", || {
             let mut fields = self.client().fields("INFO replication");
             let mut field = |name: &str| fields.remove(name).unwrap_or_default();
             let (link, applied) = (field("master_link_status"), field("slave_repl_offset"));
@@ -288,7 +290,7 @@ impl Node {
     /// Waits until the node answers `PING` with anything but `LOADING`.
     #[track_caller]
     pub fn wait_until_up(&mut self) {
-        wait_within(PATIENCE, "the node to start", || {
+        wait_within(WAIT_TIMEOUT, "the node to start", || {
             if let Some(status) = self.process.exit_status() {
                 panic!("the node ended while starting: {status}");
             }

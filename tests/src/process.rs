@@ -63,7 +63,7 @@ impl Process {
     }
 
     pub fn signal(&mut self, signal: Signal) {
-        // Once a child is reaped, its ID may belong to a stranger.
+        // Once a child is reaped, another process may get its ID.
         if self.exit_status().is_none() {
             kill_process(Pid::from_child(&self.child), signal).expect("a child can be signalled");
         }

@@ -1,4 +1,4 @@
-//! A TCP relay on loopback whose links can be cut.
+//! A TCP proxy on loopback whose connections can be cut.
 
 use std::collections::HashSet;
 use std::io::{Read, Write};
@@ -8,7 +8,7 @@ use std::thread;
 
 use crate::{Port, wait_until};
 
-/// A cut is silent, as on a real network: bytes wait, and arrive once the link is healed.
+/// A cut is silent, as on a real network: bytes are held, and arrive after `heal`.
 pub struct Proxy {
     port: Port,
     shared: Arc<Shared>,
@@ -25,9 +25,9 @@ struct State {
     upstream: Option<SocketAddr>,
     cut: bool,
     cut_sources: HashSet<IpAddr>,
-    tripwire: Option<Vec<u8>>,
-    tripped: bool,
-    /// Links that were opened in an earlier generation have been closed.
+    stall_pattern: Option<Vec<u8>>,
+    is_stalled: bool,
+    /// `close_connections` raises it, which ends the relays of earlier generations.
     generation: u64,
     sockets: Vec<Arc<TcpStream>>,
     stopped: bool,
@@ -48,11 +48,11 @@ impl Proxy {
         let shared = Arc::new(Shared::default());
         let accepting = Arc::clone(&shared);
         thread::spawn(move || {
-            for caller in listener.incoming().flatten() {
+            for client in listener.incoming().flatten() {
                 if accepting.lock().stopped {
                     return;
                 }
-                Shared::link(&accepting, caller);
+                Shared::connect_upstream(&accepting, client);
             }
         });
         Self { port, shared }
@@ -83,26 +83,26 @@ impl Proxy {
         });
     }
 
-    /// Stalls the first link that carries `bytes`, in either direction, just before them.
+    /// Stalls the first connection that carries `bytes`, in either direction, just before them.
     pub fn stall_at(&self, bytes: impl Into<Vec<u8>>) {
-        self.change(|state| (state.tripwire, state.tripped) = (Some(bytes.into()), false));
+        self.change(|state| (state.stall_pattern, state.is_stalled) = (Some(bytes.into()), false));
     }
 
     #[track_caller]
     pub fn wait_until_stalled(&self) {
-        wait_until("the proxy to see the bytes that stall it", || self.shared.lock().tripped);
+        wait_until("the proxy to see the bytes that stall it", || self.shared.lock().is_stalled);
     }
 
     /// Undoes every cut and stall.
     pub fn heal(&self) {
         self.change(|state| {
-            (state.cut, state.tripwire, state.tripped) = (false, None, false);
+            (state.cut, state.stall_pattern, state.is_stalled) = (false, None, false);
             state.cut_sources.clear();
         });
     }
 
     /// Closes the open connections, losing the bytes that a cut holds. New ones are accepted.
-    pub fn close_links(&self) {
+    pub fn close_connections(&self) {
         self.change(|state| {
             state.generation += 1;
             for socket in state.sockets.drain(..) {
@@ -120,7 +120,7 @@ impl Proxy {
 impl Drop for Proxy {
     fn drop(&mut self) {
         self.change(|state| state.stopped = true);
-        self.close_links();
+        self.close_connections();
         // Wakes the accepting thread, so that it ends.
         let _ = TcpStream::connect(self.address());
     }
@@ -131,10 +131,10 @@ impl Shared {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn link(shared: &Arc<Self>, caller: TcpStream) -> Option<()> {
-        let source = caller.peer_addr().ok()?.ip();
+    fn connect_upstream(shared: &Arc<Self>, client: TcpStream) -> Option<()> {
+        let source = client.peer_addr().ok()?.ip();
         let upstream = shared.lock().upstream?;
-        let ends = [Arc::new(caller), Arc::new(TcpStream::connect(upstream).ok()?)];
+        let ends = [Arc::new(client), Arc::new(TcpStream::connect(upstream).ok()?)];
         let mut state = shared.lock();
         state.sockets.retain(|socket| Arc::strong_count(socket) > 1);
         state.sockets.extend(ends.iter().cloned());
@@ -156,7 +156,7 @@ impl Shared {
     }
 }
 
-/// One direction of one link.
+/// One direction of one connection.
 struct Relay {
     shared: Arc<Shared>,
     from: Arc<TcpStream>,
@@ -177,27 +177,27 @@ impl Relay {
                 return None;
             }
             let mut chunk = &buffer[..length];
-            if let Some(before) = self.find_tripwire(&mut recent, chunk) {
+            if let Some(before) = self.find_stall_pattern(&mut recent, chunk) {
                 (&*self.to).write_all(&chunk[..before]).ok()?;
                 chunk = &chunk[before..];
-                self.shared.lock().tripped = true;
-                self.wait_while(|state| state.tripped)?;
+                self.shared.lock().is_stalled = true;
+                self.wait_while(|state| state.is_stalled)?;
             }
             (&*self.to).write_all(chunk).ok()?;
         }
     }
 
-    /// How much of `chunk` precedes the tripwire, which may have begun in an earlier chunk.
-    fn find_tripwire(&self, recent: &mut Vec<u8>, chunk: &[u8]) -> Option<usize> {
-        let wire = self.shared.lock().tripwire.clone()?;
-        recent.drain(..recent.len().saturating_sub(wire.len() - 1));
+    /// How much of `chunk` precedes the pattern, which may have begun in an earlier chunk.
+    fn find_stall_pattern(&self, recent: &mut Vec<u8>, chunk: &[u8]) -> Option<usize> {
+        let pattern = self.shared.lock().stall_pattern.clone()?;
+        recent.drain(..recent.len().saturating_sub(pattern.len() - 1));
         let earlier = recent.len();
         recent.extend_from_slice(chunk);
-        let found = recent.windows(wire.len()).position(|window| window == wire)?;
-        self.shared.lock().tripwire.take().map(|_| found.saturating_sub(earlier))
+        let found = recent.windows(pattern.len()).position(|window| window == pattern)?;
+        self.shared.lock().stall_pattern.take().map(|_| found.saturating_sub(earlier))
     }
 
-    /// `None` once the link has been closed.
+    /// `None` once the connection has been closed.
     fn wait_while(&self, blocked: impl Fn(&State) -> bool) -> Option<()> {
         let open = |state: &State| state.generation == self.generation;
         let waiting = |state: &mut State| open(state) && blocked(state);
@@ -210,11 +210,11 @@ impl Relay {
 mod tests {
     use super::*;
 
-    fn link_through_a_proxy() -> (Proxy, TcpStream, TcpStream) {
+    fn connect_through_a_proxy() -> (Proxy, TcpStream, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let proxy = Proxy::to(listener.local_addr().unwrap());
-        let caller = TcpStream::connect(proxy.address()).unwrap();
-        (proxy, caller, listener.accept().unwrap().0)
+        let client = TcpStream::connect(proxy.address()).unwrap();
+        (proxy, client, listener.accept().unwrap().0)
     }
 
     fn rest(mut stream: TcpStream) -> String {
@@ -225,21 +225,21 @@ mod tests {
 
     #[test]
     fn a_stall_lets_through_only_what_precedes_its_bytes() {
-        let (proxy, mut caller, callee) = link_through_a_proxy();
+        let (proxy, mut client, server) = connect_through_a_proxy();
         proxy.stall_at("two");
-        caller.write_all(b"one two three").unwrap();
+        client.write_all(b"one two three").unwrap();
         proxy.wait_until_stalled();
-        proxy.close_links();
-        assert_eq!(rest(callee), "one ");
+        proxy.close_connections();
+        assert_eq!(rest(server), "one ");
     }
 
     #[test]
     fn healing_delivers_what_a_cut_held() {
-        let (proxy, mut caller, callee) = link_through_a_proxy();
+        let (proxy, mut client, server) = connect_through_a_proxy();
         proxy.cut();
-        caller.write_all(b"late").unwrap();
-        drop(caller);
+        client.write_all(b"late").unwrap();
+        drop(client);
         proxy.heal();
-        assert_eq!(rest(callee), "late");
+        assert_eq!(rest(server), "late");
     }
 }

@@ -1,4 +1,4 @@
-//! Seeded write commands of every type, on few enough keys that they keep meeting.
+//! Seeded write commands of every type, on so few keys that they often touch the same ones.
 
 use fastrand::Rng;
 use redis::{ConnectionLike, Value};
@@ -51,8 +51,8 @@ impl RandomWrites {
         self
     }
 
-    /// Even Redis's own replicas never hear of a consumer whose claim got nothing, nor, in 7.0,
-    /// how far a group has read.
+    /// Leaves out what Redis itself does not replicate: a consumer whose claim got nothing and, in
+    /// 7.0, how far a group has read.
     pub fn only_what_redis_replicates(self) -> Self {
         self.without(&["XCLAIM", "XAUTOCLAIM", "XREADGROUP"])
     }

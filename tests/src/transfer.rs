@@ -4,9 +4,9 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::{Folder, Node, PATIENCE, Process, own_binary, wait_until, wait_within};
+use crate::{Folder, Node, Process, WAIT_TIMEOUT, own_binary, wait_until, wait_within};
 
-pub struct Transfer {
+pub struct TransferCommand {
     process: Process,
     _folder: Folder,
 }
@@ -17,7 +17,7 @@ impl Node {
     }
 }
 
-impl Transfer {
+impl TransferCommand {
     /// The arguments are split on whitespace.
     pub fn start(arguments: &str) -> Self {
         Self::start_with(arguments, &[])
@@ -50,7 +50,7 @@ impl Transfer {
     pub fn peak_memory(mut self) -> usize {
         let (path, mut peak) = (format!("/proc/{}/status", self.process.pid()), 0);
         // Hundreds of megabytes take a debug build on a busy machine minutes.
-        wait_within(5 * PATIENCE, "the command to end", || {
+        wait_within(5 * WAIT_TIMEOUT, "the command to end", || {
             let status = std::fs::read_to_string(&path).unwrap_or_default();
             let line = status.lines().find(|line| line.starts_with("VmHWM"));
             peak =

@@ -3,8 +3,8 @@
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
-/// How long anything may take. Generous, because tests share small machines.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+/// The timeout of every wait. It is long because tests share small machines.
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
 /// Polls until `probe` gives a value. On timeout, panics with the last reason that it gave.
 #[track_caller]
@@ -29,7 +29,7 @@ pub fn wait_within<T>(
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    wait_within(PATIENCE, what, || probe().ok_or_else(|| "it never happened".to_owned()))
+    wait_within(WAIT_TIMEOUT, what, || probe().ok_or_else(|| "it never happened".to_owned()))
 }
 
 #[track_caller]
@@ -44,7 +44,7 @@ pub fn wait_eq<T: PartialEq<E> + Debug, E: Debug>(
     expected: E,
     mut probe: impl FnMut() -> T,
 ) {
-    wait_within(PATIENCE, what, || match probe() {
+    wait_within(WAIT_TIMEOUT, what, || match probe() {
         found if found == expected => Ok(()),
         found => Err(format!("expected {expected:?}, last saw {found:?}")),
     });

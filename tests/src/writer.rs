@@ -9,15 +9,15 @@ use std::time::{Duration, Instant};
 use redis::cluster::{ClusterClient, ClusterClientBuilder, ClusterConnection};
 use redis::{ConnectionLike, RedisResult};
 
-use crate::{PATIENCE, wait_until, wait_within};
+use crate::{WAIT_TIMEOUT, wait_until, wait_within};
 
 /// Leaves the CPU to the servers under test.
-const PACE: Duration = Duration::from_millis(1);
+const PAUSE_BETWEEN_WRITES: Duration = Duration::from_millis(1);
 
 /// Sets `PREFIX0`, `PREFIX1`… to their numbers, one at a time, until stopped or dropped.
 pub struct Writer {
     progress: Arc<Progress>,
-    thread: Option<JoinHandle<Written>>,
+    thread: Option<JoinHandle<WriterReport>>,
 }
 
 #[derive(Default)]
@@ -27,7 +27,7 @@ struct Progress {
 }
 
 #[derive(Debug, Default)]
-pub struct Written {
+pub struct WriterReport {
     /// Each key that the cluster answered `OK` for, with its value.
     pub acknowledged: Vec<(String, u64)>,
     /// Errors that the client library gave up on; redirects are not among them.
@@ -45,12 +45,12 @@ impl Writer {
     /// For a cluster that needs a password or TLS.
     #[track_caller]
     pub fn with_client(builder: ClusterClientBuilder, prefix: &str) -> Self {
-        Self::spawn(builder.response_timeout(PATIENCE), prefix, false)
+        Self::spawn(builder.response_timeout(WAIT_TIMEOUT), prefix, false)
     }
 
-    /// For a cluster whose nodes go away. The library retries a write whose own link broke, but it
-    /// keeps asking a closed idle link for the slot map, so this tries once more on a new connection.
-    /// The builder sets how long a reply may take.
+    /// For a cluster whose nodes go away. The library retries a write whose own connection broke,
+    /// but it keeps asking a closed idle connection for the slot map. So after an I/O error this
+    /// tries once more on a new connection. The builder sets the reply timeout.
     #[track_caller]
     pub fn reconnecting(builder: ClusterClientBuilder, prefix: &str) -> Self {
         Self::spawn(builder, prefix, true)
@@ -59,13 +59,14 @@ impl Writer {
     #[track_caller]
     fn spawn(builder: ClusterClientBuilder, prefix: &str, reconnects: bool) -> Self {
         let client: ClusterClient = builder.build().expect("the addresses are valid");
-        let connection = wait_within(PATIENCE, "a cluster connection", || {
+        let connection = wait_within(WAIT_TIMEOUT, "a cluster connection", || {
             client.get_connection().map_err(|error| error.to_string())
         });
         let progress = Arc::new(Progress::default());
         let (shared, prefix) = (Arc::clone(&progress), prefix.to_owned());
-        let spare = reconnects.then_some(client);
-        let thread = thread::spawn(move || write(connection, spare.as_ref(), &prefix, &shared));
+        let reconnect_with = reconnects.then_some(client);
+        let thread =
+            thread::spawn(move || write(connection, reconnect_with.as_ref(), &prefix, &shared));
         Self { progress, thread: Some(thread) }
     }
 
@@ -80,7 +81,7 @@ impl Writer {
         wait_until("more acknowledged writes", || self.acknowledged() >= goal);
     }
 
-    pub fn stop(mut self) -> Written {
+    pub fn stop(mut self) -> WriterReport {
         self.progress.stop.store(true, Ordering::Relaxed);
         self.thread.take().and_then(|thread| thread.join().ok()).expect("the writer did not panic")
     }
@@ -94,17 +95,17 @@ impl Drop for Writer {
 
 fn write(
     mut connection: ClusterConnection,
-    spare: Option<&ClusterClient>,
+    reconnect_with: Option<&ClusterClient>,
     prefix: &str,
     progress: &Progress,
-) -> Written {
-    let mut written = Written::default();
+) -> WriterReport {
+    let mut written = WriterReport::default();
     for number in (0..).take_while(|_| !progress.stop.load(Ordering::Relaxed)) {
         let (key, began) = (format!("{prefix}{number}"), Instant::now());
         let set = |connection: &mut ClusterConnection| {
             redis::cmd("SET").arg(&key).arg(number).exec(connection)
         };
-        let outcome = set(&mut connection).or_else(|error| match spare {
+        let outcome = set(&mut connection).or_else(|error| match reconnect_with {
             Some(client) if error.is_io_error() => {
                 connection = client.get_connection()?;
                 set(&mut connection)
@@ -119,18 +120,18 @@ fn write(
             Err(error) => written.errors.push(format!("{key}: {error}")),
         }
         written.longest_wait = written.longest_wait.max(began.elapsed());
-        thread::sleep(PACE);
+        thread::sleep(PAUSE_BETWEEN_WRITES);
     }
     written
 }
 
-impl Written {
+impl WriterReport {
     /// The acknowledged keys that do not hold their value.
     #[track_caller]
     pub fn lost(&self, connection: &mut impl ConnectionLike) -> Vec<&str> {
         let mut lost = Vec::new();
         for (key, value) in &self.acknowledged {
-            let found = wait_within(PATIENCE, "a key to be readable", || {
+            let found = wait_within(WAIT_TIMEOUT, "a key to be readable", || {
                 let reply: RedisResult<Option<u64>> = redis::cmd("GET").arg(key).query(connection);
                 reply.map_err(|error| format!("{key}: {error}"))
             });

@@ -76,7 +76,8 @@ impl Arguments {
         assert!(kind == "key" || KEY_KINDS.contains(&kind), "no argument is of the kind {kind}");
         let kind = match kind {
             "key" => self.pick(&KEY_KINDS),
-            // Ranges by member need equal scores, and searches by place need scores that are places.
+            // Lexicographic ranges need equal scores, and geo searches need scores that are
+            // geohashes.
             "lex" | "geo" | "scratch" => kind,
             _ if self.rng.usize(..25) == 0 => "scratch",
             _ => kind,

@@ -25,8 +25,8 @@ const JUNK: &[&str] = &[
 /// As timeouts, these would block for long.
 const NUMERIC_JUNK: &[&str] = &["0", "1.5", "inf", "9223372036854775807"];
 
-/// An endless iterator of commands. No command blocks for more than a moment, and no key expires
-/// later unless it expires at once.
+/// An endless iterator of commands. No command blocks for more than a moment, and an expiry time is
+/// either already past or too far off to pass during a test.
 pub struct RandomCommands {
     rng: Rng,
     arguments: Arguments,
@@ -79,13 +79,13 @@ impl RandomCommands {
     fn damage(&mut self, command: &mut Vec<Vec<u8>>, may_block: bool) {
         let junk = if may_block || self.rng.usize(..4) > 0 { JUNK } else { NUMERIC_JUNK };
         let junk = junk[self.rng.usize(..junk.len())].as_bytes().to_vec();
-        let place = self.rng.usize(1..=command.len());
+        let position = self.rng.usize(1..=command.len());
         match self.rng.usize(..5) {
-            _ if place == command.len() => command.push(junk),
-            0 => command.truncate(place),
-            1 => drop(command.remove(place)),
-            2 => command.insert(place, junk),
-            _ => command[place] = junk,
+            _ if position == command.len() => command.push(junk),
+            0 => command.truncate(position),
+            1 => drop(command.remove(position)),
+            2 => command.insert(position, junk),
+            _ => command[position] = junk,
         }
     }
 }

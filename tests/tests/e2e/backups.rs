@@ -124,7 +124,7 @@ fn three_masters_are_backed_up_under_writes_and_restored_into_five() {
 
     std::fs::write(&snapshot, intact).unwrap();
     sandbox.kubectl("delete job restored-restore");
-    restored.wait_until_whole();
+    restored.wait_until_healthy();
     restored.assert_holds(&loaded);
     restored.assert_holds(&written.acknowledged[..before_backup]);
     let restored_writes =
@@ -148,7 +148,7 @@ fn a_failed_bootstrap_keeps_clients_out_until_it_is_corrected_and_never_runs_aga
 
     sandbox.put_secret("source", json!({"SLOTWISE_FROM_PASSWORD": source.access().password}));
     copy.change(json!({"bootstrap": {"secretName": "source"}}));
-    copy.wait_until_whole();
+    copy.wait_until_healthy();
     copy.assert_holds(&loaded);
 
     sandbox.kubectl("delete job copy-restore");

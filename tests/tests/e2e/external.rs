@@ -25,15 +25,15 @@ fn a_client_that_knows_only_node_ports_writes_through_a_reshard_and_a_failover()
     let sandbox = Sandbox::new("external");
     sandbox.apply_example("external.yaml");
     let cluster = RedisCluster::named(&sandbox, "demo");
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     let inside = cluster.access();
     let mut outside = inside.clone();
-    outside.entrance =
+    outside.seed_address =
         format!("{}:{}", host_address(&cluster.pods()[0].host), node_port(&sandbox, "demo"));
     let writer = outside.writer("key:");
 
     cluster.scale(4);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     let master = [cluster.pod_with_role(0, "master")];
     sandbox.kubectl(&format!("delete pod {} --wait=false", master[0].name));
     cluster.wait_for_replacement_of(&master);
@@ -49,15 +49,15 @@ fn a_client_that_knows_only_node_ports_writes_through_a_reshard_and_a_failover()
     let (node_ports, pod_ports): (BTreeSet<_>, BTreeSet<_>) =
         (node_ports.collect(), pod_ports.collect());
     for expected in [node_ports, pod_ports] {
-        for entrance in &expected {
-            let mut node = inside.connect_to(entrance).unwrap();
+        for seed_address in &expected {
+            let mut node = inside.connect_to(seed_address).unwrap();
             let view: String = redis::cmd("CLUSTER").arg("NODES").query(&mut node).unwrap();
-            assert_eq!(addresses(&view), expected, "through {entrance}");
+            assert_eq!(addresses(&view), expected, "through {seed_address}");
         }
     }
 
     cluster.change(json!({"replicas": 3}));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     eventually("the removed pods' Services to go", || match sandbox.names("services") {
         services if services.iter().any(|name| name.contains("shard-3")) => {
             Err(format!("{services:?}"))

@@ -46,9 +46,9 @@ fn two_operator_pods_hand_over_and_keep_to_their_namespaces() {
     sandbox.create_namespace("e2e-elsewhere");
     sandbox
         .install_operator(&["replicas=2", &format!("watchNamespaces={{{}}}", sandbox.namespace)]);
-    let mut stranger = RedisCluster::manifest("stranger", json!({}));
-    stranger["metadata"]["namespace"] = json!("e2e-elsewhere");
-    sandbox.apply(&stranger);
+    let mut unwatched = RedisCluster::manifest("unwatched", json!({}));
+    unwatched["metadata"]["namespace"] = json!("e2e-elsewhere");
+    sandbox.apply(&unwatched);
     let cluster = sandbox.start(json!({"replicas": 1, "replicasPerMaster": 0}));
 
     let standby: Vec<_> =
@@ -58,9 +58,9 @@ fn two_operator_pods_hand_over_and_keep_to_their_namespaces() {
     kubectl(&format!("-n {OPERATOR_NAMESPACE} delete pod {first}"));
     assert_ne!(sandbox.leader().0, first);
     cluster.scale(2);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
 
-    assert!(items("-n e2e-elsewhere rdc/stranger")[0]["status"].is_null());
+    assert!(items("-n e2e-elsewhere rdc/unwatched")[0]["status"].is_null());
     let operator = format!("--as system:serviceaccount:{OPERATOR_NAMESPACE}:slotwise-operator");
     let may = |what: &str| try_kubectl(&format!("auth can-i {what} {operator}"), "").is_ok();
     assert!(may(&format!("get secrets -n {}", sandbox.namespace)));
@@ -80,7 +80,7 @@ fn the_packaged_chart_installs_under_helm_3_and_4_and_uninstalling_deletes_no_cl
         assert!(cluster.object()["metadata"]["deletionTimestamp"].is_null());
         sandbox.install_chart(helm, &archive, &setting("E2E_IMAGE"), &[]);
         cluster.scale(masters);
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
     }
     assert!(cluster.processes().is_superset(&processes));
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
@@ -94,7 +94,7 @@ fn the_examples_for_a_store_a_cache_and_an_autoscaler_become_ready() {
         let sandbox = Sandbox::new(name);
         sandbox.apply_example(file);
         let cluster = RedisCluster::named(&sandbox, name);
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
         assert_eq!(cluster.assert_nothing_lost(cluster.writer("key:")).errors, [""; 0]);
         // What an autoscaler reads.
         let path = format!(

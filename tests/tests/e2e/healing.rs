@@ -11,8 +11,8 @@ fn a_cluster_survives_losing_every_pod_with_and_without_the_operator_and_being_a
     let cluster = sandbox.start(json!({}));
     let (loaded, mut access) = (cluster.load(10_000), cluster.access());
     // By name, because the Service gets a new address when the cluster is applied again.
-    access.entrance = format!("demo.{}.svc:6379", sandbox.namespace);
-    let writer = access.impatient().writer("key:");
+    access.seed_address = format!("demo.{}.svc:6379", sandbox.namespace);
+    let writer = access.with_short_timeouts().writer("key:");
     let delete_every_pod = || {
         let old = cluster.pods();
         sandbox.kubectl(&format!("delete pods {} --wait=false", cluster.selector()));
@@ -43,14 +43,14 @@ fn a_cluster_survives_losing_every_pod_with_and_without_the_operator_and_being_a
     writer.wait_for_more(100);
     cluster.assert_holds(&loaded);
     sandbox.install_operator(&[]);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
 
     sandbox.kubectl("delete rdc/demo");
     eventually("the pods to go", || cluster.pods().is_empty().then_some(()).ok_or(String::new()));
     assert_eq!(sandbox.names("pvc").len(), 6);
     // Fewer masters than it had: every kept volume is started, and then drained.
     let cluster = sandbox.create("demo", json!({"replicas": 2}));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     assert_eq!(cluster.access().password, access.password);
     cluster.assert_holds(&loaded);
     cluster.assert_nothing_lost(writer);
@@ -79,7 +79,7 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     cluster.assert_nothing_lost(writer);
     cluster.assert_holds(&loaded);
 
-    let writer = cluster.access().impatient().writer("later:");
+    let writer = cluster.access().with_short_timeouts().writer("later:");
     let slots = text(&cluster.object()["status"]["shards"][1]["slots"]);
     let shard: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.shard == 1).collect();
     destroy_with_volumes(&cluster, &shard);
@@ -90,7 +90,7 @@ fn a_lost_volume_heals_by_itself_and_a_lost_shard_only_when_the_user_says_so() {
     assert_eq!(cluster.check_condition("Available", "False"), Ok(()));
 
     cluster.annotate_as_told(&message, "slotwise.dev/accept-data-loss");
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     writer.wait_for_more(100);
     assert_lost_exactly(&cluster, &slots, loaded);
 }
@@ -112,14 +112,14 @@ fn clusters_of_one_and_two_masters_fail_over_when_the_masters_process_is_gone() 
     let (loaded, access) = (cluster.load(10_000), cluster.access());
     for masters in [1, 2] {
         cluster.scale(masters);
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
         let writer = cluster.writer(&format!("key{masters}:"));
         let (master, replica) =
             (cluster.pod_with_role(0, "master"), cluster.pod_with_role(0, "replica"));
         // With no handover, and no majority to elect anyone.
         assert!(access.query::<()>(&master, "SHUTDOWN NOSAVE NOW FORCE").is_err());
         cluster.wait_for_promotion_of(&replica);
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
         cluster.assert_only_unreplicated_writes_lost(writer);
         cluster.assert_holds(&loaded);
     }
@@ -129,7 +129,8 @@ fn clusters_of_one_and_two_masters_fail_over_when_the_masters_process_is_gone() 
 fn an_ephemeral_shard_that_loses_every_pod_comes_back_empty_with_a_warning() {
     let sandbox = Sandbox::new("lost-cache");
     let cluster = sandbox.start(json!({"replicas": 2, "storage": {"ephemeral": true}}));
-    let (loaded, writer) = (cluster.load(10_000), cluster.access().impatient().writer("key:"));
+    let (loaded, writer) =
+        (cluster.load(10_000), cluster.access().with_short_timeouts().writer("key:"));
     let slots = text(&cluster.object()["status"]["shards"][1]["slots"]);
     let shard: Vec<_> = cluster.pods().into_iter().filter(|pod| pod.shard == 1).collect();
     sandbox.kubectl("delete pods -l slotwise.dev/shard=1 --wait=false");

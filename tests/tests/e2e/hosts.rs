@@ -104,7 +104,7 @@ fn lose_a_host(name: &str, lose: &str, restore: &str, victim: fn(&RedisCluster) 
     let sandbox = Sandbox::new(name);
     let cluster = sandbox.start(json!({}));
     let (loaded, access) = (cluster.load(10_000), cluster.access());
-    let writer = access.impatient().writer("key:");
+    let writer = access.with_short_timeouts().writer("key:");
     let master = victim(&cluster);
     let replica = cluster.pod_with_role(master.shard, "replica");
     let slots = text(&cluster.object()["status"]["shards"][master.shard as usize]["slots"]);
@@ -126,7 +126,7 @@ fn lose_a_host(name: &str, lose: &str, restore: &str, victim: fn(&RedisCluster) 
     cluster.assert_holds(&loaded);
 
     drop(bring_back);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     cluster.assert_a_majority_survives_any_zone();
     cluster.assert_only_unreplicated_writes_lost(writer);
     cluster.assert_holds(&loaded);
@@ -153,7 +153,7 @@ fn a_forced_deletion_on_a_silent_host_promotes_nobody_until_the_user_confirms() 
         json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}});
     let cluster = sandbox.start(json!({"replicas": 1, "podOptions": {"affinity": affinity}}));
     let (loaded, access) = (cluster.load(10_000), cluster.access());
-    let writer = access.impatient().writer("key:");
+    let writer = access.with_short_timeouts().writer("key:");
     let [master, replica] = ["master", "replica"].map(|role| cluster.pod_with_role(0, role));
 
     let bring_back = take_away(&master.host, "stop", "start");
@@ -167,7 +167,7 @@ fn a_forced_deletion_on_a_silent_host_promotes_nobody_until_the_user_confirms() 
     cluster.wait_for_promotion_of(&replica);
     writer.wait_for_more(100);
     drop(bring_back);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     cluster.assert_only_unreplicated_writes_lost(writer);
     cluster.assert_holds(&loaded);
 }
@@ -177,7 +177,7 @@ fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
     let sandbox = Sandbox::new("durability");
     let cluster = sandbox.start(json!({"auth": {"enabled": false}}));
     let (access, processes) = (cluster.access(), cluster.processes());
-    let writer = access.impatient().writer("key:");
+    let writer = access.with_short_timeouts().writer("key:");
     cluster.change(json!({"durability": "replicated"}));
     cluster.wait_until_ready();
     assert_eq!(cluster.processes(), processes);
@@ -202,10 +202,10 @@ fn replicated_durability_loses_no_acknowledged_write_when_hosts_are_lost() {
         cluster.wait_for_promotion_of(&replica);
         history.wait_for_appends_to_every_list();
         drop(bring_back);
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
     }
     cluster.scale(4);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     history.wait_for_appends_to_every_list();
     history.stop_and_check(&mut access.client());
     cluster.assert_nothing_lost(writer);

@@ -31,7 +31,7 @@ fn main_scenario() {
         reshard if reshard["slotsTotal"] == 6553 => Ok(()),
         reshard => Err(reshard.to_string()),
     });
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     assert!(cluster.object()["status"]["reshard"].is_null());
     cluster.assert_a_majority_survives_any_zone();
     assert_redis_cli_agrees(&cluster, 5);
@@ -46,8 +46,8 @@ fn main_scenario() {
 }
 
 fn assert_redis_cli_agrees(cluster: &RedisCluster, masters: usize) {
-    let entrance = cluster.pod_with_role(0, "master").ip.expect("it runs");
-    let report = cluster.redis_cli(&format!("--cluster check {entrance}:6379"));
+    let seed_address = cluster.pod_with_role(0, "master").ip.expect("it runs");
+    let report = cluster.redis_cli(&format!("--cluster check {seed_address}:6379"));
     let report = report.unwrap_or_else(|failure| panic!("{failure}"));
     assert!(
         report.contains("All nodes agree") && report.contains("All 16384 slots covered"),
@@ -71,7 +71,7 @@ fn replace_a_master(cluster: &RedisCluster) {
             link => Err(link),
         }
     });
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
 }
 
 fn assert_every_dashboard_query_has_data(cluster: &RedisCluster) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use slotwise_tests::Flood;
+use slotwise_tests::WriteLoad;
 
 use crate::support::{
     Access, Authority, Pod, RedisCluster, Sandbox, eventually, eventually_within, project_file,
@@ -45,12 +45,12 @@ fn the_production_example_does_so_with_tls_and_64_threads() {
 fn scale_cache(name: &str, variant: Variant) {
     let sandbox = Sandbox::new(name);
     let cluster = start_example(&sandbox, "cache.yaml", variant);
-    let (mut watch, flood) = (Watch::new(&cluster), flood(&cluster, Flood::ENDLESS));
+    let (mut watch, flood) = (Watch::new(&cluster), flood(&cluster, WriteLoad::ENDLESS));
     watch.until_each_master("to evict", "evicted_keys", |keys| keys > 0);
     watch.scale_out_and_in();
     println!("{:?}", flood.stop());
 
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     watch.look();
     for master in masters(&cluster) {
         let dataset = watch.number(&master, "used_memory_dataset").expect("the master answers");
@@ -64,20 +64,20 @@ fn scale_store(name: &str, variant: Variant) {
     let sandbox = Sandbox::new(name);
     let cluster = start_example(&sandbox, "production.yaml", variant);
     let (mut watch, writer) = (Watch::new(&cluster), cluster.writer("key:"));
-    let overwrites = flood(&cluster, Flood::keys_for(2 * MAXMEMORY as usize));
+    let overwrites = flood(&cluster, WriteLoad::keys_for(2 * MAXMEMORY as usize));
     watch.until_each_master("to fill", "used_memory_dataset", |bytes| bytes > MAXMEMORY / 2);
     watch.scale_out_and_in();
     println!("{:?}", overwrites.stop());
     let written = cluster.assert_nothing_lost(writer);
 
-    let overflow = flood(&cluster, Flood::ENDLESS);
+    let overflow = flood(&cluster, WriteLoad::ENDLESS);
     watch.until_each_master("to be full", "used_memory", |bytes| bytes > MAXMEMORY / 100 * 95);
     watch.until("many writes to be refused", || match overflow.so_far() {
         so_far if so_far.refusals.get("OOM") > Some(&100_000) => Ok(()),
         so_far => Err(format!("{so_far:?}")),
     });
     println!("{:?}", overflow.stop());
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     watch.look();
     cluster.assert_holds(&written.acknowledged);
 }
@@ -96,16 +96,16 @@ fn start_example<'a>(sandbox: &'a Sandbox, file: &str, variant: Variant) -> Redi
         manifest["spec"]["config"]["threads"] = json!("64");
     }
     sandbox.apply(&manifest);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     if let Variant::TlsAndManyThreads = variant {
         assert_eq!(cluster.access().option(&cluster.pods()[0], "threads"), "64");
     }
     cluster
 }
 
-fn flood(cluster: &RedisCluster, keys: u64) -> Flood {
+fn flood(cluster: &RedisCluster, keys: u64) -> WriteLoad {
     let access = cluster.access();
-    Flood::start(&access.entrance.clone(), keys, move |address| access.connect_to(address))
+    WriteLoad::start(&access.seed_address.clone(), keys, move |address| access.connect_to(address))
 }
 
 fn masters(cluster: &RedisCluster) -> Vec<Pod> {

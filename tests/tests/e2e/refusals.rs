@@ -58,7 +58,7 @@ fn a_bad_manifest_is_refused_by_field_and_leaves_a_running_cluster_untouched() {
     }
     sandbox.wait_for_reconciles(&cluster);
     sandbox.apply(&RedisCluster::manifest("demo", json!({"replicas": 1})));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     assert_eq!(cluster.processes(), processes);
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
     assert!(

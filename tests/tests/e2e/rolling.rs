@@ -91,7 +91,7 @@ fn a_roll_stops_at_a_pod_that_does_not_come_back_and_reverting_repairs_it() {
     sandbox.wait_for_reconciles(&cluster);
     assert_eq!(before.difference(&cluster.processes()).count(), 1);
     cluster.change(json!({"image": null}));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     assert_eq!(before.difference(&cluster.processes()).count(), 1);
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
 }
@@ -142,7 +142,7 @@ fn live_options_larger_volumes_a_new_operator_and_a_pause_restart_nothing() {
     assert_eq!(cluster.processes(), processes);
 
     cluster.change(json!({"paused": false}));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     assert_policy("allkeys-lfu");
     assert!(cluster.processes().is_superset(&processes));
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);

@@ -19,7 +19,7 @@ fn scaling_in_and_changing_replicas_leave_no_ghost() {
         json!({"replicasPerMaster": 1}),
     ] {
         cluster.change(change);
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
     }
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
     cluster.assert_holds(&loaded);
@@ -45,7 +45,7 @@ fn a_scale_in_whose_data_would_not_fit_is_held() {
     assert_eq!(cluster.object()["status"]["replicas"], 2);
 
     cluster.change(json!({"config": {"maxmemory": "256mb"}}));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     let written = cluster.assert_nothing_lost(writer);
     let keys: usize = cluster.access().call(&cluster.pod_with_role(0, "master"), "DBSIZE");
     assert_eq!(keys, 700 + written.acknowledged.len());
@@ -59,7 +59,7 @@ fn a_reshard_survives_the_death_of_the_operator_its_source_and_its_target() {
     let (access, (operator, _)) = (cluster.access(), sandbox.leader());
     scale_in_until(&cluster, &access, 4, "EXPORT");
     kubectl(&format!("-n {OPERATOR_NAMESPACE} delete pod {operator} --force --grace-period=0"));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     assert_eq!(cluster.assert_nothing_lost(writer).errors, [""; 0]);
 
     for (masters, operation) in [(3, "EXPORT"), (2, "IMPORT")] {
@@ -71,7 +71,7 @@ fn a_reshard_survives_the_death_of_the_operator_its_source_and_its_target() {
         let run = access.info(&victim, "run_id").unwrap();
         assert!(access.query::<()>(&victim, "SHUTDOWN NOSAVE NOW FORCE").is_err());
         assert_ne!(access.info(&victim, "run_id"), Ok(run), "the node has not ended");
-        cluster.wait_until_whole();
+        cluster.wait_until_healthy();
         writer.wait_for_more(100);
         let written = writer.stop().acknowledged;
         cluster.assert_holds(&written[..replicated]);
@@ -118,7 +118,7 @@ fn slots_left_open_or_moved_by_hand_are_repaired() {
         &format!("MIGRATE {target_ip} 6379 {} 0 5000 AUTH {}", split[0].0, access.password),
     );
     cluster.wait_for_reason("RepairingSlots");
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     cluster.assert_holds(&split);
 
     let reshard = format!(
@@ -128,7 +128,7 @@ fn slots_left_open_or_moved_by_hand_are_repaired() {
     cluster.wait_for_reason("Paused");
     cluster.redis_cli(&format!("{reshard} --cluster-slots 50 --cluster-yes")).unwrap();
     cluster.change(json!({"paused": false}));
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     cluster.assert_nothing_lost(writer);
     cluster.assert_holds(&loaded);
 }

@@ -88,11 +88,11 @@ fn a_tls_cluster_scales_fails_over_and_takes_a_new_password_and_certificate() {
     sandbox.put_secret("demo-reader", json!({"password": "reading"}));
     let mut cluster = RedisCluster::named(&sandbox, "demo");
     cluster.authority = Some(authority.pem());
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     let (loaded, writer) = (cluster.load(10_000), cluster.writer("key:"));
 
     cluster.scale(4);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     let master = [cluster.pod_with_role(0, "master")];
     sandbox.kubectl(&format!("delete pod {} --wait=false", master[0].name));
     cluster.wait_for_replacement_of(&master);
@@ -103,7 +103,7 @@ fn a_tls_cluster_scales_fails_over_and_takes_a_new_password_and_certificate() {
     cluster.wait_for_replicas();
     assert!(cluster.access().query::<()>(&master, "SHUTDOWN NOSAVE NOW FORCE").is_err());
     cluster.wait_for_promotion_of(&replica);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
 
     let writer = cluster.writer("later:");
     let processes = cluster.processes();

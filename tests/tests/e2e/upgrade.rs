@@ -30,7 +30,7 @@ fn a_released_operator_and_its_cluster_are_upgraded_under_writes() {
     assert!(operator["args"].to_string().contains("--log-level=debug"), "a value was dropped");
     assert_the_crd_is_the_charts();
     sandbox.wait_for_reconciles(&cluster);
-    cluster.wait_until_whole();
+    cluster.wait_until_healthy();
     assert_eq!(cluster.processes(), processes, "the new operator restarted a data pod");
     assert_every_pod_runs(&cluster, &released_image);
     writer.wait_for_more(100);

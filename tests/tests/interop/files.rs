@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use slotwise_tests::{Contents, Node, RandomWrites, Server, tool, wait_eq};
+use slotwise_tests::{Dataset, Node, RandomWrites, Server, tool, wait_eq};
 
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
 
@@ -15,11 +15,11 @@ fn assert_accepted_by(checker: &str, node: &Node, file: &str) {
 /// Restarts the node as another program, over the same files.
 #[track_caller]
 fn hand_over(node: &mut Node, next: Server) {
-    let (before, previous) = (Contents::of([&*node]), node.server());
+    let (before, previous) = (Dataset::of([&*node]), node.server());
     assert!(node.terminate().success());
     node.set_server(next);
     node.restart();
-    Contents::of([&*node]).assert_same_as(&before, &format!("{previous:?}'s files in {next:?}"));
+    Dataset::of([&*node]).assert_same_as(&before, &format!("{previous:?}'s files in {next:?}"));
 }
 
 #[test]
@@ -72,12 +72,12 @@ fn a_base_of_commands_and_the_single_file_of_redis_6_are_loaded() {
     let node = (builder.clone().file("appendonlydir/only.aof", commands))
         .file("appendonlydir/appendonly.aof.manifest", manifest)
         .start();
-    Contents::of([&node]).assert_same_as(&Contents::of([&redis]), "a base of commands");
+    Dataset::of([&node]).assert_same_as(&Dataset::of([&redis]), "a base of commands");
 
     let mut node = builder.file("appendonly.aof", preamble_and_commands.concat()).start();
     redis.call("INCR tail");
     node.restart();
-    Contents::of([&node]).assert_same_as(&Contents::of([&redis]), "a single file");
+    Dataset::of([&node]).assert_same_as(&Dataset::of([&redis]), "a single file");
 }
 
 #[test]
@@ -95,6 +95,6 @@ fn dump_payloads_pass_between_the_servers() {
             assert_eq!(target.call_args(&words), "OK", "{key}");
         }
         let what = format!("{:?} to {:?}", from.server(), to.server());
-        Contents::of([to]).assert_same_as(&Contents::of([from]), &what);
+        Dataset::of([to]).assert_same_as(&Dataset::of([from]), &what);
     }
 }

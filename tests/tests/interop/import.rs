@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use redis::ConnectionLike;
-use slotwise_tests::{Cluster, Contents, Node, RandomWrites, Transfer, wait_eq};
+use slotwise_tests::{Cluster, Dataset, Node, RandomWrites, TransferCommand, wait_eq};
 
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
 
@@ -25,7 +25,7 @@ fn import_under_writes(
             }
             writes.send(&mut client, 2000);
         });
-        let mut running = Transfer::start(&arguments);
+        let mut running = TransferCommand::start(&arguments);
         running.wait_for_output("following writes");
         copied.store(true, Ordering::Relaxed);
         running
@@ -46,7 +46,8 @@ fn a_save_that_redis_began_earlier_is_not_taken_for_a_new_one() {
     wait_eq("a save to begin", "1", || source.info("rdb_bgsave_in_progress"));
     source.ok("SET later 2");
     let target = Node::slotwise().start();
-    Transfer::start(&format!("import --from {} --to {}", source.url(), target.url())).success();
+    TransferCommand::start(&format!("import --from {} --to {}", source.url(), target.url()))
+        .success();
     assert_eq!(target.call("MGET early later"), "[1, 2]");
 }
 
@@ -59,7 +60,7 @@ fn a_redis_cluster_under_writes_is_imported_whole() {
     }
     let writes = RandomWrites::new(3).only_what_redis_replicates();
     import_under_writes(&source[0], source.client(), writes, &target);
-    Contents::of(&target.nodes).assert_same_as(&Contents::of(&source.nodes), "imported");
+    Dataset::of(&target.nodes).assert_same_as(&Dataset::of(&source.nodes), "imported");
 }
 
 #[test]
@@ -72,7 +73,7 @@ fn a_plain_valkey_under_writes_is_imported_whole() {
         RandomWrites::new(4).without(&["XCLAIM", "XAUTOCLAIM"]),
         &target,
     );
-    Contents::of(&target.nodes).assert_same_as(&Contents::of([&source]), "imported");
+    Dataset::of(&target.nodes).assert_same_as(&Dataset::of([&source]), "imported");
 }
 
 #[test]
@@ -86,10 +87,10 @@ fn a_dump_file_with_what_cannot_be_held_is_refused_or_listed() {
     }
     let file = source.dir().join("dump.rdb");
     let arguments = format!("import --from {} --to {}", file.display(), target.url());
-    Transfer::start(&arguments).failure("key \"timed\" has an expiry on a hash field");
+    TransferCommand::start(&arguments).failure("key \"timed\" has an expiry on a hash field");
     assert_eq!(target.call("DBSIZE"), "0");
 
-    let output = Transfer::start(&format!("{arguments} --skip-unsupported")).success();
+    let output = TransferCommand::start(&format!("{arguments} --skip-unsupported")).success();
     assert!(
         output.contains("\"timed\"") && output.contains("\"far\" is in database 2"),
         "{output}"
@@ -102,6 +103,7 @@ fn a_snapshot_that_redis_first_saves_to_disk_is_imported_too() {
     let source = Node::redis().option("repl-diskless-sync", "no").start();
     let target = Node::slotwise().start();
     RandomWrites::new(5).send_to(&source, 2000);
-    Transfer::start(&format!("import --from {} --to {}", source.url(), target.url())).success();
-    Contents::of([&target]).assert_same_as(&Contents::of([&source]), "imported");
+    TransferCommand::start(&format!("import --from {} --to {}", source.url(), target.url()))
+        .success();
+    Dataset::of([&target]).assert_same_as(&Dataset::of([&source]), "imported");
 }

@@ -8,7 +8,7 @@ use std::{env, fs};
 
 use redis::{FromRedisValue, Value as Reply};
 use serde_json::{Value as Json, json};
-use slotwise_tests::{Client, Contents, Node, text, tool};
+use slotwise_tests::{Client, Dataset, Node, text, tool};
 
 #[test]
 fn every_sample_loads_with_its_contents_or_is_refused_by_name() {
@@ -64,7 +64,7 @@ fn reason_to_refuse(item: &Json) -> Option<(&str, &str)> {
 /// For a file with no JSON. Valkey 9 reads a version 12 file of plain keys if it is told to try.
 fn check_against_valkey(node: &Node, bytes: Vec<u8>) {
     let valkey = Node::valkey().option("rdb-version-check", "relaxed").file("dump.rdb", bytes);
-    Contents::of([node]).assert_same_as(&Contents::of([&valkey.start()]), "beside Valkey");
+    Dataset::of([node]).assert_same_as(&Dataset::of([&valkey.start()]), "beside Valkey");
 }
 
 fn check_against_json(client: &mut Client, described: &[Json]) {

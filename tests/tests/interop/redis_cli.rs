@@ -2,7 +2,9 @@
 
 use std::process::{Command, Stdio};
 
-use slotwise_tests::{Cluster, Node, PATIENCE, Writer, key_in_slot, tool, wait_until, wait_within};
+use slotwise_tests::{
+    Cluster, Node, WAIT_TIMEOUT, Writer, key_in_slot, tool, wait_until, wait_within,
+};
 
 fn try_manage(request: &str) -> Result<String, String> {
     let mut command = Command::new(tool("redis-cli"));
@@ -19,7 +21,7 @@ fn manage(request: &str) -> String {
 
 #[track_caller]
 fn wait_for_clean_check(node: &Node) -> String {
-    wait_within(PATIENCE, "a clean check", || try_manage(&format!("check {}", node.address())))
+    wait_within(WAIT_TIMEOUT, "a clean check", || try_manage(&format!("check {}", node.address())))
 }
 
 #[track_caller]

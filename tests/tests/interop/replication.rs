@@ -2,12 +2,12 @@
 
 use std::process::Command;
 
-use slotwise_tests::{Contents, Folder, Node, RandomWrites, Server, tool, wait_eq};
+use slotwise_tests::{Dataset, Folder, Node, RandomWrites, Server, tool, wait_eq};
 
 #[track_caller]
 fn assert_copies(replica: &Node, master: &Node) {
     replica.wait_until_caught_up_with(master);
-    Contents::of([replica]).assert_same_as(&Contents::of([master]), "the replica");
+    Dataset::of([replica]).assert_same_as(&Dataset::of([master]), "the replica");
 }
 
 /// Even their own replicas are not told of a consumer that got no entry, nor by Redis 7.0 of how
@@ -81,5 +81,5 @@ fn redis_cli_fetches_a_snapshot_that_redis_loads() {
     let output = fetch.args(["-p", &node.port().to_string(), "--rdb"]).arg(&file).output().unwrap();
     assert!(output.status.success(), "{output:?}");
     let redis = Node::redis().file("dump.rdb", std::fs::read(file).unwrap()).start();
-    Contents::of([&redis]).assert_same_as(&Contents::of([&node]), "the snapshot");
+    Dataset::of([&redis]).assert_same_as(&Dataset::of([&node]), "the snapshot");
 }

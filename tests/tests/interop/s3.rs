@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::process::Command;
 
 use slotwise_tests::{
-    Contents, Folder, Node, Port, Process, Proxy, RandomWrites, Transfer, tool, wait_until,
+    Dataset, Folder, Node, Port, Process, Proxy, RandomWrites, TransferCommand, tool, wait_until,
 };
 
 struct S3 {
@@ -32,7 +32,7 @@ impl S3 {
 }
 
 /// With an endpoint and static credentials, the client never looks for others.
-fn transfer(arguments: &str, endpoint: SocketAddr, secret: &str) -> Transfer {
+fn transfer(arguments: &str, endpoint: SocketAddr, secret: &str) -> TransferCommand {
     let environment = [
         ("AWS_ENDPOINT", &*format!("http://{endpoint}")),
         ("AWS_ALLOW_HTTP", "true"),
@@ -40,7 +40,7 @@ fn transfer(arguments: &str, endpoint: SocketAddr, secret: &str) -> Transfer {
         ("AWS_ACCESS_KEY_ID", "id"),
         ("AWS_SECRET_ACCESS_KEY", secret),
     ];
-    Transfer::start_with(arguments, &environment)
+    TransferCommand::start_with(arguments, &environment)
 }
 
 #[test]
@@ -57,12 +57,12 @@ fn a_backup_of_several_parts_is_restored_from_s3_and_loaded_by_redis() {
     let url = output.lines().find(|line| line.starts_with("s3://")).unwrap();
     let target = Node::slotwise().start();
     transfer(&format!("import --from {url} --to {}", target.url()), s3.address, "secret").success();
-    let expected = Contents::of([&source]);
-    Contents::of([&target]).assert_same_as(&expected, "restored");
+    let expected = Dataset::of([&source]);
+    Dataset::of([&target]).assert_same_as(&expected, "restored");
 
     let stored = s3.folder.path().join("root").join(&url["s3://".len()..]).join("shard-0.rdb");
     let redis = Node::redis().file("dump.rdb", fs::read(stored).unwrap()).start();
-    Contents::of([&redis]).assert_same_as(&expected, "loaded by Redis");
+    Dataset::of([&redis]).assert_same_as(&expected, "loaded by Redis");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Signing in, and what users may do.
+//! Authentication, and what users may do.
 
 use std::fs;
 
@@ -16,19 +16,20 @@ fn signed_in(node: &Node, user: &str, rules: &str) -> Client {
 }
 
 #[test]
-fn a_password_keeps_strangers_out_and_changes_without_dropping_clients() {
+fn a_password_is_required_and_changes_without_dropping_clients() {
     let node = Node::slotwise().option("requirepass", "old").start();
-    let (mut member, mut stranger) = (node.client(), Client::connect(node.address()).unwrap());
-    assert_eq!(stranger.call("GET a"), NO_AUTH);
-    assert!(stranger.call("HELLO 2").starts_with("-NOAUTH"));
+    let (mut member, mut unauthenticated) =
+        (node.client(), Client::connect(node.address()).unwrap());
+    assert_eq!(unauthenticated.call("GET a"), NO_AUTH);
+    assert!(unauthenticated.call("HELLO 2").starts_with("-NOAUTH"));
 
     member.ok("CONFIG SET requirepass new");
-    assert!(stranger.call("AUTH old").starts_with("-WRONGPASS"));
+    assert!(unauthenticated.call("AUTH old").starts_with("-WRONGPASS"));
     assert_eq!(member.call("GET a"), "nil");
-    assert!(stranger.call("HELLO 2 AUTH default new").starts_with("[server, redis"));
-    assert_eq!(stranger.call("GET a"), "nil");
-    assert_eq!(stranger.call("RESET"), "RESET");
-    assert_eq!(stranger.call("GET a"), NO_AUTH);
+    assert!(unauthenticated.call("HELLO 2 AUTH default new").starts_with("[server, redis"));
+    assert_eq!(unauthenticated.call("GET a"), "nil");
+    assert_eq!(unauthenticated.call("RESET"), "RESET");
+    assert_eq!(unauthenticated.call("GET a"), NO_AUTH);
 }
 
 #[test]

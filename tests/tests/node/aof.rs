@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::thread;
 
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
-use slotwise_tests::{Contents, Node, NodeBuilder, RandomWrites, wait_eq, wait_until};
+use slotwise_tests::{Dataset, Node, NodeBuilder, RandomWrites, wait_eq, wait_until};
 
 fn with_aof() -> NodeBuilder {
     Node::slotwise().option("appendonly", "yes")
@@ -78,9 +78,9 @@ fn a_rewrite_leaves_only_a_new_base_and_increment() {
         "file appendonly.aof.2.base.rdb seq 2 type b\nfile appendonly.aof.2.incr.aof seq 2 type i\n"
     );
     assert_eq!(fs::read_dir(node.dir().join("appendonlydir")).unwrap().count(), 3);
-    let before = Contents::of([&node]);
+    let before = Dataset::of([&node]);
     node.restart();
-    Contents::of([&node]).assert_same_as(&before, "after a crash");
+    Dataset::of([&node]).assert_same_as(&before, "after a crash");
 }
 
 #[test]

@@ -4,17 +4,25 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use slotwise_tests::{
-    Cluster, Contents, Folder, Node, RandomWrites, Transfer, Writer, key_in_slot, wait_eq,
+    Cluster, Dataset, Folder, Node, RandomWrites, TransferCommand, Writer, key_in_slot, wait_eq,
 };
 
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
 
-fn backup(source: &Node, folder: &Path, options: &str) -> Transfer {
-    Transfer::start(&format!("backup --from {} --to {} {options}", source.url(), folder.display()))
+fn backup(source: &Node, folder: &Path, options: &str) -> TransferCommand {
+    TransferCommand::start(&format!(
+        "backup --from {} --to {} {options}",
+        source.url(),
+        folder.display()
+    ))
 }
 
-fn import(source: &Path, target: &Node, options: &str) -> Transfer {
-    Transfer::start(&format!("import --from {} --to {} {options}", source.display(), target.url()))
+fn import(source: &Path, target: &Node, options: &str) -> TransferCommand {
+    TransferCommand::start(&format!(
+        "import --from {} --to {} {options}",
+        source.display(),
+        target.url()
+    ))
 }
 
 fn children(folder: &Path) -> Vec<PathBuf> {
@@ -37,7 +45,7 @@ fn two_shards_are_backed_up_from_their_replicas_and_restored_into_three() {
 
     let target = Cluster::masters(3).start();
     import(folder.path(), &target[1], "").success();
-    Contents::of(&target.nodes).assert_same_as(&Contents::of(&source.nodes[..2]), "restored");
+    Dataset::of(&target.nodes).assert_same_as(&Dataset::of(&source.nodes[..2]), "restored");
     assert_eq!(target[2].call("FCALL one 0"), "1");
 }
 
@@ -67,7 +75,7 @@ fn a_backup_waits_for_a_slot_that_is_half_moved() {
     import(&folder.path().join("stuck"), &target, "").failure("no complete backup");
     import(folder.path(), &target, "").success();
     written.assert_nothing_lost(target.client().connection());
-    Contents::of([&target]).assert_same_as(&Contents::of(&source.nodes), "restored");
+    Dataset::of([&target]).assert_same_as(&Dataset::of(&source.nodes), "restored");
 }
 
 #[test]
@@ -75,7 +83,7 @@ fn backups_taken_while_slots_move_atomically_hold_each_key_once() {
     let (source, folder) = (Cluster::masters(2).replicas_each(1).start(), Folder::create());
     RandomWrites::new(4).send(&mut source.client(), 1000);
     source.wait_until_replicated();
-    let expected = Contents::of(&source.nodes[..2]);
+    let expected = Dataset::of(&source.nodes[..2]);
     for (round, (from, to)) in [(1, 0), (0, 1), (1, 0), (0, 1)].into_iter().enumerate() {
         let (folder, id) = (folder.path().join(round.to_string()), source[to].id());
         let mut running = backup(&source[0], &folder, "");
@@ -88,7 +96,7 @@ fn backups_taken_while_slots_move_atomically_hold_each_key_once() {
         source.wait_until_settled();
         let target = Node::slotwise().start();
         import(&folder, &target, "").success();
-        Contents::of([&target]).assert_same_as(&expected, "restored");
+        Dataset::of([&target]).assert_same_as(&expected, "restored");
     }
 }
 
@@ -108,7 +116,7 @@ fn a_retry_that_starts_over_deletes_only_what_an_unfinished_import_left() {
     backup(&source, folder.path(), "").success();
     import(folder.path(), &target[0], "--start-over").success();
     import(folder.path(), &target[0], "--start-over").failure("holds 2 keys");
-    Contents::of(&target.nodes).assert_same_as(&Contents::of([&source]), "restored");
+    Dataset::of(&target.nodes).assert_same_as(&Dataset::of([&source]), "restored");
 }
 
 #[test]
@@ -150,7 +158,7 @@ fn a_file_saved_in_the_middle_of_a_slot_import_is_refused() {
     import(&file, &target, "").failure("importing slots");
     assert_eq!(target.call("DBSIZE"), "0");
     let arguments = format!("import --from {} --to {}", file.display(), target.url());
-    Transfer::start_with(&arguments, &[("SLOTWISE_SKIP_UNSUPPORTED", "true")]).success();
+    TransferCommand::start_with(&arguments, &[("SLOTWISE_SKIP_UNSUPPORTED", "true")]).success();
     assert_eq!(target.call("GET k"), "v");
 }
 
@@ -202,10 +210,11 @@ fn a_wrong_password_fails_at_once_and_the_right_one_comes_from_the_environment()
     let (source, folder) =
         (Node::slotwise().option("requirepass", "s3cret").start(), Folder::create());
     let arguments = format!("backup --from {} --to {}", source.url(), folder.path().display());
-    Transfer::start(&arguments).failure("NOAUTH");
-    Transfer::start_with(&arguments, &[("SLOTWISE_FROM_PASSWORD", "guess")]).failure("WRONGPASS");
+    TransferCommand::start(&arguments).failure("NOAUTH");
+    TransferCommand::start_with(&arguments, &[("SLOTWISE_FROM_PASSWORD", "guess")])
+        .failure("WRONGPASS");
     let output =
-        Transfer::start_with(&arguments, &[("SLOTWISE_FROM_PASSWORD", "s3cret")]).success();
+        TransferCommand::start_with(&arguments, &[("SLOTWISE_FROM_PASSWORD", "s3cret")]).success();
     assert!(output.contains(children(folder.path())[0].to_str().unwrap()), "{output}");
 }
 
@@ -217,7 +226,7 @@ fn a_backup_waits_out_a_failover() {
     RandomWrites::new(2).send(&mut source.client(), 500);
     source[replica].wait_until_caught_up_with(&source[0]);
     source.wait_until_settled();
-    let expected = Contents::of(&source.nodes[..3]);
+    let expected = Dataset::of(&source.nodes[..3]);
     source[0].kill();
 
     let mut running = backup(&source[1], folder.path(), "");
@@ -226,7 +235,7 @@ fn a_backup_waits_out_a_failover() {
     running.success();
     let target = Node::slotwise().start();
     import(folder.path(), &target, "").success();
-    Contents::of([&target]).assert_same_as(&expected, "restored");
+    Dataset::of([&target]).assert_same_as(&expected, "restored");
 }
 
 #[test]

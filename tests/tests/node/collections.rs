@@ -1,6 +1,6 @@
 //! What the commands on collections do beyond their replies: effects, events, waits and limits.
 
-use slotwise_tests::{Client, Contents, Node, RandomCommands, wait_eq};
+use slotwise_tests::{Client, Dataset, Node, RandomCommands, wait_eq};
 
 #[test]
 fn a_replica_follows_random_and_malformed_commands() {
@@ -17,7 +17,7 @@ fn a_replica_follows_random_and_malformed_commands() {
             client.call_args(&command);
         }
         replica.wait_until_caught_up_with(&master);
-        Contents::of([&replica]).assert_same_as(&Contents::of([&master]), &format!("seed {seed}"));
+        Dataset::of([&replica]).assert_same_as(&Dataset::of([&master]), &format!("seed {seed}"));
     }
     assert_eq!(master.info("sync_full"), "1");
 }
@@ -128,7 +128,7 @@ fn a_refused_write_changes_nothing() {
     node.call("SETRANGE p 16 _");
     node.call("ZADD z inf m");
     node.call("RPUSH l a");
-    let before = Contents::of([&node]);
+    let before = Dataset::of([&node]);
     for command in [
         "PFADD p a b c d e f g h",
         "HINCRBY new f x",
@@ -143,6 +143,6 @@ fn a_refused_write_changes_nothing() {
         "GEORADIUSBYMEMBER none m 1 parsecs STORE z",
     ] {
         assert!(node.call(command).starts_with('-'), "{command}");
-        Contents::of([&node]).assert_same_as(&before, command);
+        Dataset::of([&node]).assert_same_as(&before, command);
     }
 }

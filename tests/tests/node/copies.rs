@@ -1,6 +1,6 @@
 //! Every way of copying a node gives the same data. `SEEDS` runs more seeds than the default two.
 
-use slotwise_tests::{Contents, Node, RandomWrites};
+use slotwise_tests::{Dataset, Node, RandomWrites};
 
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
 
@@ -19,9 +19,9 @@ fn random_commands_leave_a_master_its_replica_and_its_files_the_same() {
         replica.wait_until_caught_up_with(&master);
         writes.send_to(&master, 1500);
 
-        let expected = Contents::of([&master]);
+        let expected = Dataset::of([&master]);
         let check = |node: &Node, copy: &str| {
-            Contents::of([node]).assert_same_as(&expected, &format!("seed {seed}, {copy}"));
+            Dataset::of([node]).assert_same_as(&expected, &format!("seed {seed}, {copy}"));
         };
         replica.wait_until_caught_up_with(&master);
         check(&replica, "the replica");

@@ -1,14 +1,18 @@
 //! `slotwise-operator import` from a live server.
 
 use slotwise_tests::{
-    Cluster, Contents, Node, RandomWrites, Transfer, key_in_slot, slot_of, wait_eq,
+    Cluster, Dataset, Node, RandomWrites, TransferCommand, key_in_slot, slot_of, wait_eq,
 };
 
-fn import(source: &Node, target: &Node, options: &str) -> Transfer {
-    Transfer::start(&format!("import --from {} --to {} {options}", source.url(), target.url()))
+fn import(source: &Node, target: &Node, options: &str) -> TransferCommand {
+    TransferCommand::start(&format!(
+        "import --from {} --to {} {options}",
+        source.url(),
+        target.url()
+    ))
 }
 
-fn follow(source: &Node, target: &Node, options: &str) -> Transfer {
+fn follow(source: &Node, target: &Node, options: &str) -> TransferCommand {
     let mut running = import(source, target, &format!("--follow {options}"));
     running.wait_for_output("following writes");
     running
@@ -41,7 +45,7 @@ fn values_larger_than_a_batch_arrive_whole() {
         client.call(line);
     }
     import(&source, &target, "").success();
-    Contents::of([&target]).assert_same_as(&Contents::of([&source]), "imported");
+    Dataset::of([&target]).assert_same_as(&Dataset::of([&source]), "imported");
 
     client.call("XDEL stream 1");
     import(&source, &target, "--replace").failure("1 pending entries that were deleted");
@@ -71,7 +75,7 @@ fn writes_are_followed_until_the_cutover_while_the_target_reshards() {
     assert_eq!(source.call("DEL a b"), "2");
     running.interrupt();
     running.success();
-    Contents::of(&target.nodes).assert_same_as(&Contents::of([&source]), "after the cutover");
+    Dataset::of(&target.nodes).assert_same_as(&Dataset::of([&source]), "after the cutover");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpStream};
 
 use crc_fast::CrcAlgorithm;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
-use slotwise_tests::{Client, Node, NodeBuilder, PATIENCE, wait_eq, wait_for};
+use slotwise_tests::{Client, Node, NodeBuilder, WAIT_TIMEOUT, wait_eq, wait_for};
 
 const ADDRESS_SPACE_LEFT: u64 = 256 << 20;
 const MAX_RESIDENT: u64 = 128 << 20;
@@ -38,7 +38,7 @@ impl Capped {
 
 fn send(address: SocketAddr, bytes: impl AsRef<[u8]>) -> TcpStream {
     let mut socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     // The node may hang up before it has read everything.
     let _ = socket.write_all(bytes.as_ref());
     socket
@@ -110,7 +110,7 @@ fn scripts_patterns_and_bus_frames_stay_within_the_cap() {
 }
 
 #[test]
-fn strangers_make_way_for_a_client_that_signs_in() {
+fn unauthenticated_connections_make_way_for_a_client_that_authenticates() {
     let node = Node::slotwise().option("requirepass", "a").start();
     let mut member = node.client();
     let connect = || Client::connect(node.address()).unwrap();

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use slotwise_tests::{
-    Cluster, ClusterBuilder, Contents, Node, RandomWrites, Writer, key_in_slot, text, wait_eq,
+    Cluster, ClusterBuilder, Dataset, Node, RandomWrites, Writer, key_in_slot, text, wait_eq,
     wait_for, wait_until,
 };
 
@@ -57,7 +57,7 @@ fn slots_move_to_a_new_shard_under_writes_with_their_functions_and_no_error() {
     let replica = cluster.add_replica(Node::slotwise(), target);
     RandomWrites::new(1).send_to(&cluster[0], 1000);
     assert_eq!(cluster[0].client().call_args(&["FUNCTION", "LOAD", LIBRARY]), "kept");
-    let before = Contents::of([&cluster[0]]);
+    let before = Dataset::of([&cluster[0]]);
 
     migrate(&cluster, 0, "0 3999 8000 11999", target);
     assert_eq!(ending(&cluster[0]), "success");
@@ -66,7 +66,7 @@ fn slots_move_to_a_new_shard_under_writes_with_their_functions_and_no_error() {
     assert_eq!(latest(&cluster[0], "keys_moved"), cluster[target].call("DBSIZE"));
     assert_eq!(cluster[target].call("FCALL one 0"), "1");
     cluster.wait_until_replicated();
-    Contents::of([&cluster[0], &cluster[replica]]).assert_same_as(&before, "the moved data");
+    Dataset::of([&cluster[0], &cluster[replica]]).assert_same_as(&before, "the moved data");
 
     let writer = Writer::start(&cluster.addresses(), "written");
     for (source, ranges, target) in
@@ -105,7 +105,7 @@ fn changes_made_during_the_copy_arrive_and_stay_hidden_until_the_handover() {
 
     RandomWrites::new(2).send(&mut cluster.client(), 500);
     source.call(&format!("DEL {tag}b"));
-    let expected = Contents::of([source, target]);
+    let expected = Dataset::of([source, target]);
     let mut blocked = source.client();
     blocked.send(&format!("BLPOP {tag}nothing 0"));
     wait_eq("the client to block", "1", || source.info("blocked_clients"));
@@ -114,8 +114,8 @@ fn changes_made_during_the_copy_arrive_and_stay_hidden_until_the_handover() {
     assert_eq!(ending(target), "success");
     assert!(blocked.receive().starts_with("-MOVED 0 "));
     cluster.wait_until_replicated();
-    Contents::of([target]).assert_same_as(&expected, "the target");
-    Contents::of([replica]).assert_same_as(&expected, "its replica");
+    Dataset::of([target]).assert_same_as(&expected, "the target");
+    Dataset::of([replica]).assert_same_as(&expected, "its replica");
 }
 
 #[test]
@@ -262,7 +262,7 @@ fn crash_in_each_phase(replicas: usize, kills_source: bool) {
         .replicas_each(replicas)
         .option("appendonly", "yes");
     let (mut cluster, tag) = seeded(builder.option("appendfsync", "always"));
-    let expected = Contents::of([&cluster[0]]);
+    let expected = Dataset::of([&cluster[0]]);
     let masters = |cluster: &Cluster| [1, 6000].map(|slot| cluster.master_of(slot));
     for phase in PHASES {
         let source = cluster.master_of(0);
@@ -292,7 +292,7 @@ fn crash_in_each_phase(replicas: usize, kills_source: bool) {
                 [keys_in(&cluster[index], 0), cluster[index].call("DBSIZE")]
             });
         }
-        Contents::of([&cluster[owner]]).assert_same_as(&expected, &format!("after {phase:?}"));
+        Dataset::of([&cluster[owner]]).assert_same_as(&expected, &format!("after {phase:?}"));
     }
 }
 

@@ -8,7 +8,7 @@ use std::process::Command;
 use std::sync::Once;
 
 use slotwise_cluster::nodes_conf::{self, PrimaryPort};
-use slotwise_tests::{Cluster, Folder, Node, Transfer, own_binary, wait_eq, wait_until};
+use slotwise_tests::{Cluster, Folder, Node, TransferCommand, own_binary, wait_eq, wait_until};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const LIBRARY: &str = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
@@ -111,7 +111,7 @@ fn write_data_files(release: &Path) {
 
     cluster.wait_until_replicated();
     let backup = format!("backup --from {} --to {}", master.url(), backups.path().display());
-    Transfer::start(&backup).success();
+    TransferCommand::start(&backup).success();
     replace_folder(&children(backups.path()).next().unwrap(), &release.join("backup"));
 }
 
@@ -167,7 +167,7 @@ fn every_releases_backup_is_restored() {
         // The checkout's path may have spaces, at which the arguments are split.
         replace_folder(&release.join("backup"), &copy.path().join("backup"));
         let import = format!("import --from {}/backup --to {}", copy.path().display(), node.url());
-        Transfer::start(&import).success();
+        TransferCommand::start(&import).success();
         assert_has_the_contents(&node, &release);
     }
 }

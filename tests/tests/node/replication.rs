@@ -1,9 +1,9 @@
-//! Replication between plain servers.
+//! Replication between standalone servers.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use slotwise_tests::{Contents, Node, NodeBuilder, Port, Proxy, RandomWrites, wait_eq, wait_until};
+use slotwise_tests::{Dataset, Node, NodeBuilder, Port, Proxy, RandomWrites, wait_eq, wait_until};
 
 fn replica_of(master: SocketAddr) -> NodeBuilder {
     Node::slotwise().option("replicaof", format!("{} {}", master.ip(), master.port()))
@@ -19,7 +19,7 @@ fn pair() -> (Node, Node) {
 #[track_caller]
 fn assert_copies(replica: &Node, master: &Node) {
     replica.wait_until_caught_up_with(master);
-    Contents::of([replica]).assert_same_as(&Contents::of([master]), "the replica");
+    Dataset::of([replica]).assert_same_as(&Dataset::of([master]), "the replica");
 }
 
 fn syncs(master: &Node) -> [String; 2] {
@@ -58,7 +58,7 @@ fn a_broken_link_resumes_within_the_backlog_and_starts_over_beyond_it() {
     for (bytes, expected) in [(1_000, ["1", "1"]), (500_000, ["2", "1"])] {
         replica.wait_until_caught_up_with(&master);
         proxy.cut();
-        proxy.close_links();
+        proxy.close_connections();
         wait_eq("the master to lose its replica", "0", || master.info("connected_slaves"));
         fill(&master, 1, bytes);
         proxy.heal();
@@ -127,7 +127,7 @@ fn a_full_sync_that_breaks_off_leaves_the_old_copy() {
         proxy.wait_until_stalled();
         wait_eq("the sync to begin", "1", || replica.info("master_sync_in_progress"));
         proxy.cut();
-        proxy.close_links();
+        proxy.close_connections();
         wait_eq("the sync to fail", "0", || replica.info("master_sync_in_progress"));
         assert_eq!(replica.call("KEYS *"), "[bulk0]");
         proxy.heal();

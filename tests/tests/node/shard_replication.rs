@@ -12,7 +12,7 @@ fn a_replica_takes_no_data_from_a_stranger_at_its_masters_address() {
     for (stranger, name) in [(&other_cluster[0], other_cluster[0].id()), (&plain, "-".to_owned())] {
         stranger.ok("SET theirs 1");
         cluster.client_proxy(0).attach(stranger.address());
-        cluster.client_proxy(0).close_links();
+        cluster.client_proxy(0).close_connections();
         let problem = format!("the server at its address is another node, {name}");
         wait_eq("the refusal", problem, || cluster[1].info("slotwise_link_problem"));
         assert_eq!(cluster[1].call("KEYS *"), "[ours]");

@@ -2,14 +2,14 @@
 
 use std::fs;
 
-use slotwise_tests::{Contents, Node, RandomWrites, wait_eq, wait_until};
+use slotwise_tests::{Dataset, Node, RandomWrites, wait_eq, wait_until};
 
 #[test]
 fn a_background_save_holds_the_moment_of_its_reply() {
     let mut node = Node::slotwise().start();
     let mut writes = RandomWrites::new(1);
     writes.send_to(&node, 1500);
-    let saved = Contents::of([&node]);
+    let saved = Dataset::of([&node]);
     // Filler makes the save outlast the first of the writes that follow.
     let filler = "for n = 1, 30000 do redis.call(ARGV[1], 'filler:' .. n, n) end";
     node.client().call_args(&["EVAL", filler, "0", "SET"]);
@@ -20,7 +20,7 @@ fn a_background_save_holds_the_moment_of_its_reply() {
     node.restart();
     assert_eq!(node.call("GET filler:30000"), "30000");
     node.client().call_args(&["EVAL", filler, "0", "DEL"]);
-    Contents::of([&node]).assert_same_as(&saved, "after a crash");
+    Dataset::of([&node]).assert_same_as(&saved, "after a crash");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::path::Path;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use redis::{ClientTlsConfig, Connection, RedisResult, TlsCertificates};
 use slotwise_tests::{
-    Contents, Folder, Node, NodeBuilder, PATIENCE, Port, RandomWrites, Transfer, wait_eq,
+    Dataset, Folder, Node, NodeBuilder, Port, RandomWrites, TransferCommand, WAIT_TIMEOUT, wait_eq,
     wait_until,
 };
 
@@ -57,7 +57,7 @@ impl Credentials {
             TlsCertificates { client_tls, root_cert: Some(self.authority.clone().into()) };
         let client =
             redis::Client::build_with_tls(format!("rediss://127.0.0.1:{port}"), certificates)?;
-        let mut connection = client.get_connection_with_timeout(PATIENCE)?;
+        let mut connection = client.get_connection_with_timeout(WAIT_TIMEOUT)?;
         redis::cmd("PING").exec(&mut connection).map(|()| connection)
     }
 }
@@ -106,13 +106,13 @@ fn slots_move_atomically_between_nodes_that_announce_no_open_plain_port() {
         wait_eq("the cluster to be up", "ok".to_owned(), || node.cluster_info("cluster_state"));
     }
     RandomWrites::new(1).send_to(&source, 300);
-    let before = Contents::of([&source]);
+    let before = Dataset::of([&source]);
     let migrate = format!("CLUSTER MIGRATESLOTS SLOTSRANGE 0 16383 NODE {}", target.id());
     wait_eq("the source to know the target", "OK", || source.call(&migrate));
     for node in [&source, &target] {
         wait_until("the handover", || node.call("CLUSTER GETSLOTMIGRATIONS").contains("success"));
     }
-    Contents::of([&target]).assert_same_as(&before, "the moved data");
+    Dataset::of([&target]).assert_same_as(&before, "the moved data");
 }
 
 #[test]
@@ -164,11 +164,11 @@ fn a_backup_and_an_import_work_over_tls() {
         let files = [("CA", "ca.crt"), ("CERT", "tls.crt"), ("KEY", "tls.key")]
             .map(|(kind, file)| (format!("SLOTWISE_{end}_{kind}_FILE"), path(file)));
         let files = files.each_ref().map(|(name, file)| (name.as_str(), file.as_str()));
-        Transfer::start_with(arguments, &files).success();
+        TransferCommand::start_with(arguments, &files).success();
     };
     let ([from, to], store) =
         (ports.each_ref().map(|port| format!("rediss://127.0.0.1:{port}")), path("store"));
     transfer(&format!("backup --from {from} --to {store}"), "FROM");
     transfer(&format!("import --from {store} --to {to}"), "TO");
-    Contents::of([&target]).assert_same_as(&Contents::of([&source]), "restored");
+    Dataset::of([&target]).assert_same_as(&Dataset::of([&source]), "restored");
 }

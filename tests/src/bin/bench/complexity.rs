@@ -5,11 +5,11 @@ use anyhow::{Context, Result};
 use crate::load::{MILLION, Workload, fill};
 use crate::report::{Figure, Report, for_each};
 use crate::requests::cost;
-use crate::subject::{SERVER_CORE, Subject, pin, plain, sole_owner};
+use crate::subject::{SERVER_CORE, Subject, pin, single_node_cluster, standalone};
 
 const SIZES: [usize; 2] = [10_000, MILLION];
 /// Cache misses alone multiply the cost. A walk over the members would multiply it by a hundred.
-const MOST_GROWTH: f64 = 10.0;
+const MAX_GROWTH: f64 = 10.0;
 
 /// How to add a member, and commands on it. Each `#` is a member's number.
 const CASES: &[(&str, &[&str])] = &[
@@ -32,7 +32,7 @@ pub fn measure(report: &mut Report) -> Result<()> {
     for (add, commands) in CASES {
         let name = format!("Worst growth of cost from 10,000 to 1,000,000 {}s", verb(add));
         let figures = for_each(Subject::builds(), |build| worst_growth(build, add, commands))?;
-        report.bound(&name, "times", MOST_GROWTH, figures);
+        report.bound(&name, "times", MAX_GROWTH, figures);
     }
     Ok(())
 }
@@ -44,7 +44,7 @@ fn verb(line: &str) -> &str {
 fn worst_growth(build: Subject, add: &str, commands: &[&str]) -> Result<Figure> {
     let mut costs = Vec::new();
     for size in SIZES {
-        let node = sole_owner(plain(build));
+        let node = single_node_cluster(standalone(build));
         pin(&node, SERVER_CORE)?;
         fill(&node, size, |number| add.replace('#', &format!("{number:012}")))?;
         for command in commands {

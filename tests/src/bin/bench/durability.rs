@@ -5,11 +5,11 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use slotwise_tests::{Cluster, Node, NodeBuilder, PATIENCE, wait_until};
+use slotwise_tests::{Cluster, Node, NodeBuilder, WAIT_TIMEOUT, wait_until};
 
 use crate::load::{MILLION, key, noise};
 use crate::report::{Report, for_all, for_each, pick};
-use crate::subject::{Subject, plain};
+use crate::subject::{Subject, standalone};
 
 const CLIENTS: usize = 50;
 const PIPELINE: usize = 32;
@@ -19,7 +19,7 @@ const TIME: Duration = Duration::from_secs(5);
 fn write_until(master: &Node, after_each: &str, end: Instant) -> Result<usize> {
     let (socket, value) = (TcpStream::connect(master.address())?, noise(64, 0));
     socket.set_nodelay(true)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
     let set = |_| {
         format!(
             "*3\r\n$3\r\nSET\r\n$16\r\n{}\r\n$64\r\n{value}\r\n{after_each}",
@@ -60,8 +60,8 @@ fn thousands_per_second(builder: NodeBuilder, after_each: &str) -> Result<f64> {
 pub fn measure(report: &mut Report) -> Result<()> {
     const WAIT: &str = "*3\r\n$4\r\nWAIT\r\n$1\r\n1\r\n$1\r\n0\r\n";
     let rates = for_each(Subject::builds(), |build| {
-        let confirming = plain(build).option("durability", "replicated");
-        Ok((thousands_per_second(plain(build), "")?, thousands_per_second(confirming, "")?))
+        let confirming = standalone(build).option("durability", "replicated");
+        Ok((thousands_per_second(standalone(build), "")?, thousands_per_second(confirming, "")?))
     })?;
     report.state(
         "Pipelined SET with a replica, `durability async`",
@@ -74,7 +74,7 @@ pub fn measure(report: &mut Report) -> Result<()> {
     let micros = for_all(|subject| {
         let rate = match rates.get(&subject) {
             Some((_, confirmed)) => *confirmed,
-            None => thousands_per_second(plain(subject), WAIT)?,
+            None => thousands_per_second(standalone(subject), WAIT)?,
         };
         Ok((1e3 / rate).into())
     })?;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use slotwise_tests::{Cluster, Node, Writer, key_in_slot};
 
 use crate::report::{Figure, Report, for_all, medians};
-use crate::subject::{Subject, plain};
+use crate::subject::{Subject, standalone};
 use crate::transfers::seconds_until;
 
 const ROUNDS: usize = 3;
@@ -14,7 +14,7 @@ const ROUNDS: usize = 3;
 fn cluster(server: Subject) -> Cluster {
     let cluster = Cluster::masters(3)
         .replicas_each(1)
-        .of(plain(server))
+        .of(standalone(server))
         .option("cluster-node-timeout", 5000)
         .start();
     cluster[0].ok(&format!("SET {} value", key_in_slot(0)));

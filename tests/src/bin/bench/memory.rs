@@ -11,7 +11,8 @@ use slotwise_tests::{Folder, Process};
 use crate::load::{MILLION, Workload, fill, fill_strings, key, noise};
 use crate::report::{Figure, Report, for_all, pick};
 use crate::subject::{
-    SERVER_CORE, cpu_seconds, pin, plain, resident, resident_with_children, sole_owner,
+    SERVER_CORE, cpu_seconds, pin, resident, resident_with_children, single_node_cluster,
+    standalone,
 };
 
 pub fn per_key(report: &mut Report) -> Result<()> {
@@ -26,7 +27,7 @@ pub fn per_key(report: &mut Report) -> Result<()> {
         ("sorted set of five", 1.0, "ZADD", five(&|n| format!("{} {}", n * 1000, noise(16, n)))),
     ] {
         let figures = for_all(|server| {
-            let node = sole_owner(plain(server));
+            let node = single_node_cluster(standalone(server));
             let before = resident(&node)?;
             fill(&node, MILLION, |number| format!("{verb} {} {rest}", key(number)))?;
             Ok(((resident(&node)? - before) / MILLION as f64).into())
@@ -38,7 +39,7 @@ pub fn per_key(report: &mut Report) -> Result<()> {
 
 pub fn during_snapshot(report: &mut Report) -> Result<()> {
     let figures = for_all(|server| {
-        let node = sole_owner(plain(server));
+        let node = single_node_cluster(standalone(server));
         pin(&node, SERVER_CORE)?;
         fill_strings(&node, MILLION, 500)?;
         let command = format!("SET key:__rand_int__ {}", noise(500, 0));
@@ -68,7 +69,7 @@ pub fn idle(report: &mut Report) -> Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
     let costs = for_all(|server| {
-        let node = sole_owner(plain(server).option("maxclients", CONNECTIONS + 100));
+        let node = single_node_cluster(standalone(server).option("maxclients", CONNECTIONS + 100));
         fill(&node, MILLION, |number| format!("SET {} value EX 100000", key(number)))?;
         let time_before = cpu_seconds(&node)?;
         std::thread::sleep(WATCHED);

@@ -9,9 +9,9 @@ use slotwise_tests::{Node, wait_eq};
 use crate::load::{MILLION, Workload, fill, key};
 use crate::report::{Figure, Report, for_each, pick};
 use crate::requests::cost;
-use crate::subject::{Subject, plain, sole_owner};
+use crate::subject::{Subject, single_node_cluster, standalone};
 
-const LONGEST_PAUSE: f64 = 10.0;
+const MAX_PAUSE_MS: f64 = 10.0;
 const KEYS: usize = 10 * MILLION;
 /// Small, so that the filling itself makes no other client wait.
 const BATCH: usize = 200;
@@ -63,7 +63,7 @@ struct ManyKeys {
 }
 
 fn with_many_keys(build: Subject, tag: &str) -> Result<ManyKeys> {
-    let node = sole_owner(plain(build));
+    let node = single_node_cluster(standalone(build));
     let probe = format!("SET {tag}probe value");
     let growth = longest_wait(&node, &probe, || {
         fill_gently(&node, KEYS, |n| format!("SET {tag}{} value", key(n)))
@@ -90,7 +90,7 @@ pub fn measure(report: &mut Report) -> Result<()> {
             ("in a snapshot", pick(&results, |it| it.snapshot)),
             ("while a million expire", pick(&results, |it| it.expiry)),
         ] {
-            report.bound(&format!("{layout}: longest wait {when}"), "ms", LONGEST_PAUSE, waits);
+            report.bound(&format!("{layout}: longest wait {when}"), "ms", MAX_PAUSE_MS, waits);
         }
     }
     for (kind, verb, member) in [
@@ -99,7 +99,7 @@ pub fn measure(report: &mut Report) -> Result<()> {
         ("list", "RPUSH big", ""),
     ] {
         let waits = for_each(Subject::builds(), |build| {
-            let node = sole_owner(plain(build));
+            let node = single_node_cluster(standalone(build));
             fill(&node, MILLION, |n| format!("{verb} {}{member}", key(n)))?;
             Ok(longest_wait(&node, &format!("{verb} probe{member}"), || snapshot(&node))?.into())
         })?;

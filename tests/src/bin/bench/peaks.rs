@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use slotwise_tests::{Flood, Node};
+use slotwise_tests::{Node, WriteLoad};
 
 use crate::load::{fill, key, noise};
 use crate::report::{Figure, Report, for_all};
-use crate::subject::{Subject, plain, sole_owner};
+use crate::subject::{Subject, single_node_cluster, standalone};
 
 const LIMIT: usize = 256 << 20;
 const MAXMEMORY: usize = LIMIT / 4 * 3;
@@ -18,8 +18,8 @@ const FILL_STEP: usize = 2000;
 
 /// As in a pod of 256Mi. Each server is given the means that it has to stay in one.
 fn cache(subject: Subject) -> Result<Node> {
-    let builder = plain(subject).option("maxmemory", MAXMEMORY);
-    let node = sole_owner(builder.option("maxmemory-policy", "allkeys-lfu"));
+    let builder = standalone(subject).option("maxmemory", MAXMEMORY);
+    let node = single_node_cluster(builder.option("maxmemory-policy", "allkeys-lfu"));
     if subject.is_peer() {
         node.ok("CONFIG SET activedefrag yes active-defrag-ignore-bytes 20mb");
     } else {
@@ -40,7 +40,7 @@ fn peak(node: &Node, detail: String) -> Figure {
 
 fn under_mixed_sizes(subject: Subject) -> Result<Figure> {
     let node = cache(subject)?;
-    let flood = Flood::through(&node, Flood::ENDLESS);
+    let flood = WriteLoad::through(&node, WriteLoad::ENDLESS);
     std::thread::sleep(LOAD_TIME);
     flood.wait_for_more_bytes(MAXMEMORY);
     let flooded = flood.stop();

@@ -5,7 +5,9 @@ use slotwise_tests::{Node, wait_eq};
 
 use crate::load::{MILLION, Workload, fill_strings, noise};
 use crate::report::{Figure, Report, for_all, medians};
-use crate::subject::{CLIENT_CORE, SERVER_CORE, Subject, cpu_seconds, pin, plain, sole_owner};
+use crate::subject::{
+    CLIENT_CORE, SERVER_CORE, Subject, cpu_seconds, pin, single_node_cluster, standalone,
+};
 
 const ROUNDS: usize = 3;
 const SCRIPT: &str = "return redis.call('SET', KEYS[1], ARGV[1])";
@@ -25,7 +27,7 @@ pub fn cost(node: &Node, workload: &Workload) -> Result<Figure> {
 }
 
 fn filled(builder: slotwise_tests::NodeBuilder) -> Result<Node> {
-    let node = sole_owner(builder);
+    let node = single_node_cluster(builder);
     pin(&node, SERVER_CORE)?;
     fill_strings(&node, MILLION, 64)?;
     Ok(node)
@@ -43,7 +45,7 @@ fn compare<'a>(
 }
 
 pub fn strings(report: &mut Report) -> Result<()> {
-    let nodes = for_all(|server| filled(plain(server)))?;
+    let nodes = for_all(|server| filled(standalone(server)))?;
     let set = format!("SET key:__rand_int__ {}", noise(64, 0));
     for (form, pipeline, requests, target) in
         [("not pipelined", 1, 200_000, 0.9), ("pipelines of 32", 32, 2 * MILLION, 0.6)]
@@ -63,7 +65,7 @@ pub fn strings(report: &mut Report) -> Result<()> {
 }
 
 pub fn collections(report: &mut Report) -> Result<()> {
-    let nodes = for_all(|server| filled(plain(server)))?;
+    let nodes = for_all(|server| filled(standalone(server)))?;
     let value = noise(64, 0);
     let load = |node: &Node| node.client().call_args(&["SCRIPT", "LOAD", SCRIPT]);
     let sha = nodes.values().map(load).collect::<Vec<_>>().remove(0);
@@ -83,8 +85,8 @@ pub fn collections(report: &mut Report) -> Result<()> {
 
     let pairs = for_all(|server| {
         let builder =
-            plain(server).option("appendonly", "yes").option("auto-aof-rewrite-percentage", 0);
-        let (master, replica) = (filled(builder)?, plain(server).clustered().start());
+            standalone(server).option("appendonly", "yes").option("auto-aof-rewrite-percentage", 0);
+        let (master, replica) = (filled(builder)?, standalone(server).clustered().start());
         pin(&replica, CLIENT_CORE)?;
         replica.ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
         wait_eq("the replica follows", "OK", || {

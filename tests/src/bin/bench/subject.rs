@@ -57,7 +57,7 @@ impl Subject {
     }
 }
 
-pub fn plain(subject: Subject) -> NodeBuilder {
+pub fn standalone(subject: Subject) -> NodeBuilder {
     let (builder, program) = match subject {
         Subject::Slotwise => (Node::slotwise().option("threads", 1), &None),
         Subject::Baseline => (Node::slotwise().option("threads", 1), &*BASELINE),
@@ -68,7 +68,7 @@ pub fn plain(subject: Subject) -> NodeBuilder {
 }
 
 /// One cluster node that owns every slot.
-pub fn sole_owner(builder: NodeBuilder) -> Node {
+pub fn single_node_cluster(builder: NodeBuilder) -> Node {
     let node = builder.clustered().start();
     node.ok("CLUSTER ADDSLOTSRANGE 0 16383");
     wait_eq("the slots are served", "ok", || node.cluster_info("cluster_state"));

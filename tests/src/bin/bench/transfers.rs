@@ -3,18 +3,18 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use slotwise_tests::{Node, PATIENCE, wait_eq, wait_within};
+use slotwise_tests::{Node, WAIT_TIMEOUT, wait_eq, wait_within};
 
 use crate::load::{MILLION, fill_strings};
 use crate::report::{Figure, Report, for_all, medians};
-use crate::subject::{Subject, plain, sole_owner};
+use crate::subject::{Subject, single_node_cluster, standalone};
 
 const ROUNDS: usize = 3;
 
 /// Seconds from `started` until `done`, which is asked every few milliseconds.
 pub fn seconds_until(started: Instant, mut done: impl FnMut() -> bool) -> Result<Figure> {
     while !done() {
-        ensure!(started.elapsed() < PATIENCE, "it did not finish in {PATIENCE:?}");
+        ensure!(started.elapsed() < WAIT_TIMEOUT, "it did not finish in {WAIT_TIMEOUT:?}");
         std::thread::sleep(Duration::from_millis(5));
     }
     Ok(started.elapsed().as_secs_f64().into())
@@ -22,7 +22,8 @@ pub fn seconds_until(started: Instant, mut done: impl FnMut() -> bool) -> Result
 
 pub fn migration(report: &mut Report) -> Result<()> {
     let mut pairs = for_all(|server| {
-        let (source, target) = (sole_owner(plain(server)), plain(server).clustered().start());
+        let (source, target) =
+            (single_node_cluster(standalone(server)), standalone(server).clustered().start());
         target.ok(&format!("CLUSTER MEET 127.0.0.1 {}", source.port()));
         wait_eq("the target has joined", "ok", || target.cluster_info("cluster_state"));
         fill_strings(&source, MILLION, 500)?;
@@ -35,7 +36,7 @@ pub fn migration(report: &mut Report) -> Result<()> {
             Subject::Redis => (&*target, format!("CLUSTER MIGRATION IMPORT {slots}")),
             _ => (&*source, format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slots} NODE {id}")),
         };
-        wait_within(PATIENCE, "the migration is accepted", || match asked.call(&request) {
+        wait_within(WAIT_TIMEOUT, "the migration is accepted", || match asked.call(&request) {
             refusal if refusal.starts_with('-') => Err(refusal),
             _ => Ok(()),
         });
@@ -56,12 +57,12 @@ pub fn migration(report: &mut Report) -> Result<()> {
 
 pub fn sync_and_start(report: &mut Report) -> Result<()> {
     let mut nodes = for_all(|server| {
-        let node = sole_owner(plain(server));
+        let node = single_node_cluster(standalone(server));
         fill_strings(&node, MILLION, 64)?;
         Ok(node)
     })?;
     let figures = medians(ROUNDS, |server| {
-        let (master, replica) = (&nodes[&server], plain(server).clustered().start());
+        let (master, replica) = (&nodes[&server], standalone(server).clustered().start());
         replica.ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
         wait_eq("the replica follows", "OK", || {
             replica.call(&format!("CLUSTER REPLICATE {}", master.id()))

@@ -154,14 +154,14 @@ impl<'a> RedisCluster<'a> {
                 |old: &Pod| pods.iter().any(|pod| pod.name == old.name && pod.uid != old.uid);
             old.iter().all(is_replaced).then_some(()).ok_or_else(|| format!("{pods:?}"))
         });
-        self.wait_until_whole();
+        self.wait_until_healthy();
     }
 
     /// `Ready`, and the nodes and the objects say the same: for after a fault, which the status may
     /// not show yet.
     #[track_caller]
-    pub fn wait_until_whole(&self) {
-        eventually("a whole cluster", || {
+    pub fn wait_until_healthy(&self) {
+        eventually("a healthy cluster", || {
             self.check_condition("Ready", "True")?;
             self.check_topology()
         });

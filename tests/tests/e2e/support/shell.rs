@@ -9,7 +9,7 @@ use serde_json::Value;
 use slotwise_tests::{tool, wait_within};
 
 /// Covers Kubernetes' own slow timers, such as noticing a lost host, on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(300);
+const KUBERNETES_TIMEOUT: Duration = Duration::from_secs(300);
 /// Each probe starts a process, which would starve the cluster if done flat out.
 const POLL_INTERVAL: Duration = Duration::from_millis(400);
 
@@ -99,7 +99,7 @@ pub fn text(value: &Value) -> String {
 
 #[track_caller]
 pub fn eventually<T>(what: &str, probe: impl FnMut() -> Result<T, String>) -> T {
-    eventually_within(PATIENCE, what, probe)
+    eventually_within(KUBERNETES_TIMEOUT, what, probe)
 }
 
 #[track_caller]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use redis::cluster::{ClusterClientBuilder, ClusterConnection, cluster_pipe};
 use redis::{Connection, FromRedisValue, RedisResult, TlsCertificates};
-use slotwise_tests::{Writer, Written, tool};
+use slotwise_tests::{Writer, WriterReport, tool};
 
 use super::{Pod, RedisCluster, eventually, run, text};
 
@@ -23,7 +23,7 @@ pub struct Access {
     pub user: String,
     pub password: String,
     /// The client Service, as `host:port`.
-    pub entrance: String,
+    pub seed_address: String,
     /// How long a cluster client waits for a node before it looks for another.
     reply_timeout: Duration,
     retries: u32,
@@ -50,7 +50,7 @@ impl RedisCluster<'_> {
         Access {
             user: "default".to_owned(),
             password,
-            entrance: format!("{host}:6379"),
+            seed_address: format!("{host}:6379"),
             reply_timeout: REPLY_TIMEOUT,
             retries: 64,
             authority: self.authority.clone(),
@@ -65,7 +65,7 @@ impl RedisCluster<'_> {
 
     /// Stops the writer once it has shown that the cluster works, and reads back all that it wrote.
     #[track_caller]
-    pub fn assert_nothing_lost(&self, writer: Writer) -> Written {
+    pub fn assert_nothing_lost(&self, writer: Writer) -> WriterReport {
         writer.wait_for_more(100);
         let written = writer.stop();
         let lost = self.access().missing(&written.acknowledged);
@@ -144,7 +144,7 @@ impl Access {
 
     /// For outages. A lost host closes no connection, and the library keeps trying a dead address,
     /// so this client soon gives a write up and starts again at the entrance.
-    pub fn impatient(&self) -> Self {
+    pub fn with_short_timeouts(&self) -> Self {
         Self { reply_timeout: Duration::from_secs(2), retries: 3, ..self.clone() }
     }
 
@@ -159,7 +159,7 @@ impl Access {
     }
 
     pub fn builder(&self) -> ClusterClientBuilder {
-        let builder = ClusterClientBuilder::new([self.url(&self.entrance)])
+        let builder = ClusterClientBuilder::new([self.url(&self.seed_address)])
             .connection_timeout(CONNECT_TIMEOUT)
             .response_timeout(self.reply_timeout)
             .retries(self.retries)

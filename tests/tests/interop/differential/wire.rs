@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
-use slotwise_tests::{Node, PATIENCE};
+use slotwise_tests::{Node, WAIT_TIMEOUT};
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Frame {
@@ -74,7 +74,7 @@ pub struct Wire(BufReader<TcpStream>);
 impl Wire {
     pub fn to(node: &Node) -> Self {
         let socket = TcpStream::connect(node.address()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         Self(BufReader::new(socket))
     }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Instant;
 
-use slotwise_tests::{Client, Node, PATIENCE, key_in_slot, wait_until};
+use slotwise_tests::{Client, Node, WAIT_TIMEOUT, key_in_slot, wait_until};
 
 use super::masters;
 
@@ -61,7 +61,7 @@ fn heartbeats_keep_coming_through_a_flood() {
         field.parse::<u64>().unwrap_or(0)
     };
     let (flooding, pongs) = (AtomicBool::new(true), count("pong"));
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     thread::scope(|threads| {
         threads.spawn(|| {
             while flooding.load(Relaxed) && Instant::now() < deadline {

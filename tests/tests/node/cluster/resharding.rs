@@ -1,6 +1,6 @@
 //! Moving a slot the classic way, with `SETSLOT` and `MIGRATE`.
 
-use slotwise_tests::{Contents, Node, Port, RandomWrites, key_in_slot, slot_of, wait_eq};
+use slotwise_tests::{Dataset, Node, Port, RandomWrites, key_in_slot, slot_of, wait_eq};
 
 use super::{blocked, masters, moved};
 
@@ -115,7 +115,10 @@ fn migrate_deletes_only_what_the_target_has_confirmed() {
 
     assert_eq!(migrate(&source, port, "COPY REPLACE AUTH2 default secret", &["b"]), "OK");
     assert_eq!([source.call("GET b"), target.call("GET b")], ["2", "2"]);
-    assert!(migrate(&source, port, "REPLACE", &["b"]).contains("NOAUTH"), "a sign-in is not lent");
+    assert!(
+        migrate(&source, port, "REPLACE", &["b"]).contains("NOAUTH"),
+        "an earlier AUTH is not reused"
+    );
 
     // The connection that was kept is dead now.
     target.restart();
@@ -149,7 +152,7 @@ fn values_of_every_type_arrive_whole() {
     // `MIGRATE` sends the time that is left, so an expiry shifts by the transfer's own time.
     let expiring = ["SET ", "SETEX", "GETEX", "EXPIRE", "PEXPIRE"];
     RandomWrites::new(3).without(&expiring).send_to(source, 3000);
-    let before = Contents::of([source]);
+    let before = Dataset::of([source]);
     for slot in (0..6).map(|tag| slot_of(&format!("{{{tag}}}"))) {
         target.ok(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id()));
         source.ok(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id()));
@@ -160,5 +163,5 @@ fn values_of_every_type_arrive_whole() {
             node.ok(&format!("CLUSTER SETSLOT {slot} NODE {}", target.id()));
         }
     }
-    Contents::of([target]).assert_same_as(&before, "the moved data");
+    Dataset::of([target]).assert_same_as(&before, "the moved data");
 }

@@ -104,7 +104,7 @@ fn inject(cluster: &mut Cluster, load: &Appenders, fault: Fault, master: usize) 
             wait_until("a write after the cut", || offset(master) > at_cut);
             assert!(offset(replica) <= at_cut, "the replica got writes through the cut");
             cluster[master].kill();
-            cluster.client_proxy(master).close_links();
+            cluster.client_proxy(master).close_connections();
             // If the replica was voted out meanwhile, only the master can bring the shard back.
             cluster.heal();
             cluster[master].restart();

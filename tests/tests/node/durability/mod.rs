@@ -6,7 +6,7 @@ use std::io::{ErrorKind, Write};
 use std::net::{Shutdown, TcpStream};
 
 use slotwise_tests::{
-    Cluster, ClusterBuilder, Node, PATIENCE, key_in_slot, text, wait_eq, wait_until,
+    Cluster, ClusterBuilder, Node, WAIT_TIMEOUT, key_in_slot, text, wait_eq, wait_until,
 };
 
 fn replicated(replicas: usize) -> ClusterBuilder {
@@ -32,7 +32,7 @@ impl Held {
     #[track_caller]
     fn send(node: &Node, lines: &[&str]) -> Self {
         let socket = TcpStream::connect(node.address()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         let name = format!(" addr={} ", socket.local_addr().unwrap());
         let mut held = Self { socket, parser: redis::Parser::new() };
         held.socket.write_all(b"READONLY\r\n").unwrap();
@@ -155,7 +155,7 @@ fn a_deposed_master_hangs_up_on_a_write_that_async_acknowledges_and_loses() {
     let cut_off = |master: usize| {
         cluster.isolate(&[master]);
         // What a cut holds would arrive after it heals.
-        cluster.client_proxy(master).close_links();
+        cluster.client_proxy(master).close_connections();
     };
 
     cut_off(0);

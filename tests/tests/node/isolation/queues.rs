@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::scope;
 use std::time::Instant;
 
-use slotwise_tests::{Node, PATIENCE, slot_of, wait_eq, wait_until};
+use slotwise_tests::{Node, WAIT_TIMEOUT, slot_of, wait_eq, wait_until};
 
 use super::{Holder, cluster_of_one, node, thread_count, waiters};
 
@@ -96,7 +96,7 @@ fn a_waiter_that_is_killed_passes_on_its_turn_and_one_that_has_sent_all_keeps_it
     let id = first.call("CLIENT ID");
     first.send("DECR hot");
     let mut half_closed = TcpStream::connect(node.address()).unwrap();
-    half_closed.set_read_timeout(Some(PATIENCE)).unwrap();
+    half_closed.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     wait_until("the first waits", || node.call("CLIENT LIST").contains("cmd=decr"));
     half_closed.write_all(b"INCR hot\r\n").unwrap();
     half_closed.shutdown(Shutdown::Write).unwrap();
@@ -149,7 +149,7 @@ fn scripts_transactions_and_snapshots_all_finish_and_stay_atomic_under_contentio
         redis.call('incr', ARGV[2])";
     let node = node(4).start();
     node.ok("MSET a 0 b 0 c 0");
-    let (done, deadline) = (AtomicBool::new(false), Instant::now() + 2 * PATIENCE);
+    let (done, deadline) = (AtomicBool::new(false), Instant::now() + 2 * WAIT_TIMEOUT);
     let goes_on = || !done.load(Relaxed) && Instant::now() < deadline;
     scope(|threads| {
         for (from, to) in [("a", "b"), ("b", "c"), ("c", "a")] {

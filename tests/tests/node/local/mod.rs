@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream};
 
 use redis::Commands;
 use rustix::process::{Pid, Signal, kill_process};
-use slotwise_tests::{Client, Flood, Port, Writer, key_in_slot, wait_eq, wait_until};
+use slotwise_tests::{Client, Port, WriteLoad, Writer, key_in_slot, wait_eq, wait_until};
 
 use self::run::{Listed, LocalRun};
 
@@ -69,7 +69,7 @@ fn a_full_cache_scales_in_under_a_flood_and_stays_full() {
         node.client().fields("INFO")[field].parse().unwrap()
     };
     let mut run = LocalRun::start(&spec(4));
-    let flood = Flood::on_loopback(run.address(), Flood::ENDLESS);
+    let flood = WriteLoad::on_loopback(run.address(), WriteLoad::ENDLESS);
     for node in run.nodes() {
         wait_until("the cache to be full", || number(&node, "evicted_keys") > 0);
     }

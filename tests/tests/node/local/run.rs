@@ -7,7 +7,7 @@ use std::process::Command;
 
 use redis::cluster::{ClusterClient, ClusterConnection};
 use rustix::process::Signal;
-use slotwise_tests::{Client, Folder, PATIENCE, Port, Process, own_binary, wait_within};
+use slotwise_tests::{Client, Folder, Port, Process, WAIT_TIMEOUT, own_binary, wait_within};
 
 pub struct LocalRun {
     process: Process,
@@ -91,7 +91,7 @@ impl LocalRun {
     /// Returns the new output, to the end of the line that has these words.
     #[track_caller]
     pub fn wait_for_output(&mut self, words: &str) -> String {
-        let output = wait_within(PATIENCE * 2, words, || {
+        let output = wait_within(WAIT_TIMEOUT * 2, words, || {
             let log = self.process.log();
             let new = &log[self.read..];
             let end = new.find(words).and_then(|at| Some(at + new[at..].find('\n')?));
@@ -125,7 +125,7 @@ impl LocalRun {
 
     pub fn client(&self) -> ClusterConnection {
         let client = ClusterClient::builder([format!("redis://{}", self.address())]);
-        client.response_timeout(PATIENCE).build().unwrap().get_connection().unwrap()
+        client.response_timeout(WAIT_TIMEOUT).build().unwrap().get_connection().unwrap()
     }
 
     pub fn nodes(&self) -> Vec<Listed> {

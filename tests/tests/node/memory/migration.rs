@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use slotwise_tests::{
-    Cluster, ClusterBuilder, Contents, Flood, Node, Writer, key_in_slot, wait_eq, wait_until,
+    Cluster, ClusterBuilder, Dataset, Node, WriteLoad, Writer, key_in_slot, wait_eq, wait_until,
 };
 
 use crate::migration::{ending, keys_in, migrate, patient};
@@ -157,13 +157,13 @@ fn keys_sent_in_pieces_reach_the_target_its_replica_and_its_aof_with_the_writes_
         let reply = cluster[0].call(&write.replace('#', &tag));
         assert!(!reply.starts_with('-'), "{write}: {reply}");
     }
-    let expected = Contents::of([&cluster[0]]);
+    let expected = Dataset::of([&cluster[0]]);
     cluster.client_proxy(1).heal();
     assert_eq!([0, 1].map(|index| ending(&cluster[index])), ["success"; 2]);
 
     cluster.wait_until_replicated();
-    Contents::of([&cluster[1]]).assert_same_as(&expected, "the target");
-    Contents::of([&cluster[3]]).assert_same_as(&expected, "its replica");
+    Dataset::of([&cluster[1]]).assert_same_as(&expected, "the target");
+    Dataset::of([&cluster[3]]).assert_same_as(&expected, "its replica");
     cluster[3].kill();
     cluster[1].kill();
     let aof = std::fs::read_dir(cluster[1].dir().join("appendonlydir")).unwrap().flatten();
@@ -171,7 +171,7 @@ fn keys_sent_in_pieces_reach_the_target_its_replica_and_its_aof_with_the_writes_
         let name = format!("appendonlydir/{}", file.file_name().display());
         builder.file(&name, std::fs::read(file.path()).unwrap())
     });
-    Contents::of([&loader.start()]).assert_same_as(&expected, "its AOF");
+    Dataset::of([&loader.start()]).assert_same_as(&expected, "its AOF");
 }
 
 #[test]
@@ -269,7 +269,7 @@ fn assert_within_limit(cluster: &Cluster) {
 #[test]
 fn slots_move_between_full_caches_under_a_flood_and_every_node_stays_in_its_limit() {
     let cluster = limited(3).replicas_each(1).option("maxmemory-policy", "allkeys-lfu").start();
-    let flood = Flood::through(&cluster[0], Flood::ENDLESS);
+    let flood = WriteLoad::through(&cluster[0], WriteLoad::ENDLESS);
     for master in &cluster.nodes[..3] {
         wait_until("the cache to be full", || number(master, "evicted_keys") > 0);
     }
@@ -290,9 +290,9 @@ fn slots_move_between_full_caches_under_a_flood_and_every_node_stays_in_its_limi
 #[test]
 fn slots_move_between_stores_under_a_flood_and_no_write_is_lost() {
     let cluster = limited(3).replicas_each(1).option("appendonly", "yes").start();
-    let keys = Flood::keys_for(MAXMEMORY);
+    let keys = WriteLoad::keys_for(MAXMEMORY);
     let (flood, writer) =
-        (Flood::through(&cluster[0], keys), Writer::start(&cluster.addresses(), "written"));
+        (WriteLoad::through(&cluster[0], keys), Writer::start(&cluster.addresses(), "written"));
     flood.wait_for_more_bytes(MAXMEMORY);
     move_slots_around(&cluster);
     let (flooded, written) = (flood.stop(), writer.stop());
@@ -305,9 +305,9 @@ fn slots_move_between_stores_under_a_flood_and_no_write_is_lost() {
     let mut found = 0;
     for number in 0..keys {
         let value: Option<Vec<u8>> =
-            redis::cmd("GET").arg(Flood::key(number)).query(&mut client).unwrap();
+            redis::cmd("GET").arg(WriteLoad::key(number)).query(&mut client).unwrap();
         found += u64::from(value.is_some());
-        assert!(value.is_none_or(|value| value == Flood::value(number)), "key {number}");
+        assert!(value.is_none_or(|value| value == WriteLoad::value(number)), "key {number}");
     }
     assert!(found > keys / 2, "{found} of {keys} keys");
 }

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::TcpStream;
 
-use slotwise_tests::{Contents, Flood, Node, wait_until};
+use slotwise_tests::{Dataset, Node, WriteLoad, wait_until};
 
 use super::load::*;
 
@@ -18,7 +18,7 @@ fn the_limit_holds_and_the_replica_ends_up_with_the_same_data() {
     master.ok("CLUSTER ADDSLOTSRANGE 0 16383");
     replica.ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
     wait_until("the cluster to serve", || master.call("SET a b") == "OK");
-    let flood = Flood::through(&master, Flood::ENDLESS);
+    let flood = WriteLoad::through(&master, WriteLoad::ENDLESS);
     flood.wait_for_more_bytes(LIMIT);
 
     // A full sync of a full cache, under load.
@@ -60,5 +60,5 @@ fn the_limit_holds_and_the_replica_ends_up_with_the_same_data() {
     for node in [&master, &replica] {
         assert_stayed_within_limit(node);
     }
-    Contents::of([&replica]).assert_same_as(&Contents::of([&master]), "the replica");
+    Dataset::of([&replica]).assert_same_as(&Dataset::of([&master]), "the replica");
 }

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use slotwise_tests::{Contents, Node, Proxy, wait_eq, wait_until};
+use slotwise_tests::{Dataset, Node, Proxy, wait_eq, wait_until};
 
 use super::load::*;
 
@@ -19,7 +19,7 @@ fn attach(replica: &Node, master: &Node) {
 #[track_caller]
 fn assert_copies(replica: &Node, master: &Node) {
     replica.wait_until_caught_up_with(master);
-    Contents::of([replica]).assert_same_as(&Contents::of([master]), "the replica");
+    Dataset::of([replica]).assert_same_as(&Dataset::of([master]), "the replica");
 }
 
 fn wait_for_link_problem(replica: &Node, words: &str) {
@@ -102,7 +102,7 @@ fn full_syncs_beyond_four_wait_their_turn() {
     master.limit_file_size(Some(100_000));
     let ask = || {
         let mut link = TcpStream::connect(master.address()).unwrap();
-        link.set_read_timeout(Some(slotwise_tests::PATIENCE)).unwrap();
+        link.set_read_timeout(Some(slotwise_tests::WAIT_TIMEOUT)).unwrap();
         link.write_all(b"REPLCONF capa eof\r\n").unwrap();
         link.read_exact(&mut [0; b"+OK\r\n".len()]).unwrap();
         link.write_all(b"PSYNC ? -1\r\n").unwrap();

@@ -1,6 +1,6 @@
 //! Defragmentation and expiry keep up with the writers.
 
-use slotwise_tests::{Contents, Node, wait_until};
+use slotwise_tests::{Dataset, Node, wait_until};
 
 use super::load::*;
 
@@ -21,7 +21,7 @@ fn asked_to_a_node_closes_its_holes_and_gives_the_pages_back() {
         .option("active-defrag-ignore-bytes", "2mb")
         .start();
     fragment(&node);
-    let (contents, resident) = (Contents::of([&node]), node.resident());
+    let (contents, resident) = (Dataset::of([&node]), node.resident());
     assert!(number(&node, "allocator_frag_bytes") > 30 * MIB);
     assert_eq!(node.info("active_defrag_hits"), "0");
     node.ok("CONFIG SET activedefrag yes");
@@ -31,7 +31,7 @@ fn asked_to_a_node_closes_its_holes_and_gives_the_pages_back() {
         number(&node, "active_defrag_hits") > KEYS / 10
             && number(&node, "active_defrag_key_hits") > 0
     );
-    Contents::of([&node]).assert_same_as(&contents, "the defragmented node");
+    Dataset::of([&node]).assert_same_as(&contents, "the defragmented node");
 }
 
 #[test]

@@ -10,14 +10,14 @@ use std::time::{Duration, Instant};
 
 use redis::{Connection, RedisResult, Value};
 
-use crate::{Node, PATIENCE, SLOT_COUNT, slot_of, text, wait_until};
+use crate::{Node, SLOT_COUNT, WAIT_TIMEOUT, slot_of, text, wait_until};
 
 const CONNECTIONS: usize = 50;
 const PIPELINE: usize = 16;
-/// It ends by itself after this, whatever has become of its test.
-const LONGEST_RUN: Duration = Duration::from_secs(30 * 60);
-/// A connection asks again who owns what after this, or after a redirect.
-const MAP_LIFETIME: Duration = Duration::from_secs(2);
+/// The load stops after this long, even if its test hangs.
+const MAX_RUN_TIME: Duration = Duration::from_secs(30 * 60);
+/// A connection reads the slot map again after this long, or after a redirect.
+const SLOT_MAP_LIFETIME: Duration = Duration::from_secs(2);
 const RECONNECT_DELAY: Duration = Duration::from_millis(100);
 
 const LONGEST_VALUE: usize = 1 << 20;
@@ -36,13 +36,13 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 type Connect = dyn Fn(&str) -> RedisResult<Connection> + Send + Sync;
 
 /// Fifty connections that each write to one master, sixteen commands at a time, until dropped.
-pub struct Flood {
+pub struct WriteLoad {
     shared: Arc<Shared>,
     threads: Vec<JoinHandle<()>>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Flooded {
+pub struct WriteLoadTotals {
     /// Acknowledged writes.
     pub writes: u64,
     /// The length of their values.
@@ -54,29 +54,30 @@ pub struct Flooded {
 }
 
 struct Shared {
-    entrance: String,
+    seed_address: String,
     connect: Box<Connect>,
     keys: u64,
     deadline: Instant,
     is_stopped: AtomicBool,
-    totals: Mutex<Flooded>,
+    totals: Mutex<WriteLoadTotals>,
 }
 
-impl Flood {
-    /// A keyspace that no node of a test can hold.
+impl WriteLoad {
+    /// More keys than any node of a test can hold.
     pub const ENDLESS: u64 = 100_000_000;
 
-    /// Writes `keys` different keys. `entrance` is the `host:port` of a node that stays.
+    /// Writes `keys` different keys. `seed_address` is the `host:port` of a node that keeps
+    /// running.
     pub fn start(
-        entrance: &str,
+        seed_address: &str,
         keys: u64,
         connect: impl Fn(&str) -> RedisResult<Connection> + Send + Sync + 'static,
     ) -> Self {
         let shared = Arc::new(Shared {
-            entrance: entrance.to_owned(),
+            seed_address: seed_address.to_owned(),
             connect: Box::new(connect),
             keys,
-            deadline: Instant::now() + LONGEST_RUN,
+            deadline: Instant::now() + MAX_RUN_TIME,
             is_stopped: AtomicBool::new(false),
             totals: Mutex::default(),
         });
@@ -93,13 +94,14 @@ impl Flood {
     }
 
     /// For a cluster without passwords or TLS.
-    pub fn on_loopback(entrance: SocketAddr, keys: u64) -> Self {
-        Self::start(&entrance.to_string(), keys, |address| {
-            redis::Client::open(format!("redis://{address}"))?.get_connection_with_timeout(PATIENCE)
+    pub fn on_loopback(seed_address: SocketAddr, keys: u64) -> Self {
+        Self::start(&seed_address.to_string(), keys, |address| {
+            redis::Client::open(format!("redis://{address}"))?
+                .get_connection_with_timeout(WAIT_TIMEOUT)
         })
     }
 
-    /// How many keys have values of `bytes` in all.
+    /// How many keys it takes for their values to add up to `bytes`.
     pub fn keys_for(bytes: usize) -> u64 {
         let mut total = 0;
         let fits = |number: &u64| {
@@ -126,38 +128,38 @@ impl Flood {
         &NOISE[rng.usize(..LONGEST_VALUE)..][..rng.usize(lengths.clone())]
     }
 
-    pub fn so_far(&self) -> Flooded {
+    pub fn so_far(&self) -> WriteLoadTotals {
         self.shared.totals().clone()
     }
 
     #[track_caller]
     pub fn wait_for_more_bytes(&self, bytes: usize) {
         let goal = self.so_far().bytes + bytes as u64;
-        wait_until("the flood to go on", || self.so_far().bytes >= goal);
+        wait_until("more writes", || self.so_far().bytes >= goal);
     }
 
     #[track_caller]
-    pub fn stop(mut self) -> Flooded {
+    pub fn stop(mut self) -> WriteLoadTotals {
         self.shared.is_stopped.store(true, Relaxed);
-        self.threads.drain(..).for_each(|thread| thread.join().expect("the flood ran"));
+        self.threads.drain(..).for_each(|thread| thread.join().expect("no writer panicked"));
         self.so_far()
     }
 }
 
-impl Drop for Flood {
+impl Drop for WriteLoad {
     fn drop(&mut self) {
         self.shared.is_stopped.store(true, Relaxed);
     }
 }
 
 /// One master, as `CLUSTER SLOTS` gave it.
-struct Shard {
+struct Master {
     address: String,
     slots: Vec<RangeInclusive<u16>>,
 }
 
 impl Shared {
-    fn totals(&self) -> MutexGuard<'_, Flooded> {
+    fn totals(&self) -> MutexGuard<'_, WriteLoadTotals> {
         self.totals.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -175,16 +177,17 @@ impl Shared {
     }
 
     fn follow_owner_of(&self, slot: u16) -> RedisResult<()> {
-        let (mut address, mut connection) = (self.entrance.clone(), self.open(&self.entrance)?);
+        let (mut address, mut connection) =
+            (self.seed_address.clone(), self.open(&self.seed_address)?);
         while self.is_running() {
-            let shard = shard_of(slot, &mut connection)?;
+            let master = master_of(slot, &mut connection)?;
             // A node that has met no other does not know its own address, and gives only its port.
-            if shard.address != address && !shard.address.starts_with(':') {
-                (connection, address) = (self.open(&shard.address)?, shard.address.clone());
+            if master.address != address && !master.address.starts_with(':') {
+                (connection, address) = (self.open(&master.address)?, master.address.clone());
             }
-            let until = Instant::now() + MAP_LIFETIME;
+            let until = Instant::now() + SLOT_MAP_LIFETIME;
             while self.is_running() && Instant::now() < until {
-                let was_redirected = self.write_pipeline(&shard, &mut connection)?;
+                let was_redirected = self.write_pipeline(&master, &mut connection)?;
                 if was_redirected {
                     break;
                 }
@@ -195,17 +198,17 @@ impl Shared {
 
     fn open(&self, address: &str) -> RedisResult<Connection> {
         let connection = (self.connect)(address)?;
-        connection.set_read_timeout(Some(PATIENCE))?;
-        connection.set_write_timeout(Some(PATIENCE))?;
+        connection.set_read_timeout(Some(WAIT_TIMEOUT))?;
+        connection.set_write_timeout(Some(WAIT_TIMEOUT))?;
         Ok(connection)
     }
 
     /// Says whether any command was redirected.
-    fn write_pipeline(&self, shard: &Shard, connection: &mut Connection) -> RedisResult<bool> {
+    fn write_pipeline(&self, master: &Master, connection: &mut Connection) -> RedisResult<bool> {
         let (mut packed, mut lengths) = (Vec::new(), Vec::new());
         for _ in 0..PIPELINE {
-            let number = self.key_number_in(shard);
-            let (key, value) = (Flood::key(number), Flood::value(number));
+            let number = self.key_number_in(master);
+            let (key, value) = (WriteLoad::key(number), WriteLoad::value(number));
             let head =
                 format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${}\r\n", key.len(), value.len());
             [head.as_bytes(), value, b"\r\n"].iter().for_each(|it| packed.extend_from_slice(it));
@@ -227,17 +230,17 @@ impl Shared {
         Ok(was_redirected)
     }
 
-    /// Any key, if the shard seems to have none.
-    fn key_number_in(&self, shard: &Shard) -> u64 {
+    /// A random key in the master's slots, or key 0 if none is found.
+    fn key_number_in(&self, master: &Master) -> u64 {
         let is_owned = |number: &u64| {
-            let slot = slot_of(&Flood::key(*number));
-            shard.slots.iter().any(|range| range.contains(&slot))
+            let slot = slot_of(&WriteLoad::key(*number));
+            master.slots.iter().any(|range| range.contains(&slot))
         };
         (0..SLOT_COUNT).map(|_| fastrand::u64(..self.keys)).find(is_owned).unwrap_or(0)
     }
 }
 
-fn shard_of(slot: u16, connection: &mut Connection) -> RedisResult<Shard> {
+fn master_of(slot: u16, connection: &mut Connection) -> RedisResult<Master> {
     let rows: Vec<Vec<Value>> = redis::cmd("CLUSTER").arg("SLOTS").query(connection)?;
     let parse = |row: &Vec<Value>| match row.as_slice() {
         [Value::Int(first), Value::Int(last), Value::Array(master), ..] => {
@@ -250,5 +253,5 @@ fn shard_of(slot: u16, connection: &mut Connection) -> RedisResult<Shard> {
     let owner = ranges.iter().find(|(range, _)| range.contains(&slot));
     let (_, address) = owner.ok_or_else(|| std::io::Error::other("the slot has no owner"))?;
     let slots = ranges.iter().filter(|(_, other)| other == address).map(|(range, _)| range.clone());
-    Ok(Shard { address: address.clone(), slots: slots.collect() })
+    Ok(Master { address: address.clone(), slots: slots.collect() })
 }

@@ -10,16 +10,16 @@ type Bytes = Vec<u8>;
 type Info = BTreeMap<String, Value>;
 
 #[derive(Clone, Debug, Default)]
-pub struct Contents(BTreeMap<String, Vec<String>>);
+pub struct Dataset(BTreeMap<String, Vec<String>>);
 
-impl Contents {
+impl Dataset {
     /// The keys of all these nodes together, with their expiry times, and their function libraries.
     #[track_caller]
     pub fn of<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Self {
         let mut contents = BTreeMap::new();
         for node in nodes {
             let mut client = node.client();
-            // Lets a cluster's replica answer; a plain server refuses it.
+            // Lets a cluster's replica answer; a standalone server refuses it.
             client.call("READONLY");
             let libraries: Vec<Info> = client.query("FUNCTION LIST WITHCODE");
             for library in libraries {
@@ -60,7 +60,7 @@ struct Key<'a> {
 }
 
 impl Key<'_> {
-    fn ask<T: FromRedisValue>(&mut self, before: &str, after: &[&str]) -> T {
+    fn query<T: FromRedisValue>(&mut self, before: &str, after: &[&str]) -> T {
         let mut command = redis::Cmd::new();
         command.arg(before.split(' ').collect::<Vec<_>>()).arg(self.name).arg(after);
         command.query(self.connection).unwrap_or_else(|error| panic!("{before} failed: {error}"))
@@ -68,22 +68,24 @@ impl Key<'_> {
 
     fn describe(mut self) -> Vec<String> {
         let shown = |bytes: &Bytes| bytes.escape_ascii().to_string();
-        let kind: String = self.ask("TYPE", &[]);
+        let kind: String = self.query("TYPE", &[]);
         let parts: Vec<String> = match &*kind {
-            "string" => vec![shown(&self.ask("GET", &[]))],
-            "list" => self.ask::<Vec<Bytes>>("LRANGE", &["0", "-1"]).iter().map(shown).collect(),
-            "set" => self.ask::<BTreeSet<Bytes>>("SMEMBERS", &[]).iter().map(shown).collect(),
-            "hash" => (self.ask::<BTreeMap<Bytes, Bytes>>("HGETALL", &[]).iter())
+            "string" => vec![shown(&self.query("GET", &[]))],
+            "list" => self.query::<Vec<Bytes>>("LRANGE", &["0", "-1"]).iter().map(shown).collect(),
+            "set" => self.query::<BTreeSet<Bytes>>("SMEMBERS", &[]).iter().map(shown).collect(),
+            "hash" => (self.query::<BTreeMap<Bytes, Bytes>>("HGETALL", &[]).iter())
                 .map(|(field, value)| format!("{}={}", shown(field), shown(value)))
                 .collect(),
-            "zset" => (self.ask::<Vec<(Bytes, f64)>>("ZRANGE", &["0", "-1", "WITHSCORES"]).iter())
-                // Adding zero turns -0 into 0, as Redis's small encoding does.
-                .map(|(member, score)| format!("{}={:e}", shown(member), score + 0.0))
-                .collect(),
+            "zset" => {
+                (self.query::<Vec<(Bytes, f64)>>("ZRANGE", &["0", "-1", "WITHSCORES"]).iter())
+                    // Adding zero turns -0 into 0, as Redis's small encoding does.
+                    .map(|(member, score)| format!("{}={:e}", shown(member), score + 0.0))
+                    .collect()
+            }
             "stream" => self.describe_stream(),
             other => panic!("key {} is of type {other}", self.name.escape_ascii()),
         };
-        [vec![format!("{kind} until {}", self.ask::<i64>("PEXPIRETIME", &[]))], parts].concat()
+        [vec![format!("{kind} until {}", self.query::<i64>("PEXPIRETIME", &[]))], parts].concat()
     }
 
     /// Leaves out the times at which consumers were seen, which no copy of a stream keeps exactly.
@@ -92,16 +94,16 @@ impl Key<'_> {
             names.iter().map(|&name| format!("{name} {}", text(&info[name]))).collect::<Vec<_>>()
         };
         let counters = ["length", "last-generated-id", "max-deleted-entry-id", "entries-added"];
-        let mut parts = pick(&self.ask("XINFO STREAM", &[]), &counters);
-        parts.push(text(&self.ask("XRANGE", &["-", "+"])));
-        for group in self.ask::<Vec<Info>>("XINFO GROUPS", &[]) {
+        let mut parts = pick(&self.query("XINFO STREAM", &[]), &counters);
+        parts.push(text(&self.query("XRANGE", &["-", "+"])));
+        for group in self.query::<Vec<Info>>("XINFO GROUPS", &[]) {
             parts.extend(pick(&group, &["name", "last-delivered-id", "entries-read"]));
             let name = text(&group["name"]);
-            for consumer in self.ask::<Vec<Info>>("XINFO CONSUMERS", &[&name]) {
+            for consumer in self.query::<Vec<Info>>("XINFO CONSUMERS", &[&name]) {
                 parts.extend(pick(&consumer, &["name", "pending"]));
             }
             let pending: Vec<(String, String, i64, i64)> =
-                self.ask("XPENDING", &[&name, "-", "+", "1000000"]);
+                self.query("XPENDING", &[&name, "-", "+", "1000000"]);
             let shown = |(id, owner, _idle, count): &(_, _, _, _)| format!("{id} {owner} x{count}");
             parts.extend(pending.iter().map(shown));
         }
