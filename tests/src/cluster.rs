@@ -5,15 +5,15 @@ use std::ops::{Index, IndexMut, RangeInclusive};
 use std::time::{Duration, Instant};
 
 use redis::cluster::{ClusterClientBuilder, ClusterConnection};
+use slotwise_types::Slot;
 
 use crate::{Node, NodeBuilder, Proxy, WAIT_TIMEOUT, wait_for, wait_until, wait_within};
 
-pub const SLOT_COUNT: u16 = 16_384;
+/// Tests write slots as numbers, as commands and replies do.
+pub const SLOT_COUNT: u16 = Slot::COUNT as u16;
 
 pub fn slot_of(key: &str) -> u16 {
-    let tag = key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map(|(tag, _)| tag);
-    let hashed = tag.filter(|tag| !tag.is_empty()).unwrap_or(key);
-    crc16::State::<crc16::XMODEM>::calculate(hashed.as_bytes()) % SLOT_COUNT
+    Slot::of_key(key.as_bytes()).number()
 }
 
 /// A key such as `{1234}` that hashes to `slot`, whatever is appended to it.

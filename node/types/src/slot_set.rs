@@ -1,5 +1,6 @@
 //! Sets of hash slots.
 
+use std::borrow::Borrow;
 use std::fmt;
 use std::str::FromStr;
 
@@ -87,6 +88,23 @@ impl SlotSet {
         self.combine(other, |ours, theirs| ours && !theirs)
     }
 
+    pub fn complement(&self) -> Self {
+        Self::all().difference(self)
+    }
+
+    /// The `count` lowest slots, or all of them if there are fewer.
+    pub fn lowest(&self, count: usize) -> Self {
+        match self.iter().nth(count) {
+            Some(first_left_out) => self.difference(&Self::range(first_left_out, Slot::LAST)),
+            None => self.clone(),
+        }
+    }
+
+    /// The `count` highest slots, or all of them if there are fewer.
+    pub fn highest(&self, count: usize) -> Self {
+        self.difference(&self.lowest(self.len().saturating_sub(count)))
+    }
+
     pub fn intersects(&self, other: &Self) -> bool {
         !self.is_empty() && !other.is_empty() && !self.intersection(other).is_empty()
     }
@@ -162,6 +180,25 @@ impl FromIterator<Slot> for SlotSet {
             bitmap[slot.index() / 8] |= 1 << (slot.index() % 8);
         }
         Self::from_bitmap(&bitmap)
+    }
+}
+
+/// The union of sets in any order.
+impl<S: Borrow<SlotSet>> FromIterator<S> for SlotSet {
+    fn from_iter<I: IntoIterator<Item = S>>(sets: I) -> Self {
+        let mut ranges = Vec::new();
+        for set in sets {
+            ranges.extend(set.borrow().ranges());
+        }
+        ranges.sort_unstable();
+        let mut edges: Vec<u16> = Vec::new();
+        for (first, last) in ranges {
+            match edges.last_mut() {
+                Some(end) if first.0 <= *end => *end = (*end).max(last.0 + 1),
+                _ => edges.extend([first.0, last.0 + 1]),
+            }
+        }
+        Self { edges }
     }
 }
 
@@ -242,6 +279,11 @@ mod tests {
             prop_assert_eq!(x.union(&y), set(&(&a | &b)));
             prop_assert_eq!(x.intersection(&y), set(&(&a & &b)));
             prop_assert_eq!(x.difference(&y), set(&(&a - &b)));
+            prop_assert_eq!([&y, &x, &y].into_iter().collect::<SlotSet>(), x.union(&y));
+            prop_assert!(!x.complement().intersects(&x));
+            prop_assert_eq!(x.complement().union(&x), SlotSet::all());
+            prop_assert_eq!(x.lowest(b.len()), a.iter().copied().take(b.len()).collect());
+            prop_assert_eq!(x.highest(b.len()), a.iter().copied().rev().take(b.len()).collect());
             let mut grown = x.clone();
             for &slot in &b {
                 prop_assert_eq!(x.contains(slot), a.contains(&slot));

@@ -1,9 +1,12 @@
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 use std::net::IpAddr;
+use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use slotwise_types::{NodeId, SlotSet};
 
-use crate::{MemberId, NodeId, ShardId, SlotSet};
+use crate::{MemberId, ShardId};
 
 /// What the nodes cannot hold themselves. The platform stores it for as long as the volumes last,
 /// and must never hand the planner an older version than it last wrote.
@@ -12,10 +15,12 @@ use crate::{MemberId, NodeId, ShardId, SlotSet};
 pub struct Facts {
     pub phase: Phase,
     /// Where each node last answered, which a node that has vanished can no longer say.
+    #[serde(with = "keys_as_text")]
     pub nodes: BTreeMap<NodeId, Sighting>,
     /// Members found to hold nothing that is needed. Only their volumes are ever deleted.
     pub retired: BTreeSet<MemberId>,
     /// Slots whose data is given up, until the shard serves them again.
+    #[serde(with = "values_as_text")]
     pub reclaiming: BTreeMap<ShardId, SlotSet>,
     /// Live options that the operator has set, so that it can restore their defaults.
     pub options: BTreeSet<String>,
@@ -41,4 +46,66 @@ pub struct Sighting {
     pub instance: String,
     pub host: Option<String>,
     pub ip: IpAddr,
+}
+
+/// Node IDs are stored in hex, not in the bus's binary form.
+mod keys_as_text {
+    use super::*;
+
+    type Map = BTreeMap<NodeId, Sighting>;
+
+    pub fn serialize<S: Serializer>(map: &Map, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(map.iter().map(|(id, value)| (id.to_string(), value)))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Map, D::Error> {
+        let stored = BTreeMap::<String, Sighting>::deserialize(deserializer)?;
+        stored.into_iter().map(|(id, value)| Ok((parse(&id)?, value))).collect()
+    }
+}
+
+/// Slots are stored as `0-99,200`, not in the bus's binary form.
+mod values_as_text {
+    use super::*;
+
+    type Map = BTreeMap<ShardId, SlotSet>;
+
+    pub fn serialize<S: Serializer>(map: &Map, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(map.iter().map(|(shard, slots)| (shard, slots.to_string())))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Map, D::Error> {
+        let stored = BTreeMap::<ShardId, String>::deserialize(deserializer)?;
+        stored.into_iter().map(|(shard, slots)| Ok((shard, parse(&slots)?))).collect()
+    }
+}
+
+fn parse<T: FromStr<Err: Display>, E: serde::de::Error>(text: &str) -> Result<T, E> {
+    text.parse().map_err(|problem| E::custom(format_args!("{text:?}: {problem}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn facts_are_stored_as_in_the_first_release_and_damage_is_named() {
+        let id = "0123456789abcdef0123456789abcdef01234567";
+        let stored = json!({
+            "phase": "formed",
+            "nodes": {id: {"member": "shard-1-0", "instance": "u", "host": "h", "ip": "10.0.0.1"}},
+            "retired": ["shard-2-1"],
+            "reclaiming": {"1": "0-99,200"},
+            "options": ["hz"],
+        });
+        let facts: Facts = serde_json::from_str(&stored.to_string()).unwrap();
+        assert_eq!(facts.reclaiming[&1].len(), 101);
+        assert_eq!(json!(facts), stored);
+        for (good, bad) in [(id, "xyz"), ("0-99,200", "0-99999")] {
+            let error = serde_json::from_str::<Facts>(&stored.to_string().replace(good, bad));
+            assert!(error.unwrap_err().to_string().contains(bad));
+        }
+    }
 }

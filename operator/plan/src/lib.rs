@@ -10,12 +10,11 @@ mod node_view;
 mod observation;
 mod planner;
 mod report;
-mod slots;
 mod step;
 
 pub use desired::{Desired, LiveOptions, maxmemory_for};
 pub use facts::{Facts, Phase, Sighting};
-pub use ids::{MemberId, NodeId, ParseError, ShardId};
+pub use ids::{InvalidMemberId, MemberId, ShardId};
 pub use node_view::{InSyncRecord, Memory, NodeView, OpenSlot, Peer, ReplicaState};
 pub use observation::{
     ACCEPT_DATA_LOSS, Address, CONFIRM_STOPPED, Group, Member, Observation, Overrides, Process,
@@ -23,5 +22,4 @@ pub use observation::{
 };
 pub use planner::plan;
 pub use report::{Condition, Notice, Reason, Report, Role, ShardReport};
-pub use slots::{SLOT_COUNT, SlotSet};
 pub use step::{FailoverMode, NodeAction, NodeRef, NodeStep, Plan, PlatformStep};

@@ -2,7 +2,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::{NodeId, SlotSet};
+use slotwise_types::{NodeId, Slot, SlotSet};
 
 /// What one node says about itself and the cluster.
 #[derive(Debug, Clone, PartialEq)]
@@ -29,7 +29,7 @@ pub struct NodeView {
     /// Why its latest migration failed, if it did.
     pub migration_failure: Option<String>,
     /// Slots left in a classic migration.
-    pub open_slots: BTreeMap<u16, OpenSlot>,
+    pub open_slots: BTreeMap<Slot, OpenSlot>,
     /// How long `open_slots` has stayed the same. A person may still be at work on them.
     pub open_slots_unchanged: Duration,
     /// How long ago it was last seen to give up slots. Clients may still be sending to it.

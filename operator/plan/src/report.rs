@@ -1,6 +1,8 @@
 use std::collections::BTreeMap;
 
-use crate::{MemberId, NodeId, ShardId, SlotSet};
+use slotwise_types::{NodeId, SlotSet};
+
+use crate::{MemberId, ShardId};
 
 /// The cluster's state for people. It holds no clock or counter, so an idle cluster's is constant.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -1,7 +1,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::{Facts, MemberId, NodeId, Notice, Report, ShardId, SlotSet};
+use slotwise_types::{NodeId, Slot, SlotSet};
+
+use crate::{Facts, MemberId, Notice, Report, ShardId};
 
 /// What to do next. `facts` is stored first, and if that fails nothing else is done. After that any
 /// subset of the steps is safe, so the operator may be killed at any point.
@@ -104,11 +106,11 @@ pub enum NodeAction {
     },
     /// Completes a classic migration from this node, the slot's owner.
     FinishOpenSlot {
-        slot: u16,
+        slot: Slot,
         to: NodeRef,
     },
     /// Clears a classic migration's mark that has no keys behind it.
-    CloseSlot(u16),
+    CloseSlot(Slot),
     Configure(BTreeMap<String, String>),
 }
 

@@ -12,7 +12,8 @@ use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     Result, TextEncoder,
 };
-use slotwise_plan::{NodeId, Report, ShardId};
+use slotwise_plan::{Report, ShardId};
+use slotwise_types::NodeId;
 
 use super::status::Findings;
 use crate::crd::RedisClusterStatus;
@@ -209,7 +210,7 @@ impl ClusterMetrics {
             self.failovers.inc_by((before.is_some() && before != master).into());
             self.shards.insert(shard.shard, master);
             let label = [shard.shard.to_string()];
-            self.shard_slots.with_label_values(&label).set(shard.slots.len().into());
+            self.shard_slots.with_label_values(&label).set(shard.slots.len() as i64);
             self.shard_replicas.with_label_values(&label).set(shard.synced_replicas.into());
         }
         for removed in earlier.into_keys() {

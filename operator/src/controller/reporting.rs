@@ -2,7 +2,7 @@
 
 use k8s_openapi::jiff::Timestamp;
 use kube::Resource;
-use slotwise_plan::SLOT_COUNT;
+use slotwise_types::Slot;
 
 use super::Error;
 use super::api::ClusterApi;
@@ -78,7 +78,8 @@ fn announcements(
         && Some(&ready.reason) != before
         && all.iter().all(|announced| announced.reason != ready.reason)
     {
-        let is_outage = previous.slots == SLOT_COUNT && status.slots < SLOT_COUNT;
+        let serves_all = |status: &RedisClusterStatus| status.slots as usize == Slot::COUNT;
+        let is_outage = serves_all(previous) && !serves_all(status);
         let needs_user =
             findings.report.as_ref().is_some_and(|r| status::needs_user(r.ready.reason));
         all.push(announce(is_outage || needs_user, &ready.reason, &ready.message));

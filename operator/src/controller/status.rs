@@ -127,7 +127,7 @@ pub fn compose(
                 index: shard.shard,
                 master: shard.master.clone(),
                 slots: shard.slots.to_string(),
-                slot_count: shard.slots.len(),
+                slot_count: shard.slots.len() as u32,
                 synced_replicas: shard.synced_replicas,
             })
             .collect();

@@ -6,9 +6,8 @@ use std::time::{Duration, Instant};
 use futures::future::join_all;
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, ToRedisArgs};
-use slotwise_plan::{
-    Address, FailoverMode, Member, NodeAction, NodeId, NodeRef, NodeStep, Observation, SlotSet,
-};
+use slotwise_plan::{Address, FailoverMode, Member, NodeAction, NodeRef, NodeStep, Observation};
+use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::replies::{self, NodeTable};
 use super::{NodeAccess, NodeError, Nodes, connect};
@@ -67,7 +66,7 @@ fn cluster(arguments: impl ToRedisArgs) -> Cmd {
 }
 
 fn range_bounds(slots: &SlotSet) -> Vec<u16> {
-    slots.ranges().flat_map(|range| [*range.start(), *range.end()]).collect()
+    slots.ranges().flat_map(|(first, last)| [first.number(), last.number()]).collect()
 }
 
 async fn read_table(connection: &mut MultiplexedConnection) -> Result<NodeTable, NodeError> {
@@ -111,7 +110,7 @@ impl<'a> Actor<'a> {
         let command = match &step.action {
             NodeAction::SetEpoch(_) if myself.epoch != 0 || !peers.is_empty() => return Ok(()),
             NodeAction::SetEpoch(epoch) => cluster(("SET-CONFIG-EPOCH", epoch)),
-            NodeAction::AddSlots(slots) => match slots.without(&myself.slots) {
+            NodeAction::AddSlots(slots) => match slots.difference(&myself.slots) {
                 missing if missing.is_empty() => return Ok(()),
                 missing => cluster(("ADDSLOTSRANGE", range_bounds(&missing))),
             },
@@ -147,7 +146,7 @@ impl<'a> Actor<'a> {
             }
             NodeAction::CloseSlot(slot) => {
                 self.expect_open_slots_to_change();
-                cluster(("SETSLOT", slot, "STABLE"))
+                cluster(("SETSLOT", slot.number(), "STABLE"))
             }
             NodeAction::Configure(options) => return node.configure(options).await,
         };
@@ -160,20 +159,20 @@ impl<'a> Actor<'a> {
 
     async fn finish_open_slot(
         &self,
-        slot: u16,
+        slot: Slot,
         mut source: Session<'_>,
         mut target: Session<'_>,
     ) -> Result<(), NodeError> {
         let (source_id, target_id) = (source.table.id.to_string(), target.table.id.to_string());
         if !target.table.myself.slots.contains(slot) {
-            target.send(cluster(("SETSLOT", slot, "IMPORTING", &source_id))).await?;
+            target.send(cluster(("SETSLOT", slot.number(), "IMPORTING", &source_id))).await?;
         }
         if source.table.myself.slots.contains(slot) {
-            source.send(cluster(("SETSLOT", slot, "MIGRATING", &target_id))).await?;
+            source.send(cluster(("SETSLOT", slot.number(), "MIGRATING", &target_id))).await?;
         }
         let started = Instant::now();
         loop {
-            let listing = cluster(("GETKEYSINSLOT", slot, KEYS_PER_MIGRATE));
+            let listing = cluster(("GETKEYSINSLOT", slot.number(), KEYS_PER_MIGRATE));
             let keys: Vec<Vec<u8>> = listing.query_async(&mut source.connection).await?;
             if keys.is_empty() {
                 break;
@@ -192,8 +191,8 @@ impl<'a> Actor<'a> {
             source.send(migrate).await?;
         }
         // The target first: were the source to let go first, a crash would leave no owner.
-        target.send(cluster(("SETSLOT", slot, "NODE", &target_id))).await?;
-        source.send(cluster(("SETSLOT", slot, "NODE", &target_id))).await
+        target.send(cluster(("SETSLOT", slot.number(), "NODE", &target_id))).await?;
+        source.send(cluster(("SETSLOT", slot.number(), "NODE", &target_id))).await
     }
 }
 

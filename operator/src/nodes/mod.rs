@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use redis::FromRedisValue;
-use slotwise_plan::{Member, MemberId, NodeId};
+use slotwise_plan::{Member, MemberId};
+use slotwise_types::NodeId;
 
 pub use self::act::StepFailure;
 

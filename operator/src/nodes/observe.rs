@@ -6,15 +6,16 @@ use std::time::{Duration, Instant};
 use futures::future::join_all;
 use redis::RedisResult;
 use slotwise_plan::{Member, NodeView, Observation, OpenSlot, ProcessState};
+use slotwise_types::Slot;
 
 use super::replies::{self, Migration, Replies};
 use super::{ANSWER_TIME, NodeAccess, NodeError, Nodes};
 
 /// What a node showed last time, from which the age of a change is told.
 pub(super) struct History {
-    slot_count: u32,
+    slot_count: usize,
     slots_left: Option<Instant>,
-    open_slots: BTreeMap<u16, OpenSlot>,
+    open_slots: BTreeMap<Slot, OpenSlot>,
     /// When someone else last changed the open slots.
     changed: Option<Instant>,
     /// The operator has just worked on open slots, so the next change is its own.

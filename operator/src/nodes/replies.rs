@@ -5,9 +5,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use redis::FromRedisValue;
-use slotwise_plan::{
-    InSyncRecord, Memory, NodeId, NodeView, OpenSlot, Peer, ReplicaState, SLOT_COUNT, SlotSet,
-};
+use slotwise_plan::{InSyncRecord, Memory, NodeView, OpenSlot, Peer, ReplicaState};
+use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::NodeError;
 
@@ -26,7 +25,7 @@ pub(super) struct Replies {
 pub(super) struct NodeTable {
     pub id: NodeId,
     pub myself: Peer,
-    pub open_slots: BTreeMap<u16, OpenSlot>,
+    pub open_slots: BTreeMap<Slot, OpenSlot>,
     pub peers: BTreeMap<NodeId, Peer>,
 }
 
@@ -37,6 +36,11 @@ fn unreadable(what: &str) -> NodeError {
 
 fn parse<T: FromStr>(text: &str) -> Result<T, NodeError> {
     text.parse().map_err(|_| unreadable(text))
+}
+
+/// Slots and ranges in any order, separated by spaces or commas.
+fn parse_slots(text: &str) -> Result<SlotSet, NodeError> {
+    text.split([' ', ',']).map(parse::<SlotSet>).collect()
 }
 
 /// The `name:value` lines of `INFO`, or the `name=value` parts of one such value.
@@ -57,6 +61,11 @@ impl<'a> Fields<'a> {
 
     fn optional<T: FromStr>(&self, name: &str) -> Result<Option<T>, NodeError> {
         self.text(name).map(parse).transpose()
+    }
+
+    /// Empty if there is no such field.
+    fn slots(&self, name: &str) -> Result<SlotSet, NodeError> {
+        parse_slots(self.text(name).unwrap_or_default())
     }
 
     fn required<T: FromStr>(&self, name: &str) -> Result<T, NodeError> {
@@ -82,9 +91,9 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
     let table = node_table(&replies.cluster_nodes)?;
     let keys = info.text("db0").map(|db| Fields::of_value(db).required("keys")).transpose()?;
     let (mut migrating, migration_failure) = migrations(&replies.migrations)?;
-    migrating = migrating.union(&cluster.optional("slotwise_frozen_slots")?.unwrap_or_default());
+    migrating = migrating.union(&cluster.slots("slotwise_frozen_slots")?);
     // A node that cannot rule out any arrival, such as a replica, lists every slot that it lacks.
-    let arriving: SlotSet = cluster.optional("slotwise_arriving_slots")?.unwrap_or_default();
+    let arriving = cluster.slots("slotwise_arriving_slots")?;
     if arriving.union(&table.myself.slots) != SlotSet::all() {
         migrating = migrating.union(&arriving);
     }
@@ -161,7 +170,7 @@ fn migrations(entries: &[Migration]) -> Result<(SlotSet, Option<String>), NodeEr
     let mut moving = SlotSet::default();
     for entry in entries {
         if !matches!(text(entry, "state")?.as_str(), "success" | "failed" | "cancelled") {
-            moving = moving.union(&parse(&text(entry, "slot_ranges")?)?);
+            moving = moving.union(&parse_slots(&text(entry, "slot_ranges")?)?);
         }
     }
     let has = |entry: &Migration, field, value| text(entry, field).is_ok_and(|it| it == value);
@@ -203,7 +212,7 @@ pub(super) fn node_table(text: &str) -> Result<NodeTable, NodeError> {
             port: parse(port)?,
             master: Some(*master).filter(|it| *it != "-").map(parse).transpose()?,
             epoch: parse(epoch)?,
-            slots: parse(&ranges.join(","))?,
+            slots: parse_slots(&ranges.join(" "))?,
             heard: *link == "connected" && !has_flag(&["fail", "fail?", "noaddr"]),
         };
         if has_flag(&["myself"]) {
@@ -219,14 +228,14 @@ pub(super) fn node_table(text: &str) -> Result<NodeTable, NodeError> {
 }
 
 /// `[93->-ID]` or `[93-<-ID]`.
-fn open_slot(mark: &str) -> Result<(u16, OpenSlot), NodeError> {
+fn open_slot(mark: &str) -> Result<(Slot, OpenSlot), NodeError> {
     let inner = mark.trim_matches(['[', ']']);
     let (slot, state) = match (inner.split_once("->-"), inner.split_once("-<-")) {
         (Some((slot, target)), _) => (slot, OpenSlot::MigratingTo(parse(target)?)),
         (_, Some((slot, source))) => (slot, OpenSlot::ImportingFrom(parse(source)?)),
         _ => return Err(unreadable(mark)),
     };
-    let slot = parse(slot).ok().filter(|slot| u32::from(*slot) < SLOT_COUNT);
+    let slot = slot.parse::<u16>().ok().and_then(Slot::new);
     Ok((slot.ok_or_else(|| unreadable(mark))?, state))
 }
 
@@ -276,8 +285,8 @@ mod tests {
         let view = view(replies()).unwrap();
         assert_eq!((view.id, view.epoch, view.keys, view.held), (id('a'), 3, 41, true));
         assert_eq!(view.slots.to_string(), "0-99,200");
-        assert_eq!(view.open_slots[&93], OpenSlot::MigratingTo(id('b')));
-        assert_eq!(view.open_slots[&300], OpenSlot::ImportingFrom(id('b')));
+        assert_eq!(view.open_slots[&Slot::new(93).unwrap()], OpenSlot::MigratingTo(id('b')));
+        assert_eq!(view.open_slots[&Slot::new(300).unwrap()], OpenSlot::ImportingFrom(id('b')));
         assert_eq!(view.peers.keys().copied().collect::<Vec<_>>(), [id('b'), id('c')]);
         let suspect = &view.peers[&id('b')];
         assert_eq!((suspect.ip, suspect.heard), ("fd00::2".parse().ok(), false));

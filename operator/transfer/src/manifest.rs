@@ -5,8 +5,9 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
+use slotwise_types::SlotSet;
 
-use crate::slots::Slots;
+use crate::slots::Abridged;
 
 pub const MANIFEST_NAME: &str = "manifest.json";
 const FORMAT: u32 = 1;
@@ -24,7 +25,8 @@ pub struct Manifest {
 pub struct ShardFile {
     pub name: String,
     /// Keys of other slots may be in the file, if they were on the move. They do not count.
-    pub slots: Slots,
+    #[serde(with = "crate::slots::as_pairs")]
+    pub slots: SlotSet,
     pub keys: u64,
     pub bytes: u64,
     pub sha256: String,
@@ -32,7 +34,7 @@ pub struct ShardFile {
 
 impl Manifest {
     pub fn new(started_at: Timestamp, mut files: Vec<ShardFile>) -> Result<Self> {
-        files.sort_by_key(|file| file.slots.iter().next());
+        files.sort_by_key(|file| file.slots.first());
         Self { format: FORMAT, started_at, files }.checked()
     }
 
@@ -42,14 +44,14 @@ impl Manifest {
 
     fn checked(self) -> Result<Self> {
         ensure!(self.format == FORMAT, "its format is {}, and only {FORMAT} is known", self.format);
-        let mut missing = Slots::all();
+        let mut missing = SlotSet::all();
         for file in &self.files {
             ensure!(is_shard_file(&file.name), "{:?} is not the name of a shard's file", file.name);
-            let repeated = file.slots.without(&missing);
-            ensure!(repeated.is_empty(), "it lists slots {repeated} twice");
-            missing = missing.without(&file.slots);
+            let repeated = file.slots.difference(&missing);
+            ensure!(repeated.is_empty(), "it lists slots {} twice", Abridged(&repeated));
+            missing = missing.difference(&file.slots);
         }
-        ensure!(missing.is_empty(), "it has no file for slots {missing}");
+        ensure!(missing.is_empty(), "it has no file for slots {}", Abridged(&missing));
         Ok(self)
     }
 }

@@ -1,122 +1,66 @@
-//! Hash slots, and sets of them.
+//! Sets of slots in messages and in a backup's manifest.
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use slotwise_types::SlotSet;
 
-pub const SLOT_COUNT: u16 = 16_384;
+/// Shows the first few ranges, as `0-4 7`, and counts the rest.
+pub struct Abridged<'a>(pub &'a SlotSet);
 
-pub fn slot_of(key: &[u8]) -> u16 {
-    let tag = key.iter().position(|&byte| byte == b'{').and_then(|open| {
-        let rest = &key[open + 1..];
-        Some(&rest[..rest.iter().position(|&byte| byte == b'}')?])
-    });
-    let hashed = tag.filter(|tag| !tag.is_empty()).unwrap_or(key);
-    crc16::State::<crc16::XMODEM>::calculate(hashed) % SLOT_COUNT
-}
-
-/// In JSON, a list of first and last slots.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(into = "Vec<(u16, u16)>", try_from = "Vec<(u16, u16)>")]
-pub struct Slots(Vec<bool>);
-
-impl Slots {
-    pub fn all() -> Self {
-        Self(vec![true; SLOT_COUNT.into()])
-    }
-
-    pub fn none() -> Self {
-        Self(vec![false; SLOT_COUNT.into()])
-    }
-
-    pub fn contains(&self, slot: u16) -> bool {
-        self.0.get(usize::from(slot)) == Some(&true)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        !self.0.contains(&true)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = u16> {
-        (0..SLOT_COUNT).filter(|&slot| self.contains(slot))
-    }
-
-    pub fn shared_with(&self, other: &Self) -> Self {
-        Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| *ours && *theirs).collect())
-    }
-
-    pub fn without(&self, other: &Self) -> Self {
-        Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| *ours && !theirs).collect())
-    }
-
-    fn ranges(&self) -> Vec<(u16, u16)> {
-        let mut ranges: Vec<(u16, u16)> = Vec::new();
-        for slot in self.iter() {
-            match ranges.last_mut() {
-                Some((_, last)) if *last + 1 == slot => *last = slot,
-                _ => ranges.push((slot, slot)),
-            }
-        }
-        ranges
-    }
-}
-
-impl From<Slots> for Vec<(u16, u16)> {
-    fn from(slots: Slots) -> Self {
-        slots.ranges()
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("{0}-{1} is not a range of slots")]
-pub struct BadRange(u16, u16);
-
-impl TryFrom<Vec<(u16, u16)>> for Slots {
-    type Error = BadRange;
-
-    fn try_from(ranges: Vec<(u16, u16)>) -> Result<Self, BadRange> {
-        let mut slots = Self::none();
-        for (first, last) in ranges {
-            let range = slots.0.get_mut(first.into()..=last.into()).filter(|_| first <= last);
-            range.ok_or(BadRange(first, last))?.fill(true);
-        }
-        Ok(slots)
-    }
-}
-
-impl fmt::Display for Slots {
+impl fmt::Display for Abridged<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const SHOWN: usize = 8;
-        let ranges = self.ranges();
-        for (index, &(first, last)) in ranges.iter().take(SHOWN).enumerate() {
+        for (index, (first, last)) in self.0.ranges().take(SHOWN).enumerate() {
             write!(f, "{}{first}", if index == 0 { "" } else { " " })?;
             if last != first {
                 write!(f, "-{last}")?;
             }
         }
-        if ranges.len() > SHOWN {
-            write!(f, " and {} more ranges", ranges.len() - SHOWN)?;
+        match self.0.ranges().skip(SHOWN).count() {
+            0 => Ok(()),
+            more => write!(f, " and {more} more ranges"),
         }
-        Ok(())
+    }
+}
+
+/// In JSON, a list of first and last slots: `[[0, 4], [7, 7]]`.
+pub mod as_pairs {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+    use slotwise_types::{Slot, SlotSet};
+
+    pub fn serialize<S: Serializer>(slots: &SlotSet, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(slots.ranges().map(|(first, last)| (first.number(), last.number())))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SlotSet, D::Error> {
+        let range = |(first, last): (u16, u16)| match (Slot::new(first), Slot::new(last)) {
+            (Some(first), Some(last)) if first <= last => Ok(SlotSet::range(first, last)),
+            _ => Err(D::Error::custom(format_args!("{first}-{last} is not a range of slots"))),
+        };
+        Vec::deserialize(deserializer)?.into_iter().map(range).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     #[test]
-    fn only_a_first_and_filled_tag_decides_the_slot() {
-        assert_eq!(slot_of(b"123456789"), 0x31c3);
-        assert_eq!(slot_of(b"a{123456789}{b}"), 0x31c3);
-        assert_ne!(slot_of(b"{}{123456789}"), 0x31c3);
+    fn ranges_are_checked_and_merged() {
+        let slots = as_pairs::deserialize(json!([[7, 7], [0, 2], [3, 4]])).unwrap();
+        assert_eq!(Abridged(&slots).to_string(), "0-4 7");
+        let written = as_pairs::serialize(&slots, serde_json::value::Serializer).unwrap();
+        assert_eq!(written, json!([[0, 4], [7, 7]]));
+        assert!(as_pairs::deserialize(json!([[0, 16_384]])).is_err());
+        assert!(as_pairs::deserialize(json!([[5, 4]])).is_err());
     }
 
     #[test]
-    fn ranges_are_checked_and_merged() {
-        let slots = Slots::try_from(vec![(7, 7), (0, 2), (3, 4)]).unwrap();
-        assert_eq!(slots.to_string(), "0-4 7");
-        assert!(Slots::try_from(vec![(0, 16_384)]).is_err());
-        assert!(Slots::try_from(vec![(5, 4)]).is_err());
+    fn a_message_shows_eight_ranges_and_counts_the_rest() {
+        let slots = "0,2,4,6,8,10,12,14-15,17,19".parse().unwrap();
+        assert_eq!(Abridged(&slots).to_string(), "0 2 4 6 8 10 12 14-15 and 2 more ranges");
     }
 }

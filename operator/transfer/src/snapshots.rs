@@ -8,11 +8,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result, anyhow, ensure};
+use slotwise_types::SlotSet;
 
 use crate::parallel::{self, SHARDS_AT_ONCE};
 use crate::progress::Progress;
 use crate::server::{Address, ErrorReply, Link, Ownership, Server, Shard, Snapshot};
-use crate::slots::Slots;
+use crate::slots::Abridged;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(10);
@@ -35,14 +36,14 @@ impl Source<'_> {
     /// Calls `take` with each snapshot and the slots that it counts for.
     pub fn read_every_slot<T: Send>(
         &self,
-        take: impl Fn(Snapshot, &Slots) -> Result<T, Failure> + Sync,
+        take: impl Fn(Snapshot, &SlotSet) -> Result<T, Failure> + Sync,
     ) -> Result<Vec<T>> {
         let mut topology = self.server.topology()?;
-        let (mut missing, mut taken) = (Slots::all(), Vec::new());
+        let (mut missing, mut taken) = (SlotSet::all(), Vec::new());
         let mut last_gain = Instant::now();
         loop {
             let jobs = (topology.shards.iter())
-                .map(|shard| (shard, shard.slots.shared_with(&missing)))
+                .map(|shard| (shard, shard.slots.intersection(&missing)))
                 .filter(|(_, wanted)| !wanted.is_empty());
             let outcomes = parallel::run(jobs.collect(), SHARDS_AT_ONCE, |(shard, wanted)| {
                 match self.read_shard(shard, topology.is_cluster, &wanted, &take) {
@@ -55,7 +56,7 @@ impl Source<'_> {
             for outcome in outcomes {
                 match outcome {
                     Ok((slots, result)) => {
-                        missing = missing.without(&slots);
+                        missing = missing.difference(&slots);
                         taken.push(result);
                         last_gain = Instant::now();
                     }
@@ -65,10 +66,11 @@ impl Source<'_> {
             if missing.is_empty() {
                 return Ok(taken);
             }
+            let slots = Abridged(&missing);
             if last_gain.elapsed() >= self.patience {
-                return Err(reason.context(format!("cannot read slots {missing}")));
+                return Err(reason.context(format!("cannot read slots {slots}")));
             }
-            self.progress.say(format_args!("waiting for slots {missing}: {reason:#}"));
+            self.progress.say(format_args!("waiting for slots {slots}: {reason:#}"));
             thread::sleep(RETRY_PAUSE);
             topology = self.server.topology_after(&topology).unwrap_or(topology);
         }
@@ -78,9 +80,9 @@ impl Source<'_> {
         &self,
         shard: &Shard,
         is_cluster: bool,
-        wanted: &Slots,
-        take: impl Fn(Snapshot, &Slots) -> Result<T, Failure>,
-    ) -> Result<(Slots, T), Failure> {
+        wanted: &SlotSet,
+        take: impl Fn(Snapshot, &SlotSet) -> Result<T, Failure>,
+    ) -> Result<(SlotSet, T), Failure> {
         let attempt = |replica| {
             let request =
                 Request { master: &shard.master, replica, is_cluster, then_writes: false };
@@ -112,11 +114,11 @@ pub struct Request<'a> {
 
 impl Request<'_> {
     /// Gives a snapshot, and those of the wanted slots that it counts for.
-    pub fn send(&self, server: &Server, wanted: &Slots) -> Result<(Snapshot, Slots)> {
+    pub fn send(&self, server: &Server, wanted: &SlotSet) -> Result<(Snapshot, SlotSet)> {
         let ownership = || Ownership::of(&mut server.connect(self.master)?, self.is_cluster);
         let moving = || format!("they are being moved from {}", self.master);
         let before = ownership()?;
-        ensure!(!before.whole_slots.shared_with(wanted).is_empty(), moving());
+        ensure!(!before.whole_slots.intersection(wanted).is_empty(), moving());
 
         let mut master = server.connect(self.master)?;
         let info = master.info("replication")?;
@@ -139,7 +141,7 @@ impl Request<'_> {
             }
         };
 
-        let slots = before.kept_until(&ownership()?).shared_with(wanted);
+        let slots = before.kept_until(&ownership()?).intersection(wanted);
         ensure!(!slots.is_empty(), moving());
         Ok((snapshot, slots))
     }

@@ -3,9 +3,9 @@
 use std::io::BufRead;
 
 use slotwise_rdb::{Error, Reader, Record, Refusal};
+use slotwise_types::{Slot, SlotSet};
 
 use crate::progress::Task;
-use crate::slots::{Slots, slot_of};
 
 #[derive(Default)]
 pub struct Survey {
@@ -18,7 +18,7 @@ pub struct Survey {
     pub was_importing: bool,
 }
 
-pub fn survey(source: impl BufRead, slots: &Slots, mut task: Task) -> Result<Survey, Error> {
+pub fn survey(source: impl BufRead, slots: &SlotSet, mut task: Task) -> Result<Survey, Error> {
     let mut reader = Reader::new(source)?;
     let mut survey = Survey::default();
     loop {
@@ -28,7 +28,7 @@ pub fn survey(source: impl BufRead, slots: &Slots, mut task: Task) -> Result<Sur
                 task.expect_keys(total);
                 Ok(())
             }
-            Ok(Some(Record::Key(key))) if slots.contains(slot_of(key.name)) => {
+            Ok(Some(Record::Key(key))) if slots.contains(Slot::of_key(key.name)) => {
                 survey.keys += 1;
                 task.keys_done(survey.keys);
                 key.value.read(|_| Ok(()))

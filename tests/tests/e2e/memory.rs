@@ -45,10 +45,10 @@ fn the_production_example_does_so_with_tls_and_64_threads() {
 fn scale_cache(name: &str, variant: Variant) {
     let sandbox = Sandbox::new(name);
     let cluster = start_example(&sandbox, "cache.yaml", variant);
-    let (mut watch, flood) = (Watch::new(&cluster), flood(&cluster, WriteLoad::ENDLESS));
+    let (mut watch, write_load) = (Watch::new(&cluster), write_load(&cluster, WriteLoad::ENDLESS));
     watch.until_each_master("to evict", "evicted_keys", |keys| keys > 0);
     watch.scale_out_and_in();
-    println!("{:?}", flood.stop());
+    println!("{:?}", write_load.stop());
 
     cluster.wait_until_healthy();
     watch.look();
@@ -64,13 +64,13 @@ fn scale_store(name: &str, variant: Variant) {
     let sandbox = Sandbox::new(name);
     let cluster = start_example(&sandbox, "production.yaml", variant);
     let (mut watch, writer) = (Watch::new(&cluster), cluster.writer("key:"));
-    let overwrites = flood(&cluster, WriteLoad::keys_for(2 * MAXMEMORY as usize));
+    let overwrites = write_load(&cluster, WriteLoad::keys_for(2 * MAXMEMORY as usize));
     watch.until_each_master("to fill", "used_memory_dataset", |bytes| bytes > MAXMEMORY / 2);
     watch.scale_out_and_in();
     println!("{:?}", overwrites.stop());
     let written = cluster.assert_nothing_lost(writer);
 
-    let overflow = flood(&cluster, WriteLoad::ENDLESS);
+    let overflow = write_load(&cluster, WriteLoad::ENDLESS);
     watch.until_each_master("to be full", "used_memory", |bytes| bytes > MAXMEMORY / 100 * 95);
     watch.until("many writes to be refused", || match overflow.so_far() {
         so_far if so_far.refusals.get("OOM") > Some(&100_000) => Ok(()),
@@ -103,7 +103,7 @@ fn start_example<'a>(sandbox: &'a Sandbox, file: &str, variant: Variant) -> Redi
     cluster
 }
 
-fn flood(cluster: &RedisCluster, keys: u64) -> WriteLoad {
+fn write_load(cluster: &RedisCluster, keys: u64) -> WriteLoad {
     let access = cluster.access();
     WriteLoad::start(&access.seed_address.clone(), keys, move |address| access.connect_to(address))
 }

@@ -4,10 +4,10 @@
 
 use std::collections::BTreeSet;
 
+use slotwise_types::{NodeId, Slot, SlotSet};
+
 use super::{HOSTS, World};
-use crate::{
-    MemberId, NodeId, OpenSlot, Overrides, Plan, ProcessState, Reason, SLOT_COUNT, SlotSet,
-};
+use crate::{MemberId, OpenSlot, Overrides, Plan, ProcessState, Reason};
 
 const ROUNDS_OF_CHAOS: u32 = 80;
 const ROUNDS_TO_CONVERGE: u32 = 600;
@@ -107,8 +107,8 @@ impl World {
         if from == to || !is_staying {
             return;
         }
-        let slots = self.true_slots(from).lowest(self.rng.u32(1..300));
-        let slot = *slots.ranges().next().unwrap().start();
+        let slots = self.true_slots(from).lowest(self.rng.u32(1..300) as usize);
+        let slot = slots.first().unwrap();
         let marks = self.rng.u8(..6);
         if marks & 1 == 1 {
             self.node(from).open_slots.insert(slot, OpenSlot::MigratingTo(to));
@@ -157,7 +157,7 @@ impl World {
                     assert!(node.synced && self.nodes[&master].member.shard == node.member.shard)
                 }
                 None => assert!(
-                    (SLOT_COUNT / masters..=SLOT_COUNT.div_ceil(masters))
+                    (Slot::COUNT / masters as usize..=Slot::COUNT.div_ceil(masters as usize))
                         .contains(&node.slots.len())
                 ),
             }

@@ -1,7 +1,9 @@
 //! How nodes learn of each other, with Redis Cluster's rules for slots and epochs.
 
+use slotwise_types::{NodeId, SlotSet};
+
 use super::World;
-use crate::{NodeId, Peer, SlotSet};
+use crate::Peer;
 
 impl World {
     pub fn run_gossip(&mut self) {
@@ -93,19 +95,19 @@ impl World {
             .filter_map(|(other, peer)| Some(peer.slots.intersection(node.claims.get(other)?)))
             .collect();
         let own = Some(&node.slots).filter(|_| node.epoch >= epoch);
-        let won = claimed.without(&stronger.iter().chain(own).collect());
+        let won = claimed.difference(&stronger.iter().chain(own).collect());
         for (other, peer) in &mut node.peers {
             peer.slots =
-                if *other == sender { peer.slots.union(&won) } else { peer.slots.without(&won) };
+                if *other == sender { peer.slots.union(&won) } else { peer.slots.difference(&won) };
         }
         let lost = node.slots.intersection(&won);
-        node.slots = node.slots.without(&won);
+        node.slots = node.slots.difference(&won);
         if node.lineage == lineage && !won.is_empty() {
             if node.master != Some(sender) {
                 node.follow(sender, lineage);
             }
         } else {
-            node.data = node.data.without(&lost);
+            node.data = node.data.difference(&lost);
             node.held &= !node.slots.is_empty();
         }
     }

@@ -13,11 +13,12 @@ mod scenarios;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use slotwise_types::{NodeId, SlotSet};
+
 use self::nodes::Node;
 use self::platform::{Disk, Pod, StatefulSet, Template};
 use crate::{
-    Desired, Facts, LiveOptions, MemberId, NodeId, Observation, Overrides, Phase, RestoreState,
-    ShardId, SlotSet,
+    Desired, Facts, LiveOptions, MemberId, Observation, Overrides, Phase, RestoreState, ShardId,
 };
 
 const HOSTS: usize = 3;
@@ -49,7 +50,7 @@ struct World {
     /// Slots whose keys exist somewhere, and so must go on existing.
     precious: SlotSet,
     bytes_per_slot: u64,
-    slots_moved: u32,
+    slots_moved: usize,
     /// The kind of each step that was carried out.
     history: Vec<&'static str>,
 }
@@ -130,11 +131,11 @@ impl World {
     }
 
     fn assert_nothing_lost(&self, cause: &str) {
-        let lost = self.precious.without(&self.surviving());
+        let lost = self.precious.difference(&self.surviving());
         assert!(lost.is_empty(), "{cause} lost the last copy of slots {lost}");
         for id in self.serving_masters() {
             let missing =
-                self.true_slots(id).intersection(&self.precious).without(&self.nodes[&id].data);
+                self.true_slots(id).intersection(&self.precious).difference(&self.nodes[&id].data);
             assert!(missing.is_empty(), "after {cause}, {id} serves {missing} without their keys");
         }
     }

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 
+use slotwise_types::{NodeId, Slot, SlotSet};
+
 use super::World;
-use crate::{MemberId, NodeId, OpenSlot, Peer, SlotSet};
+use crate::{MemberId, OpenSlot, Peer};
 
 #[derive(Debug)]
 pub struct Node {
@@ -32,7 +34,7 @@ pub struct Node {
     pub banned: BTreeMap<NodeId, u64>,
     pub held: bool,
     pub export: Option<(SlotSet, NodeId)>,
-    pub open_slots: BTreeMap<u16, OpenSlot>,
+    pub open_slots: BTreeMap<Slot, OpenSlot>,
 
     pub data: SlotSet,
     pub has_copy: bool,
@@ -105,7 +107,7 @@ impl World {
     /// The node's claims that no later one has superseded.
     pub fn true_slots(&self, id: NodeId) -> SlotSet {
         let node = &self.nodes[&id];
-        node.slots.without(&node.superseded)
+        node.slots.difference(&node.superseded)
     }
 
     pub fn has_majority(&self) -> bool {
@@ -186,7 +188,7 @@ impl World {
         let epoch = self.epoch;
         let node = self.node(id);
         (node.epoch, node.slots) = (epoch, node.slots.union(slots));
-        node.peers.values_mut().for_each(|peer| peer.slots = peer.slots.without(slots));
+        node.peers.values_mut().for_each(|peer| peer.slots = peer.slots.difference(slots));
         let claimed = node.slots.clone();
         for other in self.nodes.values_mut() {
             other.superseded = other.superseded.union(&claimed);
@@ -207,7 +209,7 @@ impl World {
     pub fn clients_write(&mut self) {
         for id in self.serving_masters() {
             let slots = self.true_slots(id);
-            if !slots.without(&self.precious).is_empty() && !self.nodes[&id].doomed {
+            if !slots.difference(&self.precious).is_empty() && !self.nodes[&id].doomed {
                 self.node(id).has_copy = true;
                 self.replicate(id, |data| data.union(&slots));
                 self.precious = self.precious.union(&slots);
@@ -281,7 +283,7 @@ impl World {
 
     pub fn transfer(&mut self, source: NodeId, target: NodeId, slots: &SlotSet) {
         let is_current = |id| self.is_serving(id) && self.true_slots(id) == self.nodes[&id].slots;
-        let owns_all = slots.without(&self.nodes[&source].slots).is_empty();
+        let owns_all = slots.difference(&self.nodes[&source].slots).is_empty();
         let is_lasting = !self.nodes[&target].stopping && self.nodes[&source].hears(target);
         if !(is_current(source) && is_current(target) && owns_all && is_lasting) {
             return;
@@ -290,7 +292,7 @@ impl World {
         self.node(target).has_copy = true;
         self.replicate(target, |data| data.union(&keys));
         self.claim(target, slots);
-        self.replicate(source, |data| data.without(slots));
+        self.replicate(source, |data| data.difference(slots));
         self.hear(source, target);
         self.slots_moved += slots.len();
     }

@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use slotwise_types::{NodeId, SlotSet};
+
 use super::World;
 use crate::{
-    FailoverMode, InSyncRecord, Memory, NodeAction, NodeId, NodeStep, NodeView, Observation, Plan,
-    ReplicaState, SlotSet, plan,
+    FailoverMode, InSyncRecord, Memory, NodeAction, NodeStep, NodeView, Observation, Plan,
+    ReplicaState, plan,
 };
 
 /// How long a node refuses to hear of one that it has forgotten.
@@ -32,15 +34,10 @@ impl World {
         for (id, node) in self.nodes.iter().filter(|(_, node)| node.up || !node.doomed) {
             let pod =
                 self.pods.get(&node.member).map(|it| (&it.state, it.template == self.template));
-            let (master, reachable) = (node.master.map(|it| it.short()), self.is_reachable(*id));
+            let (master, reachable) = (node.master, self.is_reachable(*id));
             println!(
-                "  {} {} {pod:?} reachable={reachable} of={master:?} held={} epoch={} slots={} data={}",
-                node.member,
-                id.short(),
-                node.held,
-                node.epoch,
-                node.slots,
-                node.data
+                "  {} {id:?} {pod:?} reachable={reachable} of={master:?} held={} epoch={} slots={} data={}",
+                node.member, node.held, node.epoch, node.slots, node.data
             );
         }
         println!("  => {:?} {:?}", plan.platform, plan.nodes);
@@ -77,7 +74,7 @@ impl World {
 
     fn view_of(&self, id: NodeId) -> NodeView {
         let node = &self.nodes[&id];
-        let dataset = u64::from(node.data.len()) * self.bytes_per_slot;
+        let dataset = node.data.len() as u64 * self.bytes_per_slot;
         let record = |master: NodeId| {
             let replicas = self.followers(master).into_iter().filter(|it| self.nodes[it].has_copy);
             (master, InSyncRecord { version: (1, 1), replicas: replicas.collect() })
@@ -98,7 +95,7 @@ impl World {
             peers: node.peers.clone(),
             cluster_ok: !node.held,
             held: node.held,
-            keys: node.data.len().into(),
+            keys: node.data.len() as u64,
             aof_is_whole: true,
             memory: Memory {
                 used: dataset,
@@ -205,7 +202,7 @@ impl World {
                 self.node(id).export = Some((slots.clone(), *to));
             }
             &NodeAction::FinishOpenSlot { slot, to } if self.is_serving(to.id) => {
-                self.transfer(id, to.id, &slot.to_string().parse().unwrap());
+                self.transfer(id, to.id, &slot.into());
                 self.node(id).open_slots.remove(&slot);
                 self.node(to.id).open_slots.remove(&slot);
             }

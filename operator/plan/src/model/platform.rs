@@ -2,10 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use slotwise_types::NodeId;
+
 use super::nodes::Node;
 use super::{HOSTS, World};
 use crate::{
-    Address, Group, Member, MemberId, NodeId, Observation, PlatformStep, Process, ProcessState,
+    Address, Group, Member, MemberId, Observation, PlatformStep, Process, ProcessState,
     RestoreState, Volume,
 };
 

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use slotwise_types::{Slot, SlotSet};
+
 use super::World;
-use crate::{MemberId, NodeAction, Observation, Phase, Plan, Reason, RestoreState, SlotSet, plan};
+use crate::{MemberId, NodeAction, Observation, Phase, Plan, Reason, RestoreState, plan};
 
 const VOLUMES: bool = false;
 const EPHEMERAL: bool = true;
@@ -397,7 +399,7 @@ fn a_lost_shard_stays_down_until_its_loss_is_accepted_and_one_acceptance_is_for_
             let asked = world.run(40);
             assert_eq!(asked.report.ready.reason, Reason::DataLost);
             assert!(asked.report.ready.message.starts_with(&format!("Slots {slots} ")));
-            assert_eq!(asked.report.slots_served, slots.complement().len());
+            assert_eq!(asked.report.slots_served as usize, slots.complement().len());
             world.do_as_asked(&asked);
             world.converge();
         }
@@ -462,5 +464,5 @@ fn slots_in_transit_during_an_observation_are_not_taken_for_lost() {
     straddling.members[replica.ordinal as usize] = before.members[replica.ordinal as usize].clone();
     let plan = plan(&world.desired, &straddling);
     assert_eq!((plan.facts, plan.nodes), (None, vec![]));
-    assert_eq!(plan.report.slots_served, SlotSet::all().len());
+    assert_eq!(plan.report.slots_served as usize, Slot::COUNT);
 }

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use slotwise_types::NodeId;
+
 use super::draft::Draft;
 use super::topology::{Fate, Live, Topology};
-use crate::{MemberId, NodeAction, NodeId, Reason};
+use crate::{MemberId, NodeAction, Reason};
 
 /// Gossip would spread the rest, only more slowly.
 const MEETINGS_PER_NODE: usize = 16;
@@ -43,7 +45,7 @@ pub fn forget_departed(topology: &Topology, draft: &mut Draft) {
         if !in_retired_shard && topology.fate(id) != Fate::Destroyed {
             continue;
         }
-        draft.not_ready(Reason::RemovingNodes, format!("Forgetting node {}", id.short()));
+        draft.not_ready(Reason::RemovingNodes, format!("Forgetting node {id:.8}"));
         // Forgetting a replica releases a restarted master, which is for recovery to decide.
         let served =
             topology.shard_of(id).map_or(topology.all_served(), |it| topology.is_served(it));

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use slotwise_types::Slot;
+
 use super::draft::Draft;
 use super::topology::{Fate, Live, Topology};
 use crate::{NodeAction, OpenSlot, Reason};
@@ -15,7 +17,7 @@ pub fn repair(topology: &Topology, draft: &mut Draft) -> bool {
         draft.not_ready(Reason::RepairingSlots, "Waiting while slots are being moved by hand");
         return true;
     }
-    let open: BTreeSet<u16> =
+    let open: BTreeSet<Slot> =
         topology.active().flat_map(|node| node.view.open_slots.keys().copied()).collect();
     for &slot in &open {
         let message = format!("Closing slot {slot}, which was left half moved");
@@ -30,7 +32,7 @@ pub fn repair(topology: &Topology, draft: &mut Draft) -> bool {
 }
 
 /// Keys may already be on the target, so a move is finished rather than undone.
-fn close<'a>(topology: &Topology<'a>, slot: u16) -> Option<(Live<'a>, NodeAction)> {
+fn close<'a>(topology: &Topology<'a>, slot: Slot) -> Option<(Live<'a>, NodeAction)> {
     if topology.nodes.values().any(|node| node.view.migrating.contains(slot)) {
         return None;
     }

@@ -3,8 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use slotwise_types::{NodeId, Slot, SlotSet};
+
 use super::topology::Live;
-use crate::{NodeId, SlotSet};
 
 pub struct Ownership {
     pub owners: BTreeMap<NodeId, Holding>,
@@ -52,14 +53,14 @@ impl Ownership {
         for (epoch, source, id, slots) in claims {
             let mut won = slots.intersection(&result.unowned);
             if source == Source::HearsayAboutAnswering {
-                won = won.without(&self_claimed);
+                won = won.difference(&self_claimed);
                 result.disputed = result.disputed.union(&won);
             } else if !won.is_empty() {
                 let empty = Holding { epoch, slots: SlotSet::default() };
                 let holding = result.owners.entry(id).or_insert(empty);
                 holding.slots = holding.slots.union(&won);
             }
-            result.unowned = result.unowned.without(&won);
+            result.unowned = result.unowned.difference(&won);
         }
         result
     }
@@ -72,11 +73,11 @@ impl Ownership {
         self.owners.get(&id).map(|holding| holding.slots.clone()).unwrap_or_default()
     }
 
-    pub fn count(&self, id: NodeId) -> u32 {
+    pub fn count(&self, id: NodeId) -> usize {
         self.owners.get(&id).map_or(0, |holding| holding.slots.len())
     }
 
-    pub fn owner_of(&self, slot: u16) -> Option<NodeId> {
+    pub fn owner_of(&self, slot: Slot) -> Option<NodeId> {
         self.owners.iter().find(|(_, holding)| holding.slots.contains(slot)).map(|(id, _)| *id)
     }
 }

@@ -3,40 +3,43 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use slotwise_types::{Slot, SlotSet};
+
 use super::draft::Draft;
 use super::leads::Leads;
 use super::topology::{Live, Topology};
-use crate::{Memory, NodeAction, Reason, SLOT_COUNT, ShardId, SlotSet};
+use crate::{Memory, NodeAction, Reason, ShardId};
 
 /// The most slots in one migration. It bounds what a crash undoes and what the source holds twice.
-const BATCH: u32 = 1024;
+const BATCH: usize = 1024;
 /// One migration brings a cache at most 1/N of its `maxmemory`.
 const CACHE_SHARE: u64 = 4;
 
 /// How many slots each of the spec's shards should own. Those that have most keep the odd ones.
-fn quotas(topology: &Topology) -> BTreeMap<ShardId, u32> {
+fn quotas(topology: &Topology) -> BTreeMap<ShardId, usize> {
     let masters = topology.desired.masters.max(1);
     let mut shards: Vec<_> = (0..masters).collect();
     shards.sort_by_cached_key(|&shard| Reverse(owned_by(topology, shard)));
-    let quota = |rank: u32| SLOT_COUNT / masters + u32::from(rank < SLOT_COUNT % masters);
+    let (each, remainder) = (Slot::COUNT / shards.len(), Slot::COUNT % shards.len());
+    let quota = |rank: usize| each + usize::from(rank < remainder);
     shards.into_iter().zip(0..).map(|(shard, rank)| (shard, quota(rank))).collect()
 }
 
 /// A second owner in a shard, which only work by hand makes, has to give up all of its slots.
-fn owned_by(topology: &Topology, shard: ShardId) -> u32 {
+fn owned_by(topology: &Topology, shard: ShardId) -> usize {
     topology.owners_in(shard).map(|id| topology.ownership.count(id)).max().unwrap_or(0)
 }
 
 /// The shards that are below their quota, and by how much.
-fn shortfalls(topology: &Topology) -> BTreeMap<ShardId, u32> {
+fn shortfalls(topology: &Topology) -> BTreeMap<ShardId, usize> {
     let shortfall =
-        |(shard, quota): (_, u32)| (shard, quota.saturating_sub(owned_by(topology, shard)));
+        |(shard, quota): (_, usize)| (shard, quota.saturating_sub(owned_by(topology, shard)));
     quotas(topology).into_iter().map(shortfall).filter(|(_, short)| *short > 0).collect()
 }
 
-pub fn slots_to_move(topology: &Topology) -> u32 {
+pub fn slots_to_move(topology: &Topology) -> usize {
     let in_no_hands = topology.ownership.unowned.len() + topology.ownership.disputed.len();
-    shortfalls(topology).values().sum::<u32>().saturating_sub(in_no_hands)
+    shortfalls(topology).values().sum::<usize>().saturating_sub(in_no_hands)
 }
 
 /// Divides slots that belong to no shard among the shards that are short.
@@ -45,7 +48,7 @@ pub fn share_out(topology: &Topology, slots: &SlotSet) -> BTreeMap<ShardId, Slot
     let mut shares = BTreeMap::new();
     for (shard, short) in shortfalls(topology) {
         let share = left.lowest(short);
-        left = left.without(&share);
+        left = left.difference(&share);
         if !share.is_empty() {
             shares.insert(shard, share);
         }
@@ -56,7 +59,7 @@ pub fn share_out(topology: &Topology, slots: &SlotSet) -> BTreeMap<ShardId, Slot
 struct Move<'a> {
     from: Live<'a>,
     to: Live<'a>,
-    count: u32,
+    count: usize,
 }
 
 /// Returns whether slots are moving.
@@ -115,13 +118,13 @@ fn start(topology: &Topology, moves: &[Move], draft: &mut Draft) {
 
 /// Keys cannot be evicted while they arrive. A cache that is being drained refills its remaining
 /// slots up to `maxmemory`, so a whole batch of those could evict all else and still not fit.
-fn batch_size(topology: &Topology, from: Live, to: Live) -> u32 {
+fn batch_size(topology: &Topology, from: Live, to: Live) -> usize {
     let (source, room) = (from.view.memory, to.view.memory.max / CACHE_SHARE);
     if source.evictable == 0 || room == 0 {
         return BATCH;
     }
-    let slot_bytes = source.dataset / u64::from(topology.ownership.count(from.id()).max(1));
-    (room / slot_bytes.max(1)).clamp(1, BATCH.into()) as u32
+    let slot_bytes = source.dataset / topology.ownership.count(from.id()).max(1) as u64;
+    (room / slot_bytes.max(1)).clamp(1, BATCH as u64) as usize
 }
 
 /// Every move that the balance needs, or `None` while a master is missing.
@@ -140,7 +143,7 @@ fn all_moves<'a>(topology: &Topology<'a>, leads: &Leads<'a>) -> Option<Vec<Move<
     }
     // Pairing the greatest surplus with the greatest need gives the most pairs to run at once.
     let mut moves = Vec::new();
-    let greatest = |(node, count): &&mut (Live, u32)| (*count, Reverse(node.member.id));
+    let greatest = |(node, count): &&mut (Live, usize)| (*count, Reverse(node.member.id));
     while let (Some((from, surplus)), Some((to, short))) =
         (donors.iter_mut().max_by_key(greatest), takers.iter_mut().max_by_key(greatest))
     {
@@ -162,9 +165,9 @@ fn overflow(topology: &Topology, moves: &[Move]) -> Option<String> {
     for Move { from, to, count } in moves.iter().filter(|it| topology.is_leaving(it.from.shard())) {
         let Memory { dataset, evictable, .. } = from.view.memory;
         let kept = if from.view.keys == 0 { 0 } else { dataset.saturating_sub(evictable) };
-        let owned = u64::from(topology.ownership.count(from.id()).max(1));
+        let owned = topology.ownership.count(from.id()).max(1) as u64;
         let (_, bytes) = arriving.entry(to.shard()).or_insert((*to, 0));
-        *bytes = bytes.saturating_add(kept.saturating_mul(u64::from(*count)) / owned);
+        *bytes = bytes.saturating_add(kept.saturating_mul(*count as u64) / owned);
     }
     arriving.into_values().find_map(|(master, bytes)| {
         let memory = master.view.memory;

@@ -3,13 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use slotwise_types::SlotSet;
+
 use super::draft::{Draft, Obstacle};
 use super::leads::Leads;
 use super::topology::Topology;
 use super::{reshard, sizing};
 use crate::{
     ACCEPT_DATA_LOSS, CONFIRM_STOPPED, Condition, MemberId, Phase, Plan, ProcessState, Reason,
-    Report, Role, ShardId, ShardReport, SlotSet,
+    Report, Role, ShardId, ShardReport,
 };
 
 const AFTER_A_STEP: Duration = Duration::from_millis(100);
@@ -36,8 +38,8 @@ pub fn finish(topology: &Topology, leads: &Leads, mut draft: Draft) -> Plan {
         ready: ready(&draft.obstacles),
         degraded: degraded(topology, leads),
         masters: topology.ownership.owners.keys().map(|_| 1).sum(),
-        slots_served: served.len(),
-        slots_to_move: if is_formed { reshard::slots_to_move(topology) } else { 0 },
+        slots_served: served.len() as u32,
+        slots_to_move: if is_formed { reshard::slots_to_move(topology) as u32 } else { 0 },
         shards: topology
             .shards()
             .into_iter()

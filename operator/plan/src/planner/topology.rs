@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use slotwise_types::NodeId;
+
 use super::ownership::Ownership;
 use crate::{
-    Address, Desired, Member, MemberId, NodeId, NodeRef, NodeView, Observation, Peer, Process,
+    Address, Desired, Member, MemberId, NodeRef, NodeView, Observation, Peer, Process,
     ProcessState, ShardId, Volume,
 };
 

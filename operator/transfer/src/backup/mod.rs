@@ -9,13 +9,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
+use slotwise_types::SlotSet;
 use tokio::runtime::Handle;
 
 use crate::manifest::{self, MANIFEST_NAME, Manifest, ShardFile};
 use crate::parallel;
 use crate::progress::Progress;
 use crate::server::{End, Server, Snapshot};
-use crate::slots::Slots;
+use crate::slots::Abridged;
 use crate::snapshots::{Failure, Source};
 use crate::storage::{Location, Tee};
 use crate::survey::survey;
@@ -77,7 +78,7 @@ fn take(source: &Source, prefix: &Location) -> Result<Location> {
 
 fn store_snapshot(
     mut snapshot: Snapshot,
-    slots: &Slots,
+    slots: &SlotSet,
     file: &Location,
     progress: &Progress,
 ) -> Result<ShardFile, Failure> {
@@ -93,7 +94,7 @@ fn store_snapshot(
     upload.finish().map_err(Failure::Fatal)?;
 
     let (name, keys) = (file.name().to_owned(), survey.keys);
-    progress.say(format_args!("{name}: {keys} keys of slots {slots}, from {address}"));
+    progress.say(format_args!("{name}: {keys} keys of slots {}, from {address}", Abridged(slots)));
     if let Some(refusal) = survey.refusal {
         progress.say(format_args!("warning: Slotwise cannot restore all of {name}: {refusal}"));
     }

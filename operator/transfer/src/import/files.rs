@@ -4,12 +4,12 @@ use std::io::{self, Read};
 
 use anyhow::{Context, Result, bail, ensure};
 use slotwise_rdb::Refusal;
+use slotwise_types::SlotSet;
 
 use super::Import;
 use super::keys::KeyCopier;
 use crate::manifest::{MANIFEST_NAME, Manifest, ShardFile};
 use crate::parallel::{self, SHARDS_AT_ONCE};
-use crate::slots::Slots;
 use crate::storage::{Location, Tee};
 use crate::survey::survey;
 
@@ -17,7 +17,7 @@ const LARGEST_MANIFEST: u64 = 16 * 1024 * 1024;
 
 struct File {
     location: Location,
-    slots: Slots,
+    slots: SlotSet,
     listed: Option<ShardFile>,
 }
 
@@ -42,7 +42,7 @@ pub fn import(import: &Import, locations: &[Location]) -> Result<()> {
 
 fn files_at(import: &Import, location: &Location) -> Result<Vec<File>> {
     if location.is_file()? {
-        return Ok(vec![File { location: location.clone(), slots: Slots::all(), listed: None }]);
+        return Ok(vec![File { location: location.clone(), slots: SlotSet::all(), listed: None }]);
     }
     let folder = newest_backup(location)?;
     let file = folder.join(MANIFEST_NAME);

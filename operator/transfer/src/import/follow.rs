@@ -11,6 +11,7 @@ use super::translate::Translator;
 use super::{Import, held_expiry};
 use crate::parallel;
 use crate::server::{Link, Ownership, Server, Shard, Snapshot};
+use crate::slots::Abridged;
 use crate::snapshots::Request;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -27,7 +28,7 @@ struct Follow<'a> {
 pub fn import(import: &Import, source: &Server) -> Result<()> {
     let topology = source.topology()?;
     let unserved = topology.unserved();
-    ensure!(unserved.is_empty(), "no master of the source serves slots {unserved}");
+    ensure!(unserved.is_empty(), "no master of the source serves slots {}", Abridged(&unserved));
     let follow = Follow {
         import,
         source,

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering;
 
 use anyhow::Result;
 use slotwise_rdb::{Element, Error, Key, Kind, Reader, Record};
+use slotwise_types::{Slot, SlotSet};
 
 use super::target::{Target, Unit};
 use super::{Import, held_expiry, stream_value};
 use crate::progress::Task;
-use crate::slots::{Slots, slot_of};
 
 const WORDS_PER_COMMAND: usize = 1024;
 const BYTES_PER_COMMAND: usize = 256 * 1024;
@@ -18,12 +18,12 @@ const BYTES_PER_COMMAND: usize = 256 * 1024;
 pub struct KeyCopier<'a> {
     import: &'a Import,
     target: Target<'a>,
-    slots: &'a Slots,
+    slots: &'a SlotSet,
     hold_expiries: bool,
 }
 
 impl<'a> KeyCopier<'a> {
-    pub fn new(import: &'a Import, slots: &'a Slots, hold_expiries: bool) -> Result<Self> {
+    pub fn new(import: &'a Import, slots: &'a SlotSet, hold_expiries: bool) -> Result<Self> {
         Ok(Self { import, target: import.connect()?, slots, hold_expiries })
     }
 
@@ -41,7 +41,7 @@ impl<'a> KeyCopier<'a> {
                 Ok(Some(Record::Function(source))) => {
                     self.target.send_to_every_master(&[b"FUNCTION", b"LOAD", b"REPLACE", source])
                 }
-                Ok(Some(Record::Key(key))) if self.slots.contains(slot_of(key.name)) => {
+                Ok(Some(Record::Key(key))) if self.slots.contains(Slot::of_key(key.name)) => {
                     self.copy_key(key).map(|()| {
                         keys += 1;
                         task.keys_done(keys);

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use redis::Value;
 use slotwise_resp::encode_request;
+use slotwise_types::Slot;
 
 use super::quoted;
 use crate::server::{Address, ErrorReply, Link, Server, Topology};
-use crate::slots::{SLOT_COUNT, slot_of};
+use crate::slots::Abridged;
 
 const BATCH_BYTES: usize = 1024 * 1024;
 const BATCH_UNITS: usize = 2048;
@@ -88,12 +89,16 @@ impl<'a> Target<'a> {
     pub fn connect(server: &'a Server, patience: Duration) -> Result<Self> {
         let topology = server.topology()?;
         let unserved = topology.unserved();
-        ensure!(unserved.is_empty(), "no master of the target serves slots {unserved}");
+        ensure!(
+            unserved.is_empty(),
+            "no master of the target serves slots {}",
+            Abridged(&unserved)
+        );
         let mut target = Self {
             server,
             patience,
             topology,
-            owners: vec![server.address.clone(); SLOT_COUNT.into()],
+            owners: vec![server.address.clone(); Slot::COUNT],
             links: BTreeMap::new(),
             queued: Vec::new(),
             queued_bytes: 0,
@@ -105,7 +110,7 @@ impl<'a> Target<'a> {
     fn adopt_topology(&mut self) {
         for shard in &self.topology.shards {
             for slot in shard.slots.iter() {
-                self.owners[usize::from(slot)].clone_from(&shard.master);
+                self.owners[slot.index()].clone_from(&shard.master);
             }
         }
     }
@@ -207,7 +212,7 @@ impl<'a> Target<'a> {
     fn send(&mut self, attempts: Vec<Attempt>) -> Result<BTreeMap<Address, Vec<Attempt>>> {
         let mut batches: BTreeMap<Address, Vec<Attempt>> = BTreeMap::new();
         for attempt in attempts {
-            let owner = &self.owners[usize::from(slot_of(&attempt.unit.key))];
+            let owner = &self.owners[Slot::of_key(&attempt.unit.key).index()];
             let node = attempt.asking.as_ref().unwrap_or(owner);
             batches.entry(node.clone()).or_default().push(attempt);
         }
@@ -236,7 +241,7 @@ impl<'a> Target<'a> {
         let elsewhere = || Address::announced(error.details.split_once(' ')?.1, node);
         attempt.asking = None;
         match (&*error.code, elsewhere()) {
-            ("MOVED", Some(owner)) => self.owners[usize::from(slot_of(&attempt.unit.key))] = owner,
+            ("MOVED", Some(owner)) => self.owners[Slot::of_key(&attempt.unit.key).index()] = owner,
             ("ASK", Some(importer)) => attempt.asking = Some(importer),
             ("TRYAGAIN" | "CLUSTERDOWN" | "LOADING" | "BUSY" | "NOREPLICAS", _) => {}
             _ => return false,

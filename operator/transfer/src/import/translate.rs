@@ -4,25 +4,25 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
+use slotwise_types::{Slot, SlotSet};
 
 use super::command_table::CommandTable;
 use super::target::{Target, Unit};
 use super::{Import, held_expiry, quoted};
-use crate::slots::{Slots, slot_of};
 
 pub struct Translator<'a> {
     import: &'a Import,
     target: Target<'a>,
     table: CommandTable,
-    source_slots: &'a Slots,
+    source_slots: &'a SlotSet,
     /// One unit for each slot, which keeps a slot's commands in order through redirections.
-    units: BTreeMap<u16, Unit>,
+    units: BTreeMap<Slot, Unit>,
     database: Vec<u8>,
     pub in_transaction: bool,
 }
 
 impl<'a> Translator<'a> {
-    pub fn new(import: &'a Import, source_slots: &'a Slots) -> Result<Self> {
+    pub fn new(import: &'a Import, source_slots: &'a SlotSet) -> Result<Self> {
         let mut target = import.connect()?;
         let table = CommandTable::fetch(target.any_link()?)?;
         let (units, database) = (BTreeMap::new(), b"0".to_vec());
@@ -95,11 +95,11 @@ impl<'a> Translator<'a> {
                 .import
                 .unsupported(format_args!("the target has no command like {shown} {key}"));
         };
-        let slot = slot_of(first);
+        let slot = Slot::of_key(first);
         ensure!(self.source_slots.contains(slot), "the source is being resharded");
         if !self.target.is_cluster() {
-            self.units.entry(0).or_insert_with(|| Unit::new(first)).add(&command);
-        } else if let Some(other) = keys.iter().find(|key| slot_of(key) != slot) {
+            self.units.entry(Slot::FIRST).or_insert_with(|| Unit::new(first)).add(&command);
+        } else if let Some(other) = keys.iter().find(|key| Slot::of_key(key) != slot) {
             let (first, other) = (quoted(first), quoted(other));
             return self.import.unsupported(format_args!(
                 "the source ran {shown} on {first} and {other}, which are in different slots"

@@ -3,6 +3,7 @@
 
 use anyhow::Result;
 use redis::Value;
+use slotwise_types::Slot;
 
 use super::target::{Target, Unit};
 
@@ -24,7 +25,7 @@ pub fn discard(target: &mut Target) -> Result<bool> {
     target.send_to_every_master(&[b"FUNCTION", b"FLUSH"])?;
     // The mark goes last, in case this attempt is cut short too.
     let mut shards = target.topology()?.shards;
-    shards.sort_by_key(|shard| shard.slots.contains(crate::slots::slot_of(MARK)));
+    shards.sort_by_key(|shard| shard.slots.contains(Slot::of_key(MARK)));
     for shard in shards {
         target.link(&shard.master)?.call::<Value>(&["FLUSHALL"])?;
     }

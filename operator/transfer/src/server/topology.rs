@@ -1,15 +1,15 @@
 //! Which node holds which slots. A plain server is one shard that holds them all.
 
 use anyhow::{Context, Result, bail};
+use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::{Address, Link, Server};
-use crate::slots::Slots;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Shard {
     pub master: Address,
     pub replicas: Vec<Address>,
-    pub slots: Slots,
+    pub slots: SlotSet,
 }
 
 /// One node's view, which may be behind.
@@ -24,8 +24,9 @@ pub struct Topology {
 #[derive(Debug, PartialEq)]
 pub struct Ownership {
     /// The slots that it owns and is not in the middle of giving away key by key.
-    pub whole_slots: Slots,
-    id: String,
+    pub whole_slots: SlotSet,
+    /// `None` for a standalone server.
+    id: Option<NodeId>,
     /// A slot that left and came back would have raised this.
     epoch: u64,
 }
@@ -33,22 +34,26 @@ pub struct Ownership {
 impl Ownership {
     pub fn of(master: &mut Link, is_cluster: bool) -> Result<Self> {
         if !is_cluster {
-            return Ok(Self { whole_slots: Slots::all(), id: String::new(), epoch: 0 });
+            return Ok(Self { whole_slots: SlotSet::all(), id: None, epoch: 0 });
         }
         let own = node_lines(master, false)?.into_iter().find(|line| line.is_myself);
         let own = own.with_context(|| format!("{} does not list itself", master.address))?;
         if own.master_id.is_some() {
             bail!("{} is no longer a master", master.address);
         }
-        Ok(Self { whole_slots: own.slots.without(&own.leaving), id: own.id, epoch: own.epoch })
+        Ok(Self {
+            whole_slots: own.slots.difference(&own.leaving),
+            id: Some(own.id),
+            epoch: own.epoch,
+        })
     }
 
     /// The slots that were whole on this master all the time from `self` until `later`.
-    pub fn kept_until(&self, later: &Self) -> Slots {
-        if (&self.id, self.epoch) != (&later.id, later.epoch) {
-            return Slots::none();
+    pub fn kept_until(&self, later: &Self) -> SlotSet {
+        if (self.id, self.epoch) != (later.id, later.epoch) {
+            return SlotSet::new();
         }
-        self.whole_slots.shared_with(&later.whole_slots)
+        self.whole_slots.intersection(&later.whole_slots)
     }
 }
 
@@ -68,13 +73,14 @@ impl Server {
     fn topology_from(&self, address: &Address) -> Result<Topology> {
         let mut link = self.connect(address)?;
         if link.info("cluster")?.text("cluster_enabled") != "1" {
-            let only = Shard { master: address.clone(), replicas: Vec::new(), slots: Slots::all() };
+            let only =
+                Shard { master: address.clone(), replicas: Vec::new(), slots: SlotSet::all() };
             return Ok(Topology { is_cluster: false, shards: vec![only] });
         }
         // Certificates are made out to names.
         let lines = node_lines(&mut link, self.tls.is_some())?;
         let replicas_of = |master: &NodeLine| {
-            let replicas = lines.iter().filter(|line| line.master_id.as_ref() == Some(&master.id));
+            let replicas = lines.iter().filter(|line| line.master_id == Some(master.id));
             replicas.filter(|line| !line.is_failing).map(|line| line.address.clone()).collect()
         };
         let mut shards: Vec<_> = (lines.iter().filter(|line| !line.slots.is_empty()))
@@ -84,26 +90,26 @@ impl Server {
                 slots: line.slots.clone(),
             })
             .collect();
-        shards.sort_by_key(|shard| shard.slots.iter().next());
+        shards.sort_by_key(|shard| shard.slots.first());
         Ok(Topology { is_cluster: true, shards })
     }
 }
 
 impl Topology {
-    pub fn unserved(&self) -> Slots {
-        self.shards.iter().fold(Slots::all(), |rest, shard| rest.without(&shard.slots))
+    pub fn unserved(&self) -> SlotSet {
+        self.shards.iter().fold(SlotSet::all(), |rest, shard| rest.difference(&shard.slots))
     }
 }
 
 struct NodeLine {
-    id: String,
+    id: NodeId,
     address: Address,
     is_myself: bool,
     is_failing: bool,
-    master_id: Option<String>,
+    master_id: Option<NodeId>,
     epoch: u64,
-    slots: Slots,
-    leaving: Slots,
+    slots: SlotSet,
+    leaving: SlotSet,
 }
 
 fn node_lines(link: &mut Link, prefer_names: bool) -> Result<Vec<NodeLine>> {
@@ -126,27 +132,26 @@ impl NodeLine {
         if let Some(name) = endpoint.next().filter(|name| prefer_names && !name.is_empty()) {
             address.host = name.to_owned();
         }
-        let (mut owned, mut leaving) = (Vec::new(), Vec::new());
+        let (mut owned, mut leaving) = (Vec::<SlotSet>::new(), SlotSet::new());
         for word in slot_words {
             if let Some(moving) = word.strip_prefix('[') {
                 if let Some((slot, _)) = moving.split_once("->-") {
-                    leaving.push((slot.parse().ok()?, slot.parse().ok()?));
+                    leaving.insert(Slot::new(slot.parse::<u16>().ok()?)?);
                 }
             } else {
-                let (first, last) = word.split_once('-').unwrap_or((word, word));
-                owned.push((first.parse().ok()?, last.parse().ok()?));
+                owned.push(word.parse().ok()?);
             }
         }
         let has_flag = |wanted: &[&str]| flags.split(',').any(|flag| wanted.contains(&flag));
         Some(Self {
-            id: (*id).to_owned(),
+            id: id.parse().ok()?,
             address,
             is_myself: has_flag(&["myself"]),
             is_failing: has_flag(&["fail", "fail?", "noaddr", "handshake"]),
-            master_id: (*master_id != "-").then(|| (*master_id).to_owned()),
+            master_id: if *master_id == "-" { None } else { Some(master_id.parse().ok()?) },
             epoch: epoch.parse().ok()?,
-            slots: owned.try_into().ok()?,
-            leaving: leaving.try_into().ok()?,
+            slots: owned.into_iter().collect(),
+            leaving,
         })
     }
 }

@@ -57,7 +57,7 @@ fn saving_the_manifest_reshards_out_and_in_and_the_data_outlasts_ctrl_c() {
 }
 
 #[test]
-fn a_full_cache_scales_in_under_a_flood_and_stays_full() {
+fn a_full_cache_scales_in_under_heavy_writes_and_stays_full() {
     const MAXMEMORY: usize = 24 << 20;
     let spec = |masters: u32| {
         format!(
@@ -69,13 +69,13 @@ fn a_full_cache_scales_in_under_a_flood_and_stays_full() {
         node.client().fields("INFO")[field].parse().unwrap()
     };
     let mut run = LocalRun::start(&spec(4));
-    let flood = WriteLoad::on_loopback(run.address(), WriteLoad::ENDLESS);
+    let write_load = WriteLoad::on_loopback(run.address(), WriteLoad::ENDLESS);
     for node in run.nodes() {
         wait_until("the cache to be full", || number(&node, "evicted_keys") > 0);
     }
     let output = run.change_to(&spec(3));
     assert!(!output.contains("ScaleInHeld"), "{output}");
-    assert_eq!(flood.stop().refusals.get("OOM"), None);
+    assert_eq!(write_load.stop().refusals.get("OOM"), None);
     assert_eq!(run.slot_counts(), [5461, 5461, 5462]);
     for node in run.nodes() {
         assert!(number(&node, "used_memory_dataset") > MAXMEMORY / 2, "{node:?}");

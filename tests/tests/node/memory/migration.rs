@@ -267,16 +267,16 @@ fn assert_within_limit(cluster: &Cluster) {
 }
 
 #[test]
-fn slots_move_between_full_caches_under_a_flood_and_every_node_stays_in_its_limit() {
+fn slots_move_between_full_caches_under_heavy_writes_and_every_node_stays_in_its_limit() {
     let cluster = limited(3).replicas_each(1).option("maxmemory-policy", "allkeys-lfu").start();
-    let flood = WriteLoad::through(&cluster[0], WriteLoad::ENDLESS);
+    let write_load = WriteLoad::through(&cluster[0], WriteLoad::ENDLESS);
     for master in &cluster.nodes[..3] {
         wait_until("the cache to be full", || number(master, "evicted_keys") > 0);
     }
     move_slots_around(&cluster);
-    flood.wait_for_more_bytes(MAXMEMORY);
-    let flooded = flood.stop();
-    assert!(flooded.refusals.is_empty() && flooded.disconnections == 0, "{flooded:?}");
+    write_load.wait_for_more_bytes(MAXMEMORY);
+    let totals = write_load.stop();
+    assert!(totals.refusals.is_empty() && totals.disconnections == 0, "{totals:?}");
 
     cluster.wait_until_replicated();
     assert_within_limit(&cluster);
@@ -288,15 +288,15 @@ fn slots_move_between_full_caches_under_a_flood_and_every_node_stays_in_its_limi
 }
 
 #[test]
-fn slots_move_between_stores_under_a_flood_and_no_write_is_lost() {
+fn slots_move_between_stores_under_heavy_writes_and_no_write_is_lost() {
     let cluster = limited(3).replicas_each(1).option("appendonly", "yes").start();
     let keys = WriteLoad::keys_for(MAXMEMORY);
-    let (flood, writer) =
+    let (write_load, writer) =
         (WriteLoad::through(&cluster[0], keys), Writer::start(&cluster.addresses(), "written"));
-    flood.wait_for_more_bytes(MAXMEMORY);
+    write_load.wait_for_more_bytes(MAXMEMORY);
     move_slots_around(&cluster);
-    let (flooded, written) = (flood.stop(), writer.stop());
-    assert!(flooded.refusals.is_empty() && flooded.disconnections == 0, "{flooded:?}");
+    let (totals, written) = (write_load.stop(), writer.stop());
+    assert!(totals.refusals.is_empty() && totals.disconnections == 0, "{totals:?}");
 
     cluster.wait_until_replicated();
     assert_within_limit(&cluster);

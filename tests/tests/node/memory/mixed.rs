@@ -18,8 +18,8 @@ fn the_limit_holds_and_the_replica_ends_up_with_the_same_data() {
     master.ok("CLUSTER ADDSLOTSRANGE 0 16383");
     replica.ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
     wait_until("the cluster to serve", || master.call("SET a b") == "OK");
-    let flood = WriteLoad::through(&master, WriteLoad::ENDLESS);
-    flood.wait_for_more_bytes(LIMIT);
+    let write_load = WriteLoad::through(&master, WriteLoad::ENDLESS);
+    write_load.wait_for_more_bytes(LIMIT);
 
     // A full sync of a full cache, under load.
     wait_until("the replica to follow", || {
@@ -45,13 +45,13 @@ fn the_limit_holds_and_the_replica_ends_up_with_the_same_data() {
         // A script may find no memory, but may not take what is not there.
         let reply = client.call_args(&["EVAL", script, "0"]);
         assert!(reply == "2000" || reply.contains("memory"), "{reply}");
-        flood.wait_for_more_bytes(3 * MIB);
+        write_load.wait_for_more_bytes(3 * MIB);
     }
     replica.thaw();
     assert_eq!(client.call_args(&[&b"SET"[..], b"large", &vec![b'v'; 16 * MIB]]), "OK");
-    flood.wait_for_more_bytes(LIMIT / 2);
-    let flooded = flood.stop();
-    assert!(flooded.refusals.is_empty() && flooded.disconnections == 0, "{flooded:?}");
+    write_load.wait_for_more_bytes(LIMIT / 2);
+    let totals = write_load.stop();
+    assert!(totals.refusals.is_empty() && totals.disconnections == 0, "{totals:?}");
 
     assert!(number(&master, "used_memory_dataset") > LIMIT / 3);
     // Nothing more may be evicted while the two are compared.

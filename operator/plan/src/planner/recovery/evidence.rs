@@ -1,7 +1,9 @@
 //! What can be proven about a master that does not answer, and about its replicas.
 
+use slotwise_types::NodeId;
+
 use crate::planner::topology::{Fate, Live, Topology};
-use crate::{NodeId, Process, ProcessState};
+use crate::{Process, ProcessState};
 
 /// The value of the annotation that vouches for the end of this node's process. It has the shard's
 /// epoch, because the same pod may run again, lead again, and fall silent again.

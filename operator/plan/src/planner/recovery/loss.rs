@@ -1,17 +1,19 @@
 //! Slots that have no good copy left. They are served again, empty, only once that is accepted.
 
+use slotwise_types::{NodeId, SlotSet};
+
 use super::evidence;
 use crate::planner::draft::Draft;
 use crate::planner::leads::Leads;
 use crate::planner::reshard;
 use crate::planner::topology::{Fate, Live, Topology};
-use crate::{FailoverMode, NodeAction, NodeId, Phase, Reason, ShardId, SlotSet};
+use crate::{FailoverMode, NodeAction, Phase, Reason, ShardId};
 
 /// The annotation value for the loss of this node's data. A master that serves again has a new
 /// epoch, so the value is good for one incident.
 pub fn value_for(topology: &Topology, id: NodeId) -> String {
     let epoch = topology.ownership.owners.get(&id).map_or(0, |holding| holding.epoch);
-    format!("{}-{epoch}", id.short())
+    format!("{id:.8}-{epoch}")
 }
 
 pub fn is_accepted(topology: &Topology, value: &str) -> bool {
@@ -98,11 +100,11 @@ pub fn reclaim(topology: &Topology, leads: &Leads, draft: &mut Draft) {
         .collect();
     let claimed: SlotSet = topology.nodes.values().map(|node| &node.view.slots).collect();
     for (shard, slots) in &topology.observation.facts.reclaiming {
-        let pending = slots.intersection(&ownerless).without(&claimed);
+        let pending = slots.intersection(&ownerless).difference(&claimed);
         draft.not_ready(Reason::FailingOver, format!("Serving slots {slots} again"));
         if pending != *slots {
             let left = draft.facts.reclaiming.remove(shard).unwrap_or_default();
-            let left = left.without(&slots.without(&pending));
+            let left = left.difference(&slots.difference(&pending));
             if !left.is_empty() {
                 draft.facts.reclaiming.insert(*shard, left);
             }

@@ -4,10 +4,12 @@ mod evidence;
 mod loss;
 mod promotion;
 
+use slotwise_types::SlotSet;
+
 use super::draft::Draft;
 use super::leads::Leads;
 use super::topology::{Fate, Topology};
-use crate::{NodeAction, Phase, Reason, SlotSet};
+use crate::{NodeAction, Phase, Reason};
 
 pub fn restore_service(topology: &Topology, leads: &Leads, draft: &mut Draft) {
     let given_up: SlotSet = topology.observation.facts.reclaiming.values().collect();
@@ -23,12 +25,12 @@ pub fn restore_service(topology: &Topology, leads: &Leads, draft: &mut Draft) {
                 Reason::ForeignNode,
                 format!("Slots {slots} belong to node {id}, which is in no pod; move them back"),
             ),
-            Fate::Destroyed if slots.without(&given_up).is_empty() => {}
+            Fate::Destroyed if slots.difference(&given_up).is_empty() => {}
             Fate::Silent | Fate::Destroyed => promotion::replace_master(topology, id, draft),
         }
     }
     promotion::replace_lost_target(topology, draft);
-    let unowned = topology.ownership.unowned.without(&given_up);
+    let unowned = topology.ownership.unowned.difference(&given_up);
     if draft.facts.phase != Phase::Forming && !unowned.is_empty() {
         loss::judge_unowned(topology, &unowned, draft);
     }
@@ -46,7 +48,7 @@ fn take_back_disowned(topology: &Topology, draft: &mut Draft) {
     for master in topology.active().filter(|node| node.master().is_none()) {
         let credited: SlotSet = topology.gossip_about(master.id()).map(|it| &it.slots).collect();
         let assigned: SlotSet = master.view.peers.values().map(|peer| &peer.slots).collect();
-        let disowned = credited.intersection(disputed).without(&assigned);
+        let disowned = credited.intersection(disputed).difference(&assigned);
         if !disowned.is_empty() && !master.view.peers.is_empty() {
             draft.tell(master, NodeAction::AddSlots(disowned));
         }

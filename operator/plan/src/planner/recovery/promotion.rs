@@ -2,11 +2,13 @@
 
 use std::cmp::Reverse;
 
+use slotwise_types::NodeId;
+
 use super::{evidence, loss};
 use crate::planner::draft::Draft;
 use crate::planner::status::describe_absence;
 use crate::planner::topology::{Fate, Live, Topology};
-use crate::{FailoverMode, NodeAction, NodeId, Reason};
+use crate::{FailoverMode, NodeAction, Reason};
 
 /// For an owner of slots that does not answer.
 pub fn replace_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
@@ -91,7 +93,7 @@ pub fn replace_lost_target(topology: &Topology, draft: &mut Draft) {
 }
 
 fn promote(replica: Live, master: NodeId, mode: FailoverMode, draft: &mut Draft) {
-    let message = format!("Promoting {} in place of node {}", replica.name(), master.short());
+    let message = format!("Promoting {} in place of node {master:.8}", replica.name());
     // One promotion may restore the majority, which is the safer judge of the others.
     if !draft.nodes.iter().any(|step| matches!(step.action, NodeAction::Failover { .. })) {
         draft.tell(replica, NodeAction::Failover { master, mode });
