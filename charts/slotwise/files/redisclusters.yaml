@@ -53,7 +53,7 @@ spec:
             description: The cluster that is wanted. Every field is optional.
             properties:
               auth:
-                description: 'How clients sign in. Default: with the generated password in Secret `NAME-auth`.'
+                description: 'How clients authenticate. Default: with the generated password in Secret `NAME-auth`.'
                 properties:
                   enabled:
                     default: true
@@ -77,7 +77,7 @@ spec:
                     items:
                       properties:
                         name:
-                          description: The name to sign in with.
+                          description: The name to authenticate with.
                           maxLength: 128
                           minLength: 1
                           type: string

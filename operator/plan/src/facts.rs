@@ -6,22 +6,22 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use slotwise_types::{NodeId, SlotSet};
 
-use crate::{MemberId, ShardId};
+use crate::{MemberId, ShardIndex};
 
-/// What the nodes cannot hold themselves. The platform stores it for as long as the volumes last,
-/// and must never hand the planner an older version than it last wrote.
+/// The operator's own state, which the nodes cannot hold. The platform stores it for as long as the
+/// volumes last, and must never give the planner an older version than it last wrote.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Facts {
     pub phase: Phase,
-    /// Where each node last answered, which a node that has vanished can no longer say.
+    /// Where each node was last reachable. It maps the ID of a node that is gone to its pod.
     #[serde(with = "keys_as_text")]
-    pub nodes: BTreeMap<NodeId, Sighting>,
-    /// Members found to hold nothing that is needed. Only their volumes are ever deleted.
+    pub nodes: BTreeMap<NodeId, LastSeen>,
+    /// Members marked for removal. No other member's volume is ever deleted.
     pub retired: BTreeSet<MemberId>,
-    /// Slots whose data is given up, until the shard serves them again.
+    /// Slots whose data loss was accepted, until the shard serves them again.
     #[serde(with = "values_as_text")]
-    pub reclaiming: BTreeMap<ShardId, SlotSet>,
+    pub reclaiming: BTreeMap<ShardIndex, SlotSet>,
     /// Live options that the operator has set, so that it can restore their defaults.
     pub options: BTreeSet<String>,
 }
@@ -40,10 +40,11 @@ pub enum Phase {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Sighting {
+pub struct LastSeen {
     pub member: MemberId,
-    /// [`crate::Process::instance`].
-    pub instance: String,
+    /// [`crate::PodView::uid`].
+    #[serde(rename = "instance")]
+    pub pod_uid: String,
     pub host: Option<String>,
     pub ip: IpAddr,
 }
@@ -52,14 +53,14 @@ pub struct Sighting {
 mod keys_as_text {
     use super::*;
 
-    type Map = BTreeMap<NodeId, Sighting>;
+    type Map = BTreeMap<NodeId, LastSeen>;
 
     pub fn serialize<S: Serializer>(map: &Map, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(map.iter().map(|(id, value)| (id.to_string(), value)))
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Map, D::Error> {
-        let stored = BTreeMap::<String, Sighting>::deserialize(deserializer)?;
+        let stored = BTreeMap::<String, LastSeen>::deserialize(deserializer)?;
         stored.into_iter().map(|(id, value)| Ok((parse(&id)?, value))).collect()
     }
 }
@@ -68,14 +69,14 @@ mod keys_as_text {
 mod values_as_text {
     use super::*;
 
-    type Map = BTreeMap<ShardId, SlotSet>;
+    type Map = BTreeMap<ShardIndex, SlotSet>;
 
     pub fn serialize<S: Serializer>(map: &Map, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(map.iter().map(|(shard, slots)| (shard, slots.to_string())))
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Map, D::Error> {
-        let stored = BTreeMap::<ShardId, String>::deserialize(deserializer)?;
+        let stored = BTreeMap::<ShardIndex, String>::deserialize(deserializer)?;
         stored.into_iter().map(|(shard, slots)| Ok((shard, parse(&slots)?))).collect()
     }
 }

@@ -6,13 +6,13 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 /// Shards are numbered from 0. Scaling in removes the highest.
-pub type ShardId = u32;
+pub type ShardIndex = u32;
 
 /// A position for one node in a shard: a pod's name, with its volume. It implies no role.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct MemberId {
-    pub shard: ShardId,
+    pub shard: ShardIndex,
     pub ordinal: u32,
 }
 

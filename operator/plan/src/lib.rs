@@ -13,13 +13,13 @@ mod report;
 mod step;
 
 pub use desired::{Desired, LiveOptions, maxmemory_for};
-pub use facts::{Facts, Phase, Sighting};
-pub use ids::{InvalidMemberId, MemberId, ShardId};
-pub use node_view::{InSyncRecord, Memory, NodeView, OpenSlot, Peer, ReplicaState};
+pub use facts::{Facts, LastSeen, Phase};
+pub use ids::{InvalidMemberId, MemberId, ShardIndex};
+pub use node_view::{InSyncRecord, MemoryUsage, NodeView, OpenSlot, PeerView, ReplicaState};
 pub use observation::{
-    ACCEPT_DATA_LOSS, Address, CONFIRM_STOPPED, Group, Member, Observation, Overrides, Process,
-    ProcessState, RestoreState, Volume,
+    ACCEPT_DATA_LOSS, CONFIRM_STOPPED, Member, Observation, Overrides, PodAddress, PodState,
+    PodView, RestoreState, StatefulSetView, VolumeState,
 };
 pub use planner::plan;
-pub use report::{Condition, Notice, Reason, Report, Role, ShardReport};
+pub use report::{Condition, PlanEvent, Reason, Role, ShardReport, StatusReport};
 pub use step::{FailoverMode, NodeAction, NodeRef, NodeStep, Plan, PlatformStep};

@@ -13,15 +13,16 @@ pub struct NodeView {
     /// `None` for a master.
     pub replica: Option<ReplicaState>,
     /// The other nodes that it knows, without those still in a handshake.
-    pub peers: BTreeMap<NodeId, Peer>,
+    pub peers: BTreeMap<NodeId, PeerView>,
     /// It reports `cluster_state:ok`.
     pub cluster_ok: bool,
     /// A restarted master that serves nothing until its replicas have said what they hold.
     pub held: bool,
     pub keys: u64,
-    /// No rewrite of its AOF is due, under way or failing, and neither is a write to it.
-    pub aof_is_whole: bool,
-    pub memory: Memory,
+    /// Its AOF holds all its data: no rewrite is scheduled, running or failed, and the last write
+    /// to it succeeded.
+    pub aof_is_complete: bool,
+    pub memory: MemoryUsage,
     pub uptime: Duration,
     pub options: BTreeMap<String, String>,
     /// Slots in an atomic migration, to or from it, whose outcome is not yet known.
@@ -33,7 +34,7 @@ pub struct NodeView {
     /// How long `open_slots` has stayed the same. A person may still be at work on them.
     pub open_slots_unchanged: Duration,
     /// How long ago it was last seen to give up slots. Clients may still be sending to it.
-    pub since_slots_left: Duration,
+    pub since_slots_moved_out: Duration,
     /// Under `durability replicated`, the record that it holds for each master.
     pub in_sync: BTreeMap<NodeId, InSyncRecord>,
 }
@@ -43,31 +44,31 @@ pub struct ReplicaState {
     pub master: NodeId,
     /// It has finished its sync and follows the master's stream now.
     pub synced: bool,
-    /// It holds a whole copy, however old.
+    /// It holds a complete copy, however old.
     pub has_copy: bool,
-    /// By its own account it lacks no acknowledged write or imported slot, so it may stand.
+    /// It reports that it has every acknowledged write and imported slot, so it may be elected.
     pub electable: bool,
-    /// It followed the master until a moment ago, so the master has few writes that it lacks.
+    /// Its replication link is up or was lost recently, so it lacks few of the master's writes.
     pub linked_recently: bool,
     pub offset: u64,
 }
 
 /// Another node, as gossip describes it. It may be out of date.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Peer {
+pub struct PeerView {
     pub ip: Option<IpAddr>,
     pub port: u16,
     /// `None` for a master.
     pub master: Option<NodeId>,
     pub epoch: u64,
     pub slots: SlotSet,
-    /// The link is up and the peer is not suspected.
-    pub heard: bool,
+    /// The bus link is up, and the peer is not flagged `fail?` or `fail`.
+    pub healthy: bool,
 }
 
 /// In bytes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Memory {
+pub struct MemoryUsage {
     /// What counts against `maxmemory`.
     pub used: u64,
     /// The part of `used` that moves with the slots.
@@ -87,7 +88,7 @@ pub enum OpenSlot {
 /// The replicas that hold every write that a master has acknowledged.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct InSyncRecord {
-    /// A greater one supersedes a lesser.
+    /// The epoch and a counter. Of two records, the one with the higher version counts.
     pub version: (u64, u64),
     pub replicas: BTreeSet<NodeId>,
 }

@@ -2,11 +2,11 @@ use std::collections::BTreeMap;
 
 use slotwise_types::{NodeId, SlotSet};
 
-use crate::{MemberId, ShardId};
+use crate::{MemberId, ShardIndex};
 
-/// The cluster's state for people. It holds no clock or counter, so an idle cluster's is constant.
+/// What the status shows. It holds no time or counter, so it is constant for an idle cluster.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Report {
+pub struct StatusReport {
     /// Every slot is served.
     pub available: Condition,
     /// The cluster also matches the spec.
@@ -25,14 +25,14 @@ pub struct Report {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Condition {
-    pub holds: bool,
+    pub is_true: bool,
     pub reason: Reason,
     pub message: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ShardReport {
-    pub shard: ShardId,
+    pub shard: ShardIndex,
     /// The master's [`crate::Member::name`].
     pub master: Option<String>,
     pub master_id: Option<NodeId>,
@@ -46,9 +46,9 @@ pub enum Role {
     Replica,
 }
 
-/// Something done that deserves an Event.
+/// Something that the plan does, to be published as a Kubernetes Event.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Notice {
+pub struct PlanEvent {
     pub warning: bool,
     pub reason: &'static str,
     pub message: String,

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use slotwise_types::{NodeId, Slot, SlotSet};
 
-use crate::{Facts, MemberId, Notice, Report, ShardId};
+use crate::{Facts, MemberId, PlanEvent, ShardIndex, StatusReport};
 
 /// What to do next. `facts` is stored first, and if that fails nothing else is done. After that any
 /// subset of the steps is safe, so the operator may be killed at any point.
@@ -14,8 +14,8 @@ pub struct Plan {
     pub platform: Vec<PlatformStep>,
     /// In order for each node, stopping at its first failure; concurrently across nodes.
     pub nodes: Vec<NodeStep>,
-    pub notices: Vec<Notice>,
-    pub report: Report,
+    pub events: Vec<PlanEvent>,
+    pub report: StatusReport,
     /// When to observe again, if the platform reports no change sooner.
     pub recheck_after: Duration,
 }
@@ -23,27 +23,27 @@ pub struct Plan {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum PlatformStep {
     /// Creates the shard from the current template, or changes only its size.
-    Provide {
-        shard: ShardId,
+    CreateOrScale {
+        shard: ShardIndex,
         size: u32,
     },
-    /// Stops the shard's processes for good. Their volumes stay.
+    /// Deletes the shard's pods. Their volumes stay.
     RemoveShard {
-        shard: ShardId,
+        shard: ShardIndex,
     },
     /// Makes the shard's template match the spec. It restarts nothing.
     UpdateTemplate {
-        shard: ShardId,
+        shard: ShardIndex,
     },
-    /// Replaces a working process, within the disruption budget, if it is still that instance.
+    /// Evicts a serving pod, within the disruption budget, if it still has that UID.
     Evict {
         member: MemberId,
-        instance: String,
+        pod_uid: String,
     },
-    /// Replaces a process that does no work, if it is still that instance.
+    /// Deletes a pod that serves nothing, if it still has that UID.
     Delete {
         member: MemberId,
-        instance: String,
+        pod_uid: String,
     },
     /// Deletes a retired member's volume, if it is still that one.
     DeleteVolume {
@@ -57,7 +57,7 @@ impl PlatformStep {
     /// A label for metrics.
     pub fn kind(&self) -> &'static str {
         match self {
-            Self::Provide { .. } => "provide",
+            Self::CreateOrScale { .. } => "provide",
             Self::RemoveShard { .. } => "remove_shard",
             Self::UpdateTemplate { .. } => "update_template",
             Self::Evict { .. } => "evict",
@@ -87,7 +87,7 @@ pub enum NodeAction {
     SetEpoch(u64),
     /// Takes slots that have no owner in this node's view.
     AddSlots(SlotSet),
-    /// Takes a new epoch, so that its claims beat those of a node that was given up.
+    /// Takes a new epoch, so that its claims beat those of a destroyed node.
     BumpEpoch,
     Meet(NodeRef),
     Forget(NodeId),
@@ -109,7 +109,7 @@ pub enum NodeAction {
         slot: Slot,
         to: NodeRef,
     },
-    /// Clears a classic migration's mark that has no keys behind it.
+    /// Clears a slot's `MIGRATING` or `IMPORTING` state when there are no keys to move.
     CloseSlot(Slot),
     Configure(BTreeMap<String, String>),
 }
@@ -122,8 +122,9 @@ pub enum FailoverMode {
     Force,
     /// Without the master and without a vote.
     Takeover,
-    /// A takeover from a restarted master that runs, but would wait for ever for a better copy.
-    Overrule,
+    /// A takeover from a restarted master that is running but held, and would wait for ever for a
+    /// better copy.
+    TakeoverFromHeld,
 }
 
 impl NodeStep {

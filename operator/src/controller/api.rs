@@ -1,5 +1,5 @@
-//! One cluster's way to the API server. Every write goes through here, so that it is counted and
-//! the next observation reads that kind afresh.
+//! The API client for one cluster. Every write goes through here, so that it is counted and the
+//! next observation lists that kind again.
 
 use anyhow::Context as _;
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -25,7 +25,7 @@ use crate::objects::Names;
 const FIELD_MANAGER: &str = "slotwise-operator";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum ObjectKind {
     Cluster,
     Pod,
     Claim,
@@ -40,7 +40,7 @@ pub enum Kind {
     Event,
 }
 
-impl Kind {
+impl ObjectKind {
     /// Secrets are polled by name instead, so that the operator needs no right to list them.
     pub const WATCHED: [Self; 9] = [
         Self::Pod,
@@ -56,12 +56,12 @@ impl Kind {
 }
 
 /// Where this API server serves each kind.
-pub struct Catalogue {
+pub struct ApiResources {
     budgets: ApiResource,
     cron_jobs: ApiResource,
 }
 
-impl Catalogue {
+impl ApiResources {
     pub async fn discover(client: &Client) -> anyhow::Result<Self> {
         Ok(Self {
             budgets: stable_or_beta::<PodDisruptionBudget>(client).await?,
@@ -69,20 +69,20 @@ impl Catalogue {
         })
     }
 
-    pub fn resource(&self, kind: Kind) -> ApiResource {
+    pub fn resource(&self, kind: ObjectKind) -> ApiResource {
         match kind {
-            Kind::Cluster => ApiResource::erase::<RedisCluster>(&()),
-            Kind::Pod => ApiResource::erase::<Pod>(&()),
-            Kind::Claim => ApiResource::erase::<PersistentVolumeClaim>(&()),
-            Kind::StatefulSet => ApiResource::erase::<StatefulSet>(&()),
-            Kind::Service => ApiResource::erase::<Service>(&()),
-            Kind::ConfigMap => ApiResource::erase::<ConfigMap>(&()),
-            Kind::Budget => self.budgets.clone(),
-            Kind::NetworkPolicy => ApiResource::erase::<NetworkPolicy>(&()),
-            Kind::CronJob => self.cron_jobs.clone(),
-            Kind::Job => ApiResource::erase::<Job>(&()),
-            Kind::Secret => ApiResource::erase::<Secret>(&()),
-            Kind::Event => ApiResource::erase::<Event>(&()),
+            ObjectKind::Cluster => ApiResource::erase::<RedisCluster>(&()),
+            ObjectKind::Pod => ApiResource::erase::<Pod>(&()),
+            ObjectKind::Claim => ApiResource::erase::<PersistentVolumeClaim>(&()),
+            ObjectKind::StatefulSet => ApiResource::erase::<StatefulSet>(&()),
+            ObjectKind::Service => ApiResource::erase::<Service>(&()),
+            ObjectKind::ConfigMap => ApiResource::erase::<ConfigMap>(&()),
+            ObjectKind::Budget => self.budgets.clone(),
+            ObjectKind::NetworkPolicy => ApiResource::erase::<NetworkPolicy>(&()),
+            ObjectKind::CronJob => self.cron_jobs.clone(),
+            ObjectKind::Job => ApiResource::erase::<Job>(&()),
+            ObjectKind::Secret => ApiResource::erase::<Secret>(&()),
+            ObjectKind::Event => ApiResource::erase::<Event>(&()),
         }
     }
 }
@@ -128,7 +128,7 @@ pub struct ClusterApi<'a> {
 }
 
 impl ClusterApi<'_> {
-    pub async fn list_matching<K>(&self, kind: Kind, selector: &str) -> Result<Vec<K>, Error>
+    pub async fn list_matching<K>(&self, kind: ObjectKind, selector: &str) -> Result<Vec<K>, Error>
     where
         K: Resource + Clone + DeserializeOwned,
     {
@@ -144,7 +144,7 @@ impl ClusterApi<'_> {
 
     pub async fn get<K: DeserializeOwned>(
         &self,
-        kind: Kind,
+        kind: ObjectKind,
         name: &str,
     ) -> Result<Option<K>, Error> {
         let get = async {
@@ -158,7 +158,7 @@ impl ClusterApi<'_> {
     }
 
     /// Fails if the name belongs to something else, which applying would take over.
-    pub async fn check_name_is_free(&self, kind: Kind, name: &str) -> Result<(), Error> {
+    pub async fn check_name_is_free(&self, kind: ObjectKind, name: &str) -> Result<(), Error> {
         match self.get::<DynamicObject>(kind, name).await? {
             Some(object) if !self.names.owns(&object.metadata) => {
                 Err(Error::NameTaken(self.describe(kind, name)))
@@ -167,10 +167,11 @@ impl ClusterApi<'_> {
         }
     }
 
-    /// Creates an object that has no `resourceVersion`, or replaces that very version.
+    /// Creates the object if it has no `resourceVersion`, and otherwise replaces exactly that
+    /// version.
     pub async fn store<K: Resource + Serialize>(
         &self,
-        kind: Kind,
+        kind: ObjectKind,
         object: &K,
     ) -> Result<(), Error> {
         let name = object.meta().name.as_deref().unwrap_or_default();
@@ -184,21 +185,21 @@ impl ClusterApi<'_> {
     }
 
     /// Server-side apply, which keeps the fields that others have set.
-    pub async fn apply(&self, kind: Kind, name: &str, manifest: &Value) -> Result<(), Error> {
+    pub async fn apply(&self, kind: ObjectKind, name: &str, manifest: &Value) -> Result<(), Error> {
         let params = PatchParams::apply(FIELD_MANAGER).force();
         let request = self.requests(kind).patch(name, &params, &Patch::Apply(manifest));
         self.write(kind, request).await.map_err(self.failure("apply", kind, name))
     }
 
     /// An object that is gone needs no change.
-    pub async fn merge(&self, kind: Kind, name: &str, patch: &Value) -> Result<(), Error> {
+    pub async fn merge(&self, kind: ObjectKind, name: &str, patch: &Value) -> Result<(), Error> {
         let request =
             self.requests(kind).patch(name, &PatchParams::default(), &Patch::Merge(patch));
         ignore(&[404], self.write(kind, request).await).map_err(self.failure("change", kind, name))
     }
 
     pub async fn merge_status(&self, status: Value) -> Result<(), Error> {
-        let (kind, name) = (Kind::Cluster, &self.names.cluster);
+        let (kind, name) = (ObjectKind::Cluster, &self.names.cluster);
         let patch = Patch::Merge(json!({ "status": status }));
         let request =
             self.requests(kind).patch_subresource("status", name, &PatchParams::default(), &patch);
@@ -209,15 +210,15 @@ impl ClusterApi<'_> {
         ))
     }
 
-    /// Deletes that very object: one that has since taken its name is left alone.
-    pub async fn delete(&self, kind: Kind, name: &str, uid: &str) -> Result<(), Error> {
+    /// Deletes the object with that UID. One that has since taken its name is left alone.
+    pub async fn delete(&self, kind: ObjectKind, name: &str, uid: &str) -> Result<(), Error> {
         self.delete_with(kind, name, only(uid)).await
     }
 
     /// Like `delete`, but the object stays visible until its pods have ended.
     pub async fn delete_with_dependents(
         &self,
-        kind: Kind,
+        kind: ObjectKind,
         name: &str,
         uid: &str,
     ) -> Result<(), Error> {
@@ -226,7 +227,12 @@ impl ClusterApi<'_> {
         self.delete_with(kind, name, params).await
     }
 
-    async fn delete_with(&self, kind: Kind, name: &str, params: DeleteParams) -> Result<(), Error> {
+    async fn delete_with(
+        &self,
+        kind: ObjectKind,
+        name: &str,
+        params: DeleteParams,
+    ) -> Result<(), Error> {
         let request = self.requests(kind).delete(name, &params);
         ignore(&[404, 409], self.write(kind, request).await)
             .map_err(self.failure("delete", kind, name))
@@ -235,45 +241,50 @@ impl ClusterApi<'_> {
     /// Like `delete`, but does nothing while the disruption budget forbids it.
     pub async fn evict(&self, pod: &str, uid: &str) -> Result<(), Error> {
         let params = EvictParams { delete_options: Some(only(uid)), ..Default::default() };
-        let request = self.requests(Kind::Pod).evict(pod, &params);
-        let outcome = ignore(&[404, 409, 429], self.write(Kind::Pod, request).await);
-        outcome.map_err(self.failure("evict", Kind::Pod, pod))
+        let request = self.requests(ObjectKind::Pod).evict(pod, &params);
+        let outcome = ignore(&[404, 409, 429], self.write(ObjectKind::Pod, request).await);
+        outcome.map_err(self.failure("evict", ObjectKind::Pod, pod))
     }
 
     /// The object as JSON, in the version that this API server serves.
-    pub fn manifest(&self, kind: Kind, object: &impl Serialize) -> Value {
+    pub fn manifest(&self, kind: ObjectKind, object: &impl Serialize) -> Value {
         let mut manifest = json!(object);
         if let Some(fields) = manifest.as_object_mut() {
             fields.insert(
                 "apiVersion".to_owned(),
-                self.context.catalogue.resource(kind).api_version.into(),
+                self.context.api_resources.resource(kind).api_version.into(),
             );
         }
         manifest
     }
 
-    pub fn describe(&self, kind: Kind, name: &str) -> String {
-        format!("{} {name}", self.context.catalogue.resource(kind).kind)
+    pub fn describe(&self, kind: ObjectKind, name: &str) -> String {
+        format!("{} {name}", self.context.api_resources.resource(kind).kind)
     }
 
     async fn write(
         &self,
-        kind: Kind,
+        kind: ObjectKind,
         request: Result<hyper::Request<Vec<u8>>, kube::core::request::Error>,
     ) -> Result<(), kube::Error> {
         // Before the request: one that fails or is abandoned may still take effect.
-        self.context.freshness.expire(self.names, kind);
-        self.context.metrics.count_write(&self.context.catalogue.resource(kind).kind);
+        self.context.list_times.expire(self.names, kind);
+        self.context.metrics.count_write(&self.context.api_resources.resource(kind).kind);
         let request = request.map_err(kube::Error::BuildRequest)?;
         self.context.client.request::<IgnoredAny>(request).await.map(drop)
     }
 
-    fn requests(&self, kind: Kind) -> Request {
-        let resource = self.context.catalogue.resource(kind);
+    fn requests(&self, kind: ObjectKind) -> Request {
+        let resource = self.context.api_resources.resource(kind);
         Request::new(DynamicObject::url_path(&resource, Some(&self.names.namespace)))
     }
 
-    fn failure(&self, verb: &str, kind: Kind, name: &str) -> impl FnOnce(kube::Error) -> Error {
+    fn failure(
+        &self,
+        verb: &str,
+        kind: ObjectKind,
+        name: &str,
+    ) -> impl FnOnce(kube::Error) -> Error {
         move |error| Error::Api {
             action: format!("{verb} {}", self.describe(kind, name)),
             source: Box::new(error),

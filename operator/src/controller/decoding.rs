@@ -9,12 +9,12 @@ use serde::{Deserialize, Deserializer};
 use crate::crd::{RedisCluster, RedisClusterSpec, RedisClusterStatus};
 
 /// One object that cannot be decoded must not stall the watch on the others.
-pub type Watched = DeserializeGuard<Decoded>;
+pub type WatchedCluster = DeserializeGuard<DecodedCluster>;
 
 /// A `RedisCluster`, except that a failure to decode its spec names the field.
 #[derive(Clone, Debug, Deserialize, Resource)]
 #[resource(inherit = RedisCluster)]
-pub struct Decoded {
+pub struct DecodedCluster {
     metadata: ObjectMeta,
     #[serde(deserialize_with = "naming_the_field")]
     pub spec: RedisClusterSpec,
@@ -36,7 +36,7 @@ mod tests {
     fn a_spec_that_cannot_be_decoded_is_refused_by_field() {
         let spec = json!({"podOptions": {"tolerations": [{"tolerationSeconds": "soon"}]}});
         let object = json!({"metadata": {"name": "demo"}, "spec": spec});
-        let error = serde_json::from_value::<Watched>(object).unwrap().0.unwrap_err().error;
+        let error = serde_json::from_value::<WatchedCluster>(object).unwrap().0.unwrap_err().error;
         assert!(error.starts_with("spec.podOptions.tolerations[0].tolerationSeconds: "), "{error}");
     }
 }

@@ -9,25 +9,25 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta};
 use k8s_openapi::jiff::Timestamp;
 use tracing::{info, warn};
 
-use super::api::{ClusterApi, Kind};
+use super::api::{ClusterApi, ObjectKind};
 use super::status::shorten;
 
-/// A lasting problem is told again this often, so that its Event does not expire unseen.
+/// The Event of a lasting problem is repeated this often, so that it does not expire unseen.
 const REPEAT_AFTER: Duration = Duration::from_secs(600);
 
-/// What one cluster was told lately.
+/// When each recent Event of one cluster was published, by reason and message.
 #[derive(Default)]
-pub struct Events(HashMap<(String, String), Instant>);
+pub struct EventRecorder(HashMap<(String, String), Instant>);
 
-pub struct Announcement {
+pub struct NewEvent {
     pub warning: bool,
     pub reason: String,
     pub message: String,
 }
 
-impl Events {
-    /// Lets the next incident be told, though it may read like the last.
-    pub fn start_afresh(&mut self) {
+impl EventRecorder {
+    /// Lets the next incident's Events be published, even if they read like the last one's.
+    pub fn forget_published(&mut self) {
         self.0.clear();
     }
 
@@ -35,10 +35,10 @@ impl Events {
         &mut self,
         api: &ClusterApi<'_>,
         cluster: &ObjectReference,
-        announcement: Announcement,
+        new_event: NewEvent,
     ) {
-        let Announcement { warning, reason, message } = announcement;
-        self.0.retain(|_, told_at| told_at.elapsed() < REPEAT_AFTER);
+        let NewEvent { warning, reason, message } = new_event;
+        self.0.retain(|_, published_at| published_at.elapsed() < REPEAT_AFTER);
         let key = (reason.clone(), message.clone());
         if self.0.contains_key(&key) {
             return;
@@ -65,7 +65,7 @@ impl Events {
             reporting_instance: Some(api.context.identity.clone()),
             ..Default::default()
         };
-        if let Err(error) = api.store(Kind::Event, &event).await {
+        if let Err(error) = api.store(ObjectKind::Event, &event).await {
             warn!(%error, "an Event is lost");
         }
     }

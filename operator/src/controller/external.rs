@@ -11,7 +11,7 @@ use crate::crd::ServiceType;
 use crate::objects::{Blueprint, CLIENT_PORT, ExternalAddress};
 
 #[derive(Default)]
-pub struct External {
+pub struct ExternalAddresses {
     /// By pod name.
     pub addresses: BTreeMap<String, ExternalAddress>,
     /// For the nodes that announce something else.
@@ -20,13 +20,13 @@ pub struct External {
     pub unreachable: Vec<String>,
 }
 
-pub fn survey(
+pub fn observe(
     blueprint: &Blueprint,
     inventory: &Inventory,
     hosts: &Hosts,
     observation: &Observation,
-) -> External {
-    let mut external = External::default();
+) -> ExternalAddresses {
+    let mut external = ExternalAddresses::default();
     let Some(access) = &blueprint.spec.external_access else { return external };
     for member in &observation.members {
         let service = inventory.services.named(&blueprint.names.external_service(&member.name));
@@ -56,7 +56,7 @@ pub fn survey(
 /// The pod's own host, so that the address fails only when the pod does.
 fn node_port(service: &Service, member: &Member, hosts: &Hosts) -> Option<ExternalAddress> {
     let port = service.spec.as_ref()?.ports.as_ref()?.first()?.node_port?.try_into().ok()?;
-    let host = hosts.get(member.process.as_ref()?.host.as_ref()?)?.address()?;
+    let host = hosts.get(member.pod.as_ref()?.host.as_ref()?)?.address()?;
     Some(ExternalAddress { host, port })
 }
 

@@ -1,4 +1,4 @@
-//! Kubernetes' Nodes, called hosts here: their zones, and whether their kubelets are heard from.
+//! Kubernetes' Nodes, called hosts here because a node is a server: their zones and readiness.
 
 use std::sync::Arc;
 

@@ -15,22 +15,22 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
 use super::Error;
-use super::api::{ClusterApi, Kind};
+use super::api::{ClusterApi, ObjectKind};
 use crate::objects::Names;
 
-/// Bounds the harm of a watch that has silently stopped.
+/// A list is read again after this long, in case its watch has silently stopped.
 const MAX_AGE: Duration = Duration::from_secs(300);
 
 /// When each listing that is still current was made.
 #[derive(Default)]
-pub struct Freshness(Mutex<HashMap<(Names, Kind), Instant>>);
+pub struct ListTimes(Mutex<HashMap<(Names, ObjectKind), Instant>>);
 
-impl Freshness {
-    pub fn expire(&self, names: &Names, kind: Kind) {
+impl ListTimes {
+    pub fn expire(&self, names: &Names, kind: ObjectKind) {
         self.0.lock().remove(&(names.clone(), kind));
     }
 
-    pub fn expire_everywhere(&self, expired: Kind) {
+    pub fn expire_everywhere(&self, expired: ObjectKind) {
         self.0.lock().retain(|(_, kind), _| *kind != expired);
     }
 
@@ -40,7 +40,7 @@ impl Freshness {
 
     /// Whether the caller must list again. The new listing counts from now, so that a change
     /// which arrives while it is under way expires it.
-    fn renew(&self, names: &Names, kind: Kind) -> bool {
+    fn renew(&self, names: &Names, kind: ObjectKind) -> bool {
         let mut listed = self.0.lock();
         let key = (names.clone(), kind);
         let expired = listed.get(&key).is_none_or(|at| at.elapsed() > MAX_AGE);
@@ -53,52 +53,53 @@ impl Freshness {
 
 #[derive(Default)]
 pub struct Inventory {
-    pub pods: Listing<Pod>,
-    pub claims: Listing<PersistentVolumeClaim>,
-    pub stateful_sets: Listing<StatefulSet>,
-    pub services: Listing<Service>,
-    pub config_maps: Listing<ConfigMap>,
-    pub budgets: Listing<PodDisruptionBudget>,
-    pub network_policies: Listing<NetworkPolicy>,
-    pub cron_jobs: Listing<CronJob>,
-    pub jobs: Listing<Job>,
+    pub pods: CachedList<Pod>,
+    pub claims: CachedList<PersistentVolumeClaim>,
+    pub stateful_sets: CachedList<StatefulSet>,
+    pub services: CachedList<Service>,
+    pub config_maps: CachedList<ConfigMap>,
+    pub budgets: CachedList<PodDisruptionBudget>,
+    pub network_policies: CachedList<NetworkPolicy>,
+    pub cron_jobs: CachedList<CronJob>,
+    pub jobs: CachedList<Job>,
 }
 
 impl Inventory {
     pub async fn refresh(&mut self, api: &ClusterApi<'_>) -> Result<(), Error> {
-        // Pods before claims: a pod's claim is made first, so it is never missed for being newer.
-        if self.pods.refresh(api, Kind::Pod).await? {
-            api.context.freshness.expire(api.names, Kind::Claim);
+        // Pods before claims: a claim is created before its pod, so every listed pod's claim is
+        // listed.
+        if self.pods.refresh(api, ObjectKind::Pod).await? {
+            api.context.list_times.expire(api.names, ObjectKind::Claim);
         }
         tokio::try_join!(
-            self.claims.refresh(api, Kind::Claim),
-            self.stateful_sets.refresh(api, Kind::StatefulSet),
-            self.services.refresh(api, Kind::Service),
-            self.config_maps.refresh(api, Kind::ConfigMap),
-            self.budgets.refresh(api, Kind::Budget),
-            self.network_policies.refresh(api, Kind::NetworkPolicy),
-            self.cron_jobs.refresh(api, Kind::CronJob),
-            self.jobs.refresh(api, Kind::Job),
+            self.claims.refresh(api, ObjectKind::Claim),
+            self.stateful_sets.refresh(api, ObjectKind::StatefulSet),
+            self.services.refresh(api, ObjectKind::Service),
+            self.config_maps.refresh(api, ObjectKind::ConfigMap),
+            self.budgets.refresh(api, ObjectKind::Budget),
+            self.network_policies.refresh(api, ObjectKind::NetworkPolicy),
+            self.cron_jobs.refresh(api, ObjectKind::CronJob),
+            self.jobs.refresh(api, ObjectKind::Job),
         )?;
         Ok(())
     }
 }
 
-pub struct Listing<K> {
+pub struct CachedList<K> {
     /// `None` before the first listing, and after one that did not finish.
     objects: Option<Vec<K>>,
 }
 
-impl<K> Default for Listing<K> {
+impl<K> Default for CachedList<K> {
     fn default() -> Self {
         Self { objects: None }
     }
 }
 
-impl<K: Resource + Clone + DeserializeOwned> Listing<K> {
+impl<K: Resource + Clone + DeserializeOwned> CachedList<K> {
     /// Returns whether it had to list.
-    async fn refresh(&mut self, api: &ClusterApi<'_>, kind: Kind) -> Result<bool, Error> {
-        let stale = api.context.freshness.renew(api.names, kind) || self.objects.is_none();
+    async fn refresh(&mut self, api: &ClusterApi<'_>, kind: ObjectKind) -> Result<bool, Error> {
+        let stale = api.context.list_times.renew(api.names, kind) || self.objects.is_none();
         if stale {
             self.objects = None;
             self.objects = Some(api.list_matching(kind, &api.names.selector()).await?);

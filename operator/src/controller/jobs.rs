@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use slotwise_plan::{Phase, RestoreState};
 
 use super::Error;
-use super::api::{ClusterApi, Kind};
+use super::api::{ClusterApi, ObjectKind};
 use super::inventory::Inventory;
 use crate::crd::BackupStatus;
 use crate::objects::{Blueprint, Names, REVISION_ANNOTATION};
@@ -37,7 +37,7 @@ pub async fn restore_state(
         (Some(_), _) => RestoreState::Succeeded,
         (None, None) => RestoreState::Running,
         (None, Some(failure)) => {
-            let why = last_words(api, job).await.or(failure.message.clone()).unwrap_or_default();
+            let why = last_log_line(api, job).await.or(failure.message.clone()).unwrap_or_default();
             RestoreState::Failed(format!(
                 "{why}. Correct it, or delete Job {} to try again",
                 job.name_any()
@@ -47,9 +47,9 @@ pub async fn restore_state(
 }
 
 /// The last line that the Job's newest pod printed.
-async fn last_words(api: &ClusterApi<'_>, job: &Job) -> Option<String> {
+async fn last_log_line(api: &ClusterApi<'_>, job: &Job) -> Option<String> {
     let selector = format!("controller-uid={}", job.uid()?);
-    let pods: Vec<Pod> = api.list_matching(Kind::Pod, &selector).await.ok()?;
+    let pods: Vec<Pod> = api.list_matching(ObjectKind::Pod, &selector).await.ok()?;
     let pod = pods.into_iter().max_by_key(|pod| pod.creation_timestamp())?;
     let log = pod.status?.container_statuses?.pop()?.state?.terminated?.message?;
     log.lines().last().map(|line| line.trim_start_matches("error: ").to_owned())
@@ -68,8 +68,12 @@ pub async fn stop_unwanted_restore(
         Phase::Forming | Phase::Restoring => !is_current(job, blueprint),
     };
     if is_unwanted && job.metadata.deletion_timestamp.is_none() {
-        api.delete_with_dependents(Kind::Job, &job.name_any(), &job.uid().unwrap_or_default())
-            .await?;
+        api.delete_with_dependents(
+            ObjectKind::Job,
+            &job.name_any(),
+            &job.uid().unwrap_or_default(),
+        )
+        .await?;
     }
     Ok(())
 }

@@ -16,9 +16,9 @@ const LEASE_DURATION: Duration = Duration::from_secs(15);
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
 const RETRY_PERIOD: Duration = Duration::from_secs(2);
 /// How long after `hold` is dropped the Lease is still certainly this process's.
-pub const TIME_TO_FINISH: Duration = LEASE_DURATION.saturating_sub(RENEW_DEADLINE);
+pub const SHUTDOWN_TIMEOUT: Duration = LEASE_DURATION.saturating_sub(RENEW_DEADLINE);
 
-pub struct Election {
+pub struct LeaderElection {
     leases: Api<Lease>,
     name: String,
     identity: String,
@@ -26,15 +26,15 @@ pub struct Election {
     renewed_at: Instant,
 }
 
-impl Election {
+impl LeaderElection {
     pub fn new(leases: Api<Lease>, name: String, identity: String) -> Self {
         Self { leases, name, identity, last_change: None, renewed_at: Instant::now() }
     }
 
     /// Returns once this process leads. `on_contact` runs whenever the API server has answered.
-    pub async fn win(&mut self, on_contact: impl Fn()) {
+    pub async fn acquire(&mut self, on_contact: impl Fn()) {
         loop {
-            match timeout(RENEW_DEADLINE, self.try_to_hold()).await {
+            match timeout(RENEW_DEADLINE, self.try_acquire_or_renew()).await {
                 Ok(Ok(held)) => {
                     on_contact();
                     if held {
@@ -49,12 +49,12 @@ impl Election {
     }
 
     /// Renews the Lease, and returns only when it can no longer be counted on.
-    pub async fn hold(&mut self) {
+    pub async fn keep_renewing(&mut self) {
         loop {
             let deadline = self.renewed_at + RENEW_DEADLINE;
             let renewal = async {
                 sleep(RETRY_PERIOD).await;
-                self.try_to_hold().await
+                self.try_acquire_or_renew().await
             };
             match timeout_at(deadline, renewal).await {
                 Ok(Ok(true)) => {}
@@ -65,8 +65,8 @@ impl Election {
     }
 
     /// Lets a successor start at once, instead of after the Lease runs out.
-    pub async fn resign(self) {
-        let release = async {
+    pub async fn release(self) {
+        let clear_holder = async {
             let mut lease = self.leases.get(&self.name).await?;
             if holder(&lease) == Some(&self.identity) {
                 lease.spec.get_or_insert_default().holder_identity = None;
@@ -74,20 +74,22 @@ impl Election {
             }
             Ok::<(), kube::Error>(())
         };
-        if !matches!(timeout(RETRY_PERIOD, release).await, Ok(Ok(()))) {
+        if !matches!(timeout(RETRY_PERIOD, clear_holder).await, Ok(Ok(()))) {
             warn!(lease = self.name, "cannot release the Lease; it will run out");
         }
     }
 
     /// False only if another process holds the Lease.
-    async fn try_to_hold(&mut self) -> Result<bool, kube::Error> {
+    async fn try_acquire_or_renew(&mut self) -> Result<bool, kube::Error> {
         let started = Instant::now();
         let params = PostParams::default();
         match self.leases.get_opt(&self.name).await? {
             Some(lease) if !self.may_take(&lease, Instant::now()) => return Ok(false),
             // The resourceVersion that it carries makes this a compare-and-swap.
-            Some(lease) => self.leases.replace(&self.name, &params, &self.signed(lease)).await?,
-            None => self.leases.create(&params, &self.signed(Lease::default())).await?,
+            Some(lease) => {
+                self.leases.replace(&self.name, &params, &self.held_by_us(lease)).await?
+            }
+            None => self.leases.create(&params, &self.held_by_us(Lease::default())).await?,
         };
         self.renewed_at = started;
         Ok(true)
@@ -100,7 +102,7 @@ impl Election {
         holder(lease).is_none_or(|holder| *holder == self.identity) || now - *since > LEASE_DURATION
     }
 
-    fn signed(&self, mut lease: Lease) -> Lease {
+    fn held_by_us(&self, mut lease: Lease) -> Lease {
         let now = Some(MicroTime(Timestamp::now()));
         lease.metadata.name = Some(self.name.clone());
         let spec = lease.spec.get_or_insert_default();

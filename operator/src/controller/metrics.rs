@@ -12,10 +12,10 @@ use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     Result, TextEncoder,
 };
-use slotwise_plan::{Report, ShardId};
+use slotwise_plan::{ShardIndex, StatusReport};
 use slotwise_types::NodeId;
 
-use super::status::Findings;
+use super::status::ReconcileResult;
 use crate::crd::RedisClusterStatus;
 use crate::objects::Names;
 
@@ -32,7 +32,7 @@ pub struct Metrics {
 impl Metrics {
     pub fn new() -> Result<Self> {
         let registry = Registry::new();
-        let add = Declarations(&registry);
+        let add = Registrar(&registry);
         add.gauges("slotwise_operator_build_info", "The operator's version.", "version")?
             .with_label_values(&[env!("CARGO_PKG_VERSION")])
             .set(1);
@@ -117,7 +117,7 @@ pub struct ClusterMetrics {
     shard_slots: IntGaugeVec,
     shard_replicas: IntGaugeVec,
     /// Each shard that has series, and the last master that it was seen to have.
-    shards: HashMap<ShardId, Option<NodeId>>,
+    shards: HashMap<ShardIndex, Option<NodeId>>,
 }
 
 impl ClusterMetrics {
@@ -126,7 +126,7 @@ impl ClusterMetrics {
         let labels = labels.map(|(name, value)| (name.to_owned(), value.clone()));
         let registry =
             Arc::new(Registry::new_custom(Some("slotwise".to_owned()), Some(labels.into()))?);
-        let add = Declarations(&registry);
+        let add = Registrar(&registry);
         Ok(Self {
             reconciles: add.counters("operator_reconciles_total", "Reconciles.", "result")?,
             steps: add.counters(
@@ -169,8 +169,8 @@ impl ClusterMetrics {
         self.steps.with_label_values(&[kind]).inc();
     }
 
-    pub fn record(&mut self, findings: &Findings, status: &RedisClusterStatus) {
-        let failed = findings.failed();
+    pub fn record(&mut self, result: &ReconcileResult, status: &RedisClusterStatus) {
+        let failed = result.failed();
         self.reconciles.with_label_values(&["ok"]).inc_by((!failed).into());
         self.reconciles.with_label_values(&["error"]).inc_by(failed.into());
         for condition in &status.conditions {
@@ -191,18 +191,18 @@ impl ClusterMetrics {
             }
             None => self.last_backup.reset(),
         }
-        if let Some(wanted) = findings.wanted {
+        if let Some(wanted) = result.wanted {
             self.masters_desired.set(wanted.masters.into());
             self.replicas_per_master_desired.set(wanted.replicas_per_master.into());
             self.pods_desired.set(wanted.pods().into());
-            self.pods_ready.set(findings.ready_pods.into());
+            self.pods_ready.set(result.ready_pods.into());
         }
-        if let Some(report) = &findings.report {
+        if let Some(report) = &result.report {
             self.record_shards(report);
         }
     }
 
-    fn record_shards(&mut self, report: &Report) {
+    fn record_shards(&mut self, report: &StatusReport) {
         let mut earlier = std::mem::take(&mut self.shards);
         for shard in &report.shards {
             let before = earlier.remove(&shard.shard).flatten();
@@ -222,9 +222,9 @@ impl ClusterMetrics {
     }
 }
 
-struct Declarations<'a>(&'a Registry);
+struct Registrar<'a>(&'a Registry);
 
-impl Declarations<'_> {
+impl Registrar<'_> {
     fn any<M: Collector + Clone + 'static>(&self, metric: M) -> Result<M> {
         self.0.register(Box::new(metric.clone()))?;
         Ok(metric)

@@ -1,6 +1,6 @@
 //! The operator on Kubernetes: observes each RedisCluster, asks the planner, and acts.
 
-mod admission;
+mod accepted_spec;
 mod api;
 mod decoding;
 mod events;
@@ -13,12 +13,12 @@ mod leader;
 mod metrics;
 mod observe;
 mod reconcile;
-mod record;
 mod reporting;
 mod secrets;
 mod status;
 mod steps;
-mod supporting;
+mod stored_state;
+mod sync;
 mod users;
 mod volumes;
 mod watch;
@@ -35,10 +35,10 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
-use self::api::Catalogue;
+use self::api::ApiResources;
 use self::hosts::Hosts;
-use self::inventory::Freshness;
-use self::leader::Election;
+use self::inventory::ListTimes;
+use self::leader::LeaderElection;
 use self::metrics::Metrics;
 use self::reconcile::ClusterState;
 use crate::crd::InvalidField;
@@ -66,16 +66,16 @@ pub struct Args {
 /// What all reconciles share.
 struct Context {
     client: Client,
-    catalogue: Catalogue,
+    api_resources: ApiResources,
     hosts: Hosts,
-    freshness: Freshness,
+    list_times: ListTimes,
     metrics: Arc<Metrics>,
     node_image: String,
     identity: String,
     clusters: Mutex<HashMap<Names, Arc<tokio::sync::Mutex<ClusterState>>>>,
 }
 
-/// Why a reconcile stopped short. Each is shown in `Ready`, so none may hold a secret.
+/// Why a reconcile did not finish. Each is shown in `Ready`, so none may hold a secret.
 #[derive(Debug, thiserror::Error)]
 enum Error {
     #[error("{0}")]
@@ -87,7 +87,7 @@ enum Error {
     #[error("{object} cannot be read: {problem}; restore it")]
     Damaged { object: String, problem: String },
     #[error("{0} of an earlier cluster of this name is still being deleted")]
-    Predecessor(String),
+    StillDeleting(String),
     #[error("{0}")]
     Step(String),
     #[error(transparent)]
@@ -103,8 +103,9 @@ impl From<InvalidField> for Error {
 }
 
 impl Error {
-    /// The API server's refusal of an object is the fault of the field that it is built from.
-    fn blame(self, field: &str) -> Self {
+    /// If the API server rejected the object as invalid, reports that against the spec field that
+    /// the object is built from.
+    fn attribute_to(self, field: &str) -> Self {
         match &self {
             Self::Api { source, .. } if api::has_code(source, &[422]) => {
                 InvalidField::new(field, api::explain(source)).into()
@@ -115,7 +116,7 @@ impl Error {
 
     /// Something went wrong, as opposed to waiting for the user or for Kubernetes.
     fn is_failure(&self) -> bool {
-        !matches!(self, Self::InvalidSpec(_) | Self::NameTaken(_) | Self::Predecessor(_))
+        !matches!(self, Self::InvalidSpec(_) | Self::NameTaken(_) | Self::StillDeleting(_))
     }
 
     fn reason(&self) -> &'static str {
@@ -123,7 +124,7 @@ impl Error {
             Self::InvalidSpec(_) => "InvalidSpec",
             Self::NameTaken(_) => "NameTaken",
             Self::Damaged { .. } => "ObjectDamaged",
-            Self::Predecessor(_) => "WaitingForDeletion",
+            Self::StillDeleting(_) => "WaitingForDeletion",
             Self::Api { .. } | Self::Step(_) | Self::NoRandomness(_) | Self::TimedOut => {
                 "StepFailed"
             }
@@ -138,14 +139,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let ready = Arc::new(AtomicBool::new(false));
     tokio::spawn(http::serve(listen(args.metrics_port).await?, metrics.clone(), ready.clone()));
 
-    // Two processes may be given one name, but must never both think that they lead.
+    // Two processes may be given the same name, but must never both think that they lead.
     let holder = format!("{}_{:08x}", args.identity, fastrand::u32(..));
     let mut election =
-        Election::new(Api::default_namespaced(client.clone()), args.lease.clone(), holder);
+        LeaderElection::new(Api::default_namespaced(client.clone()), args.lease.clone(), holder);
     let stop = stop_signal()?;
     tokio::pin!(stop);
     tokio::select! {
-        () = election.win(|| ready.store(true, Ordering::Relaxed)) => metrics.set_leading(),
+        () = election.acquire(|| ready.store(true, Ordering::Relaxed)) => metrics.set_leading(),
         () = &mut stop => return Ok(()),
     }
 
@@ -153,17 +154,17 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let control = watch::control(client, &args, metrics, finishing);
     tokio::pin!(control);
     tokio::select! {
-        () = election.hold() => bail!("lost the Lease {}; stopping, so that another pod can lead", args.lease),
+        () = election.keep_renewing() => bail!("lost the Lease {}; stopping, so that another pod can lead", args.lease),
         failure = &mut control => {
-            election.resign().await;
+            election.release().await;
             return failure;
         }
         () = stop => info!("stopping"),
     }
     // A successor may start only once no reconcile is running here.
     drop(finish);
-    if tokio::time::timeout(leader::TIME_TO_FINISH, control).await.is_ok() {
-        election.resign().await;
+    if tokio::time::timeout(leader::SHUTDOWN_TIMEOUT, control).await.is_ok() {
+        election.release().await;
     }
     Ok(())
 }

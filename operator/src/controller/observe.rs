@@ -7,8 +7,8 @@ use k8s_openapi::api::core::v1::{ContainerStatus, PersistentVolumeClaim, Pod};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::ResourceExt;
 use slotwise_plan::{
-    Address, Facts, Group, Member, MemberId, Observation, Overrides, Process, ProcessState,
-    RestoreState, Volume,
+    Facts, Member, MemberId, Observation, Overrides, PodAddress, PodState, PodView, RestoreState,
+    StatefulSetView, VolumeState,
 };
 
 use super::hosts::{Host, Hosts};
@@ -28,17 +28,17 @@ pub fn observation(
     let blank = |id: MemberId| Member {
         id,
         name: names.pod(id),
-        process: None,
-        volume: Volume::Absent,
+        pod: None,
+        volume: VolumeState::Absent,
         node: None,
-        silence: None,
+        node_error: None,
     };
     let mut members = BTreeMap::new();
     for pod in inventory.pods.iter() {
         if let Some(id) = names.member_of_pod(&pod.name_any()) {
             let host = host_name(pod).and_then(|name| hosts.get(name));
-            members.entry(id).or_insert_with(|| blank(id)).process =
-                Some(process(blueprint, pod, host, &revision));
+            members.entry(id).or_insert_with(|| blank(id)).pod =
+                Some(pod_view(blueprint, pod, host, &revision));
         }
     }
     for claim in inventory.claims.iter() {
@@ -46,17 +46,16 @@ pub fn observation(
             members.entry(id).or_insert_with(|| blank(id)).volume = volume(claim);
         }
     }
-    let groups = inventory
-        .stateful_sets
-        .iter()
-        .filter_map(|set| Some((names.shard_of(&set.name_any())?, group(set, &revision))));
-    let earlier_hosts = facts.nodes.values().filter_map(|sighting| sighting.host.as_ref());
+    let stateful_sets = inventory.stateful_sets.iter().filter_map(|set| {
+        Some((names.shard_of(&set.name_any())?, stateful_set_view(set, &revision)))
+    });
+    let earlier_hosts = facts.nodes.values().filter_map(|last_seen| last_seen.host.as_ref());
     let ready_hosts = (inventory.pods.iter().filter_map(host_name).chain(earlier_hosts))
         .filter(|name| hosts.get(name).is_some_and(|host| host.is_ready()))
         .cloned()
         .collect();
     Observation {
-        groups: groups.collect(),
+        stateful_sets: stateful_sets.collect(),
         members: members.into_values().collect(),
         ready_hosts,
         facts,
@@ -88,11 +87,11 @@ pub fn has_template(set: &StatefulSet, revision: &str) -> bool {
     template.is_some_and(|template| has_revision(template, revision))
 }
 
-fn group(set: &StatefulSet, revision: &str) -> Group {
+fn stateful_set_view(set: &StatefulSet, revision: &str) -> StatefulSetView {
     // Until its controller has seen the new template, a replaced pod could still get the old one.
     let seen = set.status.as_ref().and_then(|status| status.observed_generation)
         >= set.metadata.generation;
-    Group { size: size(set), template_current: seen && has_template(set, revision) }
+    StatefulSetView { size: size(set), template_up_to_date: seen && has_template(set, revision) }
 }
 
 fn has_revision(metadata: &ObjectMeta, revision: &str) -> bool {
@@ -100,52 +99,52 @@ fn has_revision(metadata: &ObjectMeta, revision: &str) -> bool {
     found.is_some_and(|found| found == revision)
 }
 
-fn volume(claim: &PersistentVolumeClaim) -> Volume {
+fn volume(claim: &PersistentVolumeClaim) -> VolumeState {
     match claim.metadata.deletion_timestamp {
-        Some(_) => Volume::Deleting,
-        None => Volume::Present { uid: claim.uid().unwrap_or_default() },
+        Some(_) => VolumeState::Deleting,
+        None => VolumeState::Present { uid: claim.uid().unwrap_or_default() },
     }
 }
 
-fn process(blueprint: &Blueprint, pod: &Pod, host: Option<Host>, revision: &str) -> Process {
+fn pod_view(blueprint: &Blueprint, pod: &Pod, host: Option<Host>, revision: &str) -> PodView {
     let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
     let tls_name = blueprint.spec.tls.as_ref().map(|_| blueprint.names.pod_domain(&pod.name_any()));
-    Process {
-        instance: pod.uid().unwrap_or_default(),
+    PodView {
+        uid: pod.uid().unwrap_or_default(),
         state: state(pod, host.as_ref().is_some_and(Host::is_ready)),
-        address: ip.map(|ip| Address { ip, port: CLIENT_PORT, tls_name }),
+        address: ip.map(|ip| PodAddress { ip, port: CLIENT_PORT, tls_name }),
         host: host_name(pod).cloned(),
         zone: host.as_ref().and_then(Host::zone),
         host_cordoned: host.as_ref().is_some_and(Host::is_cordoned),
-        current: has_revision(&pod.metadata, revision),
+        up_to_date: has_revision(&pod.metadata, revision),
         memory_limit: memory_limit(pod),
     }
 }
 
-fn state(pod: &Pod, host_is_ready: bool) -> ProcessState {
+fn state(pod: &Pod, host_is_ready: bool) -> PodState {
     let status = pod.status.clone().unwrap_or_default();
     let container = container(pod);
     let now = container.and_then(|status| status.state.clone()).unwrap_or_default();
     let last_end = container.and_then(|status| status.last_state.clone()?.terminated);
     let waiting = now.waiting.and_then(|waiting| waiting.reason);
     if let Some(end) = now.terminated.or(last_end.filter(|_| now.running.is_none())) {
-        let last_words =
+        let last_log_line =
             end.message.as_deref().and_then(|log| log.lines().last()).map(str::to_owned);
-        let causes: Vec<_> = [waiting, end.reason, last_words].into_iter().flatten().collect();
-        return ProcessState::Exited(causes.join(": "));
+        let causes: Vec<_> = [waiting, end.reason, last_log_line].into_iter().flatten().collect();
+        return PodState::Exited(causes.join(": "));
     }
     // The control plane also fails the pods of a host that it has lost, which proves nothing.
     if host_is_ready && matches!(status.phase.as_deref(), Some("Failed" | "Succeeded")) {
-        return ProcessState::Exited(status.reason.unwrap_or_default());
+        return PodState::Exited(status.reason.unwrap_or_default());
     }
     if pod.metadata.deletion_timestamp.is_some() {
-        return ProcessState::Stopping;
+        return PodState::Stopping;
     }
     if now.running.is_some() {
-        return ProcessState::Running;
+        return PodState::Running;
     }
     let unscheduled = status.conditions.into_iter().flatten().find(|c| c.type_ == "PodScheduled");
-    ProcessState::Pending(waiting.or(unscheduled.and_then(|c| c.message)).unwrap_or_default())
+    PodState::Pending(waiting.or(unscheduled.and_then(|c| c.message)).unwrap_or_default())
 }
 
 /// A pod that was resized in place reports the limit in force, which may lag its spec.
@@ -162,7 +161,7 @@ mod tests {
 
     use super::*;
 
-    fn state_of(deleting: bool, status: Value, host_is_ready: bool) -> ProcessState {
+    fn state_of(deleting: bool, status: Value, host_is_ready: bool) -> PodState {
         let metadata = json!({"deletionTimestamp": deleting.then_some("2026-01-01T00:00:00Z")});
         state(
             &serde_json::from_value(json!({"metadata": metadata, "status": status})).unwrap(),
@@ -180,24 +179,24 @@ mod tests {
         let backing_off = json!({"waiting": {"reason": "CrashLoopBackOff"}});
         assert_eq!(
             state_of(false, with_container(backing_off, killed.clone()), true),
-            ProcessState::Exited("CrashLoopBackOff: OOMKilled".into())
+            PodState::Exited("CrashLoopBackOff: OOMKilled".into())
         );
         let restarted = with_container(json!({"running": {}}), killed);
-        assert_eq!(state_of(false, restarted.clone(), true), ProcessState::Running);
-        assert_eq!(state_of(true, restarted.clone(), false), ProcessState::Stopping);
+        assert_eq!(state_of(false, restarted.clone(), true), PodState::Running);
+        assert_eq!(state_of(true, restarted.clone(), false), PodState::Stopping);
 
         let mut failed = restarted;
         failed["phase"] = json!("Failed");
-        assert_eq!(state_of(false, failed.clone(), false), ProcessState::Running);
-        assert_eq!(state_of(false, failed, true), ProcessState::Exited(String::new()));
+        assert_eq!(state_of(false, failed.clone(), false), PodState::Running);
+        assert_eq!(state_of(false, failed, true), PodState::Exited(String::new()));
     }
 
     #[test]
     fn a_pod_that_never_ran_says_why() {
         let no_image = with_container(json!({"waiting": {"reason": "ErrImagePull"}}), json!({}));
-        assert_eq!(state_of(false, no_image, true), ProcessState::Pending("ErrImagePull".into()));
+        assert_eq!(state_of(false, no_image, true), PodState::Pending("ErrImagePull".into()));
         let no_room =
             json!({"conditions": [{"type": "PodScheduled", "status": "False", "message": "full"}]});
-        assert_eq!(state_of(false, no_room, false), ProcessState::Pending("full".into()));
+        assert_eq!(state_of(false, no_room, false), PodState::Pending("full".into()));
     }
 }

@@ -1,4 +1,4 @@
-//! One reconcile: admit the spec, observe, plan, act, and report.
+//! One reconcile: choose the spec, observe, plan, act, and report.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,24 +9,24 @@ use kube::{Resource, ResourceExt};
 use slotwise_plan::{Desired, NodeAction, Observation, Overrides, Phase, Plan};
 use tracing::{debug, warn};
 
-use super::admission::{Admitted, admit};
-use super::api::{ClusterApi, Kind};
-use super::decoding::Watched;
+use super::accepted_spec::{AcceptedSpec, choose_spec};
+use super::api::{ClusterApi, ObjectKind};
+use super::decoding::WatchedCluster;
 use super::inventory::Inventory;
-use super::record::Record;
 use super::reporting::Reporter;
 use super::secrets::Secrets;
-use super::status::{Findings, Wanted};
-use super::users::UsersGiven;
-use super::{Context, Error, external, jobs, observe, steps, supporting, volumes};
+use super::status::{DesiredSize, ReconcileResult};
+use super::stored_state::StoredState;
+use super::users::AppliedUsers;
+use super::{Context, Error, external, jobs, observe, steps, sync, volumes};
 use crate::nodes::{self, NodeAccess, Nodes};
 use crate::objects::{Blueprint, Credentials, Names, OPERATOR_USER};
 
 /// Every step can be repeated, so a reconcile that hangs is simply abandoned.
-const TIME_LIMIT: Duration = Duration::from_secs(120);
-const FIRST_RETRY: Duration = Duration::from_millis(500);
+const RECONCILE_TIMEOUT: Duration = Duration::from_secs(120);
+const MIN_BACKOFF: Duration = Duration::from_millis(500);
 /// Low, because a cluster with one failing step may still need a failover.
-const LAST_RETRY: Duration = Duration::from_secs(5);
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
 /// What is remembered between a cluster's reconciles. Losing it costs only time.
 pub struct ClusterState {
@@ -34,7 +34,7 @@ pub struct ClusterState {
     inventory: Inventory,
     secrets: Secrets,
     nodes: Nodes,
-    users_given: UsersGiven,
+    applied_users: AppliedUsers,
     reporter: Reporter,
     retry_after: Duration,
 }
@@ -46,14 +46,17 @@ impl ClusterState {
             inventory: Inventory::default(),
             secrets: Secrets::default(),
             nodes: Nodes::default(),
-            users_given: UsersGiven::default(),
+            applied_users: AppliedUsers::default(),
             reporter: Reporter::new(context.metrics.for_cluster(names)?),
             retry_after: Duration::ZERO,
         })
     }
 }
 
-pub async fn reconcile(cluster: Arc<Watched>, context: Arc<Context>) -> prometheus::Result<Action> {
+pub async fn reconcile(
+    cluster: Arc<WatchedCluster>,
+    context: Arc<Context>,
+) -> prometheus::Result<Action> {
     if cluster.meta().deletion_timestamp.is_some() {
         return Ok(Action::await_change());
     }
@@ -68,83 +71,83 @@ pub async fn reconcile(cluster: Arc<Watched>, context: Arc<Context>) -> promethe
     context.clusters.lock().insert(names.clone(), state.clone());
 
     let started = Instant::now();
-    let pass = Pass {
+    let reconciler = Reconciler {
         api: ClusterApi { context: &context, names: &names },
         cluster: &cluster,
         state: &mut *state.lock().await,
-        findings: Findings::default(),
+        result: ReconcileResult::default(),
     };
-    let recheck_after = pass.run().await;
+    let recheck_after = reconciler.run().await;
     context.metrics.time_reconcile(started.elapsed());
     Ok(Action::requeue(recheck_after))
 }
 
-struct Pass<'a> {
+struct Reconciler<'a> {
     api: ClusterApi<'a>,
-    cluster: &'a Watched,
+    cluster: &'a WatchedCluster,
     state: &'a mut ClusterState,
-    findings: Findings,
+    result: ReconcileResult,
 }
 
-impl Pass<'_> {
+impl Reconciler<'_> {
     /// Returns when to look again.
     async fn run(mut self) -> Duration {
-        let outcome = tokio::time::timeout(TIME_LIMIT, self.converge()).await;
+        let outcome = tokio::time::timeout(RECONCILE_TIMEOUT, self.converge()).await;
         let recheck_after = match outcome.unwrap_or(Err(Error::TimedOut)) {
             Ok(recheck_after) => recheck_after,
-            Err(error) if error.is_conflict() => return FIRST_RETRY,
+            Err(error) if error.is_conflict() => return MIN_BACKOFF,
             Err(error) => {
-                self.findings.errors.push(error);
-                LAST_RETRY
+                self.result.errors.push(error);
+                MAX_BACKOFF
             }
         };
-        let conflicts = self.findings.errors.extract_if(.., |error| error.is_conflict()).count();
-        let mut failed = self.findings.failed();
-        let report = self.state.reporter.report(&self.api, self.cluster, &self.findings);
-        let reported = tokio::time::timeout(TIME_LIMIT, report).await;
+        let conflicts = self.result.errors.extract_if(.., |error| error.is_conflict()).count();
+        let mut failed = self.result.failed();
+        let report = self.state.reporter.report(&self.api, self.cluster, &self.result);
+        let reported = tokio::time::timeout(RECONCILE_TIMEOUT, report).await;
         if let Err(error) = reported.unwrap_or(Err(Error::TimedOut)) {
             warn!(%error, "the status is out of date");
             failed = true;
         }
         if !failed {
             self.state.retry_after = Duration::ZERO;
-            return if conflicts > 0 { FIRST_RETRY } else { recheck_after };
+            return if conflicts > 0 { MIN_BACKOFF } else { recheck_after };
         }
-        self.state.retry_after = (self.state.retry_after * 2).clamp(FIRST_RETRY, LAST_RETRY);
+        self.state.retry_after = (self.state.retry_after * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
         self.state.retry_after
     }
 
     async fn converge(&mut self) -> Result<Duration, Error> {
         self.state.inventory.refresh(&self.api).await?;
-        self.wait_for_predecessor()?;
-        let stored = Record::read(&self.api, &self.state.inventory, &self.state.uid)?;
+        self.wait_for_old_objects()?;
+        let stored = StoredState::read(&self.api, &self.state.inventory, &self.state.uid)?;
         let (blueprint, desired) = self.spec_in_force(stored.as_ref()).await?;
-        let (access, credentials) = self.sign_in(&blueprint).await?;
+        let (access, credentials) = self.node_access(&blueprint).await?;
 
         let inventory = &self.state.inventory;
         let mut observation = observe::observation(
             &blueprint,
             inventory,
             &self.api.context.hosts,
-            stored.as_ref().map(|record| record.facts.clone()).unwrap_or_default(),
+            stored.as_ref().map(|stored| stored.facts.clone()).unwrap_or_default(),
             Overrides::from_annotations(self.cluster.annotations()),
             jobs::restore_state(&self.api, &blueprint, inventory).await,
         );
         self.state.nodes.observe(&access, &mut observation).await;
         let plan = slotwise_plan::plan(&desired, &observation);
-        self.note(&blueprint, &plan);
+        self.record_plan(&blueprint, &plan);
 
         if !desired.paused {
-            let record = Record {
+            let to_store = StoredState {
                 cluster_uid: self.state.uid.clone(),
                 pinned_image: blueprint.pinned_image.clone(),
                 spec: blueprint.spec.clone(),
                 facts: plan.facts.clone().unwrap_or_else(|| observation.facts.clone()),
             };
-            if stored.as_ref() != Some(&record) {
-                record.write(&self.api, &self.state.inventory, &blueprint).await?;
+            if stored.as_ref() != Some(&to_store) {
+                to_store.write(&self.api, &self.state.inventory, &blueprint).await?;
             }
-            observation.facts = record.facts;
+            observation.facts = to_store.facts;
             self.act(&blueprint, &access, &observation, &plan).await?;
             self.maintain(&blueprint, &access, credentials.as_ref(), &observation).await;
         }
@@ -154,14 +157,14 @@ impl Pass<'_> {
 
     async fn spec_in_force(
         &mut self,
-        stored: Option<&Record>,
+        stored: Option<&StoredState>,
     ) -> Result<(Blueprint, Desired), Error> {
         let newest = self.cluster.0.as_ref().map(|cluster| &cluster.spec);
         let newest = newest.map_err(|invalid| Error::InvalidSpec(invalid.to_string()));
         let ClusterState { inventory, secrets, .. } = &mut *self.state;
-        let Admitted { spec, options, refusal } =
-            admit(&self.api, newest, stored, inventory, secrets).await?;
-        self.findings.errors.extend(refusal);
+        let AcceptedSpec { spec, options, rejection } =
+            choose_spec(&self.api, newest, stored, inventory, secrets).await?;
+        self.result.errors.extend(rejection);
         let desired = Desired {
             masters: spec.replicas,
             replicas_per_master: spec.replicas_per_master,
@@ -183,20 +186,20 @@ impl Pass<'_> {
     }
 
     /// The garbage collector is about to delete these, so nothing may be built on them.
-    fn wait_for_predecessor(&self) -> Result<(), Error> {
+    fn wait_for_old_objects(&self) -> Result<(), Error> {
         let is_foreign = |owners: &[OwnerReference]| {
             owners
                 .iter()
-                .any(|owner| owner.kind == Watched::kind(&()) && owner.uid != self.state.uid)
+                .any(|owner| owner.kind == WatchedCluster::kind(&()) && owner.uid != self.state.uid)
         };
         let inventory = &self.state.inventory;
-        let sets = inventory.stateful_sets.iter().map(|set| (Kind::StatefulSet, set.meta()));
-        let maps = inventory.config_maps.iter().map(|map| (Kind::ConfigMap, map.meta()));
-        let jobs = inventory.jobs.iter().map(|job| (Kind::Job, job.meta()));
+        let sets = inventory.stateful_sets.iter().map(|set| (ObjectKind::StatefulSet, set.meta()));
+        let maps = inventory.config_maps.iter().map(|map| (ObjectKind::ConfigMap, map.meta()));
+        let jobs = inventory.jobs.iter().map(|job| (ObjectKind::Job, job.meta()));
         for (kind, metadata) in sets.chain(maps).chain(jobs) {
             if is_foreign(metadata.owner_references.as_deref().unwrap_or_default()) {
                 let name = metadata.name.as_deref().unwrap_or_default();
-                return Err(Error::Predecessor(self.api.describe(kind, name)));
+                return Err(Error::StillDeleting(self.api.describe(kind, name)));
             }
         }
         Ok(())
@@ -204,8 +207,8 @@ impl Pass<'_> {
 
     fn owner(&self) -> OwnerReference {
         OwnerReference {
-            api_version: Watched::api_version(&()).into_owned(),
-            kind: Watched::kind(&()).into_owned(),
+            api_version: WatchedCluster::api_version(&()).into_owned(),
+            kind: WatchedCluster::kind(&()).into_owned(),
             name: self.api.names.cluster.clone(),
             uid: self.state.uid.clone(),
             controller: Some(true),
@@ -213,24 +216,24 @@ impl Pass<'_> {
         }
     }
 
-    async fn sign_in(
+    async fn node_access(
         &mut self,
         blueprint: &Blueprint,
     ) -> Result<(NodeAccess, Option<Credentials>), Error> {
         match self.state.secrets.refresh_tls(&self.api, &blueprint.spec).await {
             Err(error) if self.state.secrets.tls.is_none() => return Err(error),
-            outcome => self.findings.errors.extend(outcome.err()),
+            outcome => self.result.errors.extend(outcome.err()),
         }
         let credentials = self.credentials(blueprint).await?;
-        let operator = credentials.as_ref().map(|credentials| nodes::Credentials {
+        let operator = credentials.as_ref().map(|credentials| nodes::Login {
             username: OPERATOR_USER.to_owned(),
             password: credentials.operator_password.clone(),
         });
         let tls = blueprint.spec.tls.as_ref().and(self.state.secrets.tls.clone());
-        Ok((NodeAccess { credentials: operator, tls }, credentials))
+        Ok((NodeAccess { login: operator, tls }, credentials))
     }
 
-    /// A problem with a user's Secret leaves the users as they were, and the cluster looked after.
+    /// If a user's Secret is unusable, the users stay as they were and the reconcile goes on.
     async fn credentials(&mut self, blueprint: &Blueprint) -> Result<Option<Credentials>, Error> {
         let secrets = &mut self.state.secrets;
         let stored = secrets.stored(&self.api).await?;
@@ -241,30 +244,30 @@ impl Pass<'_> {
             Ok(credentials) => Ok(Some(credentials)),
             Err(error) if stored.is_none() => Err(error),
             Err(error) => {
-                self.findings.errors.push(error);
+                self.result.errors.push(error);
                 Ok(stored)
             }
         }
     }
 
-    fn note(&mut self, blueprint: &Blueprint, plan: &Plan) {
+    fn record_plan(&mut self, blueprint: &Blueprint, plan: &Plan) {
         let spec = &blueprint.spec;
-        self.findings.backup = spec
+        self.result.backup = spec
             .backup
             .as_ref()
             .map(|_| jobs::backup_status(self.api.names, &self.state.inventory));
         let ready_pods =
             self.state.inventory.pods.iter().filter(|pod| observe::is_ready(pod)).count();
         let wanted =
-            Wanted { masters: spec.replicas, replicas_per_master: spec.replicas_per_master };
-        self.findings.report = Some(plan.report.clone());
-        self.findings.wanted = Some(wanted);
-        self.findings.ready_pods = ready_pods.try_into().unwrap_or(u32::MAX);
-        // The Service and the disruption budgets go by the kubelets' word, not by the nodes'.
-        if plan.report.ready.holds && self.findings.ready_pods < wanted.pods() {
+            DesiredSize { masters: spec.replicas, replicas_per_master: spec.replicas_per_master };
+        self.result.report = Some(plan.report.clone());
+        self.result.wanted = Some(wanted);
+        self.result.ready_pods = ready_pods.try_into().unwrap_or(u32::MAX);
+        // The Service and the disruption budgets use the pods' readiness, so `Ready` waits for it.
+        if plan.report.ready.is_true && self.result.ready_pods < wanted.pods() {
             let message =
                 format!("{ready_pods} of {} pods have passed their readiness probe", wanted.pods());
-            self.findings.unfinished = Some(("WaitingForPods", message));
+            self.result.in_progress = Some(("WaitingForPods", message));
         }
     }
 
@@ -276,23 +279,17 @@ impl Pass<'_> {
         plan: &Plan,
     ) -> Result<(), Error> {
         let (api, inventory) = (&self.api, &self.state.inventory);
-        let external = external::survey(blueprint, inventory, &api.context.hosts, observation);
-        match supporting::sync_essentials(
-            api,
-            blueprint,
-            inventory,
-            observation,
-            &external.addresses,
-        )
-        .await
+        let external = external::observe(blueprint, inventory, &api.context.hosts, observation);
+        match sync::sync_essentials(api, blueprint, inventory, observation, &external.addresses)
+            .await
         {
-            Err(error) if observation.groups.is_empty() => return Err(error),
-            outcome => self.findings.errors.extend(outcome.err()),
+            Err(error) if observation.stateful_sets.is_empty() => return Err(error),
+            outcome => self.result.errors.extend(outcome.err()),
         }
         for step in &plan.platform {
             debug!(?step);
             self.state.reporter.metrics.count_step(step.kind());
-            self.findings.errors.extend(steps::take(api, blueprint, inventory, step).await.err());
+            self.result.errors.extend(steps::apply(api, blueprint, inventory, step).await.err());
         }
         let mut node_steps = external.steps;
         node_steps.extend(plan.nodes.iter().cloned());
@@ -303,17 +300,15 @@ impl Pass<'_> {
                 "{pod} has no external address yet; if no load balancer gives its Service one, set \
                  spec.externalAccess.type to NodePort"
             );
-            self.findings.unfinished = Some(("WaitingForAddresses", message));
+            self.result.in_progress = Some(("WaitingForAddresses", message));
         }
         for step in &node_steps {
             debug!(?step);
             self.state.reporter.metrics.count_step(step.kind());
         }
         let failures = self.state.nodes.act(access, observation, &node_steps).await;
-        self.findings
-            .errors
-            .extend(failures.iter().map(|failure| Error::Step(failure.to_string())));
-        self.findings.notices.clone_from(&plan.notices);
+        self.result.errors.extend(failures.iter().map(|failure| Error::Step(failure.to_string())));
+        self.result.events.clone_from(&plan.events);
         Ok(())
     }
 
@@ -325,11 +320,11 @@ impl Pass<'_> {
         credentials: Option<&Credentials>,
         observation: &Observation,
     ) {
-        let ClusterState { inventory, nodes, secrets, users_given, .. } = &mut *self.state;
-        let (api, errors) = (&self.api, &mut self.findings.errors);
+        let ClusterState { inventory, nodes, secrets, applied_users, .. } = &mut *self.state;
+        let (api, errors) = (&self.api, &mut self.result.errors);
         errors.extend(steps::adopt_orphans(api, blueprint, inventory).await.err());
         errors.extend(steps::adopt_claims(api, blueprint, inventory).await.err());
-        errors.extend(supporting::sync_others(api, blueprint, inventory, observation).await);
+        errors.extend(sync::sync_others(api, blueprint, inventory, observation).await);
         let (spec, phase) = (&blueprint.spec, observation.facts.phase);
         errors.extend(jobs::stop_unwanted_restore(api, blueprint, inventory, phase).await.err());
         let bootstrap = spec.bootstrap.as_ref().filter(|_| phase != Phase::Formed);
@@ -343,7 +338,7 @@ impl Pass<'_> {
         }
         if let Some(credentials) = credentials {
             errors.extend(
-                users_given
+                applied_users
                     .update(nodes, access, credentials, &observation.members, inventory)
                     .await,
             );
@@ -356,7 +351,7 @@ impl Pass<'_> {
                     growing.join(", "),
                     blueprint.spec.storage.size
                 );
-                self.findings.unfinished = Some(("GrowingVolumes", message));
+                self.result.in_progress = Some(("GrowingVolumes", message));
             }
             Err(error) => errors.push(error),
         }

@@ -7,10 +7,12 @@ use k8s_openapi::api::core::v1::Secret;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
 use super::Error;
-use super::api::{ClusterApi, Kind};
+use super::api::{ClusterApi, ObjectKind};
 use crate::crd::{Auth, InvalidField, RedisClusterSpec};
 use crate::nodes::TlsFiles;
-use crate::objects::{Account, Blueprint, Credentials, PASSWORD_KEY, TLS_KEYS, random_password};
+use crate::objects::{
+    Blueprint, Credentials, DesiredUser, PASSWORD_KEY, TLS_KEYS, random_password,
+};
 
 /// How long a change to a Secret can go unnoticed.
 const POLL_INTERVAL: Duration = Duration::from_secs(10);
@@ -28,7 +30,7 @@ impl Secrets {
     pub async fn stored(&mut self, api: &ClusterApi<'_>) -> Result<Option<Credentials>, Error> {
         let name = api.names.internal_secret();
         if let Some(secret) = self.read(api, &name).await? {
-            let object = api.describe(Kind::Secret, &name);
+            let object = api.describe(ObjectKind::Secret, &name);
             if !api.names.owns(&secret.metadata) {
                 return Err(Error::NameTaken(object));
             }
@@ -62,7 +64,7 @@ impl Secrets {
             secret.data = wanted.data;
             secret.metadata.owner_references = wanted.metadata.owner_references;
             self.recent.remove(&name);
-            api.store(Kind::Secret, &secret).await?;
+            api.store(ObjectKind::Secret, &secret).await?;
         }
         self.last_known = Some(credentials.clone());
         Ok(credentials)
@@ -72,7 +74,7 @@ impl Secrets {
         &mut self,
         api: &ClusterApi<'_>,
         blueprint: &Blueprint,
-    ) -> Result<Vec<Account>, Error> {
+    ) -> Result<Vec<DesiredUser>, Error> {
         let auth = &blueprint.spec.auth;
         let password = match &auth.secret_name {
             _ if !auth.enabled => None,
@@ -80,12 +82,13 @@ impl Secrets {
             None => {
                 let name = api.names.auth_secret();
                 if self.read(api, &name).await?.is_none() {
-                    api.store(Kind::Secret, &blueprint.auth_secret(random_password()?)).await?;
+                    api.store(ObjectKind::Secret, &blueprint.auth_secret(random_password()?))
+                        .await?;
                 }
                 Some(self.value(api, "spec.auth", &name, PASSWORD_KEY).await?)
             }
         };
-        let mut accounts = vec![Account::default_user(password)];
+        let mut accounts = vec![DesiredUser::default_user(password)];
         accounts.extend(self.further_accounts(api, auth).await?);
         Ok(accounts)
     }
@@ -94,12 +97,16 @@ impl Secrets {
         &mut self,
         api: &ClusterApi<'_>,
         auth: &Auth,
-    ) -> Result<Vec<Account>, Error> {
+    ) -> Result<Vec<DesiredUser>, Error> {
         let mut accounts = Vec::new();
         for (index, user) in auth.users.iter().enumerate() {
             let field = format!("spec.auth.users[{index}].secretName");
             let password = Some(self.value(api, &field, &user.secret_name, PASSWORD_KEY).await?);
-            accounts.push(Account { name: user.name.clone(), rules: user.rules.clone(), password });
+            accounts.push(DesiredUser {
+                name: user.name.clone(),
+                rules: user.rules.clone(),
+                password,
+            });
         }
         Ok(accounts)
     }
@@ -140,7 +147,7 @@ impl Secrets {
         self.further_accounts(api, &spec.auth).await.map(drop)
     }
 
-    /// A Job whose Secret is missing would wait for it without a word.
+    /// A Job whose Secret is missing would stay pending, with no error in the status.
     pub async fn check_exists(
         &mut self,
         api: &ClusterApi<'_>,
@@ -176,7 +183,7 @@ impl Secrets {
         if let Some((_, secret)) = self.recent.get(name) {
             return Ok(Some(secret.clone()));
         }
-        let secret: Option<Secret> = api.get(Kind::Secret, name).await?;
+        let secret: Option<Secret> = api.get(ObjectKind::Secret, name).await?;
         self.recent
             .extend(secret.clone().map(|secret| (name.to_owned(), (Instant::now(), secret))));
         Ok(secret)

@@ -1,34 +1,34 @@
-//! Composes the status. It holds no clock or counter, so an idle cluster's never needs writing.
+//! Composes the status. It holds no time or counter, so an idle cluster's is never rewritten.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 use serde_json::{Value, json};
-use slotwise_plan::{Notice, Reason, Report};
+use slotwise_plan::{PlanEvent, Reason, StatusReport};
 
 use super::Error;
 use crate::crd::{BackupStatus, RedisClusterStatus, ReshardStatus, ShardStatus};
 use crate::objects::Names;
 
 pub const READY: &str = "Ready";
-/// Keeps a failure on each of hundreds of nodes readable, and within the limit on an Event's note.
+/// Keeps a message readable when hundreds of nodes fail, and within the limit on an Event's note.
 const MAX_MESSAGE_BYTES: usize = 1000;
 
 /// What one reconcile found out.
 #[derive(Default)]
-pub struct Findings {
+pub struct ReconcileResult {
     /// `None` if the reconcile stopped before it had planned.
-    pub report: Option<Report>,
-    pub wanted: Option<Wanted>,
+    pub report: Option<StatusReport>,
+    pub wanted: Option<DesiredSize>,
     pub ready_pods: u32,
     /// What the backups' Jobs show, if the spec asks for backups.
     pub backup: Option<BackupStatus>,
-    /// Work of the controller's own that is under way: a reason and a message.
-    pub unfinished: Option<(&'static str, String)>,
+    /// Work outside the plan that is under way: a reason and a message.
+    pub in_progress: Option<(&'static str, String)>,
     pub errors: Vec<Error>,
-    pub notices: Vec<Notice>,
+    pub events: Vec<PlanEvent>,
 }
 
-impl Findings {
+impl ReconcileResult {
     pub fn failed(&self) -> bool {
         self.errors.iter().any(Error::is_failure)
     }
@@ -46,27 +46,27 @@ pub fn needs_user(reason: Reason) -> bool {
 }
 
 #[derive(Clone, Copy)]
-pub struct Wanted {
+pub struct DesiredSize {
     pub masters: u32,
     pub replicas_per_master: u32,
 }
 
-impl Wanted {
+impl DesiredSize {
     pub fn pods(self) -> u32 {
         self.masters.saturating_mul(self.replicas_per_master.saturating_add(1))
     }
 }
 
-struct Verdict {
-    holds: Option<bool>,
+struct ConditionState {
+    is_true: Option<bool>,
     reason: &'static str,
     message: String,
 }
 
-impl From<&slotwise_plan::Condition> for Verdict {
+impl From<&slotwise_plan::Condition> for ConditionState {
     fn from(condition: &slotwise_plan::Condition) -> Self {
         Self {
-            holds: Some(condition.holds),
+            is_true: Some(condition.is_true),
             reason: condition.reason.as_str(),
             message: condition.message.clone(),
         }
@@ -77,28 +77,29 @@ pub fn compose(
     names: &Names,
     generation: Option<i64>,
     previous: &RedisClusterStatus,
-    findings: &Findings,
+    result: &ReconcileResult,
     now: Timestamp,
 ) -> RedisClusterStatus {
-    let report = findings.report.as_ref();
-    let unknown = || Verdict {
-        holds: None,
+    let report = result.report.as_ref();
+    let unknown = || ConditionState {
+        is_true: None,
         reason: "NotObserved",
         message: "see the Ready condition".to_owned(),
     };
-    let verdicts = [
+    let states = [
         ("Available", report.map_or_else(unknown, |report| (&report.available).into())),
-        (READY, readiness(findings)),
+        (READY, readiness(result)),
         ("Degraded", report.map_or_else(unknown, |report| (&report.degraded).into())),
     ];
-    let conditions = verdicts.map(|(name, verdict)| {
-        let status = verdict.holds.map_or("Unknown", |holds| if holds { "True" } else { "False" });
+    let conditions = states.map(|(name, state)| {
+        let status =
+            state.is_true.map_or("Unknown", |is_true| if is_true { "True" } else { "False" });
         let unchanged = condition(previous, name).filter(|before| before.status == status);
         Condition {
             type_: name.to_owned(),
             status: status.to_owned(),
-            reason: verdict.reason.to_owned(),
-            message: shorten(verdict.message),
+            reason: state.reason.to_owned(),
+            message: shorten(state.message),
             observed_generation: generation,
             last_transition_time: unchanged
                 .map_or(Time(now), |before| before.last_transition_time.clone()),
@@ -113,11 +114,11 @@ pub fn compose(
     if let Some(report) = report {
         status.replicas = report.masters;
         status.pods =
-            findings.wanted.map(|wanted| format!("{}/{}", findings.ready_pods, wanted.pods()));
+            result.wanted.map(|wanted| format!("{}/{}", result.ready_pods, wanted.pods()));
         status.slots = report.slots_served;
         // Jobs are deleted in time, so what they showed is carried forward.
         let earlier = previous.backup.clone().unwrap_or_default();
-        status.backup = findings.backup.clone().map(|seen| BackupStatus {
+        status.backup = result.backup.clone().map(|seen| BackupStatus {
             last_success_time: seen.last_success_time.max(earlier.last_success_time),
             last_failure_time: seen.last_failure_time.max(earlier.last_failure_time),
         });
@@ -139,36 +140,47 @@ pub fn condition<'a>(status: &'a RedisClusterStatus, name: &str) -> Option<&'a C
     status.conditions.iter().find(|condition| condition.type_ == name)
 }
 
-/// What the user must do comes before what is being done.
-fn readiness(findings: &Findings) -> Verdict {
-    let planned = findings.report.as_ref().map(|report| &report.ready);
-    let mut hindrances: Vec<(u8, &'static str, String)> = Vec::new();
-    if let Some(ready) = planned.filter(|ready| !ready.holds) {
-        let data_at_stake = matches!(ready.reason, Reason::DataLost | Reason::ConfirmationNeeded);
-        hindrances.push((
-            if data_at_stake { 0 } else { 2 },
-            ready.reason.as_str(),
-            ready.message.clone(),
-        ));
+/// Of several causes for not being ready, the first here gives the reason.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Priority {
+    DataAtStake,
+    UserMustFix,
+    PlannedWork,
+    FailedStep,
+    ControllerWork,
+}
+
+fn readiness(result: &ReconcileResult) -> ConditionState {
+    let planned = result.report.as_ref().map(|report| &report.ready);
+    let mut causes: Vec<(Priority, &'static str, String)> = Vec::new();
+    if let Some(ready) = planned.filter(|ready| !ready.is_true) {
+        let priority = match ready.reason {
+            Reason::DataLost | Reason::ConfirmationNeeded => Priority::DataAtStake,
+            _ => Priority::PlannedWork,
+        };
+        causes.push((priority, ready.reason.as_str(), ready.message.clone()));
     }
-    for error in &findings.errors {
-        let needs_user =
-            matches!(error, Error::InvalidSpec(_) | Error::NameTaken(_) | Error::Damaged { .. });
-        hindrances.push((if needs_user { 1 } else { 3 }, error.reason(), error.to_string()));
+    for error in &result.errors {
+        let priority = match error {
+            Error::InvalidSpec(_) | Error::NameTaken(_) | Error::Damaged { .. } => {
+                Priority::UserMustFix
+            }
+            _ => Priority::FailedStep,
+        };
+        causes.push((priority, error.reason(), error.to_string()));
     }
-    hindrances.extend(findings.unfinished.clone().map(|(reason, message)| (4, reason, message)));
-    hindrances.sort_by_key(|(rank, ..)| *rank);
-    match (hindrances.first(), planned) {
-        (None, Some(ready)) => ready.into(),
-        (first, _) => Verdict {
-            holds: Some(false),
-            reason: first.map_or("NotObserved", |(_, reason, _)| reason),
-            message: hindrances
-                .iter()
-                .map(|(.., message)| message.as_str())
-                .collect::<Vec<_>>()
-                .join("; "),
-        },
+    if let Some((reason, message)) = &result.in_progress {
+        causes.push((Priority::ControllerWork, reason, message.clone()));
+    }
+    if let Some(ready) = planned.filter(|_| causes.is_empty()) {
+        return ready.into();
+    }
+    causes.sort_by_key(|(priority, ..)| *priority);
+    let messages: Vec<_> = causes.iter().map(|(.., message)| message.as_str()).collect();
+    ConditionState {
+        is_true: Some(false),
+        reason: causes.first().map_or("NotObserved", |(_, reason, _)| reason),
+        message: messages.join("; "),
     }
 }
 
@@ -198,13 +210,13 @@ pub fn as_merge_patch(status: &RedisClusterStatus) -> Value {
 mod tests {
     use super::*;
 
-    fn findings(ready: Reason, slots_to_move: u32) -> Findings {
-        let condition = |holds, reason: Reason| slotwise_plan::Condition {
-            holds,
+    fn result_with(ready: Reason, slots_to_move: u32) -> ReconcileResult {
+        let condition = |is_true, reason: Reason| slotwise_plan::Condition {
+            is_true,
             reason,
             message: reason.as_str().into(),
         };
-        let report = Report {
+        let report = StatusReport {
             available: condition(true, Reason::AllSlotsServed),
             ready: condition(ready == Reason::Ready, ready),
             degraded: condition(false, Reason::Redundant),
@@ -214,30 +226,30 @@ mod tests {
             shards: Vec::new(),
             roles: Default::default(),
         };
-        Findings { report: Some(report), ..Default::default() }
+        ReconcileResult { report: Some(report), ..Default::default() }
     }
 
     fn after(
         previous: &RedisClusterStatus,
-        findings: &Findings,
+        result: &ReconcileResult,
         second: i64,
     ) -> RedisClusterStatus {
         let names = Names { namespace: "shop".into(), cluster: "demo".into() };
-        compose(&names, Some(1), previous, findings, Timestamp::from_second(second).unwrap())
+        compose(&names, Some(1), previous, result, Timestamp::from_second(second).unwrap())
     }
 
     #[test]
     fn an_idle_clusters_status_does_not_change_with_time() {
-        let first = after(&Default::default(), &findings(Reason::Ready, 0), 0);
-        assert_eq!(after(&first, &findings(Reason::Ready, 0), 100), first);
+        let first = after(&Default::default(), &result_with(Reason::Ready, 0), 0);
+        assert_eq!(after(&first, &result_with(Reason::Ready, 0), 100), first);
     }
 
     #[test]
     fn a_refused_spec_outranks_work_in_progress_but_not_lost_data() {
         let ready = |planned| {
-            let mut findings = findings(planned, 0);
-            findings.errors.push(Error::InvalidSpec("spec.config.x: unknown option".into()));
-            condition(&after(&Default::default(), &findings, 0), READY).unwrap().clone()
+            let mut result = result_with(planned, 0);
+            result.errors.push(Error::InvalidSpec("spec.config.x: unknown option".into()));
+            condition(&after(&Default::default(), &result, 0), READY).unwrap().clone()
         };
         for (planned, reason) in [
             (Reason::Ready, "InvalidSpec"),
@@ -252,10 +264,10 @@ mod tests {
 
     #[test]
     fn a_reshard_counts_from_its_start_and_is_removed_at_its_end() {
-        let started = after(&Default::default(), &findings(Reason::Resharding, 6000), 0);
-        let midway = after(&started, &findings(Reason::Resharding, 1000), 1);
+        let started = after(&Default::default(), &result_with(Reason::Resharding, 6000), 0);
+        let midway = after(&started, &result_with(Reason::Resharding, 1000), 1);
         assert_eq!(midway.reshard, Some(ReshardStatus { slots_moved: 5000, slots_total: 6000 }));
-        let done = after(&midway, &findings(Reason::Ready, 0), 2);
+        let done = after(&midway, &result_with(Reason::Ready, 0), 2);
         assert_eq!(as_merge_patch(&done).get("reshard"), Some(&Value::Null));
     }
 

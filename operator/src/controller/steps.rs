@@ -8,11 +8,11 @@ use serde_json::json;
 use slotwise_plan::{MemberId, PlatformStep, Role};
 
 use super::Error;
-use super::api::{ClusterApi, Kind};
+use super::api::{ClusterApi, ObjectKind};
 use super::inventory::Inventory;
 use crate::objects::{Blueprint, ROLE_LABEL};
 
-pub async fn take(
+pub async fn apply(
     api: &ClusterApi<'_>,
     blueprint: &Blueprint,
     inventory: &Inventory,
@@ -21,11 +21,11 @@ pub async fn take(
     let names = api.names;
     let present = |shard| inventory.stateful_sets.named(&names.shard(shard));
     match step {
-        PlatformStep::Provide { shard, size } => {
+        PlatformStep::CreateOrScale { shard, size } => {
             let wanted = blueprint.stateful_set(*shard, *size);
             let Some(set) = present(*shard) else {
-                api.check_name_is_free(Kind::StatefulSet, &wanted.name_any()).await?;
-                return api.store(Kind::StatefulSet, &wanted).await;
+                api.check_name_is_free(ObjectKind::StatefulSet, &wanted.name_any()).await?;
+                return api.store(ObjectKind::StatefulSet, &wanted).await;
             };
             change(api, set, |spec| spec.replicas = wanted.spec.and_then(|wanted| wanted.replicas))
                 .await
@@ -38,21 +38,24 @@ pub async fn take(
         },
         PlatformStep::RemoveShard { shard } => match present(*shard) {
             Some(set) => {
-                api.delete(Kind::StatefulSet, &set.name_any(), &set.uid().unwrap_or_default()).await
+                api.delete(ObjectKind::StatefulSet, &set.name_any(), &set.uid().unwrap_or_default())
+                    .await
             }
             None => Ok(()),
         },
-        PlatformStep::Evict { member, instance } => api.evict(&names.pod(*member), instance).await,
-        PlatformStep::Delete { member, instance } => {
-            api.delete(Kind::Pod, &names.pod(*member), instance).await
+        PlatformStep::Evict { member, pod_uid } => api.evict(&names.pod(*member), pod_uid).await,
+        PlatformStep::Delete { member, pod_uid } => {
+            api.delete(ObjectKind::Pod, &names.pod(*member), pod_uid).await
         }
         PlatformStep::DeleteVolume { member, uid } => {
-            api.delete(Kind::Claim, &names.claim(*member), uid).await
+            api.delete(ObjectKind::Claim, &names.claim(*member), uid).await
         }
         PlatformStep::StartRestore => match blueprint.restore_job() {
             Some(job) => {
-                api.check_name_is_free(Kind::Job, &job.name_any()).await?;
-                api.store(Kind::Job, &job).await.map_err(|error| error.blame("spec.bootstrap"))
+                api.check_name_is_free(ObjectKind::Job, &job.name_any()).await?;
+                api.store(ObjectKind::Job, &job)
+                    .await
+                    .map_err(|error| error.attribute_to("spec.bootstrap"))
             }
             None => Ok(()),
         },
@@ -66,7 +69,7 @@ async fn change(
 ) -> Result<(), Error> {
     let mut set = set.clone();
     edit(set.spec.get_or_insert_default());
-    api.store(Kind::StatefulSet, &set).await
+    api.store(ObjectKind::StatefulSet, &set).await
 }
 
 /// Takes over StatefulSets that `kubectl delete --cascade=orphan` left running.
@@ -78,7 +81,7 @@ pub async fn adopt_orphans(
     for set in inventory.stateful_sets.iter().filter(|set| set.owner_references().is_empty()) {
         let mut set = set.clone();
         set.owner_references_mut().push(blueprint.owner.clone());
-        api.store(Kind::StatefulSet, &set).await?;
+        api.store(ObjectKind::StatefulSet, &set).await?;
     }
     Ok(())
 }
@@ -94,7 +97,7 @@ pub async fn adopt_claims(
     for claim in claims {
         if !blueprint.spec.storage.ephemeral && inventory.claims.named(&claim).is_none() {
             let patch = json!({"metadata": {"labels": api.names.match_labels()}});
-            api.merge(Kind::Claim, &claim, &patch).await?;
+            api.merge(ObjectKind::Claim, &claim, &patch).await?;
         }
     }
     Ok(())
@@ -116,7 +119,7 @@ pub async fn label_roles(
         };
         if label != Some(wanted) {
             let patch = json!({"metadata": {"labels": {ROLE_LABEL: wanted}}});
-            api.merge(Kind::Pod, &pod.name_any(), &patch).await?;
+            api.merge(ObjectKind::Pod, &pod.name_any(), &patch).await?;
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! Gives running nodes the users that a node starting now would read from its Secret.
+//! Applies the ACL users to running nodes. A starting node reads them from its Secret.
 
 use std::collections::HashMap;
 
@@ -12,11 +12,11 @@ use super::{Error, observe};
 use crate::nodes::{NodeAccess, Nodes};
 use crate::objects::{Credentials, fingerprint};
 
-/// For each pod, which run of its container was last given which users.
+/// For each pod, a fingerprint of its container's run and of the users last applied to it.
 #[derive(Default)]
-pub struct UsersGiven(HashMap<String, String>);
+pub struct AppliedUsers(HashMap<String, String>);
 
-impl UsersGiven {
+impl AppliedUsers {
     pub async fn update(
         &mut self,
         nodes: &Nodes,
@@ -35,7 +35,7 @@ impl UsersGiven {
             (self.0.get(&member.name) != Some(&stamp)).then_some((member, stamp))
         });
         let attempts = outdated.map(|(member, stamp)| async move {
-            (member, stamp, give(nodes, access, credentials, member).await)
+            (member, stamp, apply_users(nodes, access, credentials, member).await)
         });
         let mut failures = Vec::new();
         for (member, stamp, outcome) in join_all(attempts).await {
@@ -49,7 +49,7 @@ impl UsersGiven {
     }
 }
 
-async fn give(
+async fn apply_users(
     nodes: &Nodes,
     access: &NodeAccess,
     credentials: &Credentials,

@@ -8,7 +8,7 @@ use kube::ResourceExt;
 use serde_json::json;
 
 use super::Error;
-use super::api::{ClusterApi, Kind};
+use super::api::{ClusterApi, ObjectKind};
 use super::inventory::Inventory;
 use crate::crd::{InvalidField, Quantity, RedisClusterSpec};
 
@@ -39,7 +39,7 @@ pub async fn grow(
         if is_short(claim.status.as_ref().and_then(|status| storage(&status.capacity))) {
             if is_short(requested(claim)) {
                 let patch = json!({"spec": {"resources": {"requests": {"storage": wanted}}}});
-                api.merge(Kind::Claim, &claim.name_any(), &patch).await?;
+                api.merge(ObjectKind::Claim, &claim.name_any(), &patch).await?;
             }
             growing.push(claim.name_any());
         }

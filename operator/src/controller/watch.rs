@@ -14,13 +14,13 @@ use kube::{Api, Client, Resource, ResourceExt};
 use tokio::sync::watch::Receiver;
 use tracing::{info, warn};
 
-use super::api::{Catalogue, Kind};
-use super::decoding::Watched;
+use super::api::{ApiResources, ObjectKind};
+use super::decoding::WatchedCluster;
 use super::hosts::Hosts;
 use super::metrics::Metrics;
 use super::reconcile::reconcile;
 use super::{Args, Context};
-use crate::objects::{INSTANCE_LABEL, Names, OURS};
+use crate::objects::{ALL_CLUSTERS_SELECTOR, INSTANCE_LABEL, Names};
 
 /// Lets a burst of pod events become one reconcile.
 const DEBOUNCE: Duration = Duration::from_millis(50);
@@ -33,10 +33,10 @@ pub async fn control(
     finishing: Receiver<()>,
 ) -> anyhow::Result<()> {
     let context = Arc::new(Context {
-        catalogue: Catalogue::discover(&client).await?,
+        api_resources: ApiResources::discover(&client).await?,
         hosts: Hosts::watch(client.clone()).await?,
         client,
-        freshness: Default::default(),
+        list_times: Default::default(),
         metrics,
         node_image: args.node_image.clone(),
         identity: args.identity.clone(),
@@ -62,14 +62,14 @@ async fn control_scope(
     namespace: Option<String>,
     mut finishing: Receiver<()>,
 ) {
-    let api: Api<Watched> = match &namespace {
+    let api: Api<WatchedCluster> = match &namespace {
         Some(namespace) => Api::namespaced(context.client.clone(), namespace),
         None => Api::all(context.client.clone()),
     };
     let (store, writer) = reflector::store();
     let forget = {
         let (context, store, namespace) = (context.clone(), store.clone(), namespace.clone());
-        move |event: &watcher::Event<Watched>| {
+        move |event: &watcher::Event<WatchedCluster>| {
             if matches!(event, watcher::Event::Delete(_) | watcher::Event::InitDone) {
                 forget_deleted(&context, &store, namespace.as_deref());
             }
@@ -81,8 +81,8 @@ async fn control_scope(
         .reflect(writer)
         .inspect_ok(forget)
         .applied_objects();
-    let changes =
-        Kind::WATCHED.map(|kind| changes(context.clone(), kind, namespace.as_deref()).boxed());
+    let changes = ObjectKind::WATCHED
+        .map(|kind| changes(context.clone(), kind, namespace.as_deref()).boxed());
     Controller::for_stream(clusters, store)
         .with_config(controller::Config::default().debounce(DEBOUNCE))
         .reconcile_on(stream::select_all(changes))
@@ -96,26 +96,26 @@ async fn control_scope(
         .await;
 }
 
-fn forget_deleted(context: &Context, store: &Store<Watched>, scope: Option<&str>) {
+fn forget_deleted(context: &Context, store: &Store<WatchedCluster>, scope: Option<&str>) {
     let exists = |names: &Names| {
         scope.is_some_and(|namespace| namespace != names.namespace)
             || store.get(&reference(names)).is_some()
     };
     context.clusters.lock().retain(|names, _| exists(names));
-    context.freshness.retain_clusters(exists);
+    context.list_times.retain_clusters(exists);
 }
 
-fn reference(names: &Names) -> ObjectRef<Watched> {
+fn reference(names: &Names) -> ObjectRef<WatchedCluster> {
     ObjectRef::new(&names.cluster).within(&names.namespace)
 }
 
 /// The clusters whose objects of one kind change. Only metadata is received, and none is kept.
 fn changes(
     context: Arc<Context>,
-    kind: Kind,
+    kind: ObjectKind,
     namespace: Option<&str>,
-) -> impl Stream<Item = ObjectRef<Watched>> + use<> {
-    let resource: ApiResource = context.catalogue.resource(kind);
+) -> impl Stream<Item = ObjectRef<WatchedCluster>> + use<> {
+    let resource: ApiResource = context.api_resources.resource(kind);
     let api: Api<PartialObjectMeta<DynamicObject>> = match namespace {
         Some(namespace) => Api::namespaced_with(context.client.clone(), namespace, &resource),
         None => Api::all_with(context.client.clone(), &resource),
@@ -125,22 +125,22 @@ fn changes(
             let object: PartialObjectMeta<DynamicObject> = object;
             let cluster = object.labels().get(INSTANCE_LABEL)?.clone();
             let names = Names { namespace: object.namespace()?, cluster };
-            context.freshness.expire(&names, kind);
+            context.list_times.expire(&names, kind);
             Some(reference(&names))
         }
         Ok(watcher::Event::Init | watcher::Event::InitApply(_)) => None,
         // The watch started anew, or is broken, so changes may have gone unseen.
         Ok(watcher::Event::InitDone) => {
-            context.freshness.expire_everywhere(kind);
+            context.list_times.expire_everywhere(kind);
             None
         }
         Err(error) => {
             warn!(%error, "cannot watch {}", resource.plural);
-            context.freshness.expire_everywhere(kind);
+            context.list_times.expire_everywhere(kind);
             None
         }
     };
-    watcher(api, watcher::Config::default().labels(OURS))
+    watcher(api, watcher::Config::default().labels(ALL_CLUSTERS_SELECTOR))
         .default_backoff()
         .filter_map(move |event| future::ready(changed(event)))
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct UserSpec {
-    /// The name to sign in with.
+    /// The name to authenticate with.
     #[schemars(length(min = 1, max = 128))]
     pub name: String,
     /// What the user may do, as for `ACL SETUSER` but with no passwords: `~app:* +@read +@connection`.

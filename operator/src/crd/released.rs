@@ -1,13 +1,12 @@
 //! What each release stored in Kubernetes must keep its meaning.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
 use super::{RedisCluster, definition, validate};
-use crate::objects::User;
 
 fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures")
@@ -63,11 +62,6 @@ pub fn assert_reads<T: serde::Serialize + serde::de::DeserializeOwned>(file: &st
         let read: T = serde_json::from_slice(&bytes).unwrap();
         assert_keeps(&json!(read), &serde_json::from_slice(&bytes).unwrap(), file);
     }
-}
-
-#[test]
-fn every_releases_users_are_read_whole() {
-    assert_reads::<BTreeMap<String, User>>("users.json");
 }
 
 #[test]

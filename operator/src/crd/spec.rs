@@ -57,7 +57,7 @@ pub struct RedisClusterSpec {
     /// loses none. It can change on a running cluster. Default: `async`, as in Redis.
     #[serde(skip_serializing_if = "is_default")]
     pub durability: Durability,
-    /// How clients sign in. Default: with the generated password in Secret `NAME-auth`.
+    /// How clients authenticate. Default: with the generated password in Secret `NAME-auth`.
     #[serde(skip_serializing_if = "is_default")]
     pub auth: Auth,
     /// Encrypts clients' connections, replication and the bus. It can be set only when the cluster is created.

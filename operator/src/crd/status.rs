@@ -1,4 +1,4 @@
-//! What the operator reports. Nothing is ever decided from it: the nodes are the record.
+//! What the operator reports. Nothing is decided from it: the nodes are the source of truth.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;

@@ -21,13 +21,13 @@ impl InvalidField {
     }
 }
 
-type Verdict = Result<(), InvalidField>;
+type Validation = Result<(), InvalidField>;
 
-fn require(holds: bool, field: impl Display, problem: impl Display) -> Verdict {
-    if holds { Ok(()) } else { Err(InvalidField::new(field, problem)) }
+fn require(condition: bool, field: impl Display, problem: impl Display) -> Validation {
+    if condition { Ok(()) } else { Err(InvalidField::new(field, problem)) }
 }
 
-pub fn validate(name: &str, spec: &RedisClusterSpec) -> Verdict {
+pub fn validate(name: &str, spec: &RedisClusterSpec) -> Validation {
     require(
         name.len() <= MAX_NAME_LENGTH,
         "metadata.name",
@@ -95,7 +95,7 @@ pub fn validate(name: &str, spec: &RedisClusterSpec) -> Verdict {
 }
 
 /// Refuses changes that a cluster's existing pods and volumes cannot follow.
-pub fn validate_change(old: &RedisClusterSpec, new: &RedisClusterSpec) -> Verdict {
+pub fn validate_change(old: &RedisClusterSpec, new: &RedisClusterSpec) -> Validation {
     let fixed = |was: &dyn Display| {
         format!("cannot change while the cluster has pods or volumes; it was {was}")
     };
@@ -117,7 +117,7 @@ pub fn validate_change(old: &RedisClusterSpec, new: &RedisClusterSpec) -> Verdic
     )
 }
 
-fn validate_resources(resources: &Resources) -> Verdict {
+fn validate_resources(resources: &Resources) -> Validation {
     for (group, amounts) in [("requests", &resources.requests), ("limits", &resources.limits)] {
         for (name, amount) in amounts {
             let field = format!("spec.resources.{group}.{name}");
@@ -142,7 +142,7 @@ fn validate_resources(resources: &Resources) -> Verdict {
     Ok(())
 }
 
-fn validate_auth(auth: &Auth) -> Verdict {
+fn validate_auth(auth: &Auth) -> Validation {
     require(
         auth.enabled || auth.secret_name.is_none(),
         "spec.auth.secretName",
@@ -158,8 +158,8 @@ fn validate_auth(auth: &Auth) -> Verdict {
     Ok(())
 }
 
-/// The node judges what the rules mean. This keeps passwords out of them.
-fn validate_user(field: &str, user: &UserSpec) -> Verdict {
+/// The node checks what the rules mean. This only keeps passwords out of them.
+fn validate_user(field: &str, user: &UserSpec) -> Validation {
     let name = format!("{field}.name");
     require(
         user.name.starts_with(char::is_alphanumeric)
@@ -182,7 +182,7 @@ fn validate_user(field: &str, user: &UserSpec) -> Verdict {
     validate_reference(format_args!("{field}.secretName"), Some(&user.secret_name))
 }
 
-fn validate_transfers(spec: &RedisClusterSpec) -> Verdict {
+fn validate_transfers(spec: &RedisClusterSpec) -> Validation {
     if let Some(backup) = &spec.backup {
         validate_url(
             "spec.backup.url",
@@ -224,7 +224,7 @@ fn validate_url(
     url: &str,
     schemes: &[&str],
     check: fn(&str) -> Result<(), String>,
-) -> Verdict {
+) -> Validation {
     let (scheme, rest) = url.split_once("://").unwrap_or_default();
     require(
         schemes.contains(&scheme),
@@ -242,7 +242,7 @@ fn validate_url(
 }
 
 /// A StatefulSet accepts some of these, and then fails to create the pod that a roll has removed.
-fn validate_pod_options(options: &PodOptions) -> Verdict {
+fn validate_pod_options(options: &PodOptions) -> Validation {
     validate_labels("spec.podOptions.labels", &options.labels)?;
     validate_labels("spec.podOptions.nodeSelector", &options.node_selector)?;
     for (group, map) in [("labels", &options.labels), ("annotations", &options.annotations)] {
@@ -259,7 +259,7 @@ fn validate_pod_options(options: &PodOptions) -> Verdict {
     validate_reference("spec.podOptions.priorityClassName", options.priority_class_name.as_deref())
 }
 
-fn validate_labels(field: &str, labels: &BTreeMap<String, String>) -> Verdict {
+fn validate_labels(field: &str, labels: &BTreeMap<String, String>) -> Validation {
     labels.iter().try_for_each(|(key, value)| {
         require(
             is_qualified_name(key) && (value.is_empty() || is_label_word(value)),
@@ -270,7 +270,7 @@ fn validate_labels(field: &str, labels: &BTreeMap<String, String>) -> Verdict {
 }
 
 /// The name of another object, which will be part of a URL.
-fn validate_reference(field: impl Display, name: Option<&str>) -> Verdict {
+fn validate_reference(field: impl Display, name: Option<&str>) -> Validation {
     require(name.is_none_or(is_dns_name), field, "is not the name of a Kubernetes object")
 }
 

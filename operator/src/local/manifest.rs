@@ -42,7 +42,7 @@ pub struct Manifest {
 
 impl Manifest {
     async fn check(bytes: &[u8]) -> anyhow::Result<Self> {
-        let Decoded { name, annotations, spec, given } = decode(bytes)?;
+        let DecodedManifest { name, annotations, spec, given } = decode(bytes)?;
         let ephemeral = spec.storage.ephemeral;
         let memory_limit = spec.resources.limits.get("memory").map(|it| it.whole_units());
         let (memory_limit, mut node_options) = (memory_limit.transpose()?, spec.node_options());
@@ -84,7 +84,7 @@ impl Manifest {
 }
 
 #[derive(Debug)]
-struct Decoded {
+struct DecodedManifest {
     name: String,
     annotations: BTreeMap<String, String>,
     spec: RedisClusterSpec,
@@ -113,7 +113,7 @@ struct Metadata {
     annotations: BTreeMap<String, String>,
 }
 
-fn decode(bytes: &[u8]) -> anyhow::Result<Decoded> {
+fn decode(bytes: &[u8]) -> anyhow::Result<DecodedManifest> {
     let text = text_of(bytes)?;
     let mut clusters = Vec::new();
     for document in serde_yaml::Deserializer::from_str(&text) {
@@ -143,7 +143,7 @@ fn decode(bytes: &[u8]) -> anyhow::Result<Decoded> {
     let expected = RedisCluster::api_version(&());
     ensure!(document.api_version == expected, "apiVersion: must be {expected}");
     crd::validate(&document.metadata.name, &document.spec)?;
-    Ok(Decoded {
+    Ok(DecodedManifest {
         name: document.metadata.name,
         annotations: document.metadata.annotations,
         spec: document.spec,
@@ -191,15 +191,15 @@ type Content = Result<Vec<u8>, String>;
 
 pub struct ManifestFile {
     path: PathBuf,
-    judged: Content,
+    parsed: Content,
     last_seen: Content,
 }
 
 impl ManifestFile {
     pub async fn open(path: PathBuf) -> anyhow::Result<(Self, Manifest)> {
         let content = read(&path);
-        let file = Self { path, judged: content.clone(), last_seen: content };
-        let manifest = file.judge().await?;
+        let file = Self { path, parsed: content.clone(), last_seen: content };
+        let manifest = file.parse().await?;
         Ok((file, manifest))
     }
 
@@ -211,15 +211,15 @@ impl ManifestFile {
     /// a file that is being saved can be a valid manifest with other values.
     pub async fn saved(&mut self) -> Option<anyhow::Result<Manifest>> {
         let previous = std::mem::replace(&mut self.last_seen, read(&self.path));
-        if self.last_seen != previous || self.last_seen == self.judged {
+        if self.last_seen != previous || self.last_seen == self.parsed {
             return None;
         }
-        self.judged = previous;
-        Some(self.judge().await)
+        self.parsed = previous;
+        Some(self.parse().await)
     }
 
-    async fn judge(&self) -> anyhow::Result<Manifest> {
-        let manifest = match &self.judged {
+    async fn parse(&self) -> anyhow::Result<Manifest> {
+        let manifest = match &self.parsed {
             Ok(bytes) => Manifest::check(bytes).await,
             Err(problem) => Err(anyhow::anyhow!("{problem}")),
         };

@@ -1,10 +1,10 @@
 //! Local mode: the planner over node processes on loopback, following a manifest on disk.
 
+mod console;
+mod data_dir;
 mod manifest;
 mod platform;
 mod process;
-mod screen;
-mod store;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,15 +13,15 @@ use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::Instant;
 
+use self::console::Console;
+use self::data_dir::DataDir;
 use self::manifest::{Manifest, ManifestFile};
 use self::platform::Platform;
-use self::screen::Screen;
-use self::store::Store;
 use crate::nodes::Nodes;
 
 /// How often the manifest and the processes are looked at between two plans.
-const GLANCE: Duration = Duration::from_millis(100);
-const AFTER_A_FAILED_STEP: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -41,11 +41,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
 
     let (file, manifest) = ManifestFile::open(args.file).await?;
-    let store = Store::open(&args.dir, &manifest)?;
-    let screen = Screen::new(&file, &store);
-    screen.introduce(&manifest);
-    let platform = Platform::new(store, args.port, &manifest)?;
-    let mut cluster = LocalCluster { file, manifest, platform, nodes: Nodes::default(), screen };
+    let data_dir = DataDir::open(&args.dir, &manifest)?;
+    let console = Console::new(&file, &data_dir);
+    console.starting(&manifest);
+    let platform = Platform::new(data_dir, args.port, &manifest)?;
+    let mut cluster = LocalCluster { file, manifest, platform, nodes: Nodes::default(), console };
 
     let outcome = tokio::select! {
         outcome = cluster.follow_manifest() => outcome,
@@ -53,10 +53,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         _ = terminate.recv() => Ok(()),
         _ = hangup.recv() => Ok(()),
     };
-    cluster.screen.stopping();
+    cluster.console.stopping();
     let stopped = cluster.platform.stop().await;
     outcome.and(stopped)?;
-    cluster.screen.stopped(&cluster.manifest);
+    cluster.console.stopped(&cluster.manifest);
     Ok(())
 }
 
@@ -65,7 +65,7 @@ struct LocalCluster {
     manifest: Manifest,
     platform: Platform,
     nodes: Nodes,
-    screen: Screen,
+    console: Console,
 }
 
 impl LocalCluster {
@@ -73,8 +73,8 @@ impl LocalCluster {
         loop {
             let due = Instant::now() + self.reconcile().await?;
             loop {
-                tokio::time::sleep(GLANCE).await;
-                let changed = self.reload().await? | self.platform.supervise(&self.screen)?;
+                tokio::time::sleep(POLL_INTERVAL).await;
+                let changed = self.reload().await? | self.platform.supervise(&self.console)?;
                 if changed || Instant::now() >= due {
                     break;
                 }
@@ -87,13 +87,13 @@ impl LocalCluster {
         let Some(saved) = self.file.saved().await else { return Ok(false) };
         match saved.and_then(|new| self.manifest.allows_change_to(&new).map(|()| new)) {
             Ok(manifest) => {
-                self.platform.adopt(&manifest)?;
-                self.screen.reloaded(&self.manifest, &manifest);
+                self.platform.apply_manifest(&manifest)?;
+                self.console.reloaded(&self.manifest, &manifest);
                 self.manifest = manifest;
                 Ok(true)
             }
             Err(error) => {
-                self.screen.refused(&error);
+                self.console.refused(&error);
                 Ok(false)
             }
         }
@@ -106,7 +106,7 @@ impl LocalCluster {
         self.nodes.observe(&access, &mut observation).await;
         let plan = slotwise_plan::plan(&self.manifest.desired, &observation);
         self.platform.remember_roles(&plan.report);
-        self.screen.show(&self.manifest, &observation, &plan);
+        self.console.show(&self.manifest, &observation, &plan);
 
         if let Some(facts) = plan.facts {
             self.platform.record(facts)?;
@@ -114,12 +114,12 @@ impl LocalCluster {
         for step in &plan.platform {
             self.platform.apply(step).with_context(|| format!("cannot carry out {step:?}"))?;
         }
-        self.platform.supervise(&self.screen)?;
+        self.platform.supervise(&self.console)?;
         let failures = self.nodes.act(&access, &observation, &plan.nodes).await;
-        self.screen.show_failures(&failures);
+        self.console.show_failures(&failures);
         Ok(match (failures.is_empty(), self.platform.is_changing(&observation)) {
-            (false, _) => AFTER_A_FAILED_STEP,
-            (true, true) => GLANCE,
+            (false, _) => RETRY_DELAY,
+            (true, true) => POLL_INTERVAL,
             (true, false) => plan.recheck_after,
         })
     }

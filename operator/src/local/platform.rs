@@ -6,16 +6,16 @@ use std::process::Command;
 
 use anyhow::{Context, bail, ensure};
 use slotwise_plan::{
-    Address, Facts, Group, Member, MemberId, Observation, PlatformStep, Process, ProcessState,
-    Report, Role, ShardId, Volume,
+    Facts, Member, MemberId, Observation, PlatformStep, PodAddress, PodState, PodView, Role,
+    ShardIndex, StatefulSetView, StatusReport, VolumeState,
 };
 
-use super::GLANCE;
+use super::POLL_INTERVAL;
+use super::console::Console;
+use super::data_dir::{BUS_SECRET, DataDir, PASSWORD};
 use super::manifest::Manifest;
 use super::process::NodeProcess;
-use super::screen::Screen;
-use super::store::{BUS_SECRET, PASSWORD, Store};
-use crate::nodes::{Credentials, NodeAccess};
+use crate::nodes::{Login, NodeAccess};
 use crate::options::{node_binary, quote};
 
 const CONFIG: &str = "node.conf";
@@ -24,47 +24,47 @@ const BUS_PORT_OFFSET: u16 = 10_000;
 /// The options that need a restart.
 type Template = BTreeMap<String, String>;
 
-struct Shard {
+struct LocalShard {
     size: u32,
     template: Template,
 }
 
-struct Pod {
-    instance: String,
+struct LocalPod {
+    uid: String,
     port: u16,
     template: Template,
     process: NodeProcess,
 }
 
 pub struct Platform {
-    store: Store,
+    data_dir: DataDir,
     name: String,
     first_port: u16,
     ephemeral: bool,
     password: Option<String>,
     template: Template,
-    shards: BTreeMap<ShardId, Shard>,
-    pods: BTreeMap<MemberId, Pod>,
+    shards: BTreeMap<ShardIndex, LocalShard>,
+    pods: BTreeMap<MemberId, LocalPod>,
     volumes: BTreeSet<MemberId>,
     masters: BTreeSet<MemberId>,
 }
 
 impl Platform {
-    pub fn new(store: Store, first_port: u16, manifest: &Manifest) -> anyhow::Result<Self> {
-        store.secret(BUS_SECRET)?;
+    pub fn new(data_dir: DataDir, first_port: u16, manifest: &Manifest) -> anyhow::Result<Self> {
+        data_dir.secret(BUS_SECRET)?;
         let mut platform = Self {
             name: manifest.name.clone(),
             first_port,
             ephemeral: manifest.desired.ephemeral,
-            password: manifest.wants_password.then(|| store.secret(PASSWORD)).transpose()?,
+            password: manifest.wants_password.then(|| data_dir.secret(PASSWORD)).transpose()?,
             template: Template::new(),
             shards: BTreeMap::new(),
             pods: BTreeMap::new(),
-            volumes: store.members()?.into_iter().collect(),
+            volumes: data_dir.members()?.into_iter().collect(),
             masters: BTreeSet::new(),
-            store,
+            data_dir,
         };
-        // Found now, a port that is taken stops the run before any node has started.
+        // Checked here, so that a port in use stops the run before any node has started.
         let first = MemberId { shard: 0, ordinal: 0 };
         for member in [first].into_iter().chain(platform.volumes.clone()) {
             let port = platform.port_of(member)?;
@@ -74,14 +74,14 @@ impl Platform {
                 port + BUS_PORT_OFFSET
             );
         }
-        platform.adopt(manifest)?;
+        platform.apply_manifest(manifest)?;
         Ok(platform)
     }
 
     /// Nodes that start from now on get this manifest's options.
-    pub fn adopt(&mut self, manifest: &Manifest) -> anyhow::Result<()> {
+    pub fn apply_manifest(&mut self, manifest: &Manifest) -> anyhow::Result<()> {
         self.template = manifest.options.needing_restart().clone();
-        let secret = self.store.folder().join(BUS_SECRET);
+        let secret = self.data_dir.folder().join(BUS_SECRET);
         let secret = secret.to_str().context("--dir must be UTF-8")?;
         let mut config = format!(
             "bind 127.0.0.1\ncluster-announce-ip 127.0.0.1\ncluster-enabled yes\n\
@@ -93,19 +93,19 @@ impl Platform {
             manifest.desired.options.wanted.iter().map(|(name, value)| (name.as_str(), value));
         config
             .extend(live.chain(secrets).map(|(name, value)| format!("{name} {}\n", quote(value))));
-        self.store.write(CONFIG, config.as_bytes())
+        self.data_dir.write(CONFIG, config.as_bytes())
     }
 
     pub fn access(&self) -> NodeAccess {
-        let default_user = |password| Credentials { username: "default".to_owned(), password };
-        NodeAccess { credentials: self.password.clone().map(default_user), tls: None }
+        let default_user = |password| Login { username: "default".to_owned(), password };
+        NodeAccess { login: self.password.clone().map(default_user), tls: None }
     }
 
     pub fn observe(&self, manifest: &Manifest) -> Observation {
-        let process = |pod: &Pod| Process {
-            instance: pod.instance.clone(),
+        let view = |pod: &LocalPod| PodView {
+            uid: pod.uid.clone(),
             state: pod.process.state().clone(),
-            address: Some(Address {
+            address: Some(PodAddress {
                 ip: Ipv4Addr::LOCALHOST.into(),
                 port: pod.port,
                 tls_name: None,
@@ -113,28 +113,32 @@ impl Platform {
             host: None,
             zone: None,
             host_cordoned: false,
-            current: pod.template == self.template,
+            up_to_date: pod.template == self.template,
             memory_limit: manifest.memory_limit,
         };
         let member = |&id: &MemberId| Member {
             id,
             name: self.name_of(id),
-            process: self.pods.get(&id).map(process),
+            pod: self.pods.get(&id).map(view),
             volume: if self.ephemeral {
-                Volume::Absent
+                VolumeState::Absent
             } else {
-                Volume::Present { uid: id.to_string() }
+                VolumeState::Present { uid: id.to_string() }
             },
             node: None,
-            silence: None,
+            node_error: None,
         };
-        let group = |shard: &Shard| Group {
+        let stateful_set = |shard: &LocalShard| StatefulSetView {
             size: shard.size,
-            template_current: shard.template == self.template,
+            template_up_to_date: shard.template == self.template,
         };
         Observation {
-            facts: self.store.state.facts.clone(),
-            groups: self.shards.iter().map(|(id, shard)| (*id, group(shard))).collect(),
+            facts: self.data_dir.state.facts.clone(),
+            stateful_sets: self
+                .shards
+                .iter()
+                .map(|(id, shard)| (*id, stateful_set(shard)))
+                .collect(),
             members: self.volumes.iter().map(member).collect(),
             overrides: manifest.overrides.clone(),
             ..Observation::default()
@@ -145,28 +149,28 @@ impl Platform {
     pub fn is_changing(&self, observation: &Observation) -> bool {
         let is_starting = |member: &Member| {
             member.node.is_none()
-                && member.process.as_ref().is_some_and(|it| it.state == ProcessState::Running)
+                && member.pod.as_ref().is_some_and(|it| it.state == PodState::Running)
         };
         observation.members.len() != self.volumes.len()
             || observation.members.iter().any(is_starting)
     }
 
-    pub fn remember_roles(&mut self, report: &Report) {
+    pub fn remember_roles(&mut self, report: &StatusReport) {
         let masters = report.roles.iter().filter(|(_, role)| **role == Role::Master);
         self.masters = masters.map(|(member, _)| *member).collect();
     }
 
     pub fn record(&mut self, facts: Facts) -> anyhow::Result<()> {
-        self.store.state.facts = facts;
-        self.store.save()
+        self.data_dir.state.facts = facts;
+        self.data_dir.save()
     }
 
     /// Nothing here is cached, so a step's preconditions always hold.
     pub fn apply(&mut self, step: &PlatformStep) -> anyhow::Result<()> {
         let template = self.template.clone();
         match *step {
-            PlatformStep::Provide { shard, size } => {
-                self.shards.entry(shard).or_insert(Shard { size, template }).size = size;
+            PlatformStep::CreateOrScale { shard, size } => {
+                self.shards.entry(shard).or_insert(LocalShard { size, template }).size = size;
             }
             PlatformStep::RemoveShard { shard } => drop(self.shards.remove(&shard)),
             PlatformStep::UpdateTemplate { shard } => {
@@ -182,12 +186,12 @@ impl Platform {
     }
 
     fn delete_volume(&mut self, member: MemberId) -> anyhow::Result<()> {
-        self.store.remove(member)?;
+        self.data_dir.remove(member)?;
         self.volumes.remove(&member);
         if !self.is_wanted(member) {
-            self.store.state.port_offsets.remove(&member);
+            self.data_dir.state.port_offsets.remove(&member);
         }
-        self.store.save()
+        self.data_dir.save()
     }
 
     fn is_wanted(&self, member: MemberId) -> bool {
@@ -195,7 +199,7 @@ impl Platform {
     }
 
     /// Starts, restarts and stops processes. Returns whether any started or ended.
-    pub fn supervise(&mut self, screen: &Screen) -> anyhow::Result<bool> {
+    pub fn supervise(&mut self, console: &Console) -> anyhow::Result<bool> {
         let wanted = self.shards.iter().flat_map(|(&shard, it)| {
             (0..it.size).map(move |ordinal| (MemberId { shard, ordinal }, it.template.clone()))
         });
@@ -207,14 +211,14 @@ impl Platform {
         let mut changed = false;
         for member in self.pods.keys().copied().collect::<Vec<_>>() {
             let (name, wanted) = (self.name_of(member), self.is_wanted(member));
-            let Some(Pod { process, .. }) = self.pods.get_mut(&member) else { continue };
+            let Some(LocalPod { process, .. }) = self.pods.get_mut(&member) else { continue };
             if !wanted {
                 process.stop();
             }
             if process.supervise().with_context(|| format!("cannot run {name}"))? {
                 changed = true;
-                if let ProcessState::Exited(why) = process.state() {
-                    screen.exited(&name, why);
+                if let PodState::Exited(why) = process.state() {
+                    console.exited(&name, why);
                 }
             }
             if process.has_stopped() {
@@ -228,20 +232,20 @@ impl Platform {
     }
 
     fn create(&mut self, member: MemberId, template: Template) -> anyhow::Result<()> {
-        let (port, folder) = (self.port_of(member)?, self.store.folder_of(member));
+        let (port, folder) = (self.port_of(member)?, self.data_dir.folder_of(member));
         std::fs::create_dir_all(&folder)
             .with_context(|| format!("cannot create {}", folder.display()))?;
         self.volumes.insert(member);
         let mut command = Command::new(node_binary());
-        command.arg(self.store.folder().join(CONFIG)).arg("--dir").arg(&folder);
+        command.arg(self.data_dir.folder().join(CONFIG)).arg("--dir").arg(&folder);
         command.args(["--port", &port.to_string()]);
         command.args(["--cluster-announce-human-nodename", &self.name_of(member)]);
         for (name, value) in &template {
             command.arg(format!("--{name}")).arg(value);
         }
-        let instance = format!("{:016x}", fastrand::u64(..));
+        let uid = format!("{:016x}", fastrand::u64(..));
         let process = NodeProcess::new(command, &folder);
-        self.pods.insert(member, Pod { instance, port, template, process });
+        self.pods.insert(member, LocalPod { uid, port, template, process });
         Ok(())
     }
 
@@ -255,7 +259,7 @@ impl Platform {
         let first = self.first_port;
         let port_at =
             |offset| first.checked_add(offset).filter(|it| *it <= u16::MAX - BUS_PORT_OFFSET);
-        let offsets = &mut self.store.state.port_offsets;
+        let offsets = &mut self.data_dir.state.port_offsets;
         if let Some(&offset) = offsets.get(&member) {
             return port_at(offset).context(NO_PORT);
         }
@@ -266,7 +270,7 @@ impl Platform {
             })
             .context(NO_PORT)?;
         offsets.insert(member, offset);
-        self.store.save()?;
+        self.data_dir.save()?;
         Ok(port)
     }
 
@@ -280,11 +284,11 @@ impl Platform {
             stopping.iter_mut().for_each(|process| process.stop());
             for process in stopping {
                 while process.supervise().map(|_| !process.has_stopped())? {
-                    tokio::time::sleep(GLANCE / 10).await;
+                    tokio::time::sleep(POLL_INTERVAL / 10).await;
                 }
             }
         }
-        if self.ephemeral { self.store.clear() } else { Ok(()) }
+        if self.ephemeral { self.data_dir.clear() } else { Ok(()) }
     }
 }
 

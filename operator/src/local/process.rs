@@ -8,12 +8,12 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
-use slotwise_plan::ProcessState;
+use slotwise_plan::PodState;
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// Well beyond a node's own `shutdown-timeout`.
-const STOP_TIME: Duration = Duration::from_secs(60);
+const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 /// A longer log is set aside at the next start.
 const LOG_LIMIT: u64 = 16 << 20;
 
@@ -21,7 +21,7 @@ pub struct NodeProcess {
     command: Command,
     log: PathBuf,
     child: Option<Child>,
-    state: ProcessState,
+    state: PodState,
     /// When the state last changed.
     since: Instant,
     backoff: Duration,
@@ -37,30 +37,30 @@ impl NodeProcess {
             command,
             log: folder.join("node.log"),
             child: None,
-            state: ProcessState::Pending(String::new()),
+            state: PodState::Pending(String::new()),
             since: Instant::now(),
             backoff: Duration::ZERO,
         }
     }
 
-    pub fn state(&self) -> &ProcessState {
+    pub fn state(&self) -> &PodState {
         &self.state
     }
 
     pub fn has_stopped(&self) -> bool {
-        self.state == ProcessState::Stopping && self.child.is_none()
+        self.state == PodState::Stopping && self.child.is_none()
     }
 
     pub fn stop(&mut self) {
-        if self.state != ProcessState::Stopping {
-            self.enter(ProcessState::Stopping);
+        if self.state != PodState::Stopping {
+            self.enter(PodState::Stopping);
             self.signal(Signal::TERM);
         }
     }
 
     /// Returns whether the process started or ended.
     pub fn supervise(&mut self) -> io::Result<bool> {
-        let stopping = self.state == ProcessState::Stopping;
+        let stopping = self.state == PodState::Stopping;
         let Some(child) = &mut self.child else {
             let is_due = !stopping && self.since.elapsed() >= self.backoff;
             if is_due {
@@ -69,7 +69,7 @@ impl NodeProcess {
             return Ok(is_due);
         };
         let Some(status) = child.try_wait()? else {
-            if stopping && self.since.elapsed() > STOP_TIME {
+            if stopping && self.since.elapsed() > STOP_TIMEOUT {
                 self.signal(Signal::KILL);
             }
             return Ok(false);
@@ -80,8 +80,8 @@ impl NodeProcess {
             let doubled = (self.backoff * 2).clamp(FIRST_BACKOFF, LONGEST_BACKOFF);
             self.backoff = if was_stable { FIRST_BACKOFF } else { doubled };
             // A node that a signal ended had no chance to say why.
-            let last_words = status.code().and_then(|_| last_line(&self.log).ok());
-            self.enter(ProcessState::Exited(last_words.unwrap_or_else(|| status.to_string())));
+            let last_log_line = status.code().and_then(|_| last_line(&self.log).ok());
+            self.enter(PodState::Exited(last_log_line.unwrap_or_else(|| status.to_string())));
         }
         Ok(true)
     }
@@ -92,11 +92,11 @@ impl NodeProcess {
         }
         let log = File::options().create(true).append(true).open(&self.log)?;
         self.child = Some(self.command.stdout(log.try_clone()?).stderr(log).spawn()?);
-        self.enter(ProcessState::Running);
+        self.enter(PodState::Running);
         Ok(())
     }
 
-    fn enter(&mut self, state: ProcessState) {
+    fn enter(&mut self, state: PodState) {
         (self.state, self.since) = (state, Instant::now());
     }
 

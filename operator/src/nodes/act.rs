@@ -1,4 +1,4 @@
-//! Carries out the planner's steps. Each checks whom it is talking to, and is safe to repeat.
+//! Carries out the planner's steps. Each first checks the node's ID, and is safe to repeat.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 use futures::future::join_all;
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, ToRedisArgs};
-use slotwise_plan::{Address, FailoverMode, Member, NodeAction, NodeRef, NodeStep, Observation};
+use slotwise_plan::{FailoverMode, Member, NodeAction, NodeRef, NodeStep, Observation, PodAddress};
 use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::replies::{self, NodeTable};
 use super::{NodeAccess, NodeError, Nodes, connect};
 
 /// A node gives up a manual failover after five seconds.
-const FAILOVER_TIME: Duration = Duration::from_secs(6);
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(6);
 const FAILOVER_POLL: Duration = Duration::from_millis(25);
 /// An open slot with more keys than move in this time is continued by the next plan.
-const OPEN_SLOT_TIME: Duration = Duration::from_secs(3);
+const OPEN_SLOT_TIME_LIMIT: Duration = Duration::from_secs(3);
 const KEYS_PER_MIGRATE: u32 = 100;
 const MIGRATE_TIMEOUT_MS: u32 = 8000;
 
@@ -30,13 +30,13 @@ pub struct StepFailure {
 }
 
 /// A connection to a node whose ID has just been checked.
-struct Session<'a> {
+struct VerifiedConnection<'a> {
     connection: MultiplexedConnection,
-    address: &'a Address,
+    address: &'a PodAddress,
     table: NodeTable,
 }
 
-struct Actor<'a> {
+struct StepRunner<'a> {
     nodes: &'a Nodes,
     access: &'a NodeAccess,
     observation: &'a Observation,
@@ -53,8 +53,8 @@ impl Nodes {
         for step in steps {
             by_node.entry(step.node).or_default().push(step);
         }
-        let actor = Actor { nodes: self, access, observation };
-        let runs = by_node.values().map(|steps| actor.run_in_order(steps));
+        let runner = StepRunner { nodes: self, access, observation };
+        let runs = by_node.values().map(|steps| runner.run_in_order(steps));
         join_all(runs).await.into_iter().filter_map(Result::err).collect()
     }
 }
@@ -73,23 +73,26 @@ async fn read_table(connection: &mut MultiplexedConnection) -> Result<NodeTable,
     replies::node_table(&cluster("NODES").query_async::<String>(connection).await?)
 }
 
-impl<'a> Actor<'a> {
+impl<'a> StepRunner<'a> {
     fn member(&self, node: NodeRef) -> Result<&'a Member, NodeError> {
         self.observation.members.iter().find(|it| it.id == node.member).ok_or(NodeError::NoAddress)
     }
 
-    fn address(&self, node: NodeRef) -> Result<&'a Address, NodeError> {
-        let process = self.member(node)?.process.as_ref();
-        process.and_then(|process| process.address.as_ref()).ok_or(NodeError::NoAddress)
+    fn address(&self, node: NodeRef) -> Result<&'a PodAddress, NodeError> {
+        let pod = self.member(node)?.pod.as_ref();
+        pod.and_then(|pod| pod.address.as_ref()).ok_or(NodeError::NoAddress)
     }
 
-    async fn session(&self, node: NodeRef) -> Result<Session<'a>, NodeError> {
+    async fn verified_connection(
+        &self,
+        node: NodeRef,
+    ) -> Result<VerifiedConnection<'a>, NodeError> {
         let mut connection = self.nodes.connection(self.access, self.member(node)?).await?;
         let table = read_table(&mut connection).await?;
         if table.id != node.id {
             return Err(NodeError::WrongId(table.id));
         }
-        Ok(Session { connection, address: self.address(node)?, table })
+        Ok(VerifiedConnection { connection, address: self.address(node)?, table })
     }
 
     async fn run_in_order(&self, steps: &[&NodeStep]) -> Result<(), StepFailure> {
@@ -105,7 +108,7 @@ impl<'a> Actor<'a> {
     }
 
     async fn run(&self, step: &NodeStep) -> Result<(), NodeError> {
-        let mut node = self.session(step.node).await?;
+        let mut node = self.verified_connection(step.node).await?;
         let NodeTable { myself, peers, .. } = &node.table;
         let command = match &step.action {
             NodeAction::SetEpoch(_) if myself.epoch != 0 || !peers.is_empty() => return Ok(()),
@@ -123,16 +126,16 @@ impl<'a> Actor<'a> {
             NodeAction::Forget(id) => return node.forget(*id).await,
             NodeAction::Replicate(master) if myself.master == Some(*master) => return Ok(()),
             NodeAction::Replicate(master) => cluster(("REPLICATE", master.to_string())),
-            // A node that follows another master by now is no longer the one that was judged.
+            // The node has changed masters since the plan was made, so the step no longer applies.
             NodeAction::Detach(master) | NodeAction::Failover { master, .. }
                 if myself.master != Some(*master) =>
             {
                 return Ok(());
             }
             NodeAction::Detach(_) => cluster(("RESET", "SOFT")),
-            // The master has come back since it was found to have ended.
+            // The master has come back since the plan was made.
             NodeAction::Failover { master, mode: FailoverMode::Takeover }
-                if peers.get(master).is_some_and(|peer| peer.heard) =>
+                if peers.get(master).is_some_and(|peer| peer.healthy) =>
             {
                 return Ok(());
             }
@@ -142,7 +145,9 @@ impl<'a> Actor<'a> {
             }
             NodeAction::FinishOpenSlot { slot, to } => {
                 self.expect_open_slots_to_change();
-                return self.finish_open_slot(*slot, node, self.session(*to).await?).await;
+                return self
+                    .finish_open_slot(*slot, node, self.verified_connection(*to).await?)
+                    .await;
             }
             NodeAction::CloseSlot(slot) => {
                 self.expect_open_slots_to_change();
@@ -154,14 +159,14 @@ impl<'a> Actor<'a> {
     }
 
     fn expect_open_slots_to_change(&self) {
-        self.nodes.histories.lock().values_mut().for_each(|it| it.expects_change = true);
+        self.nodes.trackers.lock().values_mut().for_each(|it| it.expects_change = true);
     }
 
     async fn finish_open_slot(
         &self,
         slot: Slot,
-        mut source: Session<'_>,
-        mut target: Session<'_>,
+        mut source: VerifiedConnection<'_>,
+        mut target: VerifiedConnection<'_>,
     ) -> Result<(), NodeError> {
         let (source_id, target_id) = (source.table.id.to_string(), target.table.id.to_string());
         if !target.table.myself.slots.contains(slot) {
@@ -177,26 +182,26 @@ impl<'a> Actor<'a> {
             if keys.is_empty() {
                 break;
             }
-            if started.elapsed() > OPEN_SLOT_TIME {
+            if started.elapsed() > OPEN_SLOT_TIME_LIMIT {
                 return Ok(());
             }
             // A key that is on both was being served by the source, whose value is the true one.
             let mut migrate = redis::cmd("MIGRATE");
             migrate.arg(connect::host_of(target.address)).arg(target.address.port);
             migrate.arg("").arg(0).arg(MIGRATE_TIMEOUT_MS).arg("REPLACE");
-            if let Some(credentials) = &self.access.credentials {
-                migrate.arg("AUTH2").arg(&credentials.username).arg(&credentials.password);
+            if let Some(login) = &self.access.login {
+                migrate.arg("AUTH2").arg(&login.username).arg(&login.password);
             }
             migrate.arg("KEYS").arg(keys);
             source.send(migrate).await?;
         }
-        // The target first: were the source to let go first, a crash would leave no owner.
+        // The target first: if the source gave the slot up first, a crash would leave no owner.
         target.send(cluster(("SETSLOT", slot.number(), "NODE", &target_id))).await?;
         source.send(cluster(("SETSLOT", slot.number(), "NODE", &target_id))).await
     }
 }
 
-impl Session<'_> {
+impl VerifiedConnection<'_> {
     async fn send(&mut self, command: Cmd) -> Result<(), NodeError> {
         Ok(command.exec_async(&mut self.connection).await?)
     }
@@ -215,12 +220,12 @@ impl Session<'_> {
         let option = match mode {
             FailoverMode::Handover => None,
             FailoverMode::Force => Some("FORCE"),
-            FailoverMode::Takeover | FailoverMode::Overrule => Some("TAKEOVER"),
+            FailoverMode::Takeover | FailoverMode::TakeoverFromHeld => Some("TAKEOVER"),
         };
         self.send(cluster(("FAILOVER", option))).await?;
         let started = Instant::now();
         while read_table(&mut self.connection).await?.myself.master == self.table.myself.master {
-            if started.elapsed() > FAILOVER_TIME {
+            if started.elapsed() > FAILOVER_TIMEOUT {
                 return Err(NodeError::Unexpected("it was not elected; see its log".to_owned()));
             }
             tokio::time::sleep(FAILOVER_POLL).await;

@@ -1,4 +1,4 @@
-//! Connections. Each is checked once to lead to the member meant, and then stays with that process.
+//! Connections. A new one is checked to reach the right pod, and is then kept for that pod.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -9,15 +9,15 @@ use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
     RedisConnectionInfo, RedisFuture, TlsCertificates,
 };
-use slotwise_plan::{Address, Member, MemberId};
+use slotwise_plan::{Member, MemberId, PodAddress};
 
-use super::{ANSWER_TIME, NodeAccess, NodeError, Nodes, STEP_TIME};
+use super::{NodeAccess, NodeError, Nodes, OBSERVE_TIMEOUT, STEP_TIMEOUT};
 
 const NAME_OPTION: &str = "cluster-announce-human-nodename";
 
-pub(super) struct Link {
-    instance: String,
-    address: Address,
+pub(super) struct CachedConnection {
+    pod_uid: String,
+    address: PodAddress,
     access: NodeAccess,
     connection: MultiplexedConnection,
 }
@@ -28,23 +28,23 @@ impl Nodes {
         access: &NodeAccess,
         member: &Member,
     ) -> Result<MultiplexedConnection, NodeError> {
-        let process = member.process.as_ref().ok_or(NodeError::NoAddress)?;
-        let address = process.address.as_ref().ok_or(NodeError::NoAddress)?;
-        let fits = |link: &&Link| {
-            link.instance == process.instance && link.address == *address && link.access == *access
+        let pod = member.pod.as_ref().ok_or(NodeError::NoAddress)?;
+        let address = pod.address.as_ref().ok_or(NodeError::NoAddress)?;
+        let fits = |cached: &&CachedConnection| {
+            cached.pod_uid == pod.uid && cached.address == *address && cached.access == *access
         };
-        if let Some(link) = self.links.lock().get(&member.id).filter(fits) {
-            return Ok(link.connection.clone());
+        if let Some(cached) = self.connections.lock().get(&member.id).filter(fits) {
+            return Ok(cached.connection.clone());
         }
-        let opening = tokio::time::timeout(ANSWER_TIME, open(access, address, &member.name));
+        let opening = tokio::time::timeout(OBSERVE_TIMEOUT, open(access, address, &member.name));
         let connection = opening.await.map_err(|_| NodeError::TimedOut)??;
-        let link = Link {
-            instance: process.instance.clone(),
+        let cached = CachedConnection {
+            pod_uid: pod.uid.clone(),
             address: address.clone(),
             access: access.clone(),
             connection: connection.clone(),
         };
-        self.links.lock().insert(member.id, link);
+        self.connections.lock().insert(member.id, cached);
         Ok(connection)
     }
 
@@ -56,23 +56,23 @@ impl Nodes {
             _ => false,
         };
         if !is_reply {
-            self.links.lock().remove(&member);
+            self.connections.lock().remove(&member);
         }
     }
 }
 
 async fn open(
     access: &NodeAccess,
-    address: &Address,
+    address: &PodAddress,
     name: &str,
 ) -> Result<MultiplexedConnection, NodeError> {
     let config = AsyncConnectionConfig::new()
         .set_connection_timeout(None)
-        .set_response_timeout(Some(STEP_TIME))
-        .set_dns_resolver(KnownAddress(address.ip));
+        .set_response_timeout(Some(STEP_TIMEOUT))
+        .set_dns_resolver(FixedResolver(address.ip));
     let mut connection =
         client(access, address)?.get_multiplexed_async_connection_with_config(&config).await?;
-    // Addresses are reused, and the platform's word on them can be stale.
+    // Addresses are reused, and the one in the pod's status can be stale.
     let mut options: BTreeMap<String, String> =
         redis::cmd("CONFIG").arg("GET").arg(NAME_OPTION).query_async(&mut connection).await?;
     match options.remove(NAME_OPTION).unwrap_or_default() {
@@ -82,14 +82,14 @@ async fn open(
 }
 
 /// The name by which other nodes and the operator must address this one.
-pub(super) fn host_of(address: &Address) -> String {
+pub(super) fn host_of(address: &PodAddress) -> String {
     address.tls_name.clone().unwrap_or_else(|| address.ip.to_string())
 }
 
-fn client(access: &NodeAccess, address: &Address) -> redis::RedisResult<Client> {
+fn client(access: &NodeAccess, address: &PodAddress) -> redis::RedisResult<Client> {
     let mut settings = RedisConnectionInfo::default().set_skip_set_lib_name();
-    if let Some(credentials) = &access.credentials {
-        settings = settings.set_username(&credentials.username).set_password(&credentials.password);
+    if let Some(login) = &access.login {
+        settings = settings.set_username(&login.username).set_password(&login.password);
     }
     let (host, port) = (host_of(address), address.port);
     let Some(tls) = &access.tls else {
@@ -107,9 +107,9 @@ fn client(access: &NodeAccess, address: &Address) -> redis::RedisResult<Client> 
 }
 
 /// A certificate names the pod, but DNS learns a new pod's address later than the operator does.
-struct KnownAddress(IpAddr);
+struct FixedResolver(IpAddr);
 
-impl AsyncDNSResolver for KnownAddress {
+impl AsyncDNSResolver for FixedResolver {
     fn resolve<'a, 'b: 'a>(
         &'a self,
         _host: &'b str,

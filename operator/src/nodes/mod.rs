@@ -1,4 +1,4 @@
-//! Reaches a cluster's nodes over the wire, on any platform: asks them, and carries out steps.
+//! The Redis client for a cluster's nodes, on any platform: queries them, and carries out steps.
 
 mod act;
 mod connect;
@@ -17,19 +17,19 @@ use slotwise_types::NodeId;
 pub use self::act::StepFailure;
 
 /// How long a node has to answer. One that misses it is unknown for this round, which is safe.
-const ANSWER_TIME: Duration = Duration::from_secs(2);
+const OBSERVE_TIMEOUT: Duration = Duration::from_secs(2);
 /// A step may wait for the node's disk.
-const STEP_TIME: Duration = Duration::from_secs(10);
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How the operator signs in.
+/// How the operator authenticates.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct NodeAccess {
-    pub credentials: Option<Credentials>,
+    pub login: Option<Login>,
     pub tls: Option<TlsFiles>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Credentials {
+pub struct Login {
     pub username: String,
     pub password: String,
 }
@@ -42,7 +42,7 @@ pub struct TlsFiles {
     pub key: Vec<u8>,
 }
 
-impl fmt::Debug for Credentials {
+impl fmt::Debug for Login {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Credentials").field("username", &self.username).finish_non_exhaustive()
     }
@@ -85,8 +85,8 @@ impl From<redis::RedisError> for NodeError {
 /// One cluster's nodes. It keeps a connection to each.
 #[derive(Default)]
 pub struct Nodes {
-    links: Mutex<BTreeMap<MemberId, connect::Link>>,
-    histories: Mutex<BTreeMap<NodeId, observe::History>>,
+    connections: Mutex<BTreeMap<MemberId, connect::CachedConnection>>,
+    trackers: Mutex<BTreeMap<NodeId, observe::ChangeTracker>>,
 }
 
 impl Nodes {

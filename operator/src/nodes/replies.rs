@@ -5,16 +5,16 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use redis::FromRedisValue;
-use slotwise_plan::{InSyncRecord, Memory, NodeView, OpenSlot, Peer, ReplicaState};
+use slotwise_plan::{InSyncRecord, MemoryUsage, NodeView, OpenSlot, PeerView, ReplicaState};
 use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::NodeError;
 
 /// One entry of `CLUSTER GETSLOTMIGRATIONS`.
-pub(super) type Migration = BTreeMap<String, redis::Value>;
+pub(super) type MigrationEntry = BTreeMap<String, redis::Value>;
 
 pub(super) struct Replies {
-    pub migrations: Vec<Migration>,
+    pub migrations: Vec<MigrationEntry>,
     pub cluster_info: String,
     pub cluster_nodes: String,
     pub info: String,
@@ -24,9 +24,9 @@ pub(super) struct Replies {
 /// `CLUSTER NODES`.
 pub(super) struct NodeTable {
     pub id: NodeId,
-    pub myself: Peer,
+    pub myself: PeerView,
     pub open_slots: BTreeMap<Slot, OpenSlot>,
-    pub peers: BTreeMap<NodeId, Peer>,
+    pub peers: BTreeMap<NodeId, PeerView>,
 }
 
 fn unreadable(what: &str) -> NodeError {
@@ -44,9 +44,9 @@ fn parse_slots(text: &str) -> Result<SlotSet, NodeError> {
 }
 
 /// The `name:value` lines of `INFO`, or the `name=value` parts of one such value.
-struct Fields<'a>(BTreeMap<&'a str, &'a str>);
+struct InfoFields<'a>(BTreeMap<&'a str, &'a str>);
 
-impl<'a> Fields<'a> {
+impl<'a> InfoFields<'a> {
     fn of_lines(text: &'a str) -> Self {
         Self(text.lines().filter_map(|line| line.split_once(':')).collect())
     }
@@ -73,26 +73,28 @@ impl<'a> Fields<'a> {
     }
 }
 
-const AOF_GAPS: [(&str, &str); 4] = [
+const AOF_INCOMPLETE_SIGNS: [(&str, &str); 4] = [
     ("aof_rewrite_in_progress", "1"),
     ("aof_rewrite_scheduled", "1"),
     ("aof_last_bgrewrite_status", "err"),
     ("aof_last_write_status", "err"),
 ];
-/// About what the nodes allow a candidate, with the default validity factor.
+/// About how long a replica may be disconnected and still be elected, with the default
+/// `cluster-replica-validity-factor`.
 const RECENT_LINK_SECONDS: i64 = 60;
 
 pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
     let (info, cluster) =
-        (Fields::of_lines(&replies.info), Fields::of_lines(&replies.cluster_info));
+        (InfoFields::of_lines(&replies.info), InfoFields::of_lines(&replies.cluster_info));
     if info.text("loading") == Some("1") {
         return Err(NodeError::Loading);
     }
     let table = node_table(&replies.cluster_nodes)?;
-    let keys = info.text("db0").map(|db| Fields::of_value(db).required("keys")).transpose()?;
+    let keys = info.text("db0").map(|db| InfoFields::of_value(db).required("keys")).transpose()?;
     let (mut migrating, migration_failure) = migrations(&replies.migrations)?;
     migrating = migrating.union(&cluster.slots("slotwise_frozen_slots")?);
-    // A node that cannot rule out any arrival, such as a replica, lists every slot that it lacks.
+    // A node that cannot tell which slots may be arriving, such as a replica, lists every slot that
+    // it lacks. That is no migration.
     let arriving = cluster.slots("slotwise_arriving_slots")?;
     if arriving.union(&table.myself.slots) != SlotSet::all() {
         migrating = migrating.union(&arriving);
@@ -109,7 +111,9 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
         cluster_ok: cluster.text("cluster_state") == Some("ok"),
         held: cluster.text("slotwise_role") == Some("held"),
         keys: keys.unwrap_or(0),
-        aof_is_whole: AOF_GAPS.iter().all(|(field, value)| info.text(field) != Some(value)),
+        aof_is_complete: AOF_INCOMPLETE_SIGNS
+            .iter()
+            .all(|(field, value)| info.text(field) != Some(value)),
         memory: memory(&info)?,
         uptime: Duration::from_secs(info.required("uptime_in_seconds")?),
         options: replies.options,
@@ -117,17 +121,17 @@ pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
         migration_failure,
         open_slots: table.open_slots,
         open_slots_unchanged: Duration::ZERO,
-        since_slots_left: Duration::ZERO,
+        since_slots_moved_out: Duration::ZERO,
         in_sync: in_sync_records(&cluster)?,
     })
 }
 
-fn memory(info: &Fields) -> Result<Memory, NodeError> {
+fn memory(info: &InfoFields) -> Result<MemoryUsage, NodeError> {
     let uncounted = info.optional("mem_not_counted_for_evict")?.unwrap_or(0);
     let used = info.required::<u64>("used_memory")?.saturating_sub(uncounted);
     let dataset = info.optional("used_memory_dataset")?.unwrap_or(used);
     let policy = info.text("maxmemory_policy").unwrap_or_default();
-    let evictable = match info.text("db0").map(Fields::of_value) {
+    let evictable = match info.text("db0").map(InfoFields::of_value) {
         _ if policy.starts_with("allkeys-") => dataset,
         // Keys with an expiry are taken to be as large as the others.
         Some(db) if policy.starts_with("volatile-") => {
@@ -137,13 +141,13 @@ fn memory(info: &Fields) -> Result<Memory, NodeError> {
         }
         _ => 0,
     };
-    Ok(Memory { used, dataset, evictable, max: info.required("maxmemory")? })
+    Ok(MemoryUsage { used, dataset, evictable, max: info.required("maxmemory")? })
 }
 
 fn replica_state(
     master: NodeId,
-    info: &Fields,
-    cluster: &Fields,
+    info: &InfoFields,
+    cluster: &InfoFields,
 ) -> Result<ReplicaState, NodeError> {
     let has_copy = info.text("slotwise_synced") != Some("0");
     let follows_it = info.optional("slotwise_master_id")?.is_none_or(|id: NodeId| id == master);
@@ -162,8 +166,8 @@ fn replica_state(
 }
 
 /// The slots that are moving, and why the latest export failed. The newest entry comes first.
-fn migrations(entries: &[Migration]) -> Result<(SlotSet, Option<String>), NodeError> {
-    let text = |entry: &Migration, field: &str| {
+fn migrations(entries: &[MigrationEntry]) -> Result<(SlotSet, Option<String>), NodeError> {
+    let text = |entry: &MigrationEntry, field: &str| {
         let value = entry.get(field).and_then(|value| String::from_redis_value_ref(value).ok());
         value.ok_or_else(|| unreadable(field))
     };
@@ -173,15 +177,15 @@ fn migrations(entries: &[Migration]) -> Result<(SlotSet, Option<String>), NodeEr
             moving = moving.union(&parse_slots(&text(entry, "slot_ranges")?)?);
         }
     }
-    let has = |entry: &Migration, field, value| text(entry, field).is_ok_and(|it| it == value);
+    let has = |entry: &MigrationEntry, field, value| text(entry, field).is_ok_and(|it| it == value);
     let latest = entries.iter().find(|entry| has(entry, "operation", "EXPORT"));
     let failed = latest.filter(|entry| has(entry, "state", "failed"));
     Ok((moving, failed.map(|entry| text(entry, "message")).transpose()?))
 }
 
-fn in_sync_records(cluster: &Fields) -> Result<BTreeMap<NodeId, InSyncRecord>, NodeError> {
+fn in_sync_records(cluster: &InfoFields) -> Result<BTreeMap<NodeId, InSyncRecord>, NodeError> {
     let records = (0..).map_while(|index| cluster.text(&format!("slotwise_in_sync_{index}")));
-    let read = |fields: Fields| {
+    let read = |fields: InfoFields| {
         let members = fields.text("members").unwrap_or_default().split_whitespace();
         let record = InSyncRecord {
             version: (fields.required("epoch")?, fields.required("version")?),
@@ -189,14 +193,15 @@ fn in_sync_records(cluster: &Fields) -> Result<BTreeMap<NodeId, InSyncRecord>, N
         };
         Ok((fields.required("master")?, record))
     };
-    records.map(Fields::of_value).map(read).collect()
+    records.map(InfoFields::of_value).map(read).collect()
 }
 
 pub(super) fn node_table(text: &str) -> Result<NodeTable, NodeError> {
     let (mut own, mut peers, mut open_slots) = (None, BTreeMap::new(), BTreeMap::new());
     for line in text.lines().filter(|line| !line.is_empty()) {
         let words: Vec<_> = line.split_whitespace().collect();
-        let [id, address, flags, master, _ping, _pong, epoch, link, slots @ ..] = &words[..] else {
+        let [id, address, flags, master, _ping, _pong, epoch, link_state, slots @ ..] = &words[..]
+        else {
             return Err(unreadable(line));
         };
         let has_flag = |wanted: &[&str]| flags.split(',').any(|flag| wanted.contains(&flag));
@@ -207,13 +212,13 @@ pub(super) fn node_table(text: &str) -> Result<NodeTable, NodeError> {
         let (ip, port) = client_address.rsplit_once(':').ok_or_else(|| unreadable(address))?;
         let (marks, ranges): (Vec<&str>, Vec<&str>) =
             slots.iter().partition(|it| it.starts_with('['));
-        let peer = Peer {
+        let peer = PeerView {
             ip: ip.parse().ok(),
             port: parse(port)?,
             master: Some(*master).filter(|it| *it != "-").map(parse).transpose()?,
             epoch: parse(epoch)?,
             slots: parse_slots(&ranges.join(" "))?,
-            heard: *link == "connected" && !has_flag(&["fail", "fail?", "noaddr"]),
+            healthy: *link_state == "connected" && !has_flag(&["fail", "fail?", "noaddr"]),
         };
         if has_flag(&["myself"]) {
             open_slots = marks.into_iter().map(open_slot).collect::<Result<_, _>>()?;
@@ -289,7 +294,7 @@ mod tests {
         assert_eq!(view.open_slots[&Slot::new(300).unwrap()], OpenSlot::ImportingFrom(id('b')));
         assert_eq!(view.peers.keys().copied().collect::<Vec<_>>(), [id('b'), id('c')]);
         let suspect = &view.peers[&id('b')];
-        assert_eq!((suspect.ip, suspect.heard), ("fd00::2".parse().ok(), false));
+        assert_eq!((suspect.ip, suspect.healthy), ("fd00::2".parse().ok(), false));
         assert_eq!(view.peers[&id('c')].master, Some(id('a')));
         assert_eq!(view.migrating.to_string(), "5-7,9");
         assert_eq!(view.migration_failure.as_deref(), Some("no room"));
@@ -302,8 +307,8 @@ mod tests {
     fn a_replica_that_restarted_or_lost_its_link_long_ago_has_only_an_old_copy() {
         for (down_for, recently) in [(-1, false), (3, true), (7200, false)] {
             let info = format!("slotwise_synced:1\nmaster_link_down_since_seconds:{down_for}");
-            let cluster = Fields::of_lines("slotwise_electable:\r\n");
-            let state = replica_state(id('a'), &Fields::of_lines(&info), &cluster).unwrap();
+            let cluster = InfoFields::of_lines("slotwise_electable:\r\n");
+            let state = replica_state(id('a'), &InfoFields::of_lines(&info), &cluster).unwrap();
             assert!(!state.electable);
             assert_eq!(
                 (state.has_copy, state.synced, state.linked_recently),
@@ -316,7 +321,7 @@ mod tests {
     fn a_replica_is_electable_in_the_words_of_either_release() {
         for position in ["3:4711", "epoch=3,offset=4711"] {
             let line = format!("slotwise_electable:{position}\r\n");
-            let (info, cluster) = (Fields::of_lines(""), Fields::of_lines(&line));
+            let (info, cluster) = (InfoFields::of_lines(""), InfoFields::of_lines(&line));
             assert!(replica_state(id('a'), &info, &cluster).unwrap().electable, "{position}");
         }
     }
@@ -329,8 +334,8 @@ mod tests {
                 "used_memory:1000\nmem_not_counted_for_evict:100\nused_memory_dataset:800\n\
                  maxmemory:950\nmaxmemory_policy:{policy}\ndb0:keys=40,expires=10,avg_ttl=0"
             );
-            let expected = Memory { used: 900, dataset: 800, evictable, max: 950 };
-            assert_eq!(memory(&Fields::of_lines(&info)).unwrap(), expected);
+            let expected = MemoryUsage { used: 900, dataset: 800, evictable, max: 950 };
+            assert_eq!(memory(&InfoFields::of_lines(&info)).unwrap(), expected);
         }
     }
 

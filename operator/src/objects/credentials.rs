@@ -25,14 +25,14 @@ const USERS_KEY: &str = "users.json";
 const ALL_RIGHTS: &str = "~* &* +@all";
 
 /// A user as the spec asks for it.
-pub struct Account {
+pub struct DesiredUser {
     pub name: String,
     pub rules: String,
     /// `None` lets anyone in.
     pub password: Option<Vec<u8>>,
 }
 
-impl Account {
+impl DesiredUser {
     pub fn default_user(password: Option<Vec<u8>>) -> Self {
         Self { name: "default".to_owned(), rules: ALL_RIGHTS.to_owned(), password }
     }
@@ -41,14 +41,14 @@ impl Account {
 /// A user as nodes know it. Passwords are SHA-256 digests.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct User {
+pub struct AclUser {
     rules: String,
     password: Option<String>,
     /// Earlier passwords that still work, and when each was replaced.
     replaced: BTreeMap<String, Timestamp>,
 }
 
-impl User {
+impl AclUser {
     fn new(rules: &str, password: Option<&[u8]>) -> Self {
         let password = password.map(|password| hex::encode(digest(&SHA256, password)));
         Self { rules: rules.to_owned(), password, replaced: BTreeMap::new() }
@@ -75,7 +75,7 @@ pub struct Credentials {
     pub operator_password: String,
     replication_password: String,
     bus_secret: String,
-    users: BTreeMap<String, User>,
+    users: BTreeMap<String, AclUser>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -117,10 +117,10 @@ impl Credentials {
     }
 
     /// Makes `accounts` the users. A password that changes keeps working for `grace`.
-    pub fn set_users(&mut self, accounts: &[Account], now: Timestamp, grace: SignedDuration) {
+    pub fn set_users(&mut self, accounts: &[DesiredUser], now: Timestamp, grace: SignedDuration) {
         let mut earlier = std::mem::take(&mut self.users);
         for account in accounts {
-            let mut user = User::new(&account.rules, account.password.as_deref());
+            let mut user = AclUser::new(&account.rules, account.password.as_deref());
             if let (Some(current), Some(before)) = (&user.password, earlier.remove(&account.name)) {
                 user.replaced = before.replaced;
                 user.replaced.extend(before.password.map(|password| (password, now)));
@@ -131,7 +131,7 @@ impl Credentials {
     }
 
     /// The users that the spec asks for.
-    pub fn users(&self) -> &BTreeMap<String, User> {
+    pub fn users(&self) -> &BTreeMap<String, AclUser> {
         &self.users
     }
 
@@ -140,7 +140,7 @@ impl Credentials {
     }
 
     fn auth_file(&self) -> String {
-        let internal = |password: &str| User::new(ALL_RIGHTS, Some(password.as_bytes()));
+        let internal = |password: &str| AclUser::new(ALL_RIGHTS, Some(password.as_bytes()));
         let mut users = self.users.clone();
         users.insert(OPERATOR_USER.to_owned(), internal(&self.operator_password));
         users.insert(REPLICATION_USER.to_owned(), internal(&self.replication_password));
@@ -195,7 +195,7 @@ mod tests {
         password: Option<&str>,
         second: i64,
     ) -> Vec<String> {
-        let account = Account::default_user(password.map(Into::into));
+        let account = DesiredUser::default_user(password.map(Into::into));
         credentials.set_users(&[account], Timestamp::from_second(second).unwrap(), GRACE);
         credentials.users()["default"].acl()
     }
@@ -216,6 +216,11 @@ mod tests {
     }
 
     #[test]
+    fn every_releases_users_are_read_whole() {
+        crate::crd::released::assert_reads::<BTreeMap<String, AclUser>>(USERS_KEY);
+    }
+
+    #[test]
     fn an_unchanged_password_changes_nothing() {
         let mut credentials = Credentials::generate().unwrap();
         set_password(&mut credentials, Some("same"), 0);
@@ -225,7 +230,7 @@ mod tests {
     }
 
     #[test]
-    fn turning_authentication_on_closes_the_door_at_once() {
+    fn turning_authentication_on_has_no_grace_period() {
         let mut credentials = Credentials::generate().unwrap();
         assert!(set_password(&mut credentials, None, 0).contains(&"nopass".to_owned()));
         assert!(!set_password(&mut credentials, Some("new"), 1).contains(&"nopass".to_owned()));

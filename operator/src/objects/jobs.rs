@@ -17,10 +17,10 @@ use super::{Blueprint, CLIENT_PORT, REVISION_ANNOTATION, TLS_KEYS, fingerprint, 
 const JOB_SECRET_FOLDER: &str = "/etc/slotwise/job";
 
 /// What differs between the two kinds of Job.
-struct Transfer<'a> {
+struct TransferJob<'a> {
     arguments: Vec<String>,
-    /// `FROM` or `TO`: the end at which this cluster is.
-    own_end: &'static str,
+    /// `FROM` or `TO`: the side of the transfer that this cluster is.
+    own_side: &'static str,
     secret: Option<&'a String>,
     service_account: Option<&'a String>,
 }
@@ -34,9 +34,9 @@ impl Blueprint {
             format!("--to={}", backup.url),
         ];
         arguments.extend(backup.keep.map(|keep| format!("--keep={keep}")));
-        let job = self.job(Transfer {
+        let job = self.job(TransferJob {
             arguments,
-            own_end: "FROM",
+            own_side: "FROM",
             secret: backup.secret_name.as_ref(),
             service_account: backup.service_account_name.as_ref(),
         });
@@ -65,14 +65,14 @@ impl Blueprint {
         let bootstrap = self.spec.bootstrap.as_ref()?;
         // The client Service is still closed.
         let first_pod = self.names.pod_domain(&self.names.pod(MemberId { shard: 0, ordinal: 0 }));
-        let job = self.job(Transfer {
+        let job = self.job(TransferJob {
             arguments: vec![
                 "import".to_owned(),
                 format!("--from={}", bootstrap.from),
                 format!("--to={}", self.url(&first_pod)),
                 "--start-over".to_owned(),
             ],
-            own_end: "TO",
+            own_side: "TO",
             secret: bootstrap.secret_name.as_ref(),
             service_account: bootstrap.service_account_name.as_ref(),
         });
@@ -92,7 +92,7 @@ impl Blueprint {
         format!("{scheme}://{host}:{CLIENT_PORT}")
     }
 
-    fn job(&self, transfer: Transfer) -> JobSpec {
+    fn job(&self, transfer: TransferJob) -> JobSpec {
         let options = &self.spec.pod_options;
         let mut labels = options.labels.clone();
         labels.extend(self.names.job_pod_labels());
@@ -119,9 +119,9 @@ impl Blueprint {
         }
     }
 
-    fn transfer_container(&self, transfer: &Transfer) -> Container {
+    fn transfer_container(&self, transfer: &TransferJob) -> Container {
         let variable = |name: &str, value: Option<String>| EnvVar {
-            name: format!("SLOTWISE_{}_{name}", transfer.own_end),
+            name: format!("SLOTWISE_{}_{name}", transfer.own_side),
             value,
             value_from: None,
         };

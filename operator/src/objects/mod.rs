@@ -18,9 +18,9 @@ use ring::digest::{SHA256, digest};
 
 pub use config::ExternalAddress;
 pub use credentials::{
-    Account, Credentials, NoRandomness, OPERATOR_USER, PASSWORD_KEY, User, random_password,
+    AclUser, Credentials, DesiredUser, NoRandomness, OPERATOR_USER, PASSWORD_KEY, random_password,
 };
-pub use names::{INSTANCE_LABEL, Names, OURS, REVISION_ANNOTATION, ROLE_LABEL};
+pub use names::{ALL_CLUSTERS_SELECTOR, INSTANCE_LABEL, Names, REVISION_ANNOTATION, ROLE_LABEL};
 pub use pod::CONTAINER;
 
 use crate::crd::RedisClusterSpec;
@@ -28,7 +28,8 @@ use crate::crd::RedisClusterSpec;
 pub const CLIENT_PORT: u16 = 6379;
 const BUS_PORT: u16 = CLIENT_PORT + 10_000;
 const METRICS_PORT: u16 = 9121;
-/// Clients that come in here are told outside addresses: a NodePort hides who they are.
+/// Clients on this port are given external addresses. Behind a NodePort their source address does
+/// not show that they are external.
 const EXTERNAL_PORT: u16 = 6380;
 /// The authority, the certificate and its key, as cert-manager names them.
 pub const TLS_KEYS: [&str; 3] = ["ca.crt", "tls.crt", "tls.key"];

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use slotwise_plan::{MemberId, ShardId};
+use slotwise_plan::{MemberId, ShardIndex};
 
 pub(super) const NAME_LABEL: &str = "app.kubernetes.io/name";
 const MANAGER_LABEL: &str = "app.kubernetes.io/managed-by";
@@ -13,7 +13,7 @@ pub const ROLE_LABEL: &str = "slotwise.dev/role";
 /// On a pod: the fingerprint of what the user had set when its template was written.
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
 /// Selects the objects of every cluster.
-pub const OURS: &str = "app.kubernetes.io/name=slotwise";
+pub const ALL_CLUSTERS_SELECTOR: &str = "app.kubernetes.io/name=slotwise";
 
 pub(super) const DATA_VOLUME: &str = "data";
 
@@ -75,7 +75,7 @@ impl Names {
         format!("{}-internal", self.cluster)
     }
 
-    pub fn shard(&self, shard: ShardId) -> String {
+    pub fn shard(&self, shard: ShardIndex) -> String {
         format!("{}-shard-{shard}", self.cluster)
     }
 
@@ -87,7 +87,7 @@ impl Names {
         format!("{DATA_VOLUME}-{}", self.pod(member))
     }
 
-    pub fn shard_of(&self, stateful_set: &str) -> Option<ShardId> {
+    pub fn shard_of(&self, stateful_set: &str) -> Option<ShardIndex> {
         let shard = stateful_set.rsplit_once('-')?.1.parse().ok()?;
         (self.shard(shard) == stateful_set).then_some(shard)
     }
@@ -103,7 +103,7 @@ impl Names {
 
     /// Selects this cluster's objects.
     pub fn selector(&self) -> String {
-        format!("{OURS},{INSTANCE_LABEL}={}", self.cluster)
+        format!("{ALL_CLUSTERS_SELECTOR},{INSTANCE_LABEL}={}", self.cluster)
     }
 
     pub fn masters_selector(&self) -> String {
@@ -130,7 +130,7 @@ impl Names {
         labels
     }
 
-    pub(super) fn shard_labels(&self, shard: ShardId) -> BTreeMap<String, String> {
+    pub(super) fn shard_labels(&self, shard: ShardIndex) -> BTreeMap<String, String> {
         let mut labels = self.match_labels();
         labels.insert(SHARD_LABEL.into(), shard.to_string());
         labels

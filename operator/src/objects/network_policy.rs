@@ -28,7 +28,7 @@ impl Blueprint {
             rule(&[CLIENT_PORT], Some(clients)),
             rule(&[METRICS_PORT], None),
         ];
-        // Such traffic arrives from a host's address, so its source cannot be told here.
+        // External traffic arrives from a host's address, so it cannot be filtered by source.
         ingress.extend(self.spec.external_access.as_ref().map(|_| rule(&[EXTERNAL_PORT], None)));
         Some(NetworkPolicy {
             metadata: self.metadata(self.names.nodes_service()),

@@ -13,7 +13,7 @@ use k8s_openapi::apimachinery::pkg::api::resource;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use serde_json::json;
-use slotwise_plan::{ShardId, maxmemory_for};
+use slotwise_plan::{ShardIndex, maxmemory_for};
 
 use super::config::CONFIG_FILE;
 use super::credentials::{AUTH_FILE, BUS_SECRET_KEY};
@@ -56,7 +56,7 @@ impl Blueprint {
         fingerprint(&set)
     }
 
-    pub fn pod_template(&self, shard: ShardId) -> PodTemplateSpec {
+    pub fn pod_template(&self, shard: ShardIndex) -> PodTemplateSpec {
         let options = &self.spec.pod_options;
         let mut labels = options.labels.clone();
         labels.extend(self.names.shard_labels(shard));
@@ -188,7 +188,7 @@ impl Blueprint {
 
     /// Preferred rather than required, so that a cluster also runs on one host. Keeping a shard's
     /// copies apart far outweighs evening out the whole cluster.
-    fn affinity(&self, shard: ShardId) -> Affinity {
+    fn affinity(&self, shard: ShardIndex) -> Affinity {
         let avoid = |labels: BTreeMap<String, String>, weight: i32| {
             ["kubernetes.io/hostname", "topology.kubernetes.io/zone"].map(|key| {
                 WeightedPodAffinityTerm {

@@ -7,13 +7,13 @@ use k8s_openapi::api::core::v1::{
 use k8s_openapi::api::policy::v1::{PodDisruptionBudget, PodDisruptionBudgetSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
-use slotwise_plan::ShardId;
+use slotwise_plan::ShardIndex;
 
 use super::names::DATA_VOLUME;
 use super::{Blueprint, matching};
 
 impl Blueprint {
-    pub fn stateful_set(&self, shard: ShardId, size: u32) -> StatefulSet {
+    pub fn stateful_set(&self, shard: ShardIndex, size: u32) -> StatefulSet {
         StatefulSet {
             metadata: self.shard_metadata(shard),
             spec: Some(StatefulSetSpec {
@@ -35,7 +35,7 @@ impl Blueprint {
     }
 
     /// One pod at a time; none, if the shard's only copy would end with its pod.
-    pub fn disruption_budget(&self, shard: ShardId, size: u32) -> PodDisruptionBudget {
+    pub fn disruption_budget(&self, shard: ShardIndex, size: u32) -> PodDisruptionBudget {
         let only_copy = self.spec.storage.ephemeral && size <= 1;
         PodDisruptionBudget {
             metadata: self.shard_metadata(shard),
@@ -66,7 +66,7 @@ impl Blueprint {
         }
     }
 
-    fn shard_metadata(&self, shard: ShardId) -> ObjectMeta {
+    fn shard_metadata(&self, shard: ShardIndex) -> ObjectMeta {
         let mut metadata = self.metadata(self.names.shard(shard));
         metadata.labels.get_or_insert_default().extend(self.names.shard_labels(shard));
         metadata

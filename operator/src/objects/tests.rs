@@ -126,7 +126,7 @@ fn the_client_service_selects_the_pods_only_once_it_is_open() {
 #[test]
 fn credentials_come_back_from_their_secret_which_holds_no_users_password() {
     let mut credentials = Credentials::generate().unwrap();
-    let account = Account::default_user(Some(b"hunter2".into()));
+    let account = DesiredUser::default_user(Some(b"hunter2".into()));
     credentials.set_users(&[account], Default::default(), Default::default());
     let secret = blueprint("{}").internal_secret(&credentials);
     assert!(Credentials::from_secret(&secret).unwrap() == credentials);
@@ -142,10 +142,9 @@ fn names_lead_back_to_members_and_no_other_name_does() {
     assert_eq!(names.member_of_pod("demo-shard-12-1"), Some(member));
     assert_eq!(names.member_of_claim("data-demo-shard-12-1"), Some(member));
     assert_eq!(names.shard_of("demo-shard-12"), Some(12));
-    for stranger in
-        ["demo-shard-012-1", "demo2-shard-1-1", "demo-shard-1-shard-1-1", "demo-backup-1"]
+    for other in ["demo-shard-012-1", "demo2-shard-1-1", "demo-shard-1-shard-1-1", "demo-backup-1"]
     {
-        assert_eq!((names.member_of_pod(stranger), names.shard_of(stranger)), (None, None));
+        assert_eq!((names.member_of_pod(other), names.shard_of(other)), (None, None));
     }
 }
 

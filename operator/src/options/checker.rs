@@ -1,4 +1,4 @@
-//! Asks `slotwise-node --check-config`, and remembers its answers.
+//! Runs `slotwise-node --check-config`, and caches the results.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -9,20 +9,20 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::Refusal;
+use super::OptionError;
 
-const TIME_LIMIT: Duration = Duration::from_secs(30);
-/// More distinct configs than this are rare, so the memory is simply cleared when it is full.
-const REMEMBERED: usize = 256;
+const CHECK_TIMEOUT: Duration = Duration::from_secs(30);
+/// More distinct configs than this are rare, so the cache is simply cleared when it is full.
+const CACHE_SIZE: usize = 256;
 
 type Options = BTreeMap<String, String>;
-type Verdicts = Arc<BTreeMap<String, Verdict>>;
+type OptionChecks = Arc<BTreeMap<String, OptionCheck>>;
 
-static ANSWERS: Mutex<BTreeMap<Options, Verdicts>> = Mutex::new(BTreeMap::new());
+static CACHE: Mutex<BTreeMap<Options, OptionChecks>> = Mutex::new(BTreeMap::new());
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct Verdict {
+pub struct OptionCheck {
     pub name: Option<String>,
     /// Absent for a secret.
     pub value: Option<String>,
@@ -32,8 +32,8 @@ pub struct Verdict {
 }
 
 #[derive(Deserialize)]
-struct Answer {
-    options: BTreeMap<String, Verdict>,
+struct CheckOutput {
+    options: BTreeMap<String, OptionCheck>,
 }
 
 /// The node beside this program, which is of the same version; otherwise the one on `PATH`.
@@ -43,10 +43,10 @@ pub fn node_binary() -> PathBuf {
     beside.ok().filter(|path| path.is_file()).unwrap_or_else(|| NAME.into())
 }
 
-/// A verdict under each name as it was given. With no options, one for every option there is.
-pub async fn judge(options: &Options) -> Result<Verdicts, Refusal> {
-    if let Some(verdicts) = ANSWERS.lock().get(options) {
-        return Ok(verdicts.clone());
+/// The result for each option, under the name given. With no options, it lists all that exist.
+pub async fn check_config(options: &Options) -> Result<OptionChecks, OptionError> {
+    if let Some(checks) = CACHE.lock().get(options) {
+        return Ok(checks.clone());
     }
     let binary = node_binary();
     let mut command = tokio::process::Command::new(&binary);
@@ -60,21 +60,21 @@ pub async fn judge(options: &Options) -> Result<Verdicts, Refusal> {
             command.arg(value);
         }
     }
-    let failed = |problem| Refusal::NoChecker(format!("{} {problem}", binary.display()));
-    let output = tokio::time::timeout(TIME_LIMIT, command.output())
+    let failed = |problem| OptionError::NoChecker(format!("{} {problem}", binary.display()));
+    let output = tokio::time::timeout(CHECK_TIMEOUT, command.output())
         .await
         .map_err(|_| failed("did not answer".to_owned()))?
         .map_err(|error| {
             failed(format!("did not start ({error}); install it beside the operator"))
         })?;
-    let answer: Answer = serde_json::from_slice(&output.stdout)
+    let parsed: CheckOutput = serde_json::from_slice(&output.stdout)
         .map_err(|error| failed(format!("gave no usable answer ({error})")))?;
 
-    let verdicts = Arc::new(answer.options);
-    let mut answers = ANSWERS.lock();
-    if answers.len() >= REMEMBERED {
-        answers.clear();
+    let checks = Arc::new(parsed.options);
+    let mut cache = CACHE.lock();
+    if cache.len() >= CACHE_SIZE {
+        cache.clear();
     }
-    answers.insert(options.clone(), verdicts.clone());
-    Ok(verdicts)
+    cache.insert(options.clone(), checks.clone());
+    Ok(checks)
 }

@@ -1,6 +1,6 @@
-//! Node options: the operator's defaults, those that it keeps to itself, and the user's.
+//! Node options: the operator's defaults, those that only it may set, and the user's.
 //!
-//! Only the node knows its options, so the `slotwise-node` that ships beside this program judges
+//! Only the node knows its options, so the `slotwise-node` that ships beside this program checks
 //! them. That lets a bad one be refused before any pod is touched.
 
 mod checker;
@@ -10,11 +10,11 @@ use std::fmt::Write;
 
 use slotwise_plan::LiveOptions;
 
-use self::checker::Verdict;
+use self::checker::OptionCheck;
 pub use self::checker::node_binary;
 
-/// Options that say where a node listens, how it signs in, and which files hold its data.
-const OWNED: &[&str] = &[
+/// Options that say where a node listens, how it authenticates, and which files hold its data.
+const OPERATOR_MANAGED: &[&str] = &[
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -56,14 +56,14 @@ const OWNED: &[&str] = &[
 ];
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum OptionError {
     #[error("spec.config.{name}: {problem}")]
     Option { name: String, problem: String },
     #[error("spec.config cannot be checked: {0}")]
     NoChecker(String),
 }
 
-impl Refusal {
+impl OptionError {
     fn of(name: &str, problem: &str) -> Self {
         Self::Option { name: name.to_owned(), problem: problem.to_owned() }
     }
@@ -117,20 +117,20 @@ pub async fn check(
     config: &BTreeMap<String, String>,
     durability: &str,
     ephemeral: bool,
-) -> Result<CheckedOptions, Refusal> {
+) -> Result<CheckedOptions, OptionError> {
     for (name, value) in config {
-        refuse_unsendable(name, value)?;
+        check_before_passing(name, value)?;
     }
-    let catalogue = checker::judge(&BTreeMap::new()).await?;
-    let verdicts =
-        if config.is_empty() { Default::default() } else { checker::judge(config).await? };
+    let all_options = checker::check_config(&BTreeMap::new()).await?;
+    let checks =
+        if config.is_empty() { Default::default() } else { checker::check_config(config).await? };
     let mut checked = CheckedOptions::default();
     checked.live.wanted = operator_defaults(durability, ephemeral);
-    checked.live.defaults = (catalogue.iter().filter(|(_, option)| option.live))
+    checked.live.defaults = (all_options.iter().filter(|(_, option)| option.live))
         .filter_map(|(name, option)| Some((name.clone(), option.default.clone()?)))
         .collect();
     for name in config.keys() {
-        accept(&mut checked, name, verdicts.get(name))?;
+        accept(&mut checked, name, checks.get(name))?;
     }
     Ok(checked)
 }
@@ -138,9 +138,9 @@ pub async fn check(
 /// Whether a node would take these ACL rules. One that would not cannot start.
 pub async fn check_user_rules(rules: &str) -> Result<(), String> {
     let directive = [("user".to_owned(), format!("checked {rules}"))].into();
-    let verdicts = checker::judge(&directive).await.map_err(|refusal| refusal.to_string())?;
-    let verdict = verdicts.get("user").ok_or("the node gave no verdict on them")?;
-    verdict.error.clone().map_or(Ok(()), Err)
+    let checks = checker::check_config(&directive).await.map_err(|error| error.to_string())?;
+    let check = checks.get("user").ok_or("the node gave no verdict on them")?;
+    check.error.clone().map_or(Ok(()), Err)
 }
 
 fn operator_defaults(durability: &str, ephemeral: bool) -> BTreeMap<String, String> {
@@ -149,7 +149,7 @@ fn operator_defaults(durability: &str, ephemeral: bool) -> BTreeMap<String, Stri
         // The AOF already holds everything, and an ephemeral node has nowhere to keep a snapshot.
         ("save", ""),
         ("cluster-node-timeout", "5000"),
-        // The operator keeps each shard whole, and a wandering replica would undo that.
+        // The operator assigns the replicas, and replica migration would undo that.
         ("cluster-allow-replica-migration", "no"),
         // One shard's trouble should not stop the others.
         ("cluster-require-full-coverage", "no"),
@@ -159,47 +159,46 @@ fn operator_defaults(durability: &str, ephemeral: bool) -> BTreeMap<String, Stri
     .into()
 }
 
-/// What must not be passed as a program's arguments, even to be refused.
-fn refuse_unsendable(name: &str, value: &str) -> Result<(), Refusal> {
+/// Refuses secrets and malformed text before they become the checker's arguments.
+fn check_before_passing(name: &str, value: &str) -> Result<(), OptionError> {
     let is_name = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
     let lower = name.to_ascii_lowercase();
     if name.is_empty() || !name.bytes().all(is_name) {
-        Err(Refusal::of(&name.escape_debug().to_string(), "is not an option's name"))
+        Err(OptionError::of(&name.escape_debug().to_string(), "is not an option's name"))
     } else if matches!(lower.as_str(), "requirepass" | "user") {
-        Err(Refusal::of(name, "use spec.auth instead"))
+        Err(OptionError::of(name, "use spec.auth instead"))
     } else if lower == "durability" {
-        Err(Refusal::of(name, "use spec.durability instead"))
-    } else if is_owned(&lower) || lower.ends_with("-pass") {
-        Err(Refusal::of(name, "is set by the operator"))
+        Err(OptionError::of(name, "use spec.durability instead"))
+    } else if is_operator_managed(&lower) || lower.ends_with("-pass") {
+        Err(OptionError::of(name, "is set by the operator"))
     } else if value.contains('\0') || value.len() > 4096 {
-        Err(Refusal::of(name, "must be text of at most 4096 bytes"))
+        Err(OptionError::of(name, "must be text of at most 4096 bytes"))
     } else {
         Ok(())
     }
 }
 
-fn is_owned(name: &str) -> bool {
-    OWNED.contains(&name) || name.starts_with("cluster-announce-")
+fn is_operator_managed(name: &str) -> bool {
+    OPERATOR_MANAGED.contains(&name) || name.starts_with("cluster-announce-")
 }
 
 fn accept(
     checked: &mut CheckedOptions,
     given: &str,
-    verdict: Option<&Verdict>,
-) -> Result<(), Refusal> {
-    let refuse = |problem| Refusal::of(given, problem);
-    let verdict = verdict.ok_or_else(|| refuse("the node gave no verdict on it"))?;
-    if let Some(problem) = &verdict.error {
+    check: Option<&OptionCheck>,
+) -> Result<(), OptionError> {
+    let refuse = |problem| OptionError::of(given, problem);
+    let check = check.ok_or_else(|| refuse("the node gave no verdict on it"))?;
+    if let Some(problem) = &check.error {
         return Err(refuse(problem));
     }
-    let (Some(name), Some(value)) = (&verdict.name, &verdict.value) else {
+    let (Some(name), Some(value)) = (&check.name, &check.value) else {
         return Err(refuse("is a secret, which does not belong in the spec"));
     };
-    if is_owned(name) {
+    if is_operator_managed(name) {
         return Err(refuse("is set by the operator"));
     }
-    let options =
-        if verdict.live { &mut checked.live.wanted } else { &mut checked.needing_restart };
+    let options = if check.live { &mut checked.live.wanted } else { &mut checked.needing_restart };
     options.insert(name.clone(), value.clone());
     Ok(())
 }
@@ -208,9 +207,9 @@ fn accept(
 mod tests {
     use super::*;
 
-    fn accepted(given: &str, verdict: &str) -> Result<CheckedOptions, Refusal> {
+    fn accepted(given: &str, check: &str) -> Result<CheckedOptions, OptionError> {
         let mut checked = CheckedOptions::default();
-        accept(&mut checked, given, Some(&serde_json::from_str(verdict).unwrap())).map(|()| checked)
+        accept(&mut checked, given, Some(&serde_json::from_str(check).unwrap())).map(|()| checked)
     }
 
     #[test]
@@ -235,8 +234,8 @@ mod tests {
         let alias = accepted("slaveof", r#"{"name":"replicaof","value":"a 1","live":false}"#);
         assert_eq!(alias.unwrap_err().to_string(), "spec.config.slaveof: is set by the operator");
         for name in ["PORT", "requirepass", "masterauth", "cluster-announce-ip", "a b", "a\n", ""] {
-            assert!(refuse_unsendable(name, "1").is_err(), "{name:?}");
+            assert!(check_before_passing(name, "1").is_err(), "{name:?}");
         }
-        assert_eq!(refuse_unsendable("maxmemory-policy", "allkeys-lru"), Ok(()));
+        assert_eq!(check_before_passing("maxmemory-policy", "allkeys-lru"), Ok(()));
     }
 }

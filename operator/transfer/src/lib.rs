@@ -9,11 +9,11 @@ mod import;
 mod manifest;
 mod parallel;
 mod progress;
+mod rdb_summary;
 mod server;
 mod slots;
 mod snapshots;
 mod storage;
-mod survey;
 
 pub use backup::{BackupArgs, backup, check_backup_url};
 pub use import::{ImportArgs, check_import_url, import};

@@ -15,7 +15,7 @@ const FORMAT: u32 = 1;
 const FOLDER_NAME: &str = "%Y%m%dT%H%M%S%.3fZ";
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Manifest {
+pub struct BackupManifest {
     format: u32,
     pub started_at: Timestamp,
     pub files: Vec<ShardFile>,
@@ -24,7 +24,7 @@ pub struct Manifest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ShardFile {
     pub name: String,
-    /// Keys of other slots may be in the file, if they were on the move. They do not count.
+    /// The file may also hold keys of other slots, which were migrating. Those are ignored.
     #[serde(with = "crate::slots::as_pairs")]
     pub slots: SlotSet,
     pub keys: u64,
@@ -32,7 +32,7 @@ pub struct ShardFile {
     pub sha256: String,
 }
 
-impl Manifest {
+impl BackupManifest {
     pub fn new(started_at: Timestamp, mut files: Vec<ShardFile>) -> Result<Self> {
         files.sort_by_key(|file| file.slots.first());
         Self { format: FORMAT, started_at, files }.checked()
@@ -84,7 +84,7 @@ mod tests {
         let files = files.iter().map(file).collect::<Vec<_>>().join(",");
         let json =
             format!(r#"{{"format":1,"started_at":"2026-01-01T00:00:00Z","files":[{files}]}}"#);
-        Manifest::parse(json.as_bytes()).err().map(|error| error.to_string())
+        BackupManifest::parse(json.as_bytes()).err().map(|error| error.to_string())
     }
 
     #[test]

@@ -7,15 +7,15 @@ use std::thread;
 use anyhow::{Result, anyhow};
 
 /// Each shard in progress holds buffers of its own, so this bounds memory.
-pub const SHARDS_AT_ONCE: usize = 4;
+pub const MAX_CONCURRENT_SHARDS: usize = 4;
 
 /// Gives the results in no particular order. After a failure, no further job is begun.
 pub fn run<J: Send, T: Send>(
     jobs: Vec<J>,
-    at_once: usize,
+    concurrency: usize,
     work: impl Fn(J) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    let threads = at_once.min(jobs.len());
+    let threads = concurrency.min(jobs.len());
     let queue = Mutex::new(jobs.into_iter());
     let failed = AtomicBool::new(false);
     let next = || queue.lock().ok()?.next().filter(|_| !failed.load(Ordering::Relaxed));

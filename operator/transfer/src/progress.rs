@@ -12,15 +12,15 @@ const LINE_INTERVAL: Duration = Duration::from_secs(10);
 pub struct Progress(MultiProgress);
 
 impl Progress {
-    pub fn say(&self, message: impl Display) {
-        // A closed stderr is no reason to abandon a transfer.
+    pub fn print(&self, message: impl Display) {
+        // Write errors are ignored, so that a closed stderr does not end a transfer.
         let _ = self.0.suspend(|| writeln!(std::io::stderr(), "{message}"));
     }
 
-    pub fn task(&self, name: impl Display) -> Task {
+    pub fn task(&self, name: impl Display) -> ProgressTask {
         let bar = self.0.add(ProgressBar::no_length().with_prefix(name.to_string()));
         bar.set_style(style("{prefix} {spinner} {msg}"));
-        Task { progress: self.clone(), bar, last_line: Instant::now() }
+        ProgressTask { progress: self.clone(), bar, last_line: Instant::now() }
     }
 }
 
@@ -28,13 +28,13 @@ fn style(template: &str) -> ProgressStyle {
     ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
 }
 
-pub struct Task {
+pub struct ProgressTask {
     progress: Progress,
     bar: ProgressBar,
     last_line: Instant,
 }
 
-impl Task {
+impl ProgressTask {
     pub fn expect_keys(&self, total: u64) {
         self.bar.set_length(total);
         self.bar.set_style(style("{prefix} {wide_bar} {msg} of {len}, {eta} left"));
@@ -51,13 +51,13 @@ impl Task {
     pub fn status(&mut self, status: String) {
         if self.bar.is_hidden() && self.last_line.elapsed() >= LINE_INTERVAL {
             self.last_line = Instant::now();
-            self.progress.say(format_args!("{}: {status}", self.bar.prefix()));
+            self.progress.print(format_args!("{}: {status}", self.bar.prefix()));
         }
         self.bar.set_message(status);
     }
 }
 
-impl Drop for Task {
+impl Drop for ProgressTask {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
         self.progress.0.remove(&self.bar);

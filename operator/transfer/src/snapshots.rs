@@ -1,8 +1,9 @@
 //! Snapshots that together hold each slot exactly once, while slots move and masters fail.
 //!
-//! A snapshot counts for a slot if the master had all of that slot from before the snapshot was
-//! asked for until after it was cut. A replica's counts if it also had everything that the master
-//! had written by the first of those moments. Slots that no snapshot counts for are tried again.
+//! A snapshot is valid for a slot if the master owned that slot, with no migration open, from
+//! before the request until after the snapshot was taken. A replica's snapshot must also include
+//! everything that the master had written before the request. Slots with no valid snapshot are
+//! tried again.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,55 +11,58 @@ use std::time::{Duration, Instant};
 use anyhow::{Error, Result, anyhow, ensure};
 use slotwise_types::SlotSet;
 
-use crate::parallel::{self, SHARDS_AT_ONCE};
+use crate::parallel::{self, MAX_CONCURRENT_SHARDS};
 use crate::progress::Progress;
-use crate::server::{Address, ErrorReply, Link, Ownership, Server, Shard, Snapshot};
+use crate::server::{
+    Connection, ErrorReply, HostPort, MasterState, Server, ShardNodes, SnapshotStream,
+};
 use crate::slots::Abridged;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(10);
 const CATCH_UP_POLL: Duration = Duration::from_millis(20);
 
-pub enum Failure {
+pub enum SnapshotError {
     /// Nothing of the snapshot was kept, so another may take its place.
     Retry(Error),
     Fatal(Error),
 }
 
-pub struct Source<'a> {
+pub struct SnapshotSource<'a> {
     pub server: &'a Server,
-    /// How long to go on trying while no further slot can be had.
-    pub patience: Duration,
+    /// How long to keep trying while no further slot can be read.
+    pub retry_timeout: Duration,
     pub progress: &'a Progress,
 }
 
-impl Source<'_> {
-    /// Calls `take` with each snapshot and the slots that it counts for.
+impl SnapshotSource<'_> {
+    /// Calls `take` with each snapshot and the slots that it is valid for.
     pub fn read_every_slot<T: Send>(
         &self,
-        take: impl Fn(Snapshot, &SlotSet) -> Result<T, Failure> + Sync,
+        take: impl Fn(SnapshotStream, &SlotSet) -> Result<T, SnapshotError> + Sync,
     ) -> Result<Vec<T>> {
-        let mut topology = self.server.topology()?;
+        let mut slot_map = self.server.slot_map()?;
         let (mut missing, mut taken) = (SlotSet::all(), Vec::new());
-        let mut last_gain = Instant::now();
+        let mut last_progress = Instant::now();
         loop {
-            let jobs = (topology.shards.iter())
+            let jobs = (slot_map.shards.iter())
                 .map(|shard| (shard, shard.slots.intersection(&missing)))
                 .filter(|(_, wanted)| !wanted.is_empty());
-            let outcomes = parallel::run(jobs.collect(), SHARDS_AT_ONCE, |(shard, wanted)| {
-                match self.read_shard(shard, topology.is_cluster, &wanted, &take) {
-                    Ok(gain) => Ok(Ok(gain)),
-                    Err(Failure::Retry(reason)) => Ok(Err(reason)),
-                    Err(Failure::Fatal(error)) => Err(error),
-                }
-            })?;
+            let outcomes =
+                parallel::run(jobs.collect(), MAX_CONCURRENT_SHARDS, |(shard, wanted)| match self
+                    .read_shard(shard, slot_map.is_cluster, &wanted, &take)
+                {
+                    Ok(read) => Ok(Ok(read)),
+                    Err(SnapshotError::Retry(reason)) => Ok(Err(reason)),
+                    Err(SnapshotError::Fatal(error)) => Err(error),
+                })?;
             let mut reason = anyhow!("they are being moved, or no master serves them");
             for outcome in outcomes {
                 match outcome {
                     Ok((slots, result)) => {
                         missing = missing.difference(&slots);
                         taken.push(result);
-                        last_gain = Instant::now();
+                        last_progress = Instant::now();
                     }
                     Err(error) => reason = error,
                 }
@@ -67,35 +71,39 @@ impl Source<'_> {
                 return Ok(taken);
             }
             let slots = Abridged(&missing);
-            if last_gain.elapsed() >= self.patience {
+            if last_progress.elapsed() >= self.retry_timeout {
                 return Err(reason.context(format!("cannot read slots {slots}")));
             }
-            self.progress.say(format_args!("waiting for slots {slots}: {reason:#}"));
+            self.progress.print(format_args!("waiting for slots {slots}: {reason:#}"));
             thread::sleep(RETRY_PAUSE);
-            topology = self.server.topology_after(&topology).unwrap_or(topology);
+            slot_map = self.server.refresh_slot_map(&slot_map).unwrap_or(slot_map);
         }
     }
 
     fn read_shard<T>(
         &self,
-        shard: &Shard,
+        shard: &ShardNodes,
         is_cluster: bool,
         wanted: &SlotSet,
-        take: impl Fn(Snapshot, &SlotSet) -> Result<T, Failure>,
-    ) -> Result<(SlotSet, T), Failure> {
+        take: impl Fn(SnapshotStream, &SlotSet) -> Result<T, SnapshotError>,
+    ) -> Result<(SlotSet, T), SnapshotError> {
         let attempt = |replica| {
-            let request =
-                Request { master: &shard.master, replica, is_cluster, then_writes: false };
+            let request = SnapshotRequest {
+                master: &shard.master,
+                replica,
+                is_cluster,
+                follow_writes: false,
+            };
             let (snapshot, slots) = request.send(self.server, wanted).map_err(|error| {
-                let is_final = error.downcast_ref().is_some_and(ErrorReply::is_final);
-                if is_final { Failure::Fatal(error) } else { Failure::Retry(error) }
+                let is_permanent = error.downcast_ref().is_some_and(ErrorReply::is_permanent);
+                if is_permanent { SnapshotError::Fatal(error) } else { SnapshotError::Retry(error) }
             })?;
             take(snapshot, &slots).map(|result| (slots, result))
         };
         for replica in &shard.replicas {
             match attempt(Some(replica)) {
-                Err(Failure::Retry(reason)) => {
-                    self.progress.say(format_args!("passing over replica {replica}: {reason:#}"));
+                Err(SnapshotError::Retry(reason)) => {
+                    self.progress.print(format_args!("passing over replica {replica}: {reason:#}"));
                 }
                 outcome => return outcome,
             }
@@ -104,50 +112,50 @@ impl Source<'_> {
     }
 }
 
-pub struct Request<'a> {
-    pub master: &'a Address,
+pub struct SnapshotRequest<'a> {
+    pub master: &'a HostPort,
     /// Where to take the snapshot, if not on the master.
-    pub replica: Option<&'a Address>,
+    pub replica: Option<&'a HostPort>,
     pub is_cluster: bool,
-    pub then_writes: bool,
+    pub follow_writes: bool,
 }
 
-impl Request<'_> {
-    /// Gives a snapshot, and those of the wanted slots that it counts for.
-    pub fn send(&self, server: &Server, wanted: &SlotSet) -> Result<(Snapshot, SlotSet)> {
-        let ownership = || Ownership::of(&mut server.connect(self.master)?, self.is_cluster);
+impl SnapshotRequest<'_> {
+    /// Returns a snapshot, and those of the wanted slots that it is valid for.
+    pub fn send(&self, server: &Server, wanted: &SlotSet) -> Result<(SnapshotStream, SlotSet)> {
+        let master_state = || MasterState::of(&mut server.connect(self.master)?, self.is_cluster);
         let moving = || format!("they are being moved from {}", self.master);
-        let before = ownership()?;
-        ensure!(!before.whole_slots.intersection(wanted).is_empty(), moving());
+        let before = master_state()?;
+        ensure!(!before.stable_slots.intersection(wanted).is_empty(), moving());
 
         let mut master = server.connect(self.master)?;
         let info = master.info("replication")?;
         let (id, written) = (info.text("master_replid"), info.number("master_repl_offset")?);
         let snapshot = match self.replica {
             None => {
-                let snapshot = Snapshot::request(master, self.then_writes)?;
+                let snapshot = SnapshotStream::request(master, self.follow_writes)?;
                 // Redis lets a request share a save that is under way.
-                let is_current = self.then_writes || snapshot.offset >= written;
+                let is_current = self.follow_writes || snapshot.offset >= written;
                 ensure!(is_current, "{} sent a snapshot that it had begun earlier", self.master);
                 snapshot
             }
             Some(replica) => {
                 let mut replica = server.connect(replica)?;
                 wait_for_offset(&mut replica, id, written)?;
-                let snapshot = Snapshot::request(replica, self.then_writes)?;
+                let snapshot = SnapshotStream::request(replica, self.follow_writes)?;
                 let is_current = snapshot.replication_id == id && snapshot.offset >= written;
                 ensure!(is_current, "it has stopped following {}", self.master);
                 snapshot
             }
         };
 
-        let slots = before.kept_until(&ownership()?).intersection(wanted);
+        let slots = before.kept_until(&master_state()?).intersection(wanted);
         ensure!(!slots.is_empty(), moving());
         Ok((snapshot, slots))
     }
 }
 
-fn wait_for_offset(replica: &mut Link, replication_id: &str, offset: u64) -> Result<()> {
+fn wait_for_offset(replica: &mut Connection, replication_id: &str, offset: u64) -> Result<()> {
     let started = Instant::now();
     loop {
         let info = replica.info("replication")?;

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::{HOSTS, World};
-use crate::{MemberId, OpenSlot, Overrides, Plan, ProcessState, Reason};
+use crate::{MemberId, OpenSlot, Overrides, Plan, PodState, Reason};
 
 const ROUNDS_OF_CHAOS: u32 = 80;
 const ROUNDS_TO_CONVERGE: u32 = 600;
@@ -16,24 +16,24 @@ impl World {
     pub fn crash(&mut self, member: MemberId) {
         if let Some(id) = self.node_in(member).filter(|id| self.is_reachable(*id)) {
             self.kill(id);
-            if self.pods[&member].state == ProcessState::Running {
-                self.pod(member).state = ProcessState::Exited("OOMKilled".to_owned());
+            if self.pods[&member].state == PodState::Running {
+                self.pod(member).state = PodState::Exited("OOMKilled".to_owned());
             }
         }
-        self.write_off();
+        self.accept_fault_losses();
     }
 
     /// The pod vanishes at once. On a host that is cut off, its process goes on.
     pub fn force_delete(&mut self, member: MemberId) {
         self.crash(member);
         self.remove_pod(member);
-        self.write_off();
+        self.accept_fault_losses();
     }
 
     pub fn lose_volume(&mut self, member: MemberId) {
         self.force_delete(member);
         self.destroy_disk(member);
-        self.write_off();
+        self.accept_fault_losses();
     }
 
     pub fn heal_hosts(&mut self) {
@@ -46,7 +46,7 @@ impl World {
     }
 
     /// Sets the annotation that the status asks for.
-    pub fn do_as_asked(&mut self, plan: &Plan) {
+    pub fn annotate_as_asked(&mut self, plan: &Plan) {
         let (_, annotation) = plan.report.ready.message.rsplit_once("set the annotation ").unwrap();
         let (name, value) = annotation.split_once('=').unwrap();
         let asked = Overrides::from_annotations(&[(name.to_owned(), value.to_owned())].into());
@@ -70,7 +70,7 @@ impl World {
         }
     }
 
-    fn strike(&mut self) {
+    fn inject_fault(&mut self) {
         let members: Vec<_> = self.pods.keys().copied().collect();
         let Some(&member) = self.rng.choice(&members) else { return };
         let host = self.pods[&member].host;
@@ -89,13 +89,13 @@ impl World {
                 self.sets.clear();
                 self.stop_unwanted_pods();
             }
-            _ => self.meddle(),
+            _ => self.move_slots_by_hand(),
         }
-        self.write_off();
+        self.accept_fault_losses();
     }
 
     /// What a person might do with `redis-cli`.
-    fn meddle(&mut self) {
+    fn move_slots_by_hand(&mut self) {
         let masters = self.serving_masters();
         let owners: Vec<_> =
             masters.into_iter().filter(|id| !self.true_slots(*id).is_empty()).collect();
@@ -125,7 +125,7 @@ impl World {
     pub fn converge(&mut self) -> u32 {
         let mut plan = self.round();
         for round in 1..ROUNDS_TO_CONVERGE {
-            if plan.report.ready.holds && !self.unreliable {
+            if plan.report.ready.is_true && !self.unreliable {
                 assert_eq!((&plan.platform, &plan.nodes), (&vec![], &vec![]));
                 self.assert_matches_spec();
                 return round;
@@ -144,7 +144,7 @@ impl World {
         assert_eq!(self.disks.keys().copied().collect::<Vec<_>>(), wanted);
         assert!(self.pods.values().all(|pod| pod.template == self.template));
         assert!(self.sets.values().all(|set| set.template == self.template));
-        assert_eq!(self.precious, SlotSet::all());
+        assert_eq!(self.must_survive, SlotSet::all());
 
         let ids: BTreeSet<NodeId> = self.reachable().into_iter().collect();
         let hz = self.desired.options.wanted.get("hz").map_or("10", String::as_str);
@@ -177,13 +177,13 @@ fn run(seed: u64) {
     for _ in 0..ROUNDS_OF_CHAOS {
         match rng.u8(..calm) {
             0 => world.change_spec(),
-            1 => world.strike(),
+            1 => world.inject_fault(),
             _ => {}
         }
         // A user who accepts every loss at once must still lose nothing that has a copy.
         let plan = world.round();
         if plan.report.ready.reason == Reason::DataLost && rng.bool() {
-            world.do_as_asked(&plan);
+            world.annotate_as_asked(&plan);
         }
     }
     world.heal_hosts();
@@ -192,8 +192,8 @@ fn run(seed: u64) {
         let plan = world.round();
         match plan.report.ready.reason {
             Reason::Ready if round > 2 => break,
-            Reason::DataLost => world.do_as_asked(&plan),
-            Reason::ConfirmationNeeded if round > 20 => world.do_as_asked(&plan),
+            Reason::DataLost => world.annotate_as_asked(&plan),
+            Reason::ConfirmationNeeded if round > 20 => world.annotate_as_asked(&plan),
             _ => {}
         }
     }

@@ -3,7 +3,7 @@
 use slotwise_types::{NodeId, SlotSet};
 
 use super::World;
-use crate::Peer;
+use crate::PeerView;
 
 impl World {
     pub fn run_gossip(&mut self) {
@@ -13,13 +13,13 @@ impl World {
                 let (own_ip, peer) = (self.nodes[&id].ip, &self.nodes[&other]);
                 let calls_us = peer.peers.get(&id).is_some_and(|it| it.ip == Some(own_ip));
                 let is_linked = self.is_reachable(other) && (ip == Some(peer.ip) || calls_us);
-                if !self.soon() {
+                if !self.happens_now() {
                     continue;
                 }
                 if is_linked {
                     self.hear(id, other);
                 } else if let Some(peer) = self.node(id).peers.get_mut(&other) {
-                    peer.heard = false;
+                    peer.healthy = false;
                 }
             }
         }
@@ -28,7 +28,7 @@ impl World {
     /// `id` gets a heartbeat from `sender`.
     pub fn hear(&mut self, id: NodeId, sender: NodeId) {
         let (now, from) = (self.now, &self.nodes[&sender]);
-        let (claimed, lineage) = (from.slots.clone(), from.lineage);
+        let (claimed, shard_id) = (from.slots.clone(), from.shard_id);
         let (ip, master, epoch) = (Some(from.ip), from.master, from.epoch);
         let known = &self.nodes[&id].peers;
         let is_news = |other: &NodeId| *other != id && !known.contains_key(other);
@@ -37,26 +37,26 @@ impl World {
             .collect();
 
         let node = self.node(id);
-        let stranger = |ip| Peer {
+        let new_peer = |ip| PeerView {
             ip,
             port: 6379,
             master: None,
             epoch: 0,
             slots: SlotSet::default(),
-            heard: false,
+            healthy: false,
         };
         for (other, ip) in news {
             if node.banned.get(&other).is_none_or(|until| *until <= now) {
-                node.peers.insert(other, stranger(ip));
+                node.peers.insert(other, new_peer(ip));
             }
         }
         node.claims.insert(sender, claimed.clone());
-        let peer = node.peers.entry(sender).or_insert(stranger(ip));
-        (peer.ip, peer.master, peer.epoch, peer.heard) = (ip, master, epoch, true);
+        let peer = node.peers.entry(sender).or_insert(new_peer(ip));
+        (peer.ip, peer.master, peer.epoch, peer.healthy) = (ip, master, epoch, true);
         if master.is_some() {
             peer.slots = SlotSet::default();
         } else if peer.slots != claimed {
-            self.learn_claim(id, sender, epoch, &claimed, lineage);
+            self.learn_claim(id, sender, epoch, &claimed, shard_id);
         }
 
         // Redis's UPDATE: the sender knows of a later claim to slots that this node still claims.
@@ -68,10 +68,10 @@ impl World {
                 && !peer.slots.intersection(&node.slots).is_empty()
         });
         if let Some((&owner, peer)) = update {
-            let (peer, lineage) = (peer.clone(), self.nodes[&owner].lineage);
+            let (peer, shard_id) = (peer.clone(), self.nodes[&owner].shard_id);
             let slots = peer.slots.intersection(&self.nodes[&owner].slots);
             self.node(id).peers.insert(owner, peer.clone());
-            self.learn_claim(id, owner, peer.epoch, &slots, lineage);
+            self.learn_claim(id, owner, peer.epoch, &slots, shard_id);
         }
 
         let node = &self.nodes[&id];
@@ -87,7 +87,7 @@ impl World {
         sender: NodeId,
         epoch: u64,
         claimed: &SlotSet,
-        lineage: NodeId,
+        shard_id: NodeId,
     ) {
         let node = self.node(id);
         let stronger: Vec<_> = (node.peers.iter())
@@ -102,9 +102,9 @@ impl World {
         }
         let lost = node.slots.intersection(&won);
         node.slots = node.slots.difference(&won);
-        if node.lineage == lineage && !won.is_empty() {
+        if node.shard_id == shard_id && !won.is_empty() {
             if node.master != Some(sender) {
-                node.follow(sender, lineage);
+                node.follow(sender, shard_id);
             }
         } else {
             node.data = node.data.difference(&lost);

@@ -15,10 +15,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use slotwise_types::{NodeId, SlotSet};
 
-use self::nodes::Node;
-use self::platform::{Disk, Pod, StatefulSet, Template};
+use self::nodes::ModelNode;
+use self::platform::{Disk, ModelPod, ModelStatefulSet, Template};
 use crate::{
-    Desired, Facts, LiveOptions, MemberId, Observation, Overrides, Phase, RestoreState, ShardId,
+    Desired, Facts, LiveOptions, MemberId, Observation, Overrides, Phase, RestoreState, ShardIndex,
 };
 
 const HOSTS: usize = 3;
@@ -37,18 +37,18 @@ struct World {
     overrides: Overrides,
     restore: RestoreState,
 
-    sets: BTreeMap<ShardId, StatefulSet>,
-    pods: BTreeMap<MemberId, Pod>,
+    sets: BTreeMap<ShardIndex, ModelStatefulSet>,
+    pods: BTreeMap<MemberId, ModelPod>,
     disks: BTreeMap<MemberId, Disk>,
     cut_hosts: BTreeSet<usize>,
     /// What the platform's cache has shown, oldest first. The operator reads the front.
     cache: VecDeque<Observation>,
 
     /// Destroyed nodes stay here, without data.
-    nodes: BTreeMap<NodeId, Node>,
+    nodes: BTreeMap<NodeId, ModelNode>,
     epoch: u64,
     /// Slots whose keys exist somewhere, and so must go on existing.
-    precious: SlotSet,
+    must_survive: SlotSet,
     bytes_per_slot: u64,
     slots_moved: usize,
     /// The kind of each step that was carried out.
@@ -93,7 +93,7 @@ impl World {
             cache: VecDeque::new(),
             nodes: BTreeMap::new(),
             epoch: 0,
-            precious: SlotSet::default(),
+            must_survive: SlotSet::default(),
             bytes_per_slot: 1,
             slots_moved: 0,
             history: Vec::new(),
@@ -105,8 +105,8 @@ impl World {
         self.serial
     }
 
-    /// Something that is due happens now, unless the world is being slow.
-    fn soon(&mut self) -> bool {
+    /// Whether something that is due happens in this tick. In an unreliable world it may be late.
+    fn happens_now(&mut self) -> bool {
         !self.unreliable || self.rng.u8(..10) < 6
     }
 
@@ -122,20 +122,22 @@ impl World {
     }
 
     fn surviving(&self) -> SlotSet {
-        self.nodes.values().filter(|node| !node.doomed).map(|node| &node.data).collect()
+        self.nodes.values().filter(|node| !node.storage_lost).map(|node| &node.data).collect()
     }
 
-    /// After a fault, which unlike the operator may destroy a last copy.
-    fn write_off(&mut self) {
-        self.precious = self.precious.intersection(&self.surviving());
+    /// A fault may destroy a last copy. The operator may not.
+    fn accept_fault_losses(&mut self) {
+        self.must_survive = self.must_survive.intersection(&self.surviving());
     }
 
     fn assert_nothing_lost(&self, cause: &str) {
-        let lost = self.precious.difference(&self.surviving());
+        let lost = self.must_survive.difference(&self.surviving());
         assert!(lost.is_empty(), "{cause} lost the last copy of slots {lost}");
         for id in self.serving_masters() {
-            let missing =
-                self.true_slots(id).intersection(&self.precious).difference(&self.nodes[&id].data);
+            let missing = self
+                .true_slots(id)
+                .intersection(&self.must_survive)
+                .difference(&self.nodes[&id].data);
             assert!(missing.is_empty(), "after {cause}, {id} serves {missing} without their keys");
         }
     }

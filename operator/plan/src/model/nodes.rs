@@ -6,17 +6,17 @@ use std::net::{IpAddr, Ipv4Addr};
 use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::World;
-use crate::{MemberId, OpenSlot, Peer};
+use crate::{MemberId, OpenSlot, PeerView};
 
 #[derive(Debug)]
-pub struct Node {
+pub struct ModelNode {
     pub member: MemberId,
     pub ip: IpAddr,
     pub host: usize,
     pub up: bool,
     pub stopping: bool,
     /// Its storage is gone, or will go when its process ends.
-    pub doomed: bool,
+    pub storage_lost: bool,
     pub started: u64,
     pub options: BTreeMap<String, String>,
 
@@ -26,8 +26,8 @@ pub struct Node {
     pub superseded: SlotSet,
     pub master: Option<NodeId>,
     /// Shared by a master and its replicas.
-    pub lineage: NodeId,
-    pub peers: BTreeMap<NodeId, Peer>,
+    pub shard_id: NodeId,
+    pub peers: BTreeMap<NodeId, PeerView>,
     /// What each peer last claimed. It stays credited with the rest only until another claims it.
     pub claims: BTreeMap<NodeId, SlotSet>,
     /// Forgotten nodes, and until when they stay so.
@@ -42,7 +42,7 @@ pub struct Node {
     pub linked_recently: bool,
 }
 
-impl Node {
+impl ModelNode {
     pub fn new(id: NodeId, member: MemberId) -> Self {
         Self {
             member,
@@ -50,14 +50,14 @@ impl Node {
             host: 0,
             up: false,
             stopping: false,
-            doomed: false,
+            storage_lost: false,
             started: 0,
             options: BTreeMap::new(),
             epoch: 0,
             slots: SlotSet::default(),
             superseded: SlotSet::default(),
             master: None,
-            lineage: id,
+            shard_id: id,
             peers: BTreeMap::new(),
             claims: BTreeMap::new(),
             banned: BTreeMap::new(),
@@ -72,11 +72,11 @@ impl Node {
     }
 
     pub fn hears(&self, id: NodeId) -> bool {
-        self.peers.get(&id).is_some_and(|peer| peer.heard)
+        self.peers.get(&id).is_some_and(|peer| peer.healthy)
     }
 
-    pub fn follow(&mut self, master: NodeId, lineage: NodeId) {
-        (self.master, self.lineage) = (Some(master), lineage);
+    pub fn follow(&mut self, master: NodeId, shard_id: NodeId) {
+        (self.master, self.shard_id) = (Some(master), shard_id);
         (self.held, self.synced, self.export) = (false, false, None);
         self.slots = SlotSet::default();
         self.open_slots.clear();
@@ -84,7 +84,7 @@ impl Node {
 }
 
 impl World {
-    pub fn node(&mut self, id: NodeId) -> &mut Node {
+    pub fn node(&mut self, id: NodeId) -> &mut ModelNode {
         self.nodes.get_mut(&id).unwrap()
     }
 
@@ -117,7 +117,7 @@ impl World {
         voters.iter().filter(|id| self.is_reachable(**id)).count() * 2 > voters.len()
     }
 
-    pub fn followers(&self, master: NodeId) -> Vec<NodeId> {
+    pub fn replicas_of(&self, master: NodeId) -> Vec<NodeId> {
         self.nodes
             .iter()
             .filter(|(_, node)| node.master == Some(master))
@@ -142,19 +142,19 @@ impl World {
         let ephemeral = self.desired.ephemeral;
         let node = self.node(id);
         (node.up, node.synced, node.export) = (false, false, None);
-        node.peers.values_mut().for_each(|peer| peer.heard = false);
+        node.peers.values_mut().for_each(|peer| peer.healthy = false);
         node.banned.clear();
         if ephemeral {
             (node.data, node.has_copy) = (SlotSet::default(), false);
         }
-        for follower in self.followers(id) {
-            self.node(follower).synced = false;
+        for replica in self.replicas_of(id) {
+            self.node(replica).synced = false;
         }
     }
 
     pub fn terminate(&mut self, id: NodeId) {
         let is_fit = |id: &NodeId| self.nodes[id].synced && !self.nodes[id].stopping;
-        let successor = self.followers(id).into_iter().find(is_fit);
+        let successor = self.replicas_of(id).into_iter().find(is_fit);
         if let Some(successor) = successor.filter(|_| self.is_serving(id) && self.has_majority()) {
             self.hand_over(successor);
         }
@@ -174,7 +174,7 @@ impl World {
         (node.master, node.synced) = (None, false);
         self.claim(replica, &slots);
         // The winner's broadcast reaches someone; the rest learn by gossip.
-        let is_other_shard = |id: &NodeId| self.nodes[id].lineage != self.nodes[&replica].lineage;
+        let is_other_shard = |id: &NodeId| self.nodes[id].shard_id != self.nodes[&replica].shard_id;
         let is_witness =
             |id: &NodeId| self.nodes[id].peers.contains_key(&replica) && is_other_shard(id);
         if let Some(witness) = self.reachable().into_iter().find(is_witness) {
@@ -198,9 +198,9 @@ impl World {
 
     /// Changes a master's data, and with it every copy: lag is not modelled.
     pub fn replicate(&mut self, master: NodeId, change: impl Fn(&SlotSet) -> SlotSet) {
-        let lineage = self.nodes[&master].lineage;
+        let shard_id = self.nodes[&master].shard_id;
         for (id, node) in &mut self.nodes {
-            if *id == master || (node.lineage == lineage && node.has_copy) {
+            if *id == master || (node.shard_id == shard_id && node.has_copy) {
                 node.data = change(&node.data);
             }
         }
@@ -209,10 +209,10 @@ impl World {
     pub fn clients_write(&mut self) {
         for id in self.serving_masters() {
             let slots = self.true_slots(id);
-            if !slots.difference(&self.precious).is_empty() && !self.nodes[&id].doomed {
+            if !slots.difference(&self.must_survive).is_empty() && !self.nodes[&id].storage_lost {
                 self.node(id).has_copy = true;
                 self.replicate(id, |data| data.union(&slots));
-                self.precious = self.precious.union(&slots);
+                self.must_survive = self.must_survive.union(&slots);
             }
         }
     }
@@ -234,7 +234,7 @@ impl World {
         let is_linked = self.is_serving(master) && on_record && self.nodes[&id].hears(master);
         let is_superseded = self.true_slots(master) != self.nodes[&master].slots;
         self.node(id).synced &= is_linked;
-        if !self.soon() {
+        if !self.happens_now() {
             return;
         }
         if is_linked && !is_superseded {
@@ -256,7 +256,8 @@ impl World {
 
     fn run_held(&mut self, id: NodeId) {
         let node = &self.nodes[&id];
-        let on_record = node.peers.iter().filter(|(it, _)| self.nodes[it].lineage == node.lineage);
+        let on_record =
+            node.peers.iter().filter(|(it, _)| self.nodes[it].shard_id == node.shard_id);
         let (answering, silent): (Vec<NodeId>, Vec<NodeId>) = on_record
             .map(|(id, _)| *id)
             .partition(|it| node.hears(*it) && self.nodes[it].hears(id));
@@ -264,7 +265,7 @@ impl World {
             return;
         }
         let better = answering.into_iter().find(|it| {
-            !node.has_copy && self.nodes[it].has_copy && self.nodes[it].lineage == node.lineage
+            !node.has_copy && self.nodes[it].has_copy && self.nodes[it].shard_id == node.shard_id
         });
         match better {
             Some(replica) if self.nodes[&replica].master == Some(id) => self.hand_over(replica),
@@ -274,7 +275,7 @@ impl World {
     }
 
     fn run_export(&mut self, id: NodeId) {
-        if self.nodes[&id].export.is_none() || !self.soon() {
+        if self.nodes[&id].export.is_none() || !self.happens_now() {
             return;
         }
         let (slots, target) = self.node(id).export.take().unwrap();

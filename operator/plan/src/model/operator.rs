@@ -7,12 +7,12 @@ use slotwise_types::{NodeId, SlotSet};
 
 use super::World;
 use crate::{
-    FailoverMode, InSyncRecord, Memory, NodeAction, NodeStep, NodeView, Observation, Plan,
+    FailoverMode, InSyncRecord, MemoryUsage, NodeAction, NodeStep, NodeView, Observation, Plan,
     ReplicaState, plan,
 };
 
 /// How long a node refuses to hear of one that it has forgotten.
-const BAN: u64 = 60;
+const FORGET_BAN_SECONDS: u64 = 60;
 
 impl World {
     pub fn round(&mut self) -> Plan {
@@ -31,7 +31,7 @@ impl World {
         let (spec, ready) = (&self.desired, &plan.report.ready);
         let shape = (spec.masters, spec.replicas_per_master, spec.ephemeral);
         println!("t={} {shape:?} {:?}: {}", self.now, ready.reason, ready.message);
-        for (id, node) in self.nodes.iter().filter(|(_, node)| node.up || !node.doomed) {
+        for (id, node) in self.nodes.iter().filter(|(_, node)| node.up || !node.storage_lost) {
             let pod =
                 self.pods.get(&node.member).map(|it| (&it.state, it.template == self.template));
             let (master, reachable) = (node.master, self.is_reachable(*id));
@@ -43,19 +43,19 @@ impl World {
         println!("  => {:?} {:?}", plan.platform, plan.nodes);
     }
 
-    fn mishap(&mut self) -> bool {
+    fn fails_now(&mut self) -> bool {
         self.unreliable && self.rng.u8(..10) == 0
     }
 
     fn maybe_tick(&mut self) {
-        if self.mishap() {
+        if self.fails_now() {
             self.tick();
         }
     }
 
     pub fn observe(&mut self) -> Observation {
         self.cache.push_back(self.platform_view());
-        while self.cache.len() > 3 || (self.cache.len() > 1 && self.soon()) {
+        while self.cache.len() > 3 || (self.cache.len() > 1 && self.happens_now()) {
             self.cache.pop_front();
         }
         let mut observation = self.cache[0].clone();
@@ -63,7 +63,7 @@ impl World {
         observation.overrides = self.overrides.clone();
         for member in &mut observation.members {
             self.maybe_tick();
-            let ip = member.process.as_ref().and_then(|it| it.address.as_ref()).map(|it| it.ip);
+            let ip = member.pod.as_ref().and_then(|it| it.address.as_ref()).map(|it| it.ip);
             let answers = |id: &NodeId| self.is_reachable(*id) && Some(self.nodes[id].ip) == ip;
             let node = self.node_in(member.id).filter(answers);
             let times_out = self.unreliable && self.rng.u8(..40) == 0;
@@ -76,7 +76,8 @@ impl World {
         let node = &self.nodes[&id];
         let dataset = node.data.len() as u64 * self.bytes_per_slot;
         let record = |master: NodeId| {
-            let replicas = self.followers(master).into_iter().filter(|it| self.nodes[it].has_copy);
+            let replicas =
+                self.replicas_of(master).into_iter().filter(|it| self.nodes[it].has_copy);
             (master, InSyncRecord { version: (1, 1), replicas: replicas.collect() })
         };
         let replicated = node.options["durability"] == "replicated";
@@ -96,8 +97,8 @@ impl World {
             cluster_ok: !node.held,
             held: node.held,
             keys: node.data.len() as u64,
-            aof_is_whole: true,
-            memory: Memory {
+            aof_is_complete: true,
+            memory: MemoryUsage {
                 used: dataset,
                 dataset,
                 evictable: match node.options["maxmemory-policy"].as_str() {
@@ -113,7 +114,7 @@ impl World {
             migration_failure: None,
             open_slots: node.open_slots.clone(),
             open_slots_unchanged: Duration::MAX,
-            since_slots_left: Duration::MAX,
+            since_slots_moved_out: Duration::MAX,
             in_sync: node
                 .peers
                 .keys()
@@ -125,7 +126,7 @@ impl World {
     }
 
     fn act(&mut self, plan: &Plan) {
-        if self.mishap() {
+        if self.fails_now() {
             return;
         }
         if let Some(facts) = &plan.facts {
@@ -133,7 +134,7 @@ impl World {
             self.history.push("record");
         }
         for step in &plan.platform {
-            if !self.mishap() {
+            if !self.fails_now() {
                 self.apply_to_platform(step);
                 self.history.push(step.kind());
                 self.assert_nothing_lost(step.kind());
@@ -141,7 +142,7 @@ impl World {
         }
         let mut failed = BTreeSet::new();
         for step in &plan.nodes {
-            if failed.contains(&step.node) || self.mishap() || !self.apply_to_node(step) {
+            if failed.contains(&step.node) || self.fails_now() || !self.apply_to_node(step) {
                 failed.insert(step.node);
             } else {
                 self.history.push(step.kind());
@@ -175,24 +176,24 @@ impl World {
             }
             &NodeAction::Forget(other) if node.master != Some(other) => {
                 self.node(id).peers.remove(&other);
-                self.node(id).banned.insert(other, now + BAN);
+                self.node(id).banned.insert(other, now + FORGET_BAN_SECONDS);
             }
             &NodeAction::Replicate(master)
                 if (!is_master || is_empty)
                     && node.peers.get(&master).is_some_and(|it| it.master.is_none()) =>
             {
-                let lineage = self.nodes[&master].lineage;
+                let shard_id = self.nodes[&master].shard_id;
                 let node = self.node(id);
-                if node.lineage != lineage {
+                if node.shard_id != shard_id {
                     (node.data, node.has_copy) = (SlotSet::default(), false);
                 }
-                node.follow(master, lineage);
+                node.follow(master, shard_id);
             }
             &NodeAction::Detach(master) if node.master == Some(master) => {
-                let lineage = format!("{:040}", self.next_serial()).parse().unwrap();
+                let shard_id = format!("{:040}", self.next_serial()).parse().unwrap();
                 let node = self.node(id);
-                (node.master, node.lineage, node.synced, node.has_copy) =
-                    (None, lineage, false, false);
+                (node.master, node.shard_id, node.synced, node.has_copy) =
+                    (None, shard_id, false, false);
                 (node.data, node.peers) = Default::default();
             }
             &NodeAction::Failover { master, mode } if node.master == Some(master) => {
@@ -222,7 +223,8 @@ impl World {
             }
             FailoverMode::Force if self.may_be_elected(id) => self.promote(id),
             FailoverMode::Takeover if !self.nodes[&id].hears(master) => {
-                let mates = self.nodes.values().filter(|it| it.lineage == self.nodes[&id].lineage);
+                let mates =
+                    self.nodes.values().filter(|it| it.shard_id == self.nodes[&id].shard_id);
                 for rival in mates.filter(|it| it.up && !it.held && !it.slots.is_empty()) {
                     // No observation can rule out a restart that comes just after it.
                     assert!(

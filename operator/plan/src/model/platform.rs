@@ -4,11 +4,11 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use slotwise_types::NodeId;
 
-use super::nodes::Node;
+use super::nodes::ModelNode;
 use super::{HOSTS, World};
 use crate::{
-    Address, Group, Member, MemberId, Observation, PlatformStep, Process, ProcessState,
-    RestoreState, Volume,
+    Member, MemberId, Observation, PlatformStep, PodAddress, PodState, PodView, RestoreState,
+    StatefulSetView, VolumeState,
 };
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -22,20 +22,20 @@ pub struct Template {
 }
 
 #[derive(Debug)]
-pub struct StatefulSet {
+pub struct ModelStatefulSet {
     pub size: u32,
     pub template: Template,
 }
 
 #[derive(Debug)]
-pub struct Pod {
+pub struct ModelPod {
     pub serial: u32,
     pub template: Template,
     pub host: usize,
-    pub state: ProcessState,
+    pub state: PodState,
 }
 
-impl Pod {
+impl ModelPod {
     pub fn ip(&self) -> IpAddr {
         Ipv4Addr::from(self.serial).into()
     }
@@ -56,16 +56,16 @@ impl World {
             })
             .collect();
         for member in self.pods.keys().copied().collect::<Vec<_>>() {
-            if !self.cut_hosts.contains(&self.pods[&member].host) && self.soon() {
+            if !self.cut_hosts.contains(&self.pods[&member].host) && self.happens_now() {
                 self.run_kubelet(member);
             }
         }
         for (member, template) in wanted {
-            if !self.pods.contains_key(&member) && !template.refused && self.soon() {
+            if !self.pods.contains_key(&member) && !template.refused && self.happens_now() {
                 let serial = self.next_serial();
                 let host = (member.shard + member.ordinal) as usize % HOSTS;
-                let state = ProcessState::Pending(String::new());
-                self.pods.insert(member, Pod { serial, template, host, state });
+                let state = PodState::Pending(String::new());
+                self.pods.insert(member, ModelPod { serial, template, host, state });
                 self.disks.entry(member).or_insert(Disk { serial, node: None });
             }
         }
@@ -74,32 +74,32 @@ impl World {
     fn run_kubelet(&mut self, member: MemberId) {
         let pod = &self.pods[&member];
         match pod.state {
-            ProcessState::Running => {}
-            ProcessState::Stopping => {
+            PodState::Running => {}
+            PodState::Stopping => {
                 if let Some(id) = self.node_in(member) {
                     self.terminate(id);
                 }
                 self.remove_pod(member);
             }
             _ if pod.template.broken => {
-                self.pod(member).state = ProcessState::Pending("ImagePullBackOff".to_owned());
+                self.pod(member).state = PodState::Pending("ImagePullBackOff".to_owned());
             }
             _ if !self.disks.contains_key(&member) => {}
-            ProcessState::Pending(_) | ProcessState::Exited(_) => {
+            PodState::Pending(_) | PodState::Exited(_) => {
                 let id = self.node_in(member).unwrap_or_else(|| {
                     let id =
                         format!("{:08x}{:032}", self.rng.u32(..), self.serial).parse().unwrap();
-                    self.nodes.insert(id, Node::new(id, member));
+                    self.nodes.insert(id, ModelNode::new(id, member));
                     id
                 });
                 self.disks.get_mut(&member).unwrap().node = Some(id);
-                self.pod(member).state = ProcessState::Running;
+                self.pod(member).state = PodState::Running;
                 self.start(id);
             }
         }
     }
 
-    pub fn pod(&mut self, member: MemberId) -> &mut Pod {
+    pub fn pod(&mut self, member: MemberId) -> &mut ModelPod {
         self.pods.get_mut(&member).unwrap()
     }
 
@@ -108,12 +108,12 @@ impl World {
     }
 
     pub fn delete_pod(&mut self, member: MemberId) {
-        self.pod(member).state = ProcessState::Stopping;
+        self.pod(member).state = PodState::Stopping;
         if let Some(id) = self.node_in(member) {
             let ephemeral = self.desired.ephemeral;
             let node = self.node(id);
             node.stopping = true;
-            node.doomed |= ephemeral;
+            node.storage_lost |= ephemeral;
         }
     }
 
@@ -126,25 +126,24 @@ impl World {
 
     pub fn destroy_disk(&mut self, member: MemberId) {
         if let Some(id) = self.disks.remove(&member).and_then(|disk| disk.node) {
-            self.node(id).doomed = true;
+            self.node(id).storage_lost = true;
         }
     }
 
     pub fn apply_to_platform(&mut self, step: &PlatformStep) {
         match step {
-            &PlatformStep::Provide { shard, size } => {
+            &PlatformStep::CreateOrScale { shard, size } => {
                 self.sets
                     .entry(shard)
-                    .or_insert(StatefulSet { size, template: self.template })
+                    .or_insert(ModelStatefulSet { size, template: self.template })
                     .size = size;
             }
             PlatformStep::RemoveShard { shard } => drop(self.sets.remove(shard)),
             PlatformStep::UpdateTemplate { shard } => {
                 self.sets.entry(*shard).and_modify(|set| set.template = self.template);
             }
-            PlatformStep::Evict { member, instance }
-            | PlatformStep::Delete { member, instance } => {
-                if self.pods.get(member).is_some_and(|pod| pod.serial.to_string() == *instance) {
+            PlatformStep::Evict { member, pod_uid } | PlatformStep::Delete { member, pod_uid } => {
+                if self.pods.get(member).is_some_and(|pod| pod.serial.to_string() == *pod_uid) {
                     self.delete_pod(*member);
                 }
             }
@@ -174,21 +173,21 @@ impl World {
         let member = |&id: &MemberId| Member {
             id,
             name: format!("demo-{id}"),
-            process: self.pods.get(&id).map(|pod| self.process_view(pod)),
+            pod: self.pods.get(&id).map(|pod| self.pod_view(pod)),
             volume: match self.disks.get(&id).filter(|_| !self.desired.ephemeral) {
-                Some(disk) => Volume::Present { uid: disk.serial.to_string() },
-                None => Volume::Absent,
+                Some(disk) => VolumeState::Present { uid: disk.serial.to_string() },
+                None => VolumeState::Absent,
             },
             node: None,
-            silence: None,
+            node_error: None,
         };
-        let group = |set: &StatefulSet| Group {
+        let view = |set: &ModelStatefulSet| StatefulSetView {
             size: set.size,
-            template_current: set.template == self.template,
+            template_up_to_date: set.template == self.template,
         };
         let ready_hosts = (0..HOSTS).filter(|host| !self.cut_hosts.contains(host));
         Observation {
-            groups: self.sets.iter().map(|(shard, set)| (*shard, group(set))).collect(),
+            stateful_sets: self.sets.iter().map(|(shard, set)| (*shard, view(set))).collect(),
             members: ids.into_iter().map(member).collect(),
             ready_hosts: ready_hosts.map(|host| format!("host-{host}")).collect(),
             restore: self.restore.clone(),
@@ -196,16 +195,16 @@ impl World {
         }
     }
 
-    fn process_view(&self, pod: &Pod) -> Process {
-        let has_started = !matches!(pod.state, ProcessState::Pending(_));
-        Process {
-            instance: pod.serial.to_string(),
+    fn pod_view(&self, pod: &ModelPod) -> PodView {
+        let has_started = !matches!(pod.state, PodState::Pending(_));
+        PodView {
+            uid: pod.serial.to_string(),
             state: pod.state.clone(),
-            address: has_started.then(|| Address { ip: pod.ip(), port: 6379, tls_name: None }),
+            address: has_started.then(|| PodAddress { ip: pod.ip(), port: 6379, tls_name: None }),
             host: Some(format!("host-{}", pod.host)),
             zone: Some(format!("zone-{}", pod.host)),
             host_cordoned: false,
-            current: pod.template == self.template,
+            up_to_date: pod.template == self.template,
             memory_limit: pod.template.memory_limit,
         }
     }

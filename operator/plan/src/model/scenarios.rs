@@ -155,7 +155,7 @@ fn a_roll_hands_over_once_in_each_shard() {
 }
 
 #[test]
-fn a_lone_ephemeral_master_borrows_a_replica_for_its_roll() {
+fn a_lone_ephemeral_master_gets_a_temporary_replica_for_its_roll() {
     let mut world = ready(2, 0, EPHEMERAL);
     world.template.version += 1;
     world.converge();
@@ -170,7 +170,7 @@ fn a_bad_image_stops_at_one_replica_and_reverting_mends_it() {
     // Another shard's pod must come back on the image that works.
     world.delete_pod(world.master_of(2));
     let report = world.run(30).report;
-    assert!(report.available.holds && report.degraded.holds);
+    assert!(report.available.is_true && report.degraded.is_true);
     assert!(report.ready.message.contains("ImagePullBackOff"), "{}", report.ready.message);
     assert_eq!(world.pods.values().filter(|pod| pod.template.broken).count(), 1);
     world.template.broken = false;
@@ -182,7 +182,7 @@ fn a_bad_image_stops_at_one_replica_and_reverting_mends_it() {
 fn a_template_whose_pods_are_refused_gives_way_to_a_corrected_one() {
     for mut world in [World::new(1, 3, 1, VOLUMES), ready(1, 0, VOLUMES), ready(3, 1, VOLUMES)] {
         world.template.refused = true;
-        assert!(!world.run(20).report.ready.holds);
+        assert!(!world.run(20).report.ready.is_true);
         (world.template.refused, world.template.version) = (false, 1);
         world.converge();
     }
@@ -195,7 +195,7 @@ fn a_lone_master_is_restarted_only_once_its_aof_has_its_data() {
     world.sets.get_mut(&0).unwrap().template = world.template;
     let mut observation = world.observe();
     assert_eq!(plan(&world.desired, &observation).platform.len(), 1);
-    observation.members[0].node.as_mut().unwrap().aof_is_whole = false;
+    observation.members[0].node.as_mut().unwrap().aof_is_complete = false;
     let waiting = plan(&world.desired, &observation);
     assert!(waiting.platform.is_empty() && waiting.report.ready.message.contains("AOF"));
 }
@@ -217,7 +217,7 @@ fn masters_are_spread_again_after_a_zone_returns() {
         let mut world = ready(masters, 1, VOLUMES);
         world.cut_hosts.insert(0);
         let report = world.run(10).report;
-        assert!(report.available.holds && report.degraded.holds && !report.ready.holds);
+        assert!(report.available.is_true && report.degraded.is_true && !report.ready.is_true);
         world.heal_hosts();
         world.converge();
         assert!(world.masters_per_host().iter().all(|count| *count as u32 * 2 < masters));
@@ -230,12 +230,12 @@ fn small_clusters_fail_over_once_the_process_is_known_to_be_gone() {
         let mut world = ready(masters, 1, VOLUMES);
         world.end_master_for_good(0);
         assert!(promotes(&world.round()));
-        assert!(world.round().report.available.holds);
+        assert!(world.round().report.available.is_true);
     }
 }
 
 #[test]
-fn a_forced_deletion_on_a_silent_host_needs_the_users_word() {
+fn a_forced_deletion_on_an_unreachable_host_needs_confirmation() {
     let mut world = ready(1, 1, EPHEMERAL);
     let master = world.master_of(0);
     let id = world.node_in(master).unwrap();
@@ -247,12 +247,12 @@ fn a_forced_deletion_on_a_silent_host_needs_the_users_word() {
         (Reason::ConfirmationNeeded, 0)
     );
     world.kill(id);
-    world.do_as_asked(&asked);
-    assert!(world.run(3).report.available.holds);
+    world.annotate_as_asked(&asked);
+    assert!(world.run(3).report.available.is_true);
 }
 
 #[test]
-fn one_confirmation_is_for_one_silence_of_a_pod() {
+fn a_confirmation_counts_for_one_incident_only() {
     let mut world = ready(1, 1, VOLUMES);
     let master = world.master_of(0);
     for promotions in 0..2 {
@@ -263,10 +263,10 @@ fn one_confirmation_is_for_one_silence_of_a_pod() {
             (Reason::ConfirmationNeeded, promotions)
         );
         world.kill(world.node_in(master).unwrap());
-        world.do_as_asked(&asked);
-        assert!(world.run(3).report.available.holds);
+        world.annotate_as_asked(&asked);
+        assert!(world.run(3).report.available.is_true);
         world.heal_hosts();
-        world.pod(master).state = crate::ProcessState::Exited("Error".to_owned());
+        world.pod(master).state = crate::PodState::Exited("Error".to_owned());
         world.converge();
         world.hand_over(world.node_in(master).unwrap());
         world.converge();
@@ -333,7 +333,7 @@ fn a_restarted_empty_master_yields_to_a_stale_replica_only_when_the_user_accepts
     }
     let asked = plan(&world.desired, &observation);
     assert_eq!((asked.report.ready.reason, promotes(&asked)), (Reason::DataLost, false));
-    world.do_as_asked(&asked);
+    world.annotate_as_asked(&asked);
     observation.overrides = world.overrides.clone();
     assert!(promotes(&plan(&world.desired, &observation)));
 }
@@ -355,7 +355,7 @@ fn a_new_shards_replica_answers_for_a_master_that_was_destroyed_in_its_first_imp
     world.desired.masters = 4;
     let migrates = |plan: Plan| plan.nodes.iter().any(|step| step.kind() == "migrate");
     while !migrates(plan(&world.desired.clone(), &world.observe())) {
-        assert!(world.round().report.available.holds && world.now < 100);
+        assert!(world.round().report.available.is_true && world.now < 100);
     }
     world.force_delete(world.master_of(3));
     (0..3).for_each(|_| world.tick());
@@ -376,7 +376,7 @@ fn a_node_that_has_just_given_up_slots_runs_on_to_redirect_clients() {
         let mut observation = world.observe();
         let removes = |plan: Plan| plan.facts.is_some() || !plan.platform.is_empty();
         assert!(removes(plan(&world.desired, &observation)));
-        observation.members[1].node.as_mut().unwrap().since_slots_left = Default::default();
+        observation.members[1].node.as_mut().unwrap().since_slots_moved_out = Default::default();
         assert!(!removes(plan(&world.desired, &observation)));
     }
 }
@@ -400,7 +400,7 @@ fn a_lost_shard_stays_down_until_its_loss_is_accepted_and_one_acceptance_is_for_
             assert_eq!(asked.report.ready.reason, Reason::DataLost);
             assert!(asked.report.ready.message.starts_with(&format!("Slots {slots} ")));
             assert_eq!(asked.report.slots_served as usize, slots.complement().len());
-            world.do_as_asked(&asked);
+            world.annotate_as_asked(&asked);
             world.converge();
         }
     }
@@ -410,8 +410,8 @@ fn a_lost_shard_stays_down_until_its_loss_is_accepted_and_one_acceptance_is_for_
 fn a_lost_ephemeral_shard_comes_back_empty_with_a_warning() {
     let mut world = ready(3, 1, EPHEMERAL);
     (0..2).for_each(|ordinal| world.force_delete(MemberId { shard: 1, ordinal }));
-    let notices: Vec<_> = (0..20).flat_map(|_| world.round().notices).collect();
-    assert_eq!(notices.iter().filter(|it| it.warning && it.reason == "DataLost").count(), 1);
+    let events: Vec<_> = (0..20).flat_map(|_| world.round().events).collect();
+    assert_eq!(events.iter().filter(|it| it.warning && it.reason == "DataLost").count(), 1);
     world.converge();
 }
 
@@ -431,7 +431,7 @@ fn a_paused_cluster_gets_no_step_and_says_what_waits() {
     let mut world = ready(3, 1, VOLUMES);
     (world.desired.paused, world.desired.masters, world.template.version) = (true, 4, 1);
     let report = world.run(10).report;
-    assert_eq!((report.ready.holds, report.ready.reason), (false, Reason::Paused));
+    assert_eq!((report.ready.is_true, report.ready.reason), (false, Reason::Paused));
     assert_eq!(world.history, [""; 0]);
 }
 
@@ -440,7 +440,7 @@ fn a_restore_runs_once_before_clients_are_let_in() {
     let mut world = World::new(1, 3, 1, VOLUMES);
     world.desired.restore = true;
     let report = world.run(20).report;
-    assert_eq!((report.ready.reason, report.available.holds), (Reason::Restoring, false));
+    assert_eq!((report.ready.reason, report.available.is_true), (Reason::Restoring, false));
     world.restore = RestoreState::Failed("shard-1.rdb is damaged".to_owned());
     assert_eq!(world.round().report.ready.message, "spec.bootstrap: shard-1.rdb is damaged");
     world.restore = RestoreState::Succeeded;

@@ -1,53 +1,59 @@
-use super::topology::Live;
-use crate::{Facts, FailoverMode, NodeAction, NodeStep, Notice, PlatformStep, Reason};
+use super::topology::ReachableNode;
+use crate::{Facts, FailoverMode, NodeAction, NodeStep, PlanEvent, PlatformStep, Reason};
 
-/// A plan in the making.
+/// The plan while it is being built.
 pub struct Draft {
     pub facts: Facts,
     pub platform: Vec<PlatformStep>,
     pub nodes: Vec<NodeStep>,
-    pub notices: Vec<Notice>,
+    pub events: Vec<PlanEvent>,
     /// Why the cluster is not ready.
-    pub obstacles: Vec<Obstacle>,
+    pub blockers: Vec<Blocker>,
 }
 
-pub struct Obstacle {
+pub struct Blocker {
     pub reason: Reason,
     pub message: String,
-    /// The annotation value by which the user can lift it.
+    /// The annotation value with which the user can override it.
     pub override_value: Option<String>,
 }
 
 impl Draft {
     pub fn new(facts: Facts) -> Self {
-        Self { facts, platform: vec![], nodes: vec![], notices: vec![], obstacles: vec![] }
+        Self { facts, platform: vec![], nodes: vec![], events: vec![], blockers: vec![] }
     }
 
-    pub fn tell(&mut self, node: Live, action: NodeAction) {
+    pub fn add_step(&mut self, node: ReachableNode, action: NodeAction) {
         self.nodes.push(NodeStep { node: node.reference(), action });
     }
 
     pub fn not_ready(&mut self, reason: Reason, message: impl Into<String>) {
-        self.obstacles.push(Obstacle { reason, message: message.into(), override_value: None });
+        self.blockers.push(Blocker { reason, message: message.into(), override_value: None });
     }
 
     pub fn ask_user(&mut self, reason: Reason, message: String, override_value: String) {
-        self.obstacles.push(Obstacle { reason, message, override_value: Some(override_value) });
+        self.blockers.push(Blocker { reason, message, override_value: Some(override_value) });
     }
 
-    pub fn note(&mut self, reason: &'static str, message: String) {
-        self.notices.push(Notice { warning: false, reason, message });
+    pub fn event(&mut self, reason: &'static str, message: String) {
+        self.events.push(PlanEvent { warning: false, reason, message });
     }
 
-    pub fn warn(&mut self, reason: &'static str, message: String) {
-        self.notices.push(Notice { warning: true, reason, message });
+    pub fn warning(&mut self, reason: &'static str, message: String) {
+        self.events.push(PlanEvent { warning: true, reason, message });
     }
 
-    pub fn hand_over(&mut self, master: Live, replica: Live, reason: Reason, purpose: &str) {
+    pub fn hand_over(
+        &mut self,
+        master: ReachableNode,
+        replica: ReachableNode,
+        reason: Reason,
+        purpose: &str,
+    ) {
         let mode = FailoverMode::Handover;
-        self.tell(replica, NodeAction::Failover { master: master.id(), mode });
+        self.add_step(replica, NodeAction::Failover { master: master.id(), mode });
         let message = format!("{} hands over to {} {purpose}", master.name(), replica.name());
-        self.note("Handover", message.clone());
+        self.event("Handover", message.clone());
         self.not_ready(reason, message);
     }
 }

@@ -1,21 +1,21 @@
-//! Makes the nodes know each other, and nobody else.
+//! `CLUSTER MEET` for the cluster's nodes, and `CLUSTER FORGET` for those that are gone.
 
 use std::collections::BTreeSet;
 
 use slotwise_types::NodeId;
 
 use super::draft::Draft;
-use super::topology::{Fate, Live, Topology};
+use super::topology::{NodeState, ReachableNode, Topology};
 use crate::{MemberId, NodeAction, Reason};
 
-/// Gossip would spread the rest, only more slowly.
-const MEETINGS_PER_NODE: usize = 16;
+/// In one plan. Gossip introduces the rest.
+const MAX_MEETS_PER_NODE: usize = 16;
 
-pub fn introduce(topology: &Topology, draft: &mut Draft) {
+pub fn meet_all(topology: &Topology, draft: &mut Draft) {
     for node in topology.active() {
-        let strangers = topology.active().filter(|&other| should_meet(node, other));
-        for other in strangers.take(MEETINGS_PER_NODE) {
-            draft.tell(node, NodeAction::Meet(other.reference()));
+        let unmet = topology.active().filter(|&other| should_meet(node, other));
+        for other in unmet.take(MAX_MEETS_PER_NODE) {
+            draft.add_step(node, NodeAction::Meet(other.reference()));
         }
     }
     if let Some((node, other)) = topology.disagreement() {
@@ -24,17 +24,17 @@ pub fn introduce(topology: &Topology, draft: &mut Draft) {
     }
 }
 
-fn should_meet(node: Live, other: Live) -> bool {
+fn should_meet(node: ReachableNode, other: ReachableNode) -> bool {
     match node.view.peers.get(&other.id()) {
         Some(peer) => {
-            !peer.heard && (peer.ip, peer.port) != (Some(other.address.ip), other.address.port)
+            !peer.healthy && (peer.ip, peer.port) != (Some(other.address.ip), other.address.port)
         }
-        // One meeting introduces both, so of two strangers only the later goes to the earlier.
+        // One MEET introduces both, so if neither knows the other, only the higher member sends it.
         None => node.member.id > other.member.id || other.view.peers.contains_key(&node.id()),
     }
 }
 
-pub fn forget_departed(topology: &Topology, draft: &mut Draft) {
+pub fn forget_removed(topology: &Topology, draft: &mut Draft) {
     let known: BTreeSet<NodeId> =
         topology.active().flat_map(|node| node.view.peers.keys().copied()).collect();
     for id in known {
@@ -42,21 +42,25 @@ pub fn forget_departed(topology: &Topology, draft: &mut Draft) {
             let first = MemberId { shard, ordinal: 0 };
             topology.is_retired(first) && draft.facts.retired.contains(&first)
         });
-        if !in_retired_shard && topology.fate(id) != Fate::Destroyed {
+        if !in_retired_shard && topology.state_of(id) != NodeState::Destroyed {
             continue;
         }
         draft.not_ready(Reason::RemovingNodes, format!("Forgetting node {id:.8}"));
-        // Forgetting a replica releases a restarted master, which is for recovery to decide.
+        // A restarted master stops waiting for a replica that it forgets. So while the shard is not
+        // served, only `recovery` may forget its nodes.
         let served =
             topology.shard_of(id).map_or(topology.all_served(), |it| topology.is_served(it));
-        let is_needed = !served
-            || topology.ownership.owns_slots(id)
-            || topology.active().any(|node| node.master() == Some(id))
-            || (topology.is_heard(id) && !in_retired_shard);
-        if !is_needed {
-            for node in topology.active().filter(|node| node.view.peers.contains_key(&id)) {
-                draft.tell(node, NodeAction::Forget(id));
-            }
+        if !served {
+            continue;
+        }
+        let is_in_use = topology.ownership.owns_slots(id)
+            || topology.active().any(|node| node.master() == Some(id));
+        let is_still_running = topology.is_seen_healthy(id) && !in_retired_shard;
+        if is_in_use || is_still_running {
+            continue;
+        }
+        for node in topology.active().filter(|node| node.view.peers.contains_key(&id)) {
+            draft.add_step(node, NodeAction::Forget(id));
         }
     }
 }

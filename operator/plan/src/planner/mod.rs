@@ -1,13 +1,13 @@
-//! Each module looks after one concern, and adds its steps and its reasons to the draft.
+//! Each module handles one concern, and adds its steps and its reasons to the draft plan.
 
 mod draft;
 mod forming;
-mod leads;
+mod last_seen;
+mod masters;
 mod membership;
 mod open_slots;
 mod options;
 mod ownership;
-mod records;
 mod recovery;
 mod replicas;
 mod reshard;
@@ -18,6 +18,7 @@ mod status;
 mod topology;
 
 use self::draft::Draft;
+use self::masters::ShardMasters;
 use self::topology::Topology;
 use crate::{Desired, Observation, Phase, Plan};
 
@@ -25,31 +26,43 @@ use crate::{Desired, Observation, Phase, Plan};
 /// replaced, between any two calls.
 pub fn plan(desired: &Desired, observation: &Observation) -> Plan {
     let topology = &Topology::new(desired, observation);
-    let leads = &leads::choose(topology);
+    let shard_masters = &masters::choose(topology);
     let mut draft = Draft::new(observation.facts.clone());
 
-    records::update(topology, &mut draft);
-    forming::advance(topology, leads, &mut draft);
-    recovery::restore_service(topology, leads, &mut draft);
-    sizing::provide_and_retire(topology, leads, &mut draft);
+    last_seen::update(topology, &mut draft);
+    forming::advance(topology, shard_masters, &mut draft);
+    recovery::restore_service(topology, shard_masters, &mut draft);
+    sizing::scale_shards(topology, shard_masters, &mut draft);
     // A node can be given its first epoch only while it is alone.
     if draft.facts.phase != Phase::Forming || topology.ownership.unowned.is_empty() {
-        membership::introduce(topology, &mut draft);
-        replicas::attach(topology, leads, &mut draft);
+        membership::meet_all(topology, &mut draft);
+        replicas::attach(topology, shard_masters, &mut draft);
     }
-    membership::forget_departed(topology, &mut draft);
+    membership::forget_removed(topology, &mut draft);
     roll::repair(topology, &mut draft);
 
-    // These move slots or masters, so they take turns, and only in a cluster that is at rest.
     if observation.facts.phase == Phase::Formed {
-        let _busy = open_slots::repair(topology, &mut draft)
-            || reshard::balance(topology, leads, &mut draft)
-            || sizing::vacate_surplus_master(topology, &mut draft)
-            || roll::advance(topology, &mut draft)
-            || spread::even_out(topology, &mut draft);
+        move_slots_or_masters(topology, shard_masters, &mut draft);
     }
 
-    // Last, so that an option that a node refuses holds up none of that node's other steps.
+    // Last, because a node's steps stop at the first failure, and a node may refuse an option.
     options::apply(topology, &mut draft);
-    status::finish(topology, leads, draft)
+    status::finish(topology, shard_masters, draft)
+}
+
+/// Only one kind of move runs at a time: the first here that has work to do.
+fn move_slots_or_masters(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) {
+    if open_slots::repair(topology, draft) {
+        return;
+    }
+    if reshard::balance(topology, shard_masters, draft) {
+        return;
+    }
+    if sizing::hand_over_surplus_master(topology, draft) {
+        return;
+    }
+    if roll::advance(topology, draft) {
+        return;
+    }
+    spread::even_out(topology, draft);
 }

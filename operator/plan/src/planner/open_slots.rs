@@ -1,4 +1,4 @@
-//! Repairs classic migrations that someone began by hand and left.
+//! Repairs slots that a key-by-key migration by hand left in `MIGRATING` or `IMPORTING` state.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use slotwise_types::Slot;
 
 use super::draft::Draft;
-use super::topology::{Fate, Live, Topology};
+use super::topology::{NodeState, ReachableNode, Topology};
 use crate::{NodeAction, OpenSlot, Reason};
 
 /// Anything more recent may be a `redis-cli --cluster reshard` that is still running.
@@ -26,17 +26,17 @@ pub fn repair(topology: &Topology, draft: &mut Draft) -> bool {
     // Each repair takes a new epoch without a vote, so they go one at a time.
     let step = open.iter().find_map(|&slot| close(topology, slot));
     if let Some((node, action)) = step {
-        draft.tell(node, action);
+        draft.add_step(node, action);
     }
     !open.is_empty()
 }
 
 /// Keys may already be on the target, so a move is finished rather than undone.
-fn close<'a>(topology: &Topology<'a>, slot: Slot) -> Option<(Live<'a>, NodeAction)> {
+fn close<'a>(topology: &Topology<'a>, slot: Slot) -> Option<(ReachableNode<'a>, NodeAction)> {
     if topology.nodes.values().any(|node| node.view.migrating.contains(slot)) {
         return None;
     }
-    let mark = |node: Live| node.view.open_slots.get(&slot).copied();
+    let mark = |node: ReachableNode| node.view.open_slots.get(&slot).copied();
     let owner_id = topology.ownership.owner_of(slot);
     let importer = topology.active().find_map(|node| match mark(node) {
         Some(OpenSlot::ImportingFrom(source)) if Some(node.id()) != owner_id => {
@@ -52,10 +52,15 @@ fn close<'a>(topology: &Topology<'a>, slot: Slot) -> Option<(Live<'a>, NodeActio
         (Some((importer, _)), _) => Some(importer),
         (None, Some(OpenSlot::MigratingTo(target))) => {
             // A target that has failed over passed the keys to its successor, but not the mark.
-            let successor = topology.shard_of(target).and_then(|it| topology.main_owner(it));
-            match (topology.node(target), topology.fate(target)) {
-                (Some(node), _) => Some(node.master().map_or(Some(node), |it| topology.node(it))?),
-                (None, Fate::Destroyed) => successor,
+            let successor = topology.shard_of(target).and_then(|it| topology.slot_owner(it));
+            match (topology.node(target), topology.state_of(target)) {
+                (Some(node), _) => match node.master() {
+                    Some(its_master) => Some(topology.node(its_master)?),
+                    None => Some(node),
+                },
+                // With no successor, its keys are gone too, and the mark is just cleared.
+                (None, NodeState::Destroyed) => successor,
+                // It may come back with the keys, so without a successor nothing is done yet.
                 (None, _) => Some(successor?),
             }
         }

@@ -5,40 +5,40 @@ use std::collections::BTreeMap;
 
 use slotwise_types::{NodeId, Slot, SlotSet};
 
-use super::topology::Live;
+use super::topology::ReachableNode;
 
 pub struct Ownership {
-    pub owners: BTreeMap<NodeId, Holding>,
-    /// Others credit these to a node that answers and does not claim them. A slot that changes
-    /// hands during the observation looks like this, so it must never be taken for a lost one.
+    pub owners: BTreeMap<NodeId, OwnedSlots>,
+    /// Gossip gives these to a reachable node that does not claim them itself. A slot that changes
+    /// owner during the observation looks like this, so it must never be taken for a lost one.
     pub disputed: SlotSet,
     /// No node knows of any owner.
     pub unowned: SlotSet,
 }
 
-pub struct Holding {
+pub struct OwnedSlots {
     pub epoch: u64,
     pub slots: SlotSet,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Source {
+enum ClaimSource {
     Itself,
-    HearsayAboutAnswering,
-    HearsayAboutSilent,
+    GossipAboutReachable,
+    GossipAboutUnreachable,
 }
 
 impl Ownership {
     /// The claim with the highest epoch wins, as it will among the nodes.
-    pub fn resolve(nodes: &BTreeMap<NodeId, Live>) -> Self {
+    pub fn resolve(nodes: &BTreeMap<NodeId, ReachableNode>) -> Self {
         let mut claims = Vec::new();
         for node in nodes.values() {
-            claims.push((node.view.epoch, Source::Itself, node.id(), &node.view.slots));
+            claims.push((node.view.epoch, ClaimSource::Itself, node.id(), &node.view.slots));
             for (id, peer) in &node.view.peers {
                 let source = match nodes.get(id) {
                     Some(subject) if subject.view.slots == peer.slots => continue,
-                    Some(_) => Source::HearsayAboutAnswering,
-                    None => Source::HearsayAboutSilent,
+                    Some(_) => ClaimSource::GossipAboutReachable,
+                    None => ClaimSource::GossipAboutUnreachable,
                 };
                 claims.push((peer.epoch, source, *id, &peer.slots));
             }
@@ -52,13 +52,13 @@ impl Ownership {
             Self { owners: BTreeMap::new(), disputed: SlotSet::default(), unowned: SlotSet::all() };
         for (epoch, source, id, slots) in claims {
             let mut won = slots.intersection(&result.unowned);
-            if source == Source::HearsayAboutAnswering {
+            if source == ClaimSource::GossipAboutReachable {
                 won = won.difference(&self_claimed);
                 result.disputed = result.disputed.union(&won);
             } else if !won.is_empty() {
-                let empty = Holding { epoch, slots: SlotSet::default() };
-                let holding = result.owners.entry(id).or_insert(empty);
-                holding.slots = holding.slots.union(&won);
+                let empty = OwnedSlots { epoch, slots: SlotSet::default() };
+                let owned = result.owners.entry(id).or_insert(empty);
+                owned.slots = owned.slots.union(&won);
             }
             result.unowned = result.unowned.difference(&won);
         }
@@ -70,14 +70,14 @@ impl Ownership {
     }
 
     pub fn slots_of(&self, id: NodeId) -> SlotSet {
-        self.owners.get(&id).map(|holding| holding.slots.clone()).unwrap_or_default()
+        self.owners.get(&id).map(|owned| owned.slots.clone()).unwrap_or_default()
     }
 
     pub fn count(&self, id: NodeId) -> usize {
-        self.owners.get(&id).map_or(0, |holding| holding.slots.len())
+        self.owners.get(&id).map_or(0, |owned| owned.slots.len())
     }
 
     pub fn owner_of(&self, slot: Slot) -> Option<NodeId> {
-        self.owners.iter().find(|(_, holding)| holding.slots.contains(slot)).map(|(id, _)| *id)
+        self.owners.iter().find(|(_, owned)| owned.slots.contains(slot)).map(|(id, _)| *id)
     }
 }

@@ -6,17 +6,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use slotwise_types::{Slot, SlotSet};
 
 use super::draft::Draft;
-use super::leads::Leads;
-use super::topology::{Live, Topology};
-use crate::{Memory, NodeAction, Reason, ShardId};
+use super::masters::ShardMasters;
+use super::topology::{ReachableNode, Topology};
+use crate::{MemoryUsage, NodeAction, Reason, ShardIndex};
 
 /// The most slots in one migration. It bounds what a crash undoes and what the source holds twice.
-const BATCH: usize = 1024;
-/// One migration brings a cache at most 1/N of its `maxmemory`.
+const MAX_BATCH_SLOTS: usize = 1024;
+/// With an evicting policy, one migration moves at most 1/N of the target's `maxmemory`.
 const CACHE_SHARE: u64 = 4;
 
-/// How many slots each of the spec's shards should own. Those that have most keep the odd ones.
-fn quotas(topology: &Topology) -> BTreeMap<ShardId, usize> {
+/// How many slots each of the spec's shards should own. The remainder goes to those that own most
+/// now, so that fewer slots move.
+fn quotas(topology: &Topology) -> BTreeMap<ShardIndex, usize> {
     let masters = topology.desired.masters.max(1);
     let mut shards: Vec<_> = (0..masters).collect();
     shards.sort_by_cached_key(|&shard| Reverse(owned_by(topology, shard)));
@@ -25,25 +26,26 @@ fn quotas(topology: &Topology) -> BTreeMap<ShardId, usize> {
     shards.into_iter().zip(0..).map(|(shard, rank)| (shard, quota(rank))).collect()
 }
 
-/// A second owner in a shard, which only work by hand makes, has to give up all of its slots.
-fn owned_by(topology: &Topology, shard: ShardId) -> usize {
+/// Counts only the shard's largest owner. Slots moved by hand can give it a second one, which has
+/// to give up all of its slots.
+fn owned_by(topology: &Topology, shard: ShardIndex) -> usize {
     topology.owners_in(shard).map(|id| topology.ownership.count(id)).max().unwrap_or(0)
 }
 
 /// The shards that are below their quota, and by how much.
-fn shortfalls(topology: &Topology) -> BTreeMap<ShardId, usize> {
+fn shortfalls(topology: &Topology) -> BTreeMap<ShardIndex, usize> {
     let shortfall =
         |(shard, quota): (_, usize)| (shard, quota.saturating_sub(owned_by(topology, shard)));
     quotas(topology).into_iter().map(shortfall).filter(|(_, short)| *short > 0).collect()
 }
 
 pub fn slots_to_move(topology: &Topology) -> usize {
-    let in_no_hands = topology.ownership.unowned.len() + topology.ownership.disputed.len();
-    shortfalls(topology).values().sum::<usize>().saturating_sub(in_no_hands)
+    let without_owner = topology.ownership.unowned.len() + topology.ownership.disputed.len();
+    shortfalls(topology).values().sum::<usize>().saturating_sub(without_owner)
 }
 
 /// Divides slots that belong to no shard among the shards that are short.
-pub fn share_out(topology: &Topology, slots: &SlotSet) -> BTreeMap<ShardId, SlotSet> {
+pub fn distribute(topology: &Topology, slots: &SlotSet) -> BTreeMap<ShardIndex, SlotSet> {
     let mut left = slots.clone();
     let mut shares = BTreeMap::new();
     for (shard, short) in shortfalls(topology) {
@@ -57,13 +59,13 @@ pub fn share_out(topology: &Topology, slots: &SlotSet) -> BTreeMap<ShardId, Slot
 }
 
 struct Move<'a> {
-    from: Live<'a>,
-    to: Live<'a>,
+    from: ReachableNode<'a>,
+    to: ReachableNode<'a>,
     count: usize,
 }
 
 /// Returns whether slots are moving.
-pub fn balance(topology: &Topology, leads: &Leads, draft: &mut Draft) -> bool {
+pub fn balance(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) -> bool {
     let remaining = slots_to_move(topology);
     let progress = format!("{remaining} slots are still to move");
     if topology.is_migrating() {
@@ -73,7 +75,7 @@ pub fn balance(topology: &Topology, leads: &Leads, draft: &mut Draft) -> bool {
     if remaining == 0 {
         return false;
     }
-    let Some(moves) = all_moves(topology, leads) else {
+    let Some(moves) = all_moves(topology, shard_masters) else {
         draft.not_ready(Reason::Joining, format!("{progress}, once every shard has a master"));
         return false;
     };
@@ -96,7 +98,7 @@ pub fn balance(topology: &Topology, leads: &Leads, draft: &mut Draft) -> bool {
     let failure = ready.iter().find_map(|it| it.from.view.migration_failure.as_ref());
     let retrying = failure.map(|why| format!("; the last attempt failed: {why}"));
     draft.not_ready(Reason::Resharding, progress + &retrying.unwrap_or_default());
-    if topology.is_at_rest() {
+    if topology.is_stable() {
         start(topology, &ready, draft);
     }
     true
@@ -112,40 +114,44 @@ fn start(topology: &Topology, moves: &[Move], draft: &mut Draft) {
         busy.extend([from.id(), to.id()]);
         let count = count.min(batch_size(topology, from, to));
         let slots = topology.ownership.slots_of(from.id()).highest(count);
-        draft.tell(from, NodeAction::Migrate { slots, to: to.id() });
+        draft.add_step(from, NodeAction::Migrate { slots, to: to.id() });
     }
 }
 
 /// Keys cannot be evicted while they arrive. A cache that is being drained refills its remaining
 /// slots up to `maxmemory`, so a whole batch of those could evict all else and still not fit.
-fn batch_size(topology: &Topology, from: Live, to: Live) -> usize {
+fn batch_size(topology: &Topology, from: ReachableNode, to: ReachableNode) -> usize {
     let (source, room) = (from.view.memory, to.view.memory.max / CACHE_SHARE);
     if source.evictable == 0 || room == 0 {
-        return BATCH;
+        return MAX_BATCH_SLOTS;
     }
     let slot_bytes = source.dataset / topology.ownership.count(from.id()).max(1) as u64;
-    (room / slot_bytes.max(1)).clamp(1, BATCH as u64) as usize
+    (room / slot_bytes.max(1)).clamp(1, MAX_BATCH_SLOTS as u64) as usize
 }
 
 /// Every move that the balance needs, or `None` while a master is missing.
-fn all_moves<'a>(topology: &Topology<'a>, leads: &Leads<'a>) -> Option<Vec<Move<'a>>> {
+fn all_moves<'a>(
+    topology: &Topology<'a>,
+    shard_masters: &ShardMasters<'a>,
+) -> Option<Vec<Move<'a>>> {
     let quotas = quotas(topology);
-    let mut donors = Vec::new();
-    for (&id, holding) in &topology.ownership.owners {
+    let mut sources = Vec::new();
+    for (&id, owned) in &topology.ownership.owners {
         let node = topology.node(id)?;
-        let is_lead = leads.get(&node.shard()).is_some_and(|lead| lead.id() == id);
-        let keeps = quotas.get(&node.shard()).copied().filter(|_| is_lead).unwrap_or(0);
-        donors.push((node, holding.slots.len().saturating_sub(keeps)));
+        let is_shard_master =
+            shard_masters.get(&node.shard()).is_some_and(|master| master.id() == id);
+        let keeps = quotas.get(&node.shard()).copied().filter(|_| is_shard_master).unwrap_or(0);
+        sources.push((node, owned.slots.len().saturating_sub(keeps)));
     }
-    let mut takers = Vec::new();
+    let mut targets = Vec::new();
     for (shard, short) in shortfalls(topology) {
-        takers.push((*leads.get(&shard)?, short));
+        targets.push((*shard_masters.get(&shard)?, short));
     }
     // Pairing the greatest surplus with the greatest need gives the most pairs to run at once.
     let mut moves = Vec::new();
-    let greatest = |(node, count): &&mut (Live, usize)| (*count, Reverse(node.member.id));
+    let greatest = |(node, count): &&mut (ReachableNode, usize)| (*count, Reverse(node.member.id));
     while let (Some((from, surplus)), Some((to, short))) =
-        (donors.iter_mut().max_by_key(greatest), takers.iter_mut().max_by_key(greatest))
+        (sources.iter_mut().max_by_key(greatest), targets.iter_mut().max_by_key(greatest))
     {
         let count = (*surplus).min(*short);
         if count == 0 {
@@ -158,12 +164,13 @@ fn all_moves<'a>(topology: &Topology<'a>, leads: &Leads<'a>) -> Option<Vec<Move<
     Some(moves)
 }
 
-/// Says why the data that cannot be evicted would not fit, taking a leaving shard's to be even across
-/// its slots. The check runs before every batch, so uneven data is caught as the estimate sharpens.
+/// A message if the data that cannot be evicted would not fit. The estimate assumes that a leaving
+/// shard's data is spread evenly over its slots. It is made again before every batch, which
+/// corrects for uneven data.
 fn overflow(topology: &Topology, moves: &[Move]) -> Option<String> {
-    let mut arriving: BTreeMap<ShardId, (Live, u64)> = BTreeMap::new();
+    let mut arriving: BTreeMap<ShardIndex, (ReachableNode, u64)> = BTreeMap::new();
     for Move { from, to, count } in moves.iter().filter(|it| topology.is_leaving(it.from.shard())) {
-        let Memory { dataset, evictable, .. } = from.view.memory;
+        let MemoryUsage { dataset, evictable, .. } = from.view.memory;
         let kept = if from.view.keys == 0 { 0 } else { dataset.saturating_sub(evictable) };
         let owned = topology.ownership.count(from.id()).max(1) as u64;
         let (_, bytes) = arriving.entry(to.shard()).or_insert((*to, 0));

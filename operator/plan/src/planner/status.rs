@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use slotwise_types::SlotSet;
 
-use super::draft::{Draft, Obstacle};
-use super::leads::Leads;
+use super::draft::{Blocker, Draft};
+use super::masters::ShardMasters;
 use super::topology::Topology;
 use super::{reshard, sizing};
 use crate::{
-    ACCEPT_DATA_LOSS, CONFIRM_STOPPED, Condition, MemberId, Phase, Plan, ProcessState, Reason,
-    Report, Role, ShardId, ShardReport,
+    ACCEPT_DATA_LOSS, CONFIRM_STOPPED, Condition, MemberId, Phase, Plan, Reason, Role, ShardIndex,
+    ShardReport, StatusReport,
 };
 
 const AFTER_A_STEP: Duration = Duration::from_millis(100);
@@ -22,30 +22,30 @@ const WHILE_IDLE: Duration = Duration::from_secs(3);
 /// A condition's message lists this many causes, and counts the rest.
 const CAUSES_SHOWN: usize = 3;
 
-pub fn finish(topology: &Topology, leads: &Leads, mut draft: Draft) -> Plan {
+pub fn finish(topology: &Topology, shard_masters: &ShardMasters, mut draft: Draft) -> Plan {
     note_missing_members(topology, &mut draft);
     let served = served_slots(topology);
     let available = available(topology, &served);
-    if !available.holds && draft.obstacles.is_empty() {
+    if !available.is_true && draft.blockers.is_empty() {
         draft.not_ready(available.reason, available.message.clone());
     }
-    if draft.obstacles.is_empty() && !(draft.platform.is_empty() && draft.nodes.is_empty()) {
+    if draft.blockers.is_empty() && !(draft.platform.is_empty() && draft.nodes.is_empty()) {
         draft.not_ready(Reason::Configuring, "Bringing the pods in line with the spec");
     }
     let is_formed = topology.observation.facts.phase == Phase::Formed;
-    let mut report = Report {
+    let mut report = StatusReport {
         available,
-        ready: ready(&draft.obstacles),
-        degraded: degraded(topology, leads),
-        masters: topology.ownership.owners.keys().map(|_| 1).sum(),
+        ready: ready(&draft.blockers),
+        degraded: degraded(topology, shard_masters),
+        masters: topology.ownership.owners.len() as u32,
         slots_served: served.len() as u32,
         slots_to_move: if is_formed { reshard::slots_to_move(topology) as u32 } else { 0 },
         shards: topology
             .shards()
             .into_iter()
-            .map(|it| describe_shard(topology, leads, it))
+            .map(|it| describe_shard(topology, shard_masters, it))
             .collect(),
-        roles: roles(topology, leads),
+        roles: roles(topology, shard_masters),
     };
     if topology.desired.paused {
         let message =
@@ -54,16 +54,16 @@ pub fn finish(topology: &Topology, leads: &Leads, mut draft: Draft) -> Plan {
         draft = Draft::new(topology.observation.facts.clone());
     }
     Plan {
-        recheck_after: pace(topology, &draft, report.ready.reason),
+        recheck_after: recheck_interval(topology, &draft, report.ready.reason),
         facts: Some(draft.facts).filter(|facts| *facts != topology.observation.facts),
         platform: draft.platform,
         nodes: draft.nodes,
-        notices: draft.notices,
+        events: draft.events,
         report,
     }
 }
 
-fn pace(topology: &Topology, draft: &Draft, reason: Reason) -> Duration {
+fn recheck_interval(topology: &Topology, draft: &Draft, reason: Reason) -> Duration {
     let retrying = topology.nodes.values().any(|node| node.view.migration_failure.is_some());
     let acted = !draft.nodes.is_empty() || draft.facts != topology.observation.facts;
     match reason {
@@ -81,52 +81,29 @@ fn pace(topology: &Topology, draft: &Draft, reason: Reason) -> Duration {
 
 fn note_missing_members(topology: &Topology, draft: &mut Draft) {
     for shard in topology.shards() {
-        let provided = topology.observation.groups.get(&shard).map_or(0, |group| group.size);
+        let provided = topology.observation.stateful_sets.get(&shard).map_or(0, |set| set.size);
         for ordinal in 0..provided.max(sizing::wanted_size(topology, shard)) {
             let member = MemberId { shard, ordinal };
             let is_missing = topology.node_in(member).is_none_or(|node| node.is_stopping());
             if is_missing && !topology.is_retired(member) {
-                draft.not_ready(Reason::WaitingForPods, describe_absence(topology, member));
+                draft.not_ready(Reason::WaitingForPods, topology.describe_absence(member));
             }
         }
     }
 }
 
-/// Why a member is not at work.
-pub fn describe_absence(topology: &Topology, id: MemberId) -> String {
-    let name = topology.member_name(id);
-    let member = topology.members.get(&id);
-    let Some(process) = member.and_then(|member| member.process.as_ref()) else {
-        return format!("{name} has yet to be created (if that lasts, see the events)");
-    };
-    let because = |why: &str| if why.is_empty() { String::new() } else { format!(" ({why})") };
-    let ready_hosts = &topology.observation.ready_hosts;
-    let lost_host = process.host.as_ref().filter(|host| !ready_hosts.contains(*host));
-    match (&process.state, lost_host, topology.node_in(id)) {
-        (_, Some(host), None) => format!("{name} is on host {host}, which is not ready"),
-        (ProcessState::Stopping, ..) => format!("{name} is stopping"),
-        (_, _, Some(_)) => format!("{name} is syncing"),
-        (ProcessState::Pending(why), ..) => format!("{name} has not started{}", because(why)),
-        (ProcessState::Exited(why), ..) => format!("{name} has exited{}", because(why)),
-        (ProcessState::Running, ..) => {
-            let why = member.and_then(|member| member.silence.as_deref()).unwrap_or_default();
-            format!("{name} does not answer{}", because(why))
-        }
-    }
-}
-
-/// A master that the operator cannot reach still serves clients if all the nodes hear it.
+/// A master that the operator cannot reach still serves clients if all nodes see it as healthy.
 fn served_slots(topology: &Topology) -> SlotSet {
     let serves = |id| match topology.node(id) {
         Some(node) => topology.is_serving(id) && node.view.cluster_ok,
-        None => topology.gossip_about(id).all(|peer| peer.heard),
+        None => topology.gossip_about(id).all(|peer| peer.healthy),
     };
     let owners = topology.ownership.owners.iter().filter(|(id, _)| serves(**id));
-    owners.map(|(_, holding)| &holding.slots).chain([&topology.ownership.disputed]).collect()
+    owners.map(|(_, owned)| &owned.slots).chain([&topology.ownership.disputed]).collect()
 }
 
-fn condition(holds: bool, reason: Reason, message: impl Into<String>) -> Condition {
-    Condition { holds, reason, message: message.into() }
+fn condition(is_true: bool, reason: Reason, message: impl Into<String>) -> Condition {
+    Condition { is_true, reason, message: message.into() }
 }
 
 fn available(topology: &Topology, served: &SlotSet) -> Condition {
@@ -145,13 +122,13 @@ fn available(topology: &Topology, served: &SlotSet) -> Condition {
     }
 }
 
-fn ready(obstacles: &[Obstacle]) -> Condition {
-    let Some(reason) = obstacles.iter().map(|obstacle| obstacle.reason).min() else {
+fn ready(blockers: &[Blocker]) -> Condition {
+    let Some(reason) = blockers.iter().map(|blocker| blocker.reason).min() else {
         return condition(true, Reason::Ready, "The cluster matches its spec");
     };
-    let foremost = || obstacles.iter().filter(|obstacle| obstacle.reason == reason);
-    let mut message = summarise(foremost().map(|obstacle| obstacle.message.as_str()));
-    let values: BTreeSet<_> = foremost().filter_map(|it| it.override_value.as_deref()).collect();
+    let with_reason = || blockers.iter().filter(|blocker| blocker.reason == reason);
+    let mut message = summarise(with_reason().map(|blocker| blocker.message.as_str()));
+    let values: BTreeSet<_> = with_reason().filter_map(|it| it.override_value.as_deref()).collect();
     if !values.is_empty() {
         let values = values.into_iter().collect::<Vec<_>>().join(",");
         message += &if reason == Reason::DataLost {
@@ -173,19 +150,19 @@ fn summarise<'a>(causes: impl Iterator<Item = &'a str>) -> String {
     }
 }
 
-fn degraded(topology: &Topology, leads: &Leads) -> Condition {
+fn degraded(topology: &Topology, shard_masters: &ShardMasters) -> Condition {
     if topology.desired.replicas_per_master == 0 {
         return condition(false, Reason::NoReplicasWanted, "spec.replicasPerMaster is 0");
     }
     let (mut unprotected, mut crowded) = (Vec::new(), Vec::new());
     for shard in topology.shards().into_iter().filter(|it| topology.owners_in(*it).count() > 0) {
-        let master = leads.get(&shard).copied();
+        let master = shard_masters.get(&shard).copied();
         let replicas: Vec<_> = master.iter().flat_map(|it| topology.synced_replicas(*it)).collect();
-        let host = master.and_then(|master| master.process.host.as_ref());
+        let host = master.and_then(|master| master.pod.host.as_ref());
         if replicas.is_empty() {
             unprotected.push(format!("Shard {shard} has no synced replica"));
         } else if let Some(host) = host
-            && replicas.iter().all(|replica| replica.process.host.as_ref() == Some(host))
+            && replicas.iter().all(|replica| replica.pod.host.as_ref() == Some(host))
         {
             crowded.push(format!("Every copy of shard {shard} is on host {host}"));
         }
@@ -200,25 +177,29 @@ fn degraded(topology: &Topology, leads: &Leads) -> Condition {
     condition(false, Reason::Redundant, "Every shard with slots has a synced replica")
 }
 
-fn describe_shard(topology: &Topology, leads: &Leads, shard: ShardId) -> ShardReport {
-    let lead = leads.get(&shard).copied();
-    let master_id = lead.map(|lead| lead.id()).or_else(|| topology.owners_in(shard).next());
-    let holdings = topology.owners_in(shard).filter_map(|id| topology.ownership.owners.get(&id));
+fn describe_shard(
+    topology: &Topology,
+    shard_masters: &ShardMasters,
+    shard: ShardIndex,
+) -> ShardReport {
+    let master = shard_masters.get(&shard).copied();
+    let master_id = master.map(|master| master.id()).or_else(|| topology.owners_in(shard).next());
+    let owned_slots = topology.owners_in(shard).filter_map(|id| topology.ownership.owners.get(&id));
     ShardReport {
         shard,
         master: master_id.map(|id| topology.node_name(id)),
         master_id,
-        slots: holdings.map(|holding| &holding.slots).collect(),
-        synced_replicas: lead.iter().flat_map(|it| topology.synced_replicas(*it)).map(|_| 1).sum(),
+        slots: owned_slots.map(|owned| &owned.slots).collect(),
+        synced_replicas: master.iter().flat_map(|it| topology.synced_replicas(*it)).count() as u32,
     }
 }
 
-fn roles(topology: &Topology, leads: &Leads) -> BTreeMap<MemberId, Role> {
+fn roles(topology: &Topology, shard_masters: &ShardMasters) -> BTreeMap<MemberId, Role> {
     let mut roles = BTreeMap::new();
-    for &lead in leads.values() {
-        // A silent former master must lose its label too.
-        roles.extend(topology.members_in(lead.shard()).map(|member| (member.id, Role::Replica)));
-        roles.insert(lead.member.id, Role::Master);
+    for &master in shard_masters.values() {
+        // An unreachable former master must lose its label too.
+        roles.extend(topology.members_in(master.shard()).map(|member| (member.id, Role::Replica)));
+        roles.insert(master.member.id, Role::Master);
     }
     let replicas = topology.nodes.values().filter(|node| node.master().is_some());
     roles.extend(replicas.map(|node| (node.member.id, Role::Replica)));

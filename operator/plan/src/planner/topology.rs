@@ -7,27 +7,28 @@ use slotwise_types::NodeId;
 
 use super::ownership::Ownership;
 use crate::{
-    Address, Desired, Member, MemberId, NodeRef, NodeView, Observation, Peer, Process,
-    ProcessState, ShardId, Volume,
+    Desired, Member, MemberId, NodeRef, NodeView, Observation, PeerView, PodAddress, PodState,
+    PodView, ShardIndex, VolumeState,
 };
 
-/// How long a node runs on after it gave up slots, so that clients get `MOVED` and not a refusal.
-const REDIRECT_TIME: Duration = Duration::from_secs(3);
+/// How long a node keeps running after its slots moved out, so that clients get `MOVED` and not a
+/// refused connection.
+const REDIRECT_PERIOD: Duration = Duration::from_secs(3);
 
-/// A node that answered.
+/// A node that answered in this observation.
 #[derive(Clone, Copy)]
-pub struct Live<'a> {
+pub struct ReachableNode<'a> {
     pub member: &'a Member,
-    pub process: &'a Process,
-    pub address: &'a Address,
+    pub pod: &'a PodView,
+    pub address: &'a PodAddress,
     pub view: &'a NodeView,
 }
 
-impl<'a> Live<'a> {
+impl<'a> ReachableNode<'a> {
     fn of(member: &'a Member) -> Option<Self> {
-        let process = member.process.as_ref()?;
-        let (address, view) = (process.address.as_ref()?, member.node.as_ref()?);
-        Some(Self { member, process, address, view })
+        let pod = member.pod.as_ref()?;
+        let (address, view) = (pod.address.as_ref()?, member.node.as_ref()?);
+        Some(Self { member, pod, address, view })
     }
 
     pub fn id(self) -> NodeId {
@@ -38,7 +39,7 @@ impl<'a> Live<'a> {
         &self.member.name
     }
 
-    pub fn shard(self) -> ShardId {
+    pub fn shard(self) -> ShardIndex {
         self.member.id.shard
     }
 
@@ -51,11 +52,11 @@ impl<'a> Live<'a> {
     }
 
     pub fn is_stopping(self) -> bool {
-        self.process.state == ProcessState::Stopping
+        self.pod.state == PodState::Stopping
     }
 
     pub fn is_redirecting_clients(self) -> bool {
-        self.view.since_slots_left < REDIRECT_TIME
+        self.view.since_slots_moved_out < REDIRECT_PERIOD
     }
 
     pub fn is_synced_with(self, master: NodeId) -> bool {
@@ -68,24 +69,25 @@ impl<'a> Live<'a> {
 
     /// Its data would outlast its process.
     pub fn is_durable(self) -> bool {
-        matches!(self.member.volume, Volume::Present { .. }) && self.has_option("appendonly", "yes")
+        matches!(self.member.volume, VolumeState::Present { .. })
+            && self.has_option("appendonly", "yes")
     }
 
     /// What fails together: the zone, or the host where there are no zones.
     pub fn failure_domain(self) -> &'a str {
-        self.process.zone.as_ref().or(self.process.host.as_ref()).map_or("", String::as_str)
+        self.pod.zone.as_ref().or(self.pod.host.as_ref()).map_or("", String::as_str)
     }
 }
 
 /// What became of a node ID.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
-    Answering,
-    /// It may still hold its data.
-    Silent,
+pub enum NodeState {
+    Reachable,
+    /// It did not answer, but may still hold its data.
+    Unreachable,
     /// Its files no longer exist, so it can never return.
     Destroyed,
-    /// The nodes hear it, but it is in none of the members.
+    /// The nodes see it as healthy, but it runs in none of the cluster's pods.
     Foreign,
 }
 
@@ -93,69 +95,76 @@ pub struct Topology<'a> {
     pub desired: &'a Desired,
     pub observation: &'a Observation,
     pub members: BTreeMap<MemberId, &'a Member>,
-    pub nodes: BTreeMap<NodeId, Live<'a>>,
+    pub nodes: BTreeMap<NodeId, ReachableNode<'a>>,
     pub ownership: Ownership,
-    by_member: BTreeMap<MemberId, Live<'a>>,
-    at_rest: bool,
+    by_member: BTreeMap<MemberId, ReachableNode<'a>>,
+    stable: bool,
 }
 
 impl<'a> Topology<'a> {
     pub fn new(desired: &'a Desired, observation: &'a Observation) -> Self {
         let members: BTreeMap<_, _> = observation.members.iter().map(|it| (it.id, it)).collect();
-        let nodes: BTreeMap<_, _> =
-            members.values().filter_map(|it| Live::of(it)).map(|it| (it.id(), it)).collect();
+        let nodes: BTreeMap<_, _> = members
+            .values()
+            .filter_map(|it| ReachableNode::of(it))
+            .map(|it| (it.id(), it))
+            .collect();
         let by_member = nodes.values().map(|node| (node.member.id, *node)).collect();
         let ownership = Ownership::resolve(&nodes);
         let mut topology =
-            Self { desired, observation, members, nodes, ownership, by_member, at_rest: false };
-        topology.at_rest =
+            Self { desired, observation, members, nodes, ownership, by_member, stable: false };
+        topology.stable =
             topology.all_served() && !topology.is_migrating() && topology.disagreement().is_none();
         topology
     }
 
-    pub fn node(&self, id: NodeId) -> Option<Live<'a>> {
+    pub fn node(&self, id: NodeId) -> Option<ReachableNode<'a>> {
         self.nodes.get(&id).copied()
     }
 
-    pub fn node_in(&self, member: MemberId) -> Option<Live<'a>> {
+    pub fn node_in(&self, member: MemberId) -> Option<ReachableNode<'a>> {
         self.by_member.get(&member).copied()
     }
 
-    /// The answering nodes that are not on their way out, in the order of their members.
-    pub fn active(&self) -> impl Iterator<Item = Live<'a>> {
-        let staying = |node: &Live| !node.is_stopping() && !self.is_retired(node.member.id);
+    /// The reachable nodes that are neither stopping nor retired, in the order of their members.
+    pub fn active(&self) -> impl Iterator<Item = ReachableNode<'a>> {
+        let staying =
+            |node: &ReachableNode| !node.is_stopping() && !self.is_retired(node.member.id);
         self.by_member.values().copied().filter(staying)
     }
 
-    pub fn active_in(&self, shard: ShardId) -> impl Iterator<Item = Live<'a>> {
+    pub fn active_in(&self, shard: ShardIndex) -> impl Iterator<Item = ReachableNode<'a>> {
         self.active().filter(move |node| node.shard() == shard)
     }
 
-    pub fn members_in(&self, shard: ShardId) -> impl Iterator<Item = &'a Member> {
+    pub fn members_in(&self, shard: ShardIndex) -> impl Iterator<Item = &'a Member> {
         let range = MemberId { shard, ordinal: 0 }..=MemberId { shard, ordinal: u32::MAX };
         self.members.range(range).map(|(_, member)| *member)
     }
 
-    pub fn followers(&self, master: NodeId) -> impl Iterator<Item = Live<'a>> {
+    pub fn replicas_of(&self, master: NodeId) -> impl Iterator<Item = ReachableNode<'a>> {
         self.by_member.values().copied().filter(move |node| node.master() == Some(master))
     }
 
-    pub fn synced_replicas(&self, master: Live<'a>) -> impl Iterator<Item = Live<'a>> {
+    pub fn synced_replicas(
+        &self,
+        master: ReachableNode<'a>,
+    ) -> impl Iterator<Item = ReachableNode<'a>> {
         self.active_in(master.shard()).filter(move |node| node.is_synced_with(master.id()))
     }
 
-    /// The shards of the spec, and any other that has left a trace.
-    pub fn shards(&self) -> BTreeSet<ShardId> {
+    /// The shards of the spec, and any other that still has objects, slots or facts.
+    pub fn shards(&self) -> BTreeSet<ShardIndex> {
         let facts = &self.observation.facts;
         (0..self.desired.masters)
-            .chain(self.observation.groups.keys().copied())
+            .chain(self.observation.stateful_sets.keys().copied())
             .chain(self.members.keys().chain(&facts.retired).map(|member| member.shard))
             .chain(self.ownership.owners.keys().filter_map(|id| self.shard_of(*id)))
             .chain(facts.reclaiming.keys().copied())
             .collect()
     }
 
-    pub fn is_leaving(&self, shard: ShardId) -> bool {
+    pub fn is_leaving(&self, shard: ShardIndex) -> bool {
         shard >= self.desired.masters
     }
 
@@ -167,16 +176,16 @@ impl<'a> Topology<'a> {
         !self.is_leaving(member.shard) && member.ordinal <= self.desired.replicas_per_master
     }
 
-    pub fn spec_members(&self, shard: ShardId) -> impl Iterator<Item = MemberId> {
+    pub fn spec_members(&self, shard: ShardIndex) -> impl Iterator<Item = MemberId> {
         (0..=self.desired.replicas_per_master).map(move |ordinal| MemberId { shard, ordinal })
     }
 
     pub fn member_of(&self, id: NodeId) -> Option<MemberId> {
-        let recorded = || self.observation.facts.nodes.get(&id).map(|sighting| sighting.member);
+        let recorded = || self.observation.facts.nodes.get(&id).map(|last_seen| last_seen.member);
         self.node(id).map(|node| node.member.id).or_else(recorded)
     }
 
-    pub fn shard_of(&self, id: NodeId) -> Option<ShardId> {
+    pub fn shard_of(&self, id: NodeId) -> Option<ShardIndex> {
         self.member_of(id).map(|member| member.shard)
     }
 
@@ -188,55 +197,87 @@ impl<'a> Topology<'a> {
         self.member_of(id).map_or_else(|| format!("node {id}"), |member| self.member_name(member))
     }
 
-    /// What each answering node says of this one.
-    pub fn gossip_about(&self, id: NodeId) -> impl Iterator<Item = &'a Peer> {
+    /// Why a member is not serving, for a status message.
+    pub fn describe_absence(&self, id: MemberId) -> String {
+        let name = self.member_name(id);
+        let member = self.members.get(&id);
+        let Some(pod) = member.and_then(|member| member.pod.as_ref()) else {
+            return format!("{name} has yet to be created (if that lasts, see the events)");
+        };
+        let because = |why: &str| if why.is_empty() { String::new() } else { format!(" ({why})") };
+        let ready_hosts = &self.observation.ready_hosts;
+        let lost_host = pod.host.as_ref().filter(|host| !ready_hosts.contains(*host));
+        match (&pod.state, lost_host, self.node_in(id)) {
+            (_, Some(host), None) => format!("{name} is on host {host}, which is not ready"),
+            (PodState::Stopping, ..) => format!("{name} is stopping"),
+            (_, _, Some(_)) => format!("{name} is syncing"),
+            (PodState::Pending(why), ..) => format!("{name} has not started{}", because(why)),
+            (PodState::Exited(why), ..) => format!("{name} has exited{}", because(why)),
+            (PodState::Running, ..) => {
+                let why =
+                    member.and_then(|member| member.node_error.as_deref()).unwrap_or_default();
+                format!("{name} does not answer{}", because(why))
+            }
+        }
+    }
+
+    pub fn template_is_up_to_date(&self, shard: ShardIndex) -> bool {
+        self.observation.stateful_sets.get(&shard).is_none_or(|set| set.template_up_to_date)
+    }
+
+    /// What each reachable node says of this one.
+    pub fn gossip_about(&self, id: NodeId) -> impl Iterator<Item = &'a PeerView> {
         self.nodes.values().filter_map(move |node| node.view.peers.get(&id))
     }
 
-    pub fn is_heard(&self, id: NodeId) -> bool {
-        self.gossip_about(id).any(|peer| peer.heard)
+    pub fn is_seen_healthy(&self, id: NodeId) -> bool {
+        self.gossip_about(id).any(|peer| peer.healthy)
     }
 
-    pub fn all_members_answer(&self) -> bool {
-        let mut provided = self.observation.groups.iter().flat_map(|(&shard, group)| {
-            (0..group.size).map(move |ordinal| MemberId { shard, ordinal })
+    pub fn all_members_reachable(&self) -> bool {
+        let mut provided = self.observation.stateful_sets.iter().flat_map(|(&shard, set)| {
+            (0..set.size).map(move |ordinal| MemberId { shard, ordinal })
         });
         let answers = |member: &MemberId| self.by_member.contains_key(member);
         provided.all(|member| answers(&member))
             && self.members.keys().all(|member| answers(member) || self.is_retired(*member))
     }
 
-    /// A missing pod or claim could be a stale cache, so a node counts as destroyed only when
-    /// another answers in its place, or when its place is both empty and unwanted.
-    pub fn fate(&self, id: NodeId) -> Fate {
+    /// A missing pod or claim could be a stale cache. So a node counts as destroyed only when
+    /// another ID answers in its pod, or when its member has no pod or volume and is not wanted.
+    pub fn state_of(&self, id: NodeId) -> NodeState {
         if self.nodes.contains_key(&id) {
-            return Fate::Answering;
+            return NodeState::Reachable;
         }
         let Some(member) = self.member_of(id) else {
-            return match (self.all_members_answer(), self.is_heard(id)) {
-                (false, _) => Fate::Silent,
-                (true, true) => Fate::Foreign,
-                (true, false) => Fate::Destroyed,
+            return match (self.all_members_reachable(), self.is_seen_healthy(id)) {
+                (false, _) => NodeState::Unreachable,
+                (true, true) => NodeState::Foreign,
+                (true, false) => NodeState::Destroyed,
             };
         };
         let removed = !self.members.contains_key(&member)
             && !self.ownership.owns_slots(id)
             && (self.is_retired(member) || !self.is_in_spec(member));
-        if removed || self.node_in(member).is_some() { Fate::Destroyed } else { Fate::Silent }
+        if removed || self.node_in(member).is_some() {
+            NodeState::Destroyed
+        } else {
+            NodeState::Unreachable
+        }
     }
 
     pub fn is_serving(&self, id: NodeId) -> bool {
         self.node(id).is_some_and(|node| node.master().is_none() && !node.view.held)
     }
 
-    pub fn owners_in(&self, shard: ShardId) -> impl Iterator<Item = NodeId> {
+    pub fn owners_in(&self, shard: ShardIndex) -> impl Iterator<Item = NodeId> {
         self.ownership.owners.keys().copied().filter(move |id| self.shard_of(*id) == Some(shard))
     }
 
-    /// The answering node that owns most of the shard's slots.
-    pub fn main_owner(&self, shard: ShardId) -> Option<Live<'a>> {
-        let answering = self.owners_in(shard).filter_map(|id| self.node(id));
-        answering.max_by_key(|node| self.ownership.count(node.id()))
+    /// The reachable node that owns most of the shard's slots.
+    pub fn slot_owner(&self, shard: ShardIndex) -> Option<ReachableNode<'a>> {
+        let reachable = self.owners_in(shard).filter_map(|id| self.node(id));
+        reachable.max_by_key(|node| self.ownership.count(node.id()))
     }
 
     pub fn all_served(&self) -> bool {
@@ -245,8 +286,8 @@ impl<'a> Topology<'a> {
             && self.ownership.owners.keys().all(|id| self.is_serving(*id))
     }
 
-    /// No slot that this shard has, or may have had, lacks a working master.
-    pub fn is_served(&self, shard: ShardId) -> bool {
+    /// Every slot that this shard owns, or might own, has a serving master.
+    pub fn is_served(&self, shard: ShardIndex) -> bool {
         let concerns_shard = |id: NodeId| self.shard_of(id).is_none_or(|it| it == shard);
         self.ownership.unowned.is_empty()
             && self.ownership.disputed.is_empty()
@@ -257,16 +298,16 @@ impl<'a> Topology<'a> {
         self.nodes.values().any(|node| !node.view.migrating.is_empty())
     }
 
-    /// Every slot is served, none is moving, and the nodes that answer agree.
-    pub fn is_at_rest(&self) -> bool {
-        self.at_rest
+    /// Every slot is served, none is moving, and the reachable nodes agree.
+    pub fn is_stable(&self) -> bool {
+        self.stable
     }
 
-    /// A node, and another that it does not yet see as that one sees itself.
-    pub fn disagreement(&self) -> Option<(Live<'a>, Live<'a>)> {
-        let sees = |node: Live, other: Live| {
+    /// Two nodes, of which the first has an outdated view of the second.
+    pub fn disagreement(&self) -> Option<(ReachableNode<'a>, ReachableNode<'a>)> {
+        let sees = |node: ReachableNode, other: ReachableNode| {
             node.view.peers.get(&other.id()).is_some_and(|peer| {
-                peer.heard && peer.master == other.master() && peer.slots == other.view.slots
+                peer.healthy && peer.master == other.master() && peer.slots == other.view.slots
             })
         };
         self.active().find_map(|node| {

@@ -12,18 +12,20 @@ use jiff::Timestamp;
 use slotwise_types::SlotSet;
 use tokio::runtime::Handle;
 
-use crate::manifest::{self, MANIFEST_NAME, Manifest, ShardFile};
+use crate::manifest::{self, BackupManifest, MANIFEST_NAME, ShardFile};
 use crate::parallel;
 use crate::progress::Progress;
-use crate::server::{End, Server, Snapshot};
+use crate::rdb_summary::summarize;
+use crate::server::{Server, Side, SnapshotStream};
 use crate::slots::Abridged;
-use crate::snapshots::{Failure, Source};
+use crate::snapshots::{SnapshotError, SnapshotSource};
 use crate::storage::{Location, Tee};
-use crate::survey::survey;
 
 #[derive(clap::Args)]
-#[command(after_help = "To sign in, set SLOTWISE_FROM_PASSWORD and SLOTWISE_FROM_USER. For TLS: \
-    SLOTWISE_FROM_CA_FILE, SLOTWISE_FROM_CERT_FILE and SLOTWISE_FROM_KEY_FILE.")]
+#[command(
+    after_help = "To authenticate, set SLOTWISE_FROM_PASSWORD and SLOTWISE_FROM_USER. For TLS: \
+    SLOTWISE_FROM_CA_FILE, SLOTWISE_FROM_CERT_FILE and SLOTWISE_FROM_KEY_FILE."
+)]
 pub struct BackupArgs {
     /// The server, or any node of the cluster: redis://host:port or rediss://host:port.
     #[arg(long, value_name = "URL", env = "SLOTWISE_FROM", hide_env_values = true)]
@@ -35,8 +37,8 @@ pub struct BackupArgs {
     #[arg(long, value_name = "N")]
     keep: Option<NonZeroUsize>,
     /// How long to wait for slots that are being moved or have no master.
-    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
-    patience: u64,
+    #[arg(long = "patience", value_name = "SECONDS", default_value_t = 300)]
+    retry_timeout: u64,
 }
 
 /// Whether backups could be kept at this URL. Contacts nothing.
@@ -46,12 +48,13 @@ pub fn check_backup_url(url: &str) -> Result<(), String> {
 
 /// Takes a backup, and prints its location.
 pub async fn backup(args: BackupArgs) -> Result<()> {
-    let server = Server::new(&args.from, End::From).context("--from")?;
+    let server = Server::new(&args.from, Side::From).context("--from")?;
     let prefix = Location::open(&args.to, Handle::current()).context("--to")?;
     parallel::detached(move || {
         let progress = Progress::default();
-        let patience = Duration::from_secs(args.patience);
-        let folder = take(&Source { server: &server, patience, progress: &progress }, &prefix)?;
+        let retry_timeout = Duration::from_secs(args.retry_timeout);
+        let folder =
+            take(&SnapshotSource { server: &server, retry_timeout, progress: &progress }, &prefix)?;
         writeln!(std::io::stdout(), "{folder}")?;
         args.keep.map_or(Ok(()), |keep| {
             prune::prune(&prefix, &folder, keep, &progress)
@@ -61,7 +64,7 @@ pub async fn backup(args: BackupArgs) -> Result<()> {
     .await
 }
 
-fn take(source: &Source, prefix: &Location) -> Result<Location> {
+fn take(source: &SnapshotSource, prefix: &Location) -> Result<Location> {
     let started_at = Timestamp::now();
     let folder = prefix.join(&manifest::folder_name(started_at));
     let next_number = AtomicUsize::new(0);
@@ -69,34 +72,38 @@ fn take(source: &Source, prefix: &Location) -> Result<Location> {
         let name = manifest::shard_file_name(next_number.fetch_add(1, Ordering::Relaxed));
         store_snapshot(snapshot, slots, &folder.join(&name), source.progress)
     })?;
-    let manifest = Manifest::new(started_at, files)?;
+    let manifest = BackupManifest::new(started_at, files)?;
     folder.join(MANIFEST_NAME).write(serde_json::to_vec_pretty(&manifest)?)?;
     let keys: u64 = manifest.files.iter().map(|file| file.keys).sum();
-    source.progress.say(format_args!("backed up {keys} keys in {} files", manifest.files.len()));
+    source.progress.print(format_args!("backed up {keys} keys in {} files", manifest.files.len()));
     Ok(folder)
 }
 
 fn store_snapshot(
-    mut snapshot: Snapshot,
+    mut snapshot: SnapshotStream,
     slots: &SlotSet,
     file: &Location,
     progress: &Progress,
-) -> Result<ShardFile, Failure> {
+) -> Result<ShardFile, SnapshotError> {
     let address = snapshot.address.clone();
-    let mut upload = file.upload(snapshot.memory_used).map_err(Failure::Fatal)?;
+    let mut upload = file.upload(snapshot.memory_used).map_err(SnapshotError::Fatal)?;
     let mut tee = Tee::new(&mut snapshot.input, &mut upload);
-    let outcome = survey(&mut tee, slots, progress.task(&address));
-    let sha256 =
-        tee.finish().with_context(|| format!("cannot write {file}")).map_err(Failure::Fatal)?;
-    let survey =
-        outcome.with_context(|| format!("the snapshot from {address}")).map_err(Failure::Retry)?;
-    snapshot.end(survey.bytes).map_err(Failure::Retry)?;
-    upload.finish().map_err(Failure::Fatal)?;
+    let outcome = summarize(&mut tee, slots, progress.task(&address));
+    let sha256 = tee
+        .finish()
+        .with_context(|| format!("cannot write {file}"))
+        .map_err(SnapshotError::Fatal)?;
+    let summary = outcome
+        .with_context(|| format!("the snapshot from {address}"))
+        .map_err(SnapshotError::Retry)?;
+    snapshot.end(summary.bytes).map_err(SnapshotError::Retry)?;
+    upload.finish().map_err(SnapshotError::Fatal)?;
 
-    let (name, keys) = (file.name().to_owned(), survey.keys);
-    progress.say(format_args!("{name}: {keys} keys of slots {}, from {address}", Abridged(slots)));
-    if let Some(refusal) = survey.refusal {
-        progress.say(format_args!("warning: Slotwise cannot restore all of {name}: {refusal}"));
+    let (name, keys) = (file.name().to_owned(), summary.keys);
+    progress
+        .print(format_args!("{name}: {keys} keys of slots {}, from {address}", Abridged(slots)));
+    if let Some(refusal) = summary.refusal {
+        progress.print(format_args!("warning: Slotwise cannot restore all of {name}: {refusal}"));
     }
-    Ok(ShardFile { name, slots: slots.clone(), keys, bytes: survey.bytes, sha256 })
+    Ok(ShardFile { name, slots: slots.clone(), keys, bytes: summary.bytes, sha256 })
 }

@@ -39,7 +39,7 @@ pub fn prune(
         let shards: Vec<_> = files.iter().filter(|file| is_shard_file(file.name())).collect();
         shards.iter().try_for_each(|file| file.delete())?;
         if !shards.is_empty() {
-            progress.say(format_args!("deleted {folder}"));
+            progress.print(format_args!("deleted {folder}"));
         }
     }
     Ok(())

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 use redis::{FromRedisValue, Value};
 
-use crate::server::Link;
+use crate::server::Connection;
 
 enum Positions {
     Fixed {
@@ -20,9 +20,9 @@ enum Positions {
 pub struct CommandTable(HashMap<Vec<u8>, Positions>);
 
 impl CommandTable {
-    pub fn fetch(link: &mut Link) -> Result<Self> {
+    pub fn fetch(connection: &mut Connection) -> Result<Self> {
         let mut table = Self(HashMap::new());
-        for row in link.call::<Vec<Value>>(&["COMMAND"])? {
+        for row in connection.call::<Vec<Value>>(&["COMMAND"])? {
             table.add(&row).context("the target's COMMAND reply is malformed")?;
         }
         Ok(table)
@@ -47,7 +47,11 @@ impl CommandTable {
     }
 
     /// `None` if the target does not know the command.
-    pub fn keys(&self, command: &[Vec<u8>], link: &mut Link) -> Result<Option<Vec<Vec<u8>>>> {
+    pub fn keys(
+        &self,
+        command: &[Vec<u8>],
+        connection: &mut Connection,
+    ) -> Result<Option<Vec<Vec<u8>>>> {
         let lookup = |words| self.0.get(&command.get(..words)?.join(&b'|').to_ascii_lowercase());
         let positions = match lookup(1) {
             Some(Positions::Fixed { first: 0, .. }) => lookup(2).or(lookup(1)),
@@ -64,7 +68,7 @@ impl CommandTable {
             Some(Positions::Movable) => {
                 let mut question: Vec<&[u8]> = vec![b"COMMAND", b"GETKEYS"];
                 question.extend(command.iter().map(Vec::as_slice));
-                Some(link.call(&question)?)
+                Some(connection.call(&question)?)
             }
         })
     }

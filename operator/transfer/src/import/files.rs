@@ -8,14 +8,14 @@ use slotwise_types::SlotSet;
 
 use super::Import;
 use super::keys::KeyCopier;
-use crate::manifest::{MANIFEST_NAME, Manifest, ShardFile};
-use crate::parallel::{self, SHARDS_AT_ONCE};
+use crate::manifest::{BackupManifest, MANIFEST_NAME, ShardFile};
+use crate::parallel::{self, MAX_CONCURRENT_SHARDS};
+use crate::rdb_summary::summarize;
 use crate::storage::{Location, Tee};
-use crate::survey::survey;
 
 const LARGEST_MANIFEST: u64 = 16 * 1024 * 1024;
 
-struct File {
+struct SourceFile {
     location: Location,
     slots: SlotSet,
     listed: Option<ShardFile>,
@@ -24,13 +24,13 @@ struct File {
 pub fn import(import: &Import, locations: &[Location]) -> Result<()> {
     let sources =
         locations.iter().map(|location| files_at(import, location)).collect::<Result<Vec<_>>>()?;
-    parallel::run(sources.iter().flatten().collect(), SHARDS_AT_ONCE, |file| {
+    parallel::run(sources.iter().flatten().collect(), MAX_CONCURRENT_SHARDS, |file| {
         verify(import, file).with_context(|| format!("cannot use {}", file.location))
     })?;
     import.begin_writing()?;
     // One source after another, so that for a key in two of them the later wins.
     for files in sources {
-        parallel::run(files, SHARDS_AT_ONCE, |file| {
+        parallel::run(files, MAX_CONCURRENT_SHARDS, |file| {
             let task = import.progress.task(file.location.name());
             KeyCopier::new(import, &file.slots, false)?
                 .copy(file.location.download()?, task)
@@ -40,15 +40,19 @@ pub fn import(import: &Import, locations: &[Location]) -> Result<()> {
     Ok(())
 }
 
-fn files_at(import: &Import, location: &Location) -> Result<Vec<File>> {
+fn files_at(import: &Import, location: &Location) -> Result<Vec<SourceFile>> {
     if location.is_file()? {
-        return Ok(vec![File { location: location.clone(), slots: SlotSet::all(), listed: None }]);
+        return Ok(vec![SourceFile {
+            location: location.clone(),
+            slots: SlotSet::all(),
+            listed: None,
+        }]);
     }
     let folder = newest_backup(location)?;
     let file = folder.join(MANIFEST_NAME);
     let manifest = read_manifest(&file).with_context(|| format!("cannot use {file}"))?;
-    import.progress.say(format_args!("restoring {folder}"));
-    let describe = |listed: ShardFile| File {
+    import.progress.print(format_args!("restoring {folder}"));
+    let describe = |listed: ShardFile| SourceFile {
         location: folder.join(&listed.name),
         slots: listed.slots.clone(),
         listed: Some(listed),
@@ -68,32 +72,32 @@ fn newest_backup(location: &Location) -> Result<Location> {
     bail!("{location} is not an .rdb file, has no {MANIFEST_NAME}, and holds no complete backup")
 }
 
-fn read_manifest(file: &Location) -> Result<Manifest> {
+fn read_manifest(file: &Location) -> Result<BackupManifest> {
     let mut download = file.download()?;
     ensure!(download.size() <= LARGEST_MANIFEST, "it is too large to be a manifest");
     let mut json = Vec::new();
     download.read_to_end(&mut json)?;
-    Manifest::parse(&json)
+    BackupManifest::parse(&json)
 }
 
-fn verify(import: &Import, file: &File) -> Result<()> {
+fn verify(import: &Import, file: &SourceFile) -> Result<()> {
     let download = file.location.download()?;
     let size = download.size();
     let mut tee = Tee::new(download, io::sink());
     let task = import.progress.task(format_args!("checking {}", file.location.name()));
-    let survey = survey(&mut tee, &file.slots, task)?;
+    let summary = summarize(&mut tee, &file.slots, task)?;
     // An old append-only file begins as RDB does, and has its newest writes after that.
-    ensure!(survey.bytes == size, "{} bytes follow the end of its RDB data", size - survey.bytes);
+    ensure!(summary.bytes == size, "{} bytes follow the end of its RDB data", size - summary.bytes);
     if let Some(listed) = &file.listed {
-        let found = (survey.bytes, survey.keys, tee.finish()?);
+        let found = (summary.bytes, summary.keys, tee.finish()?);
         let matches = found == (listed.bytes, listed.keys, listed.sha256.clone());
         ensure!(matches, "it is not the file that the manifest describes");
     }
     // A manifest leaves such slots out.
-    if survey.was_importing && file.listed.is_none() {
+    if summary.was_importing && file.listed.is_none() {
         import.unsupported(Refusal::SlotImport)?;
     }
-    match survey.refusal {
+    match summary.refusal {
         Some(refusal) if !import.skip_unsupported => import.unsupported(refusal),
         _ => Ok(()),
     }

@@ -8,14 +8,14 @@ use slotwise_resp::{Limits, RequestParser};
 
 use super::keys::KeyCopier;
 use super::translate::Translator;
-use super::{Import, held_expiry};
+use super::{Import, deferred_expiry};
 use crate::parallel;
-use crate::server::{Link, Ownership, Server, Shard, Snapshot};
+use crate::server::{Connection, MasterState, Server, ShardNodes, SnapshotStream};
 use crate::slots::Abridged;
-use crate::snapshots::Request;
+use crate::snapshots::SnapshotRequest;
 
 const TICK: Duration = Duration::from_secs(1);
-const READ_PATIENCE: Duration = Duration::from_millis(100);
+const READ_TIMEOUT: Duration = Duration::from_millis(100);
 
 struct Follow<'a> {
     import: &'a Import,
@@ -26,46 +26,53 @@ struct Follow<'a> {
 }
 
 pub fn import(import: &Import, source: &Server) -> Result<()> {
-    let topology = source.topology()?;
-    let unserved = topology.unserved();
+    let slot_map = source.slot_map()?;
+    let unserved = slot_map.unserved();
     ensure!(unserved.is_empty(), "no master of the source serves slots {}", Abridged(&unserved));
     let follow = Follow {
         import,
         source,
-        is_cluster: topology.is_cluster,
-        still_copying: AtomicUsize::new(topology.shards.len()),
+        is_cluster: slot_map.is_cluster,
+        still_copying: AtomicUsize::new(slot_map.shards.len()),
         failed: AtomicBool::new(false),
     };
-    let followed = parallel::run(topology.shards, usize::MAX, |shard| {
+    let followed = parallel::run(slot_map.shards, usize::MAX, |shard| {
         follow
             .shard(&shard)
             .inspect_err(|_| follow.failed.store(true, Ordering::Relaxed))
             .with_context(|| format!("following {}", shard.master))
     });
-    // Also after a failure: what was copied must not outlive its time.
-    import.progress.say("restoring expiry times");
-    let released = import.connect().and_then(|mut target| held_expiry::release_all(&mut target));
+    // Also after a failure, so that the copied keys still expire.
+    import.progress.print("restoring expiry times");
+    let restored =
+        import.connect().and_then(|mut target| deferred_expiry::restore_all(&mut target));
     followed.context("the target is incomplete; empty it and import again")?;
-    released.context("the target is complete, but some of its keys will not expire")
+    restored.context("the target is complete, but some of its keys will not expire")
 }
 
 impl Follow<'_> {
-    fn shard(&self, shard: &Shard) -> Result<()> {
+    fn shard(&self, shard: &ShardNodes) -> Result<()> {
         let Self { import, source, is_cluster, .. } = *self;
-        let request =
-            Request { master: &shard.master, replica: None, is_cluster, then_writes: true };
+        let request = SnapshotRequest {
+            master: &shard.master,
+            replica: None,
+            is_cluster,
+            follow_writes: true,
+        };
         let (mut snapshot, slots) = request.send(source, &shard.slots)?;
         ensure!(slots == shard.slots, "the source is being resharded");
         let task = import.progress.task(&shard.master);
         let length = KeyCopier::new(import, &slots, true)?.copy(&mut snapshot.input, task)?;
         snapshot.end(length)?;
         if self.still_copying.fetch_sub(1, Ordering::Relaxed) == 1 {
-            import.progress.say("following writes; to cut over, stop the writers and press Ctrl-C");
+            import
+                .progress
+                .print("following writes; to cut over, stop the writers and press Ctrl-C");
         }
         self.writes(shard, snapshot)
     }
 
-    fn writes(&self, shard: &Shard, mut snapshot: Snapshot) -> Result<()> {
+    fn writes(&self, shard: &ShardNodes, mut snapshot: SnapshotStream) -> Result<()> {
         let mut translator = Translator::new(self.import, &shard.slots)?;
         let mut master = self.source.connect(&shard.master)?;
         let mut task = self.import.progress.task(&shard.master);
@@ -87,7 +94,7 @@ impl Follow<'_> {
                 break;
             }
 
-            snapshot.read_writes(&mut input, READ_PATIENCE).context(
+            snapshot.read_writes(&mut input, READ_TIMEOUT).context(
                 "the source dropped the link (its client-output-buffer-limit may be too low)",
             )?;
             let mut parsed = 0;
@@ -104,9 +111,9 @@ impl Follow<'_> {
 
     /// The master's offset. Moving a slot shows as deletions on one link and as writes on another,
     /// in no order, so a source whose slots have changed can no longer be followed.
-    fn written(&self, master: &mut Link, shard: &Shard) -> Result<u64> {
+    fn written(&self, master: &mut Connection, shard: &ShardNodes) -> Result<u64> {
         let offset = master.info("replication")?.number("master_repl_offset")?;
-        let owned = Ownership::of(master, self.is_cluster)?.whole_slots;
+        let owned = MasterState::of(master, self.is_cluster)?.stable_slots;
         ensure!(owned == shard.slots, "the source is being resharded");
         Ok(offset)
     }

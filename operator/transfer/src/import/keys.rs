@@ -8,27 +8,27 @@ use anyhow::Result;
 use slotwise_rdb::{Element, Error, Key, Kind, Reader, Record};
 use slotwise_types::{Slot, SlotSet};
 
-use super::target::{Target, Unit};
-use super::{Import, held_expiry, stream_value};
-use crate::progress::Task;
+use super::target::{ImportTarget, Transaction};
+use super::{Import, deferred_expiry, stream_value};
+use crate::progress::ProgressTask;
 
 const WORDS_PER_COMMAND: usize = 1024;
 const BYTES_PER_COMMAND: usize = 256 * 1024;
 
 pub struct KeyCopier<'a> {
     import: &'a Import,
-    target: Target<'a>,
+    target: ImportTarget<'a>,
     slots: &'a SlotSet,
-    hold_expiries: bool,
+    defer_expiries: bool,
 }
 
 impl<'a> KeyCopier<'a> {
-    pub fn new(import: &'a Import, slots: &'a SlotSet, hold_expiries: bool) -> Result<Self> {
-        Ok(Self { import, target: import.connect()?, slots, hold_expiries })
+    pub fn new(import: &'a Import, slots: &'a SlotSet, defer_expiries: bool) -> Result<Self> {
+        Ok(Self { import, target: import.connect()?, slots, defer_expiries })
     }
 
     /// Returns the length of the RDB data.
-    pub fn copy(mut self, source: impl BufRead, mut task: Task) -> Result<u64> {
+    pub fn copy(mut self, source: impl BufRead, mut task: ProgressTask) -> Result<u64> {
         let mut reader = Reader::new(source)?;
         let mut keys = 0;
         loop {
@@ -66,7 +66,7 @@ impl<'a> KeyCopier<'a> {
         let Key { name, meta, value } = key;
         let expiry = meta.expires_at_ms.map(|time| {
             // SET refuses a time before 1970.
-            if self.hold_expiries { held_expiry::hold(time) } else { time.max(1) }.to_string()
+            if self.defer_expiries { deferred_expiry::defer(time) } else { time.max(1) }.to_string()
         });
         let target = &mut self.target;
         let command: &[u8] = match value.kind() {
@@ -75,16 +75,16 @@ impl<'a> KeyCopier<'a> {
                     let Element::String(text) = element else { return Ok(()) };
                     target.queue(match &expiry {
                         Some(time) => {
-                            Unit::of(name, &[b"SET", name, text, b"PXAT", time.as_bytes()])
+                            Transaction::of(name, &[b"SET", name, text, b"PXAT", time.as_bytes()])
                         }
-                        None => Unit::of(name, &[b"SET", name, text]),
+                        None => Transaction::of(name, &[b"SET", name, text]),
                     })
                 });
             }
             Kind::Stream => {
-                let mut pieces = Pieces::new(target, name);
-                stream_value::copy(self.import, value, &mut pieces)?;
-                return pieces.finish(expiry);
+                let mut builder = KeyBuilder::new(target, name);
+                stream_value::copy(self.import, value, &mut builder)?;
+                return builder.finish(expiry);
             }
             Kind::List => b"RPUSH",
             Kind::Set => b"SADD",
@@ -92,7 +92,7 @@ impl<'a> KeyCopier<'a> {
             Kind::SortedSet => b"ZADD",
         };
 
-        let mut pieces = Pieces::new(target, name);
+        let mut builder = KeyBuilder::new(target, name);
         let mut words = vec![command.to_vec(), name.to_vec()];
         let mut bytes = 0;
         value.read(|element| {
@@ -107,52 +107,56 @@ impl<'a> KeyCopier<'a> {
             }
             bytes += words[before..].iter().map(Vec::len).sum::<usize>();
             if words.len() >= WORDS_PER_COMMAND || bytes >= BYTES_PER_COMMAND {
-                pieces.add(&words)?;
+                builder.add(&words)?;
                 words.truncate(2);
                 bytes = 0;
             }
             anyhow::Ok(())
         })?;
         if words.len() > 2 {
-            pieces.add(&words)?;
+            builder.add(&words)?;
         }
-        pieces.finish(expiry)
+        builder.finish(expiry)
     }
 }
 
 /// The commands that build one key in place of any key of its name.
-pub struct Pieces<'t, 'a> {
+pub struct KeyBuilder<'t, 'a> {
     pub key: &'t [u8],
-    target: &'t mut Target<'a>,
-    unit: Unit,
+    target: &'t mut ImportTarget<'a>,
+    transaction: Transaction,
 }
 
-impl<'t, 'a> Pieces<'t, 'a> {
-    fn new(target: &'t mut Target<'a>, key: &'t [u8]) -> Self {
-        Self { key, target, unit: Unit::of(key, &[b"UNLINK", key]) }
+impl<'t, 'a> KeyBuilder<'t, 'a> {
+    fn new(target: &'t mut ImportTarget<'a>, key: &'t [u8]) -> Self {
+        Self { key, target, transaction: Transaction::of(key, &[b"UNLINK", key]) }
     }
 
     pub fn add(&mut self, words: &[impl AsRef<[u8]>]) -> Result<()> {
-        self.unit.add(words);
-        if self.unit.is_large() { self.send() } else { Ok(()) }
+        self.transaction.add(words);
+        if self.transaction.is_large() { self.send() } else { Ok(()) }
     }
 
-    /// Sends what there is, and then asks a question about the result.
-    pub fn ask(&mut self, words: &[&[u8]]) -> Result<redis::Value> {
+    /// Sends the commands so far, and then a query about the key.
+    pub fn query(&mut self, words: &[&[u8]]) -> Result<redis::Value> {
         self.send()?;
-        Ok(self.target.run(vec![Unit::of(self.key, words)])?.pop().unwrap_or(redis::Value::Nil))
+        Ok(self
+            .target
+            .run(vec![Transaction::of(self.key, words)])?
+            .pop()
+            .unwrap_or(redis::Value::Nil))
     }
 
     fn send(&mut self) -> Result<()> {
-        let unit = std::mem::replace(&mut self.unit, Unit::new(self.key));
-        self.target.run(vec![unit]).map(drop)
+        let transaction = std::mem::replace(&mut self.transaction, Transaction::new(self.key));
+        self.target.run(vec![transaction]).map(drop)
     }
 
     /// The expiry comes last, so that the key cannot expire between two pieces.
     fn finish(mut self, expiry: Option<String>) -> Result<()> {
         if let Some(time) = expiry {
-            self.unit.add(&[b"PEXPIREAT", self.key, time.as_bytes()]);
+            self.transaction.add(&[b"PEXPIREAT", self.key, time.as_bytes()]);
         }
-        self.target.queue(self.unit)
+        self.target.queue(self.transaction)
     }
 }

@@ -1,14 +1,14 @@
 //! `slotwise-operator import`.
 
 mod command_table;
+mod deferred_expiry;
 mod files;
 mod follow;
-mod held_expiry;
 mod keys;
+mod marker;
 mod stream_value;
 mod target;
 mod translate;
-mod unfinished;
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -20,17 +20,19 @@ use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::keys::KeyCopier;
-use self::target::Target;
+use self::target::ImportTarget;
 use crate::parallel;
 use crate::progress::Progress;
-use crate::server::{End, Server, is_server_url};
-use crate::snapshots::{Failure, Source};
+use crate::server::{Server, Side, is_server_url};
+use crate::snapshots::{SnapshotError, SnapshotSource};
 use crate::storage::Location;
 
 #[derive(clap::Args)]
-#[command(after_help = "To sign in, set SLOTWISE_FROM_PASSWORD and SLOTWISE_FROM_USER. For TLS: \
+#[command(
+    after_help = "To authenticate, set SLOTWISE_FROM_PASSWORD and SLOTWISE_FROM_USER. For TLS: \
     SLOTWISE_FROM_CA_FILE, SLOTWISE_FROM_CERT_FILE and SLOTWISE_FROM_KEY_FILE. \
-    The same with SLOTWISE_TO_ describe the target.")]
+    The same with SLOTWISE_TO_ describe the target."
+)]
 pub struct ImportArgs {
     /// A live server (redis:// or rediss://), a backup, a folder of backups (the newest is used),
     /// or RDB files. Files and backups may be local, or in s3://, gs:// or az://.
@@ -54,8 +56,8 @@ pub struct ImportArgs {
     #[arg(long, env = "SLOTWISE_SKIP_UNSUPPORTED")]
     skip_unsupported: bool,
     /// How long to wait for slots that are being moved or have no master.
-    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
-    patience: u64,
+    #[arg(long = "patience", value_name = "SECONDS", default_value_t = 300)]
+    retry_timeout: u64,
 }
 
 /// Whether this could be imported from. Contacts nothing.
@@ -64,7 +66,7 @@ pub fn check_import_url(url: &str) -> Result<(), String> {
     outcome.map_err(|error| format!("{error:#}"))
 }
 
-enum Origin {
+enum ImportSource {
     Live(Server),
     Stored(Vec<Location>),
 }
@@ -73,7 +75,7 @@ enum Origin {
 struct Import {
     target: Server,
     progress: Progress,
-    patience: Duration,
+    retry_timeout: Duration,
     skip_unsupported: bool,
     start_over: bool,
     copied: AtomicU64,
@@ -82,12 +84,15 @@ struct Import {
 }
 
 pub async fn import(args: ImportArgs) -> Result<()> {
-    let origin = origin(&args.from).context("--from")?;
-    ensure!(!args.follow || matches!(origin, Origin::Live(_)), "--follow needs a live source");
+    let source = parse_source(&args.from).context("--from")?;
+    ensure!(
+        !args.follow || matches!(source, ImportSource::Live(_)),
+        "--follow needs a live source"
+    );
     let import = Arc::new(Import {
-        target: Server::new(&args.to, End::To).context("--to")?,
+        target: Server::new(&args.to, Side::To).context("--to")?,
         progress: Progress::default(),
-        patience: Duration::from_secs(args.patience),
+        retry_timeout: Duration::from_secs(args.retry_timeout),
         skip_unsupported: args.skip_unsupported,
         start_over: args.start_over,
         copied: AtomicU64::new(0),
@@ -95,7 +100,7 @@ pub async fn import(args: ImportArgs) -> Result<()> {
         cutting_over: AtomicBool::new(false),
     });
     let shared = import.clone();
-    let work = parallel::detached(move || shared.run(&origin, args.replace, args.follow));
+    let work = parallel::detached(move || shared.run(&source, args.replace, args.follow));
     if !args.follow {
         return work.await;
     }
@@ -111,45 +116,48 @@ pub async fn import(args: ImportArgs) -> Result<()> {
         if import.cutting_over.swap(true, Ordering::Relaxed) {
             bail!("abandoned: the target is incomplete and its keys do not expire; empty it");
         }
-        import.progress.say("catching up with the source; interrupt again to abandon the import");
+        import.progress.print("catching up with the source; interrupt again to abandon the import");
     }
 }
 
-fn origin(sources: &[String]) -> Result<Origin> {
+fn parse_source(sources: &[String]) -> Result<ImportSource> {
     match sources {
-        [url] if is_server_url(url) => Ok(Origin::Live(Server::new(url, End::From)?)),
+        [url] if is_server_url(url) => Ok(ImportSource::Live(Server::new(url, Side::From)?)),
         _ if sources.iter().any(|source| is_server_url(source)) => {
             bail!("a live server must be the only source; one node stands for its whole cluster")
         }
         _ => {
             let open = |source: &String| Location::open(source, Handle::current());
-            Ok(Origin::Stored(sources.iter().map(open).collect::<Result<_>>()?))
+            Ok(ImportSource::Stored(sources.iter().map(open).collect::<Result<_>>()?))
         }
     }
 }
 
 impl Import {
-    fn run(&self, origin: &Origin, replace: bool, follow: bool) -> Result<()> {
-        if self.start_over && unfinished::discard(&mut self.connect()?)? {
-            self.progress.say("deleted what an unfinished import had left");
+    fn run(&self, source: &ImportSource, replace: bool, follow: bool) -> Result<()> {
+        if self.start_over && marker::discard(&mut self.connect()?)? {
+            self.progress.print("deleted what an unfinished import had left");
         }
-        let held = self.connect()?.key_count()?;
+        let existing = self.connect()?.key_count()?;
         // A followed write would add to a stale key of its name.
-        ensure!(!follow || held == 0, "the target holds {held} keys; --follow needs an empty one");
         ensure!(
-            replace || held == 0,
-            "the target holds {held} keys; to write over them, pass --replace"
+            !follow || existing == 0,
+            "the target holds {existing} keys; --follow needs an empty one"
         );
-        match origin {
-            Origin::Stored(locations) => files::import(self, locations)?,
-            Origin::Live(server) if follow => follow::import(self, server)?,
-            Origin::Live(server) => self.copy_live(server)?,
+        ensure!(
+            replace || existing == 0,
+            "the target holds {existing} keys; to write over them, pass --replace"
+        );
+        match source {
+            ImportSource::Stored(locations) => files::import(self, locations)?,
+            ImportSource::Live(server) if follow => follow::import(self, server)?,
+            ImportSource::Live(server) => self.copy_live(server)?,
         }
         if self.start_over {
-            unfinished::unmark(&mut self.connect()?)?;
+            marker::unmark(&mut self.connect()?)?;
         }
         let copied = self.copied.load(Ordering::Relaxed);
-        self.progress.say(match self.skipped.load(Ordering::Relaxed) {
+        self.progress.print(match self.skipped.load(Ordering::Relaxed) {
             0 => format!("imported {copied} keys"),
             skipped => format!("imported {copied} keys, and skipped {skipped} unsupported items"),
         });
@@ -158,13 +166,14 @@ impl Import {
 
     /// Once the source has proved usable, and before the first key is written.
     fn begin_writing(&self) -> Result<()> {
-        if self.start_over { unfinished::mark(&mut self.connect()?) } else { Ok(()) }
+        if self.start_over { marker::mark(&mut self.connect()?) } else { Ok(()) }
     }
 
     fn copy_live(&self, server: &Server) -> Result<()> {
-        server.topology()?;
+        server.slot_map()?;
         self.begin_writing()?;
-        let source = Source { server, patience: self.patience, progress: &self.progress };
+        let source =
+            SnapshotSource { server, retry_timeout: self.retry_timeout, progress: &self.progress };
         let copied = source.read_every_slot(|mut snapshot, slots| {
             let address = snapshot.address.clone();
             let mut copy = || {
@@ -173,13 +182,13 @@ impl Import {
                 snapshot.end(length)
             };
             // A second snapshot would not delete the keys that only the first had.
-            copy().with_context(|| format!("copying from {address}")).map_err(Failure::Fatal)
+            copy().with_context(|| format!("copying from {address}")).map_err(SnapshotError::Fatal)
         });
         copied.map(drop)
     }
 
-    fn connect(&self) -> Result<Target<'_>> {
-        Target::connect(&self.target, self.patience)
+    fn connect(&self) -> Result<ImportTarget<'_>> {
+        ImportTarget::connect(&self.target, self.retry_timeout)
     }
 
     fn unsupported(&self, what: impl Display) -> Result<()> {
@@ -188,7 +197,7 @@ impl Import {
             "{what}; to leave it out, pass --skip-unsupported or set SLOTWISE_SKIP_UNSUPPORTED=true"
         );
         self.skipped.fetch_add(1, Ordering::Relaxed);
-        self.progress.say(format_args!("skipped: {what}"));
+        self.progress.print(format_args!("skipped: {what}"));
         Ok(())
     }
 }

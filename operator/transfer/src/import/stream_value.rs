@@ -7,13 +7,17 @@ use anyhow::Result;
 use redis::{FromRedisValue, Value};
 use slotwise_rdb::{Element, Fields, Group, PayloadWriter, StreamId, StreamSummary, ValueReader};
 
-use super::keys::Pieces;
+use super::keys::KeyBuilder;
 use super::{Import, quoted};
 
 const LARGEST_RESTORED: usize = 8 * 1024 * 1024;
 const OVERHEAD_PER_ENTRY: usize = 128;
 
-pub fn copy(import: &Import, value: ValueReader<'_, impl BufRead>, out: &mut Pieces) -> Result<()> {
+pub fn copy(
+    import: &Import,
+    value: ValueReader<'_, impl BufRead>,
+    out: &mut KeyBuilder,
+) -> Result<()> {
     let mut entries: Vec<(StreamId, Fields)> = Vec::new();
     let (mut summary, mut groups) = (StreamSummary::default(), Vec::new());
     let mut bytes = 0;
@@ -51,14 +55,14 @@ fn words<'a>(first: &[&'a [u8]], rest: &'a str) -> Vec<&'a [u8]> {
     first.iter().copied().chain(rest.split(' ').map(str::as_bytes)).collect()
 }
 
-fn add_entry(out: &mut Pieces, id: StreamId, fields: &Fields) -> Result<()> {
+fn add_entry(out: &mut KeyBuilder, id: StreamId, fields: &Fields) -> Result<()> {
     let id = id.to_string();
     let mut words = words(&[b"XADD", out.key], &id);
     words.extend(fields.iter());
     out.add(&words)
 }
 
-fn add_group(import: &Import, out: &mut Pieces, group: &Group) -> Result<()> {
+fn add_group(import: &Import, out: &mut KeyBuilder, group: &Group) -> Result<()> {
     let (key, name) = (out.key, &group.name[..]);
     let read = group.entries_read.map_or("-1".to_owned(), |count| count.to_string());
     let position = format!("{} ENTRIESREAD {read}", group.last_delivered);
@@ -75,7 +79,7 @@ fn add_group(import: &Import, out: &mut Pieces, group: &Group) -> Result<()> {
     }
     // No command makes an entry pending once it has been deleted.
     let (claimed, ..) =
-        <(u64, Value, Value, Value)>::from_redis_value(out.ask(&[b"XPENDING", key, name])?)?;
+        <(u64, Value, Value, Value)>::from_redis_value(out.query(&[b"XPENDING", key, name])?)?;
     if claimed < pending {
         let (lost, group, key) = (pending - claimed, quoted(name), quoted(key));
         import.unsupported(format_args!(

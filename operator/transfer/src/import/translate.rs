@@ -7,16 +7,16 @@ use jiff::Timestamp;
 use slotwise_types::{Slot, SlotSet};
 
 use super::command_table::CommandTable;
-use super::target::{Target, Unit};
-use super::{Import, held_expiry, quoted};
+use super::target::{ImportTarget, Transaction};
+use super::{Import, deferred_expiry, quoted};
 
 pub struct Translator<'a> {
     import: &'a Import,
-    target: Target<'a>,
+    target: ImportTarget<'a>,
     table: CommandTable,
     source_slots: &'a SlotSet,
-    /// One unit for each slot, which keeps a slot's commands in order through redirections.
-    units: BTreeMap<Slot, Unit>,
+    /// One for each slot, which keeps a slot's commands in order through redirections.
+    transactions: BTreeMap<Slot, Transaction>,
     database: Vec<u8>,
     pub in_transaction: bool,
 }
@@ -24,14 +24,22 @@ pub struct Translator<'a> {
 impl<'a> Translator<'a> {
     pub fn new(import: &'a Import, source_slots: &'a SlotSet) -> Result<Self> {
         let mut target = import.connect()?;
-        let table = CommandTable::fetch(target.any_link()?)?;
-        let (units, database) = (BTreeMap::new(), b"0".to_vec());
-        Ok(Self { import, target, table, source_slots, units, database, in_transaction: false })
+        let table = CommandTable::fetch(target.any_connection()?)?;
+        let (transactions, database) = (BTreeMap::new(), b"0".to_vec());
+        Ok(Self {
+            import,
+            target,
+            table,
+            source_slots,
+            transactions,
+            database,
+            in_transaction: false,
+        })
     }
 
     /// Returns once everything given so far has taken effect.
     pub fn flush(&mut self) -> Result<()> {
-        self.target.run(std::mem::take(&mut self.units).into_values().collect()).map(drop)
+        self.target.run(std::mem::take(&mut self.transactions).into_values().collect()).map(drop)
     }
 
     pub fn apply(&mut self, words: &[&[u8]]) -> Result<()> {
@@ -87,8 +95,8 @@ impl<'a> Translator<'a> {
     fn route(&mut self, words: &[&[u8]]) -> Result<()> {
         let shown = words.first().copied().unwrap_or_default().escape_ascii();
         let mut command: Vec<Vec<u8>> = words.iter().map(|word| word.to_vec()).collect();
-        held_expiry::hold_in(&mut command, Timestamp::now().as_millisecond());
-        let keys = self.table.keys(&command, self.target.any_link()?)?.unwrap_or_default();
+        deferred_expiry::defer_in(&mut command, Timestamp::now().as_millisecond());
+        let keys = self.table.keys(&command, self.target.any_connection()?)?.unwrap_or_default();
         let Some(first) = keys.first() else {
             let key = quoted(words.get(1).copied().unwrap_or_default());
             return self
@@ -98,14 +106,17 @@ impl<'a> Translator<'a> {
         let slot = Slot::of_key(first);
         ensure!(self.source_slots.contains(slot), "the source is being resharded");
         if !self.target.is_cluster() {
-            self.units.entry(Slot::FIRST).or_insert_with(|| Unit::new(first)).add(&command);
+            self.transactions
+                .entry(Slot::FIRST)
+                .or_insert_with(|| Transaction::new(first))
+                .add(&command);
         } else if let Some(other) = keys.iter().find(|key| Slot::of_key(key) != slot) {
             let (first, other) = (quoted(first), quoted(other));
             return self.import.unsupported(format_args!(
                 "the source ran {shown} on {first} and {other}, which are in different slots"
             ));
         } else {
-            self.units.entry(slot).or_insert_with(|| Unit::new(first)).add(&command);
+            self.transactions.entry(slot).or_insert_with(|| Transaction::new(first)).add(&command);
         }
         Ok(())
     }

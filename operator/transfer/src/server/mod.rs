@@ -1,8 +1,8 @@
 //! Reaching a Redis, Valkey or Slotwise server.
 
-mod link;
+mod connection;
+mod slot_map;
 mod snapshot;
-mod topology;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -14,39 +14,39 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 
-pub use self::link::{ErrorReply, Link};
-pub use self::snapshot::Snapshot;
-pub use self::topology::{Ownership, Shard, Topology};
+pub use self::connection::{Connection, ErrorReply};
+pub use self::slot_map::{MasterState, ShardNodes, SlotMap};
+pub use self::snapshot::SnapshotStream;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Address {
+pub struct HostPort {
     pub host: String,
     pub port: u16,
 }
 
-impl Address {
+impl HostPort {
     /// As a server writes it: IPv6 without brackets, and no host to mean "where you reached me".
-    pub fn announced(text: &str, speaker: &Address) -> Option<Self> {
+    pub fn announced(text: &str, sender: &HostPort) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
-        let host = if host.is_empty() { &speaker.host } else { host };
+        let host = if host.is_empty() { &sender.host } else { host };
         Some(Self { host: host.to_owned(), port: port.parse().ok()? })
     }
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.host, self.port)
     }
 }
 
-/// Which end of a transfer a server is, and so which environment variables describe it.
+/// Which side of a transfer a server is, and so which environment variables describe it.
 #[derive(Clone, Copy)]
-pub enum End {
+pub enum Side {
     From,
     To,
 }
 
-impl End {
+impl Side {
     fn variable(self, suffix: &str) -> String {
         match self {
             Self::From => format!("SLOTWISE_FROM_{suffix}"),
@@ -59,9 +59,9 @@ impl End {
     }
 }
 
-/// A server, or any node of a cluster, with what it takes to sign in to all its nodes.
+/// A server, or any node of a cluster, with the credentials for all its nodes.
 pub struct Server {
-    pub address: Address,
+    pub address: HostPort,
     user: Option<String>,
     password: Option<String>,
     tls: Option<Arc<ClientConfig>>,
@@ -72,18 +72,18 @@ pub fn is_server_url(text: &str) -> bool {
 }
 
 impl Server {
-    pub fn new(url: &str, end: End) -> Result<Self> {
+    pub fn new(url: &str, side: Side) -> Result<Self> {
         let (mut server, is_tls) = Self::parse(url)?;
-        server.user = server.user.or_else(|| end.setting("USER"));
-        server.password = server.password.or_else(|| end.setting("PASSWORD"));
+        server.user = server.user.or_else(|| side.setting("USER"));
+        server.password = server.password.or_else(|| side.setting("PASSWORD"));
         if server.user.is_some() && server.password.is_none() {
-            bail!("a user is named without a password; set {}", end.variable("PASSWORD"));
+            bail!("a user is named without a password; set {}", side.variable("PASSWORD"));
         }
         let [authority, certificate, key] =
-            ["CA_FILE", "CERT_FILE", "KEY_FILE"].map(|name| end.setting(name).map(PathBuf::from));
+            ["CA_FILE", "CERT_FILE", "KEY_FILE"].map(|name| side.setting(name).map(PathBuf::from));
         if !is_tls {
             let has_tls_files = authority.is_some() || certificate.is_some() || key.is_some();
-            ensure!(!has_tls_files, "{} is set, so use rediss://", end.variable("*_FILE"));
+            ensure!(!has_tls_files, "{} is set, so use rediss://", side.variable("*_FILE"));
             return Ok(server);
         }
         let builder = ClientConfig::builder_with_provider(Arc::new(crate::crypto_provider()))
@@ -96,7 +96,7 @@ impl Server {
                 PrivateKeyDer::from_pem_file(&key)
                     .with_context(|| format!("cannot read a key from {}", key.display()))?,
             )?,
-            _ => bail!("set both {} and {}", end.variable("CERT_FILE"), end.variable("KEY_FILE")),
+            _ => bail!("set both {} and {}", side.variable("CERT_FILE"), side.variable("KEY_FILE")),
         }));
         Ok(server)
     }
@@ -120,7 +120,7 @@ impl Server {
             _ => return Err(malformed()),
         };
         let server = Self {
-            address: Address { host: host.clone(), port: *port },
+            address: HostPort { host: host.clone(), port: *port },
             user: settings.username().map(str::to_owned),
             password: settings.password().map(str::to_owned),
             tls: None,
@@ -152,7 +152,7 @@ mod tests {
     #[test]
     fn a_url_gives_the_address_and_the_decoded_password() {
         let (server, is_tls) = Server::parse("rediss://app:p%40ss@[::1]").unwrap();
-        assert_eq!(server.address, Address { host: "::1".into(), port: 6379 });
+        assert_eq!(server.address, HostPort { host: "::1".into(), port: 6379 });
         assert_eq!((server.password.as_deref(), is_tls), (Some("p@ss"), true));
     }
 

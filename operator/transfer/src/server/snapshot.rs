@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::link::{SILENCE_TIMEOUT, Socket};
-use super::{Address, ErrorReply, Link};
+use super::connection::{IO_TIMEOUT, Socket};
+use super::{Connection, ErrorReply, HostPort};
 
 const BUFFER_SIZE: usize = 256 * 1024;
 const LONGEST_LINE: u64 = 4096;
@@ -17,9 +17,9 @@ enum Framing {
     Mark(String),
 }
 
-/// A snapshot that the server has already cut: its RDB bytes are next in `input`.
-pub struct Snapshot {
-    pub address: Address,
+/// A snapshot that the server has started to send: its RDB bytes are next in `input`.
+pub struct SnapshotStream {
+    pub address: HostPort,
     pub replication_id: String,
     pub offset: u64,
     /// The server's `used_memory`, as a hint of the size.
@@ -28,20 +28,20 @@ pub struct Snapshot {
     framing: Framing,
 }
 
-impl Snapshot {
-    /// With `then_writes`, the server's write commands follow the snapshot.
-    pub fn request(mut link: Link, then_writes: bool) -> Result<Self> {
-        let memory_used = link.info("memory")?.number("used_memory")?;
-        link.call::<()>(&["REPLCONF", "capa", "eof", "capa", "psync2"])?;
-        if !then_writes {
+impl SnapshotStream {
+    /// With `follow_writes`, the server's write commands follow the snapshot.
+    pub fn request(mut connection: Connection, follow_writes: bool) -> Result<Self> {
+        let memory_used = connection.info("memory")?.number("used_memory")?;
+        connection.call::<()>(&["REPLCONF", "capa", "eof", "capa", "psync2"])?;
+        if !follow_writes {
             // Only spares the server a buffer, and Redis before 6.2 does not know it.
-            match link.call::<()>(&["REPLCONF", "rdb-only", "1"]) {
+            match connection.call::<()>(&["REPLCONF", "rdb-only", "1"]) {
                 Err(error) if !error.is::<ErrorReply>() => return Err(error),
                 _ => {}
             }
         }
-        let address = link.address;
-        let mut input = BufReader::with_capacity(BUFFER_SIZE, link.socket);
+        let address = connection.address;
+        let mut input = BufReader::with_capacity(BUFFER_SIZE, connection.socket);
         let (replication_id, offset, framing) =
             full_resync(&mut input).with_context(|| format!("{address} gave no snapshot"))?;
         Ok(Self { address, replication_id, offset, memory_used, input, framing })
@@ -66,8 +66,8 @@ impl Snapshot {
     }
 
     /// Appends what arrives within `patience`, which may be nothing.
-    pub fn read_writes(&mut self, into: &mut Vec<u8>, patience: Duration) -> io::Result<usize> {
-        self.input.get_ref().set_read_timeout(patience.min(SILENCE_TIMEOUT))?;
+    pub fn read_writes(&mut self, into: &mut Vec<u8>, timeout: Duration) -> io::Result<usize> {
+        self.input.get_ref().set_read_timeout(timeout.min(IO_TIMEOUT))?;
         let arrived = match self.input.fill_buf() {
             Ok([]) => return Err(io::Error::other("the server closed the connection")),
             Ok(arrived) => arrived,
@@ -96,7 +96,7 @@ fn full_resync(input: &mut BufReader<Socket>) -> Result<(String, u64, Framing)> 
     Ok((id.to_owned(), offset.parse()?, framing))
 }
 
-/// Skips the empty lines with which a busy server keeps the link alive.
+/// Skips the empty lines that a busy server sends as keepalives.
 fn read_line(input: &mut impl BufRead) -> Result<String> {
     loop {
         let mut line = String::new();

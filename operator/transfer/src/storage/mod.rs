@@ -31,12 +31,12 @@ pub struct Location {
     runtime: Handle,
 }
 
-enum Place {
+enum ParsedLocation {
     Local(std::path::PathBuf),
     Bucket(Url),
 }
 
-impl Place {
+impl ParsedLocation {
     fn parse(text: &str) -> Result<Self> {
         ensure!(!text.is_empty(), "the location is empty");
         if !text.contains("://") {
@@ -60,19 +60,19 @@ impl Place {
 
 impl Location {
     pub fn check(text: &str) -> Result<()> {
-        Place::parse(text).map(drop)
+        ParsedLocation::parse(text).map(drop)
     }
 
     pub fn open(text: &str, runtime: Handle) -> Result<Self> {
         // For the HTTP client. This fails only if a provider is already installed.
         let _ = crate::crypto_provider().install_default();
-        match Place::parse(text)? {
-            Place::Local(path) => {
+        match ParsedLocation::parse(text)? {
+            ParsedLocation::Local(path) => {
                 let store = LocalFileSystem::new().with_fsync(true).with_automatic_cleanup(true);
                 let path = Path::from_absolute_path(resolve(&path)?)?;
                 Ok(Self { store: Arc::new(store), path, origin: String::new(), runtime })
             }
-            Place::Bucket(url) => {
+            ParsedLocation::Bucket(url) => {
                 let origin = format!("{}://{}", url.scheme(), url.authority());
                 let store: Arc<dyn ObjectStore> = match url.scheme() {
                     "s3" => Arc::new(AmazonS3Builder::from_env().with_url(&origin).build()?),
@@ -98,7 +98,7 @@ impl Location {
         self.path.filename().unwrap_or_default()
     }
 
-    /// A bucket's object goes by its name, since some S3 servers fail when asked about a folder.
+    /// In a bucket only the extension decides, since some S3 servers fail a HEAD on a folder.
     pub fn is_file(&self) -> Result<bool> {
         let is_local = self.origin.is_empty();
         Ok(self.path.extension() == Some("rdb") || (is_local && self.size()?.is_some()))

@@ -51,7 +51,7 @@ impl Write for Upload {
 impl Drop for Upload {
     fn drop(&mut self) {
         if let Some(parts) = self.parts.take() {
-            // Parts left in a bucket are billed. If this fails too, the first error is the news.
+            // Parts left in a bucket are billed. If this fails too, the earlier error is reported.
             let _ = self.file.runtime.block_on(parts.abort());
         }
     }

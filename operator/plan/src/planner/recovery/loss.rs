@@ -4,15 +4,15 @@ use slotwise_types::{NodeId, SlotSet};
 
 use super::evidence;
 use crate::planner::draft::Draft;
-use crate::planner::leads::Leads;
+use crate::planner::masters::ShardMasters;
 use crate::planner::reshard;
-use crate::planner::topology::{Fate, Live, Topology};
-use crate::{FailoverMode, NodeAction, Phase, Reason, ShardId};
+use crate::planner::topology::{NodeState, ReachableNode, Topology};
+use crate::{FailoverMode, NodeAction, Phase, Reason, ShardIndex};
 
 /// The annotation value for the loss of this node's data. A master that serves again has a new
 /// epoch, so the value is good for one incident.
 pub fn value_for(topology: &Topology, id: NodeId) -> String {
-    let epoch = topology.ownership.owners.get(&id).map_or(0, |holding| holding.epoch);
+    let epoch = topology.ownership.owners.get(&id).map_or(0, |owned| owned.epoch);
     format!("{id:.8}-{epoch}")
 }
 
@@ -32,15 +32,19 @@ fn may_give_up(
         Some(&id) => value_for(topology, id),
         None => format!("unowned-{newest_epoch}"),
     };
-    // Users of ephemeral storage have accepted this already, but not a second master.
+    // Ephemeral storage implies accepting the loss. The old nodes must still be known to have
+    // stopped, or the slots could get two masters.
     let expected = topology.desired.ephemeral
         && !destroyed.is_empty()
-        && destroyed.iter().all(|id| evidence::has_ended(topology, *id));
+        && destroyed.iter().all(|id| evidence::is_known_stopped(topology, *id));
     if draft.facts.phase == Phase::Forming {
         return true;
     }
     if expected || is_accepted(topology, &value) {
-        draft.warn("DataLost", format!("Slots {slots} lost their data, and are served without it"));
+        draft.warning(
+            "DataLost",
+            format!("Slots {slots} lost their data, and are served without it"),
+        );
         draft.not_ready(Reason::FailingOver, format!("Serving slots {slots} again"));
         return true;
     }
@@ -49,13 +53,13 @@ fn may_give_up(
     false
 }
 
-fn start_reclaiming(shard: ShardId, slots: &SlotSet, draft: &mut Draft) {
+fn start_reclaiming(shard: ShardIndex, slots: &SlotSet, draft: &mut Draft) {
     let pending = draft.facts.reclaiming.entry(shard).or_default();
     *pending = pending.union(slots);
 }
 
 /// For a destroyed owner that has no replica with a copy.
-pub fn judge_lost_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
+pub fn handle_lost_master(topology: &Topology, master: NodeId, draft: &mut Draft) {
     let slots = topology.ownership.slots_of(master);
     let shard = topology.shard_of(master);
     let peers = topology.nodes.values().flat_map(|node| &node.view.peers);
@@ -65,37 +69,41 @@ pub fn judge_lost_master(topology: &Topology, master: NodeId, draft: &mut Draft)
     if may_give_up(topology, &slots, &destroyed, draft) {
         match shard {
             Some(shard) => start_reclaiming(shard, &slots, draft),
-            None => share_out(topology, &slots, draft),
+            None => distribute(topology, &slots, draft),
         }
     }
 }
 
-fn share_out(topology: &Topology, slots: &SlotSet, draft: &mut Draft) {
-    for (shard, share) in reshard::share_out(topology, slots) {
+fn distribute(topology: &Topology, slots: &SlotSet, draft: &mut Draft) {
+    for (shard, share) in reshard::distribute(topology, slots) {
         start_reclaiming(shard, &share, draft);
     }
 }
 
-/// For slots whose owner no answering node even remembers.
-pub fn judge_unowned(topology: &Topology, slots: &SlotSet, draft: &mut Draft) {
+/// For slots whose owner no reachable node knows.
+pub fn handle_unowned_slots(topology: &Topology, slots: &SlotSet, draft: &mut Draft) {
     let recorded = || topology.observation.facts.nodes.keys().copied();
-    let is_silent = |id| topology.fate(id) == Fate::Silent;
-    if topology.nodes.is_empty() || !topology.all_members_answer() || recorded().any(is_silent) {
+    let is_unreachable = |id| topology.state_of(id) == NodeState::Unreachable;
+    if topology.nodes.is_empty()
+        || !topology.all_members_reachable()
+        || recorded().any(is_unreachable)
+    {
         let message = format!("No node that answers knows the master of slots {slots}");
         return draft.not_ready(Reason::SlotsUnserved, message);
     }
-    let destroyed: Vec<_> = recorded().filter(|id| topology.fate(*id) == Fate::Destroyed).collect();
+    let destroyed: Vec<_> =
+        recorded().filter(|id| topology.state_of(*id) == NodeState::Destroyed).collect();
     if may_give_up(topology, slots, &destroyed, draft) {
-        share_out(topology, slots, draft);
+        distribute(topology, slots, draft);
     }
 }
 
-/// Gives each shard the slots that were given up, and ends its record once they have an owner.
-pub fn reclaim(topology: &Topology, leads: &Leads, draft: &mut Draft) {
-    let is_destroyed = |id: NodeId| topology.fate(id) == Fate::Destroyed;
+/// Assigns the slots in `Facts::reclaiming`, and removes them from there once they have an owner.
+pub fn reclaim(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) {
+    let is_destroyed = |id: NodeId| topology.state_of(id) == NodeState::Destroyed;
     let owners = &topology.ownership.owners;
     let ownerless: SlotSet = (owners.iter().filter(|(id, _)| is_destroyed(**id)))
-        .map(|(_, holding)| &holding.slots)
+        .map(|(_, owned)| &owned.slots)
         .chain([&topology.ownership.unowned])
         .collect();
     let claimed: SlotSet = topology.nodes.values().map(|node| &node.view.slots).collect();
@@ -109,26 +117,27 @@ pub fn reclaim(topology: &Topology, leads: &Leads, draft: &mut Draft) {
                 draft.facts.reclaiming.insert(*shard, left);
             }
         }
-        let Some(&heir) = leads.get(shard) else { continue };
-        // Its claim must outrank the old one, so it first has to hear the cluster's epoch.
+        let Some(&new_owner) = shard_masters.get(shard) else { continue };
+        // Its new epoch must beat the old owner's, so it must first hear from every node.
         let knows_everyone = topology.active().all(|other| {
-            other.id() == heir.id() || heir.view.peers.get(&other.id()).is_some_and(|it| it.heard)
+            other.id() == new_owner.id()
+                || new_owner.view.peers.get(&other.id()).is_some_and(|it| it.healthy)
         });
         if pending.is_empty() || !(knows_everyone || draft.facts.phase == Phase::Forming) {
             continue;
         }
-        for (&id, peer) in &heir.view.peers {
+        for (&id, peer) in &new_owner.view.peers {
             if is_destroyed(id) && !peer.slots.intersection(&pending).is_empty() {
-                draft.tell(heir, NodeAction::Forget(id));
+                draft.add_step(new_owner, NodeAction::Forget(id));
             }
         }
-        draft.tell(heir, NodeAction::BumpEpoch);
-        draft.tell(heir, NodeAction::AddSlots(pending));
+        draft.add_step(new_owner, NodeAction::BumpEpoch);
+        draft.add_step(new_owner, NodeAction::AddSlots(pending));
     }
 }
 
 /// A restarted master waits for each of its replicas, for ever if one of them is destroyed.
-pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft) {
+pub fn release_held_master(topology: &Topology, master: ReachableNode, draft: &mut Draft) {
     let slots = topology.ownership.slots_of(master.id());
     // After a recent failover, some of the shard may not follow this master yet.
     let replicas = master.view.peers.iter().filter(|(id, peer)| {
@@ -136,7 +145,7 @@ pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft)
     });
     let missing: Vec<_> =
         replicas.map(|(id, _)| *id).filter(|id| topology.node(*id).is_none()).collect();
-    let awaited = missing.iter().find(|id| topology.fate(**id) != Fate::Destroyed);
+    let awaited = missing.iter().find(|id| topology.state_of(**id) != NodeState::Destroyed);
     let whom = awaited.map_or("its replicas".to_owned(), |id| topology.node_name(*id));
     let message =
         format!("Slots {slots} are not served: {} restarted and waits for {whom}", master.name());
@@ -152,7 +161,9 @@ pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft)
     let trusts_own_files = master.is_durable()
         && (missing.is_empty() || !master.has_option("durability", "replicated"));
     let has_good_copy = trusts_own_files
-        || copies.iter().any(|(node, _)| evidence::keeps_promise(topology, master.id(), *node));
+        || copies
+            .iter()
+            .any(|(node, _)| evidence::has_acknowledged_writes(topology, master.id(), *node));
     let stale_copy = copies.iter().max_by_key(|(_, state)| state.offset).filter(|_| !has_good_copy);
     if let Some(&(replica, state)) = stale_copy {
         let value = value_for(topology, missing.first().copied().unwrap_or(master.id()));
@@ -164,17 +175,21 @@ pub fn release_held_master(topology: &Topology, master: Live, draft: &mut Draft)
             return draft.ask_user(Reason::DataLost, message, value);
         }
         if !master.is_durable() {
-            let mode = FailoverMode::Overrule;
-            draft.tell(replica, NodeAction::Failover { master: state.master, mode });
-            return draft
-                .warn("DataLost", format!("Promoting {}, which may lack writes", replica.name()));
+            let mode = FailoverMode::TakeoverFromHeld;
+            draft.add_step(replica, NodeAction::Failover { master: state.master, mode });
+            return draft.warning(
+                "DataLost",
+                format!("Promoting {}, which may lack writes", replica.name()),
+            );
         }
-    } else if missing.is_empty()
-        || !(has_good_copy || may_give_up(topology, &slots, &missing, draft))
-    {
+    } else if missing.is_empty() {
+        // Every replica is reachable, so the nodes settle it themselves.
+        return;
+    } else if !has_good_copy && !may_give_up(topology, &slots, &missing, draft) {
         return;
     }
+    // Once it has forgotten its destroyed replicas, the master stops waiting for them.
     for id in missing {
-        draft.tell(master, NodeAction::Forget(id));
+        draft.add_step(master, NodeAction::Forget(id));
     }
 }

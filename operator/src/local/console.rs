@@ -6,117 +6,122 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
-use slotwise_plan::{Member, Observation, Plan, Reason, Report, Role};
+use slotwise_plan::{Member, Observation, Plan, Reason, Role, StatusReport};
 
+use super::data_dir::{DataDir, PASSWORD};
 use super::manifest::{Manifest, ManifestFile};
-use super::store::{PASSWORD, Store};
 use crate::nodes::StepFailure;
 
 const SPINNER: &str = "{spinner} {wide_msg}";
 const BAR: &str = "{spinner} Resharding [{wide_bar}] {pos}/{len} slots";
-/// Until then, a node that does not answer yet is no news.
-const USUAL_START: Duration = Duration::from_secs(3);
+/// For this long, nodes that do not answer yet are not reported.
+const STARTUP_QUIET_PERIOD: Duration = Duration::from_secs(3);
 
-pub struct Screen {
+pub struct Console {
     file: PathBuf,
     folder: PathBuf,
     live_line: ProgressBar,
     /// The size of the reshard under way.
     slots_planned: u32,
-    /// The topology on the screen, while the cluster is ready.
+    /// The topology last printed, while the cluster is ready.
     shown_topology: Option<String>,
-    /// What has been said since the cluster was last ready.
-    said: BTreeSet<String>,
+    /// What has been printed since the cluster was last ready.
+    printed: BTreeSet<String>,
     lacks_nodes_since: Option<Instant>,
 }
 
-impl Screen {
-    pub fn new(file: &ManifestFile, store: &Store) -> Self {
+impl Console {
+    pub fn new(file: &ManifestFile, data_dir: &DataDir) -> Self {
         Self {
             file: file.path().to_owned(),
-            folder: store.folder().to_owned(),
+            folder: data_dir.folder().to_owned(),
             live_line: ProgressBar::hidden(),
             slots_planned: 0,
             shown_topology: None,
-            said: BTreeSet::new(),
+            printed: BTreeSet::new(),
             lacks_nodes_since: None,
         }
     }
 
-    /// A closed pipe is no reason to stop a database.
-    fn say(&self, text: impl AsRef<str>) {
+    /// Write errors are ignored, so that a closed pipe does not stop the cluster.
+    fn print(&self, text: impl AsRef<str>) {
         let _ = self.live_line.suspend(|| writeln!(io::stdout(), "{}", text.as_ref()));
     }
 
-    fn complain(&self, text: String) {
+    fn print_error(&self, text: String) {
         let _ = self.live_line.suspend(|| writeln!(io::stderr(), "{text}"));
     }
 
-    fn say_once(&mut self, text: String) {
-        if self.said.insert(text.clone()) {
-            self.say(text);
+    fn print_once(&mut self, text: String) {
+        if self.printed.insert(text.clone()) {
+            self.print(text);
         }
     }
 
-    pub fn introduce(&self, manifest: &Manifest) {
-        self.say(format!("Starting {} in {}", manifest.name, self.folder.display()));
+    pub fn starting(&self, manifest: &Manifest) {
+        self.print(format!("Starting {} in {}", manifest.name, self.folder.display()));
         self.mention_kubernetes_only(manifest);
     }
 
     fn mention_kubernetes_only(&self, manifest: &Manifest) {
         if !manifest.kubernetes_only.is_empty() {
             let fields = manifest.kubernetes_only.join(", ");
-            self.complain(format!("warning: without Kubernetes these have no effect: {fields}"));
+            self.print_error(format!("warning: without Kubernetes these have no effect: {fields}"));
         }
     }
 
     pub fn reloaded(&mut self, old: &Manifest, new: &Manifest) {
-        self.say(format!("Read {} again", self.file.display()));
+        self.print(format!("Read {} again", self.file.display()));
         if old.kubernetes_only != new.kubernetes_only {
             self.mention_kubernetes_only(new);
         }
-        self.said.clear();
+        self.printed.clear();
         (self.shown_topology, self.slots_planned) = (None, 0);
     }
 
     pub fn refused(&self, error: &anyhow::Error) {
-        self.complain(format!("error: {error:#}\nThe cluster keeps running as it was."));
+        self.print_error(format!("error: {error:#}\nThe cluster keeps running as it was."));
     }
 
     pub fn exited(&self, name: &str, why: &str) {
-        self.complain(format!("warning: {name} exited, and will be started again: {why}"));
+        self.print_error(format!("warning: {name} exited, and will be started again: {why}"));
     }
 
     pub fn show_failures(&mut self, failures: &[StepFailure]) {
         for failure in failures {
-            self.say_once(format!("warning: {failure}; trying again"));
+            self.print_once(format!("warning: {failure}; trying again"));
         }
     }
 
     pub fn show(&mut self, manifest: &Manifest, observation: &Observation, plan: &Plan) {
-        for notice in &plan.notices {
-            self.say_once(format!(
+        for event in &plan.events {
+            self.print_once(format!(
                 "{}{}",
-                if notice.warning { "warning: " } else { "" },
-                notice.message
+                if event.warning { "warning: " } else { "" },
+                event.message
             ));
         }
         let lacks_nodes = plan.report.ready.reason == Reason::WaitingForPods;
         self.lacks_nodes_since =
             lacks_nodes.then(|| self.lacks_nodes_since.unwrap_or_else(Instant::now));
-        if plan.report.ready.holds {
+        if plan.report.ready.is_true {
             self.show_ready(manifest, observation, &plan.report);
         } else {
             self.shown_topology = None;
-            if self.lacks_nodes_since.is_none_or(|since| since.elapsed() > USUAL_START) {
+            if self.lacks_nodes_since.is_none_or(|since| since.elapsed() > STARTUP_QUIET_PERIOD) {
                 self.show_progress(&plan.report);
             }
         }
     }
 
-    fn show_ready(&mut self, manifest: &Manifest, observation: &Observation, report: &Report) {
+    fn show_ready(
+        &mut self,
+        manifest: &Manifest,
+        observation: &Observation,
+        report: &StatusReport,
+    ) {
         self.live_line.finish_and_clear();
-        self.said.clear();
+        self.printed.clear();
         self.slots_planned = 0;
         let topology = topology(observation, report);
         if self.shown_topology.as_ref() == Some(&topology) {
@@ -124,7 +129,7 @@ impl Screen {
         }
         let port = observation.members.iter().find_map(port_of).unwrap_or_default();
         let password = format!("REDISCLI_AUTH=$(cat '{}') ", self.folder.join(PASSWORD).display());
-        self.say(format!(
+        self.print(format!(
             "\n{name} is ready: {masters} masters, {nodes} nodes\n\n{topology}\n\
              Connect:  {password}redis-cli -c -p {port}\n\
              Reshard:  change spec.replicas in {file}, and save\n\
@@ -138,7 +143,7 @@ impl Screen {
         self.shown_topology = Some(topology);
     }
 
-    fn show_progress(&mut self, report: &Report) {
+    fn show_progress(&mut self, report: &StatusReport) {
         let ready = &report.ready;
         if self.live_line.is_finished() || self.live_line.is_hidden() {
             self.live_line = ProgressBar::with_draw_target(None, ProgressDrawTarget::stdout());
@@ -162,33 +167,33 @@ impl Screen {
             || (is_resharding && ready.message.contains("failed"));
         let reason = ready.reason.as_str();
         if needs_user {
-            self.say_once(format!("{reason}: {}", ready.message));
+            self.print_once(format!("{reason}: {}", ready.message));
         } else if self.live_line.is_hidden() && is_resharding {
-            self.say_once(format!("Resharding: {moved}/{} slots", self.slots_planned));
-        } else if self.live_line.is_hidden() && self.said.insert(reason.to_owned()) {
-            self.say(format!("{reason}: {}", ready.message));
+            self.print_once(format!("Resharding: {moved}/{} slots", self.slots_planned));
+        } else if self.live_line.is_hidden() && self.printed.insert(reason.to_owned()) {
+            self.print(format!("{reason}: {}", ready.message));
         }
     }
 
     pub fn stopping(&self) {
         self.live_line.finish_and_clear();
-        self.say("Stopping the nodes");
+        self.print("Stopping the nodes");
     }
 
     pub fn stopped(&self, manifest: &Manifest) {
         if manifest.desired.ephemeral {
-            self.say("Stopped. Storage is ephemeral, so the data is gone");
+            self.print("Stopped. Storage is ephemeral, so the data is gone");
         } else {
-            self.say(format!("Stopped. The data stays in {}", self.folder.display()));
+            self.print(format!("Stopped. The data stays in {}", self.folder.display()));
         }
     }
 }
 
 fn port_of(member: &Member) -> Option<u16> {
-    Some(member.process.as_ref()?.address.as_ref()?.port)
+    Some(member.pod.as_ref()?.address.as_ref()?.port)
 }
 
-fn topology(observation: &Observation, report: &Report) -> String {
+fn topology(observation: &Observation, report: &StatusReport) -> String {
     let row = |shard: &str, master: &str, replicas: &str, slots: &str| {
         format!("  {shard:<7}{master:<17}{slots:<7}{replicas}\n")
     };

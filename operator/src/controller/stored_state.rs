@@ -6,7 +6,7 @@ use serde_json::json;
 use slotwise_plan::Facts;
 
 use super::Error;
-use super::api::{ClusterApi, Kind};
+use super::api::{ClusterApi, ObjectKind};
 use super::inventory::Inventory;
 use crate::crd::RedisClusterSpec;
 use crate::objects::Blueprint;
@@ -15,7 +15,7 @@ const KEY: &str = "facts.json";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Record {
+pub struct StoredState {
     /// The RedisCluster that wrote this. Another may since have taken its name.
     pub cluster_uid: String,
     pub pinned_image: String,
@@ -24,8 +24,8 @@ pub struct Record {
     pub facts: Facts,
 }
 
-impl Record {
-    /// `None` for a new cluster, also when an earlier one of its name left nothing but its record.
+impl StoredState {
+    /// `None` for a new cluster, also when an earlier one of its name left only this ConfigMap.
     pub fn read(
         api: &ClusterApi,
         inventory: &Inventory,
@@ -34,15 +34,15 @@ impl Record {
         let name = api.names.facts();
         let Some(stored) = inventory.config_maps.named(&name) else { return Ok(None) };
         let text = stored.data.as_ref().and_then(|data| data.get(KEY)).map_or("", String::as_str);
-        let record: Self = serde_json::from_str(text).map_err(|error| Error::Damaged {
-            object: api.describe(Kind::ConfigMap, &name),
+        let state: Self = serde_json::from_str(text).map_err(|error| Error::Damaged {
+            object: api.describe(ObjectKind::ConfigMap, &name),
             problem: error.to_string(),
         })?;
         let holds_data = !inventory.pods.is_empty() || !inventory.claims.is_empty();
-        Ok((record.cluster_uid == cluster_uid || holds_data).then_some(record))
+        Ok((state.cluster_uid == cluster_uid || holds_data).then_some(state))
     }
 
-    /// Fails if the stored record is no longer the one in `inventory`.
+    /// Fails if the ConfigMap has changed since `inventory` listed it.
     pub async fn write(
         &self,
         api: &ClusterApi<'_>,
@@ -52,7 +52,7 @@ impl Record {
         let name = api.names.facts();
         let stored = inventory.config_maps.named(&name);
         if stored.is_none() {
-            api.check_name_is_free(Kind::ConfigMap, &name).await?;
+            api.check_name_is_free(ObjectKind::ConfigMap, &name).await?;
         }
         let mut object = ConfigMap {
             metadata: blueprint.lasting_metadata(name),
@@ -61,11 +61,11 @@ impl Record {
         };
         object.metadata.resource_version =
             stored.and_then(|stored| stored.metadata.resource_version.clone());
-        api.store(Kind::ConfigMap, &object).await
+        api.store(ObjectKind::ConfigMap, &object).await
     }
 }
 
 #[test]
-fn every_releases_record_is_read_whole() {
-    crate::crd::released::assert_reads::<Record>(KEY);
+fn every_releases_stored_state_is_read_whole() {
+    crate::crd::released::assert_reads::<StoredState>(KEY);
 }

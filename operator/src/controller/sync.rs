@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use slotwise_plan::{MemberId, Observation, Phase};
 
-use super::api::{ClusterApi, Kind};
-use super::inventory::{Inventory, Listing};
+use super::api::{ClusterApi, ObjectKind};
+use super::inventory::{CachedList, Inventory};
 use super::{Error, jobs};
 use crate::objects::{Blueprint, ExternalAddress, fingerprint};
 
@@ -24,18 +24,18 @@ pub async fn sync_essentials(
     observation: &Observation,
     external: &BTreeMap<String, ExternalAddress>,
 ) -> Result<(), Error> {
-    sync(api, Kind::ConfigMap, vec![blueprint.config_map(external)], &inventory.config_maps)
+    sync(api, ObjectKind::ConfigMap, vec![blueprint.config_map(external)], &inventory.config_maps)
         .await?;
     let open = is_open(api, inventory, observation);
-    let pods = observation.groups.iter().flat_map(|(&shard, group)| {
-        (0..group.size).map(move |ordinal| api.names.pod(MemberId { shard, ordinal }))
+    let pods = observation.stateful_sets.iter().flat_map(|(&shard, set)| {
+        (0..set.size).map(move |ordinal| api.names.pod(MemberId { shard, ordinal }))
     });
     // A pod on its way out keeps its address until it is gone.
-    let running = observation.members.iter().filter(|member| member.process.is_some());
+    let running = observation.members.iter().filter(|member| member.pod.is_some());
     let pods: BTreeSet<_> = pods.chain(running.map(|member| member.name.clone())).collect();
     let mut services = vec![blueprint.nodes_service(), blueprint.client_service(open)];
     services.extend(blueprint.external_services(pods.into_iter(), open));
-    sync(api, Kind::Service, services, &inventory.services).await
+    sync(api, ObjectKind::Service, services, &inventory.services).await
 }
 
 pub async fn sync_others(
@@ -45,18 +45,19 @@ pub async fn sync_others(
     observation: &Observation,
 ) -> Vec<Error> {
     let budgets = observation
-        .groups
+        .stateful_sets
         .iter()
-        .map(|(shard, group)| blueprint.disruption_budget(*shard, group.size));
+        .map(|(shard, set)| blueprint.disruption_budget(*shard, set.size));
     let policy = blueprint.network_policy(api.context.client.default_namespace());
     // A backup of a half-restored cluster could make a good one be pruned.
     let backup = blueprint.backup_cron_job().filter(|_| is_open(api, inventory, observation));
     let outcomes = [
-        sync(api, Kind::Budget, budgets.collect(), &inventory.budgets).await,
-        (sync(api, Kind::NetworkPolicy, Vec::from_iter(policy), &inventory.network_policies).await)
-            .map_err(|error| error.blame("spec.networkPolicy")),
-        (sync(api, Kind::CronJob, Vec::from_iter(backup), &inventory.cron_jobs).await)
-            .map_err(|error| error.blame("spec.backup")),
+        sync(api, ObjectKind::Budget, budgets.collect(), &inventory.budgets).await,
+        (sync(api, ObjectKind::NetworkPolicy, Vec::from_iter(policy), &inventory.network_policies)
+            .await)
+            .map_err(|error| error.attribute_to("spec.networkPolicy")),
+        (sync(api, ObjectKind::CronJob, Vec::from_iter(backup), &inventory.cron_jobs).await)
+            .map_err(|error| error.attribute_to("spec.backup")),
     ];
     outcomes.into_iter().filter_map(Result::err).collect()
 }
@@ -68,9 +69,9 @@ fn is_open(api: &ClusterApi, inventory: &Inventory, observation: &Observation) -
 /// Applies what is `wanted`, and deletes what was applied earlier and is not.
 async fn sync<K>(
     api: &ClusterApi<'_>,
-    kind: Kind,
+    kind: ObjectKind,
     wanted: Vec<K>,
-    present: &Listing<K>,
+    present: &CachedList<K>,
 ) -> Result<(), Error>
 where
     K: Resource + Clone + Serialize + DeserializeOwned,

@@ -19,20 +19,20 @@ pub const BUS_SECRET: &str = "bus-secret";
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct State {
+pub struct SavedState {
     pub facts: Facts,
     /// From the first port, so that each member is found in the same place after a restart.
     pub port_offsets: BTreeMap<MemberId, u16>,
     ephemeral: bool,
 }
 
-pub struct Store {
+pub struct DataDir {
     folder: PathBuf,
-    pub state: State,
+    pub state: SavedState,
     _lock: File,
 }
 
-impl Store {
+impl DataDir {
     pub fn open(parent: &Path, manifest: &Manifest) -> anyhow::Result<Self> {
         let folder = std::path::absolute(parent.join(&manifest.name))?;
         let shown = folder.display().to_string();
@@ -50,21 +50,21 @@ impl Store {
             Ok(bytes) => serde_json::from_slice(&bytes).with_context(|| {
                 format!("{shown}/{STATE} is damaged; delete it, and it is rebuilt from the nodes")
             })?,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => State::default(),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => SavedState::default(),
             Err(error) => bail!("cannot read {shown}/{STATE}: {error}"),
         };
-        let mut store = Self { folder, state, _lock: lock };
-        if store.state.ephemeral {
-            store.clear()?;
+        let mut data_dir = Self { folder, state, _lock: lock };
+        if data_dir.state.ephemeral {
+            data_dir.clear()?;
         }
         ensure!(
-            !manifest.desired.ephemeral || store.members()?.is_empty(),
+            !manifest.desired.ephemeral || data_dir.members()?.is_empty(),
             "spec.storage.ephemeral: {shown} holds data that this would discard; delete it or \
              choose another --dir"
         );
-        store.state.ephemeral = manifest.desired.ephemeral;
-        store.save()?;
-        Ok(store)
+        data_dir.state.ephemeral = manifest.desired.ephemeral;
+        data_dir.save()?;
+        Ok(data_dir)
     }
 
     pub fn folder(&self) -> &Path {
@@ -97,7 +97,7 @@ impl Store {
     /// Ends an ephemeral cluster.
     pub fn clear(&mut self) -> anyhow::Result<()> {
         self.members()?.into_iter().try_for_each(|member| self.remove(member))?;
-        self.state = State::default();
+        self.state = SavedState::default();
         self.save()
     }
 
@@ -119,7 +119,7 @@ impl Store {
         replace().with_context(|| format!("cannot write {}", path.display()))
     }
 
-    /// The secret in that file, which is made up the first time.
+    /// The secret in that file, which is generated the first time.
     pub fn secret(&self, name: &str) -> anyhow::Result<String> {
         let kept = fs::read_to_string(self.folder.join(name)).unwrap_or_default();
         if !kept.trim().is_empty() {

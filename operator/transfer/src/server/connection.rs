@@ -1,4 +1,5 @@
-//! One connection. The `redis` crate's own cannot be handed over to read a snapshot from.
+//! One connection. The `redis` crate's own does not expose its socket, which reading a snapshot
+//! needs.
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
@@ -11,10 +12,10 @@ use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, StreamOwned};
 use slotwise_resp::encode_request;
 
-use super::{Address, Server};
+use super::{HostPort, Server};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(120);
+pub const IO_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A server's `-CODE details`.
 #[derive(Debug, thiserror::Error)]
@@ -38,7 +39,7 @@ impl ErrorReply {
     }
 
     /// Whether it would be the same however often the request were repeated.
-    pub fn is_final(&self) -> bool {
+    pub fn is_permanent(&self) -> bool {
         matches!(&*self.code, "NOAUTH" | "NOPERM" | "WRONGPASS" | "DENIED")
             || self.details.starts_with("unknown command")
     }
@@ -89,33 +90,33 @@ impl Read for Socket {
     }
 }
 
-pub struct Link {
-    pub address: Address,
+pub struct Connection {
+    pub address: HostPort,
     pub(super) socket: Socket,
     parser: redis::Parser,
 }
 
 impl Server {
-    pub fn connect(&self, address: &Address) -> Result<Link> {
+    pub fn connect(&self, address: &HostPort) -> Result<Connection> {
         let socket = self.open(address).with_context(|| format!("cannot connect to {address}"))?;
-        let mut link = Link { address: address.clone(), socket, parser: redis::Parser::new() };
+        let mut connection =
+            Connection { address: address.clone(), socket, parser: redis::Parser::new() };
         if let Some(password) = &self.password {
             let words = [Some("AUTH"), self.user.as_deref(), Some(password)];
-            link.call::<()>(&words.into_iter().flatten().collect::<Vec<_>>())?;
+            connection.call::<()>(&words.into_iter().flatten().collect::<Vec<_>>())?;
         }
-        Ok(link)
+        Ok(connection)
     }
 
-    fn open(&self, address: &Address) -> Result<Socket> {
-        let mut connection = Err(io::Error::other("the name has no address"));
+    fn open(&self, address: &HostPort) -> Result<Socket> {
+        let mut attempt = Err(io::Error::other("the name has no address"));
         for candidate in (&*address.host, address.port).to_socket_addrs()? {
-            connection =
-                connection.or_else(|_| TcpStream::connect_timeout(&candidate, CONNECT_TIMEOUT));
+            attempt = attempt.or_else(|_| TcpStream::connect_timeout(&candidate, CONNECT_TIMEOUT));
         }
-        let tcp = connection?;
+        let tcp = attempt?;
         tcp.set_nodelay(true)?;
-        tcp.set_read_timeout(Some(SILENCE_TIMEOUT))?;
-        tcp.set_write_timeout(Some(SILENCE_TIMEOUT))?;
+        tcp.set_read_timeout(Some(IO_TIMEOUT))?;
+        tcp.set_write_timeout(Some(IO_TIMEOUT))?;
         let Some(config) = &self.tls else { return Ok(Socket::Plain(tcp)) };
         let name = ServerName::try_from(address.host.clone())?;
         let mut tls = StreamOwned::new(ClientConnection::new(config.clone(), name)?, tcp);
@@ -124,7 +125,7 @@ impl Server {
     }
 }
 
-impl Link {
+impl Connection {
     pub fn send(&mut self, requests: &[u8]) -> Result<()> {
         self.socket.send(requests).with_context(|| format!("lost the link to {}", self.address))
     }

@@ -4,67 +4,69 @@ use slotwise_plan::Phase;
 
 use super::api::ClusterApi;
 use super::inventory::Inventory;
-use super::record::Record;
 use super::secrets::Secrets;
+use super::stored_state::StoredState;
 use super::{Error, volumes};
 use crate::crd::{self, InvalidField, RedisClusterSpec};
 use crate::options::{self, CheckedOptions};
 
 const CLIENT_CERTIFICATES: &str = "tls-auth-clients";
 
-pub struct Admitted {
+pub struct AcceptedSpec {
     pub spec: RedisClusterSpec,
     pub options: CheckedOptions,
     /// Why this is not the newest spec.
-    pub refusal: Option<Error>,
+    pub rejection: Option<Error>,
 }
 
-/// A running cluster is still looked after while its newest spec is refused.
-pub async fn admit(
+/// While the newest spec is rejected, a running cluster is reconciled against the last good one.
+pub async fn choose_spec(
     api: &ClusterApi<'_>,
     newest: Result<&RedisClusterSpec, Error>,
-    record: Option<&Record>,
+    stored: Option<&StoredState>,
     inventory: &Inventory,
     secrets: &mut Secrets,
-) -> Result<Admitted, Error> {
+) -> Result<AcceptedSpec, Error> {
     // A spec that cannot even be decoded may be asking for a pause.
     let paused = newest.as_ref().map_or(true, |spec| spec.paused);
-    let refusal = match newest {
-        Ok(spec) => match check(api, spec, record, inventory, secrets).await {
-            Ok(options) => return Ok(Admitted { spec: spec.clone(), options, refusal: None }),
-            Err(refusal) => refusal,
+    let rejection = match newest {
+        Ok(spec) => match check(api, spec, stored, inventory, secrets).await {
+            Ok(options) => {
+                return Ok(AcceptedSpec { spec: spec.clone(), options, rejection: None });
+            }
+            Err(rejection) => rejection,
         },
-        Err(refusal) => refusal,
+        Err(rejection) => rejection,
     };
-    let Some(Record { spec, .. }) = record else { return Err(refusal) };
-    let Ok(options) = check_options(spec).await else { return Err(refusal) };
+    let Some(StoredState { spec, .. }) = stored else { return Err(rejection) };
+    let Ok(options) = check_options(spec).await else { return Err(rejection) };
     let spec = RedisClusterSpec { paused, ..spec.clone() };
-    Ok(Admitted { spec, options, refusal: Some(refusal) })
+    Ok(AcceptedSpec { spec, options, rejection: Some(rejection) })
 }
 
 async fn check(
     api: &ClusterApi<'_>,
     spec: &RedisClusterSpec,
-    record: Option<&Record>,
+    stored: Option<&StoredState>,
     inventory: &Inventory,
     secrets: &mut Secrets,
 ) -> Result<CheckedOptions, Error> {
     crd::validate(&api.names.cluster, spec)?;
-    if let Some(record) = record {
-        crd::validate_change(&record.spec, spec)?;
-        let is_new = spec.bootstrap.is_some() && spec.bootstrap != record.spec.bootstrap;
-        if is_new && record.facts.phase == Phase::Formed {
+    if let Some(stored) = stored {
+        crd::validate_change(&stored.spec, spec)?;
+        let is_new = spec.bootstrap.is_some() && spec.bootstrap != stored.spec.bootstrap;
+        if is_new && stored.facts.phase == Phase::Formed {
             let problem = "fills only a new cluster, and this one is already formed; remove it";
             return Err(InvalidField::new("spec.bootstrap", problem).into());
         }
-        if spec.tls != record.spec.tls || spec.auth != record.spec.auth {
+        if spec.tls != stored.spec.tls || spec.auth != stored.spec.auth {
             secrets.check_usable(api, spec).await?;
         }
     }
     volumes::check_size(spec, inventory)?;
     for (index, user) in spec.auth.users.iter().enumerate() {
-        let verdict = options::check_user_rules(&user.rules).await;
-        verdict.map_err(|problem| {
+        let checked = options::check_user_rules(&user.rules).await;
+        checked.map_err(|problem| {
             InvalidField::new(format_args!("spec.auth.users[{index}].rules"), problem)
         })?;
     }
@@ -80,5 +82,5 @@ async fn check_options(spec: &RedisClusterSpec) -> Result<CheckedOptions, Error>
         config.insert(CLIENT_CERTIFICATES.to_owned(), "no".to_owned());
     }
     let checked = options::check(&config, spec.durability.as_str(), spec.storage.ephemeral).await;
-    checked.map_err(|refusal| Error::InvalidSpec(refusal.to_string()))
+    checked.map_err(|rejection| Error::InvalidSpec(rejection.to_string()))
 }
