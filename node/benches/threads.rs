@@ -3,11 +3,11 @@
 
 use std::time::{Duration, Instant};
 
-use slotwise_node::client::{Client, Endpoints, Origin};
-use slotwise_node::config::Config;
-use slotwise_node::engine::{Next, execute};
-use slotwise_node::memory::CountingAllocator;
-use slotwise_node::node::Node;
+use slotwise_config::Config;
+use slotwise_engine::clients::{Endpoints, Origin};
+use slotwise_engine::{Client, Engine, Next, execute};
+use slotwise_memory::CountingAllocator;
+use slotwise_node::Node;
 use slotwise_resp::Reply;
 
 #[global_allocator]
@@ -19,20 +19,20 @@ const TIME: Duration = Duration::from_secs(2);
 const ROUNDS: usize = 3;
 
 struct Worker {
-    node: &'static Node,
+    engine: &'static Engine,
     client: Client,
     out: Reply,
 }
 
 impl Worker {
-    fn new(node: &'static Node, index: usize) -> Self {
+    fn new(engine: &'static Engine, index: usize) -> Self {
         let client = Client::new(
-            node,
-            node.clients.new_handle(Endpoints::default()),
+            engine,
+            engine.clients.new_handle(Endpoints::default()),
             Origin::Socket,
             Some(index),
         );
-        Self { node, client, out: Reply::default() }
+        Self { engine, client, out: Reply::default() }
     }
 
     fn run(&mut self, writes: bool, number: usize) {
@@ -40,7 +40,7 @@ impl Worker {
         key[8..].copy_from_slice(&(number as u64).to_be_bytes());
         let args: &[&[u8]] = if writes { &[b"SET", &key, VALUE] } else { &[b"GET", &key] };
         while !matches!(
-            execute(self.node, &mut self.client, &mut self.out, args.into()),
+            execute(self.engine, &mut self.client, &mut self.out, args.into()),
             Next::Continue
         ) {}
         assert!(
@@ -51,11 +51,11 @@ impl Worker {
     }
 }
 
-fn millions_per_second(node: &'static Node, workers: usize, writes: bool) -> f64 {
+fn millions_per_second(engine: &'static Engine, workers: usize, writes: bool) -> f64 {
     const BETWEEN_LOOKS: usize = 1000;
     let started = Instant::now();
     let work = |index: usize| {
-        let (mut worker, mut rng, mut done) = (Worker::new(node, index), fastrand::Rng::new(), 0);
+        let (mut worker, mut rng, mut done) = (Worker::new(engine, index), fastrand::Rng::new(), 0);
         while started.elapsed() < TIME {
             (0..BETWEEN_LOOKS).for_each(|_| worker.run(writes, rng.usize(..KEYS)));
             done += BETWEEN_LOOKS;
@@ -73,14 +73,14 @@ fn millions_per_second(node: &'static Node, workers: usize, writes: bool) -> f64
 fn main() -> anyhow::Result<()> {
     let mut config = Config::default();
     config.threads = 2;
-    let node = Node::new(config, None)?;
-    let mut filler = Worker::new(node, 0);
+    let engine = Node::new(config, slotwise_node::commands())?.0.engine;
+    let mut filler = Worker::new(engine, 0);
     (0..KEYS).for_each(|number| filler.run(true, number));
 
     println!("| In process | One worker | Two workers | Ratio |\n| --- | --- | --- | --- |");
     for (name, writes) in [("GET", false), ("SET", true)] {
-        let mut rounds =
-            [(); ROUNDS].map(|()| [1, 2].map(|workers| millions_per_second(node, workers, writes)));
+        let mut rounds = [(); ROUNDS]
+            .map(|()| [1, 2].map(|workers| millions_per_second(engine, workers, writes)));
         rounds.sort_by(|[a1, a2], [b1, b2]| (a2 / a1).total_cmp(&(b2 / b1)));
         let [one, two] = rounds[ROUNDS / 2];
         println!("| {name} | {one:.2} M/s | {two:.2} M/s | {:.2} |", two / one);

@@ -2,8 +2,8 @@
 
 use std::process::ExitCode;
 
-use slotwise_node::config::{self, Config};
-use slotwise_node::memory::CountingAllocator;
+use slotwise_config::{self as config, Config};
+use slotwise_memory::CountingAllocator;
 
 #[global_allocator]
 static ALLOCATOR: CountingAllocator = CountingAllocator;
@@ -28,12 +28,20 @@ fn main() -> ExitCode {
         Some("-v" | "--version") => {
             println!(
                 "slotwise-node {} (Redis {})",
-                slotwise_node::VERSION,
-                slotwise_node::REDIS_VERSION
+                slotwise_types::VERSION,
+                slotwise_types::REDIS_VERSION
             );
         }
         Some("--check-config") => {
-            let report = config::check_arguments(args.into_iter().skip(1));
+            let report =
+                config::check_arguments(args.into_iter().skip(1), &|name, rules, config| {
+                    slotwise_engine::acl::check_declaration(
+                        name,
+                        rules,
+                        config,
+                        slotwise_node::commands().table(),
+                    )
+                });
             println!("{report}");
             return ExitCode::from(u8::from(!report.is_ok()));
         }

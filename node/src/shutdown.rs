@@ -1,14 +1,15 @@
 //! Ending the process, on a signal or on `SHUTDOWN`.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use slotwise_config::ShutdownFlags;
+use slotwise_engine::prelude::*;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
-use crate::config::ShutdownFlags;
-use crate::engine::prelude::*;
 use crate::node::Node;
 
 const SHARE_FOR_WAITING: f64 = 0.8;
@@ -75,11 +76,11 @@ impl Signals {
     pub async fn obey(mut self, node: &'static Node) {
         loop {
             let (name, flags) = tokio::select! {
-                _ = self.terminate.recv() => ("SIGTERM", node.config.load().shutdown_on_sigterm),
-                _ = self.interrupt.recv() => ("SIGINT", node.config.load().shutdown_on_sigint),
+                _ = self.terminate.recv() => ("SIGTERM", node.engine.config.load().shutdown_on_sigterm),
+                _ = self.interrupt.recv() => ("SIGINT", node.engine.config.load().shutdown_on_sigint),
             };
             tracing::info!("Received {name}");
-            node.workers.control().spawn(stop(node, flags));
+            node.engine.workers.control().spawn(stop(node, flags));
         }
     }
 }
@@ -92,7 +93,7 @@ async fn stop(node: &'static Node, flags: ShutdownFlags) {
 }
 
 async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
-    let (began, limit) = (Instant::now(), node.config.load().shutdown_timeout);
+    let (began, limit) = (Instant::now(), node.engine.config.load().shutdown_timeout);
     let left_of = |time: Duration| time.saturating_sub(began.elapsed());
     // The rest of the time is for the files.
     let waiting = limit.mul_f64(SHARE_FOR_WAITING);
@@ -101,8 +102,9 @@ async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
     if let Some(cluster) = leaving {
         cluster.hand_over(waiting).await;
     }
-    let _paused = node.pause.writes();
-    let catching_up = crate::replication::let_replicas_catch_up(node, left_of(waiting));
+    let _paused = node.engine.pause.writes();
+    let catching_up =
+        slotwise_replication::let_replicas_catch_up(node.replication, left_of(waiting));
     if leaving.is_some() {
         catching_up.await;
     } else if is_patient && node.shutdowns.is_aborted_during(catching_up).await {
@@ -111,7 +113,7 @@ async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
 
     // A master's snapshot may be the only copy, so only a replica's files are given up on.
     let must_stop = leaving.is_some() || flags.contains(ShutdownFlags::FORCE);
-    let is_spare = must_stop && node.status.is_replica();
+    let is_spare = must_stop && node.engine.status.is_replica();
     let time = if is_spare { left_of(limit).max(LEAST_TIME_FOR_FILES) } else { Duration::MAX };
     let saving = async {
         // Replication may be loading a snapshot, or waiting behind a script that never ends.
@@ -138,20 +140,23 @@ async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
 }
 
 async fn script_is_busy(node: &Node) {
-    while node.status.check_not_busy().is_ok() {
+    while node.engine.status.check_not_busy().is_ok() {
         tokio::time::sleep(BUSY_CHECK_INTERVAL).await;
     }
 }
 
 async fn bring_files_up_to_date(node: &'static Node, flags: ShutdownFlags) -> Result<(), String> {
-    let by_default = !node.config.load().save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
+    let by_default =
+        !node.engine.config.load().save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
     let save = by_default || flags.contains(ShutdownFlags::SAVE);
-    let saving = tokio::task::spawn_blocking(move || crate::persistence::shut_down(node, save));
+    let saving = tokio::task::spawn_blocking(move || {
+        slotwise_persistence::shut_down(node.persistence, save)
+    });
     saving.await.unwrap_or_else(|error| Err(error.to_string()))
 }
 
 fn exit(node: &Node, status: i32) -> ! {
-    let config = node.config.load();
+    let config = node.engine.config.load();
     for path in config.pidfile.iter().chain(&config.unixsocket) {
         // A file left behind is replaced at the next start.
         let _ = std::fs::remove_file(config.in_dir(path));
@@ -162,7 +167,7 @@ fn exit(node: &Node, status: i32) -> ! {
 
 fn shutdown(cx: &mut Context, args: Args) -> Outcome {
     if matches!(args, [_, word] if word.is("abort")) {
-        cx.node.shutdowns.abort()?;
+        Node::of(cx.engine).shutdowns.abort()?;
         cx.out.ok();
         return Ok(());
     }
@@ -173,10 +178,10 @@ fn shutdown(cx: &mut Context, args: Args) -> Outcome {
         return Err(Error::SYNTAX);
     }
     if !flags.contains(ShutdownFlags::NOSAVE) {
-        cx.node.status.check_not_busy()?;
+        cx.engine.status.check_not_busy()?;
     }
     tracing::info!("A client asked for a shutdown");
-    let stopping = cx.node.workers.control().spawn(stop(cx.node, flags));
+    let stopping = cx.engine.workers.control().spawn(stop(Node::of(cx.engine), flags));
     cx.defer(|_| async {
         // It ends, one way or another, only if the node goes on.
         let _ = stopping.await;

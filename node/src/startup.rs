@@ -2,11 +2,13 @@
 
 use anyhow::Context as _;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use slotwise_config::Config;
+use slotwise_engine::upkeep;
+use slotwise_membership as cluster;
 
-use crate::config::Config;
-use crate::net::Listeners;
+use crate::listen::Listeners;
 use crate::node::Node;
-use crate::{cluster, shutdown, supervision, telemetry, upkeep};
+use crate::{shutdown, supervision, telemetry};
 
 /// File descriptors kept from clients, for files, the bus and replication.
 const RESERVED_FILES: u64 = 128;
@@ -16,51 +18,49 @@ pub fn run(config: Config) -> anyhow::Result<()> {
     supervision::detach_if_asked(&config).context("cannot daemonize")?;
     if config.disable_thp {
         // Some sandboxes refuse it, and the limit is kept with huge pages too.
-        let _ = crate::memory::disable_huge_pages();
+        let _ = slotwise_memory::disable_huge_pages();
     }
-    let member = config.cluster_enabled.then(|| cluster::Prepared::open(&config));
-    let (cluster, bus) = member.transpose()?.unzip();
-    let node = Node::new(config, cluster)?;
+    let (node, bus) = Node::new(config, crate::commands())?;
     telemetry::logging::install(node)?;
     // Accepting, signals and probes have this thread, which never waits for a slot.
-    let runtime = crate::threads::Pool::MAIN.for_one_thread()?;
+    let runtime = slotwise_engine::threads::Pool::MAIN.for_one_thread()?;
     runtime.block_on(serve(node, bus))
 }
 
 async fn serve(node: &'static Node, bus: Option<cluster::Prepared>) -> anyhow::Result<()> {
     let signals = shutdown::Signals::listen()?;
     raise_file_limit(node);
-    let config = node.config.snapshot();
+    let config = node.engine.config.snapshot();
     tracing::info!(
         "Slotwise {} is starting with {} worker threads",
-        crate::VERSION,
-        node.workers.count()
+        slotwise_types::VERSION,
+        node.engine.workers.count()
     );
     let listeners = Listeners::open(&config)?;
     write_pid_file(&config);
 
-    node.status.set_loading(true);
-    bus.map(|bus| bus.start(node)).transpose()?;
-    tokio::spawn(node.migrate.expire());
+    node.engine.status.set_loading(true);
+    bus.zip(node.cluster).map(|(bus, cluster)| bus.start(node.engine, cluster)).transpose()?;
+    tokio::spawn(node.migration.connections.expire());
     listeners.serve(node)?;
     telemetry::http::serve(node)?;
-    upkeep::start(node)?;
-    crate::tls::follow_changes(node);
+    upkeep::start(node.engine)?;
+    slotwise_net::tls::follow_changes(node.engine, node.tls);
     tokio::spawn(signals.obey(node));
     tokio::task::spawn_blocking(move || load_data(node))
         .await
         .context("loading the data failed")??;
-    node.status.set_loading(false);
-    node.cluster.iter().for_each(cluster::Handle::nudge);
+    node.engine.status.set_loading(false);
+    node.cluster.into_iter().for_each(cluster::Handle::nudge);
     tracing::info!("Ready to accept connections");
     supervision::report_ready(&config);
     std::future::pending().await
 }
 
 fn load_data(node: &'static Node) -> anyhow::Result<()> {
-    crate::persistence::load(node)?;
-    crate::migration::start(node);
-    crate::replication::start(node)
+    slotwise_persistence::load(node.persistence)?;
+    slotwise_migration::start(node.migration);
+    slotwise_replication::start(node.replication)
 }
 
 fn raise_file_limit(node: &Node) {
@@ -69,11 +69,11 @@ fn raise_file_limit(node: &Node) {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     let room = usize::try_from(files.saturating_sub(RESERVED_FILES).max(1)).unwrap_or(usize::MAX);
-    if node.config.load().maxclients > room {
+    if node.engine.config.load().maxclients > room {
         tracing::warn!(
             "The process may open only {files} files, so maxclients is lowered to {room}"
         );
-        node.config.update(|config| config.maxclients = room);
+        node.engine.config.update(|config| config.maxclients = room);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::unix::net::UnixDatagram;
 
-use crate::config::{Config, Supervised};
+use slotwise_config::{Config, Supervised};
 
 const SYSTEMD_SOCKET: &str = "NOTIFY_SOCKET";
 

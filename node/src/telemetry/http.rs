@@ -21,17 +21,17 @@ const HEADER_TIME: Duration = Duration::from_secs(2);
 
 /// Serves in tasks of the current runtime.
 pub fn serve(node: &'static Node) -> anyhow::Result<()> {
-    let config = node.config.load();
+    let config = node.engine.config.load();
     if config.metrics_port == 0 {
         return Ok(());
     }
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    for listener in crate::net::bind_all(&config, config.metrics_port)? {
+    for listener in slotwise_net::bind_all(&config, config.metrics_port)? {
         let (listener, places) = (TcpListener::from_std(listener)?, places.clone());
         tokio::spawn(async move {
             while let Ok(place) = places.clone().acquire_owned().await {
                 let Ok((socket, _)) = listener.accept().await else {
-                    tokio::time::sleep(crate::net::ACCEPT_PAUSE).await;
+                    tokio::time::sleep(slotwise_net::ACCEPT_PAUSE).await;
                     continue;
                 };
                 tokio::spawn(async move {
@@ -79,8 +79,8 @@ fn respond(node: &'static Node, path: &str) -> Response<String> {
 
 /// Why clients should not be sent here yet. It never depends on another shard's health.
 fn readiness(node: &'static Node) -> Result<(), &'static str> {
-    if node.status.is_loading() {
+    if node.engine.status.is_loading() {
         return Err("loading its data");
     }
-    node.cluster.as_ref().map_or(Ok(()), crate::cluster::status::readiness)
+    node.cluster.map_or(Ok(()), slotwise_membership::status::readiness)
 }

@@ -5,17 +5,17 @@ use std::fs::OpenOptions;
 use std::io::Write as _;
 
 use anyhow::Context as _;
+use slotwise_config::{Config, LogLevel};
 use tracing::field::Field;
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-use crate::config::{Config, LogLevel};
 use crate::node::Node;
 
 struct RedisLayout(&'static Node);
 
 pub fn install(node: &'static Node) -> anyhow::Result<()> {
-    write_line(&node.config.load(), b"").context("cannot write to `logfile`")?;
+    write_line(&node.engine.config.load(), b"").context("cannot write to `logfile`")?;
     let subscriber = tracing_subscriber::registry().with(RedisLayout(node));
     tracing::subscriber::set_global_default(subscriber)?;
     std::panic::set_hook(Box::new(|panic| tracing::error!("This is a bug in Slotwise: {panic}")));
@@ -43,7 +43,7 @@ fn write_line(config: &Config, line: &[u8]) -> std::io::Result<()> {
 
 impl<S: Subscriber> Layer<S> for RedisLayout {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let config = self.0.config.load();
+        let config = self.0.engine.config.load();
         let (level, mark) = severity(event.metadata());
         if level < config.loglevel {
             return;
@@ -58,7 +58,7 @@ impl<S: Subscriber> Layer<S> for RedisLayout {
         });
         // No text from a client or a peer may start a line of its own.
         let text = text.replace(char::is_control, " ");
-        let role = if self.0.status.is_replica() { 'S' } else { 'M' };
+        let role = if self.0.engine.status.is_replica() { 'S' } else { 'M' };
         let time = jiff::Timestamp::now().strftime("%d %b %Y %H:%M:%S%.3f");
         // There is nowhere left to report a log that cannot be written.
         let _ = write_line(

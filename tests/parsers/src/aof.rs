@@ -2,8 +2,8 @@
 
 use std::io::BufReader;
 
-use slotwise_node::engine::Request;
-use slotwise_node::persistence::aof::{Ending, Manifest, Position, replay};
+use slotwise_engine::Request;
+use slotwise_persistence::aof::{Ending, Manifest, Position, replay};
 
 use crate::{Parser, assert_one_line, fixtures};
 

@@ -1,7 +1,7 @@
 //! `redis.conf`, with its users.
 
-use slotwise_node::acl::Acl;
-use slotwise_node::config::{Config, all_options, lines, quote, rewrite};
+use slotwise_config::{Config, all_options, lines, quote, rewrite};
+use slotwise_engine::acl::Acl;
 use slotwise_resp::split_words;
 
 use crate::{Parser, assert_one_line};
@@ -32,7 +32,8 @@ fn check(input: &[u8]) -> bool {
         return false;
     }
     let Ok(mut config) = Config::from_text(input).map_err(assert_one_line) else { return false };
-    let has_sound_users = config.aclfile.is_some() || Acl::new(&config).is_ok();
+    let has_sound_users =
+        config.aclfile.is_some() || Acl::new(&config, slotwise_node::commands().table()).is_ok();
     // A rewrite takes the users from its caller.
     config.directives.users.clear();
     assert_eq!(Config::from_text(rewrite(input, &config, &[]).unwrap()).unwrap(), config);

@@ -4,8 +4,9 @@ use std::io::BufReader;
 use std::sync::LazyLock;
 
 use crc_fast::CrcAlgorithm;
-use slotwise_node::config::Config;
-use slotwise_node::persistence::{dump, load_each, restore, restore_trusted};
+use slotwise_config::Config;
+use slotwise_engine::codec::{dump, restore, restore_trusted};
+use slotwise_persistence::load_each;
 use slotwise_store::Entry;
 
 use crate::{Parser, assert_one_line, fixtures};

@@ -1,15 +1,15 @@
 //! The sections of `INFO` about clients, commands and keys.
 
+use slotwise_engine::clients::{ClientKind, Profile};
+use slotwise_engine::messaging::Topic;
+use slotwise_engine::stats::Counter;
+
 use super::Fields;
-use crate::client::{ClientKind, Profile};
-use crate::engine::commands;
-use crate::messaging::Topic;
 use crate::node::Node;
-use crate::telemetry::Counter;
 
 pub fn clients(node: &'static Node, fields: &mut Fields) {
     let (mut connected, mut blocked, mut largest_input, mut largest_output) = (0, 0, 0, 0);
-    for handle in node.clients.all() {
+    for handle in node.engine.clients.all() {
         let Profile { link, blocked: waits, input_capacity, output_bytes, .. } = *handle.profile();
         connected += usize::from(link != Some(ClientKind::Replica));
         blocked += usize::from(waits);
@@ -17,16 +17,16 @@ pub fn clients(node: &'static Node, fields: &mut Fields) {
             (input_capacity.max(largest_input), output_bytes.max(largest_output));
     }
     fields.add("connected_clients", connected);
-    fields.add("maxclients", node.config.load().maxclients);
+    fields.add("maxclients", node.engine.config.load().maxclients);
     fields.add("client_recent_max_input_buffer", largest_input);
     fields.add("client_recent_max_output_buffer", largest_output);
     fields.add("blocked_clients", blocked);
-    fields.add("tracking_clients", node.tracking.count_clients());
+    fields.add("tracking_clients", node.engine.tracking.count_clients());
 }
 
 pub fn stats(node: &'static Node, fields: &mut Fields) {
-    let rates = node.rates.latest();
-    fields.add("total_commands_processed", node.stats.total_calls());
+    let rates = node.engine.rates.latest();
+    fields.add("total_commands_processed", node.engine.stats.total_calls());
     fields.add("instantaneous_ops_per_sec", rates.commands.round());
     fields.add("instantaneous_input_kbps", format_args!("{:.2}", rates.input_bytes / 1024.0));
     fields.add("instantaneous_output_kbps", format_args!("{:.2}", rates.output_bytes / 1024.0));
@@ -47,23 +47,25 @@ pub fn stats(node: &'static Node, fields: &mut Fields) {
         ("client_query_buffer_limit_disconnections", Counter::InputLimitDisconnections),
         ("client_output_buffer_limit_disconnections", Counter::OutputLimitDisconnections),
     ] {
-        fields.add(name, node.stats.total(counter));
+        fields.add(name, node.engine.stats.total(counter));
     }
     super::memory::add_governor_stats(node, fields);
-    for (kind, total) in ["auth", "cmd", "key", "channel"].into_iter().zip(node.acl.log().totals) {
+    for (kind, total) in
+        ["auth", "cmd", "key", "channel"].into_iter().zip(node.engine.acl.log().totals)
+    {
         fields.add(format!("acl_access_denied_{kind}"), total);
     }
-    fields.add("migrate_cached_sockets", node.migrate.idle_count());
-    fields.add("pubsub_channels", node.pubsub.count_names(Topic::Channel));
-    fields.add("pubsub_patterns", node.pubsub.count_names(Topic::Pattern));
-    fields.add("pubsubshard_channels", node.pubsub.count_names(Topic::ShardChannel));
-    fields.add("tracking_total_keys", node.tracking.count_keys());
-    fields.add("tracking_total_items", node.tracking.count_items());
-    fields.add("tracking_total_prefixes", node.tracking.count_prefixes());
+    fields.add("migrate_cached_sockets", node.migration.connections.idle_count());
+    fields.add("pubsub_channels", node.engine.pubsub.count_names(Topic::Channel));
+    fields.add("pubsub_patterns", node.engine.pubsub.count_names(Topic::Pattern));
+    fields.add("pubsubshard_channels", node.engine.pubsub.count_names(Topic::ShardChannel));
+    fields.add("tracking_total_keys", node.engine.tracking.count_keys());
+    fields.add("tracking_total_items", node.engine.tracking.count_items());
+    fields.add("tracking_total_prefixes", node.engine.tracking.count_prefixes());
 }
 
 pub fn command_stats(node: &'static Node, fields: &mut Fields) {
-    for (command, totals) in node.stats.of_used(commands()) {
+    for (command, totals) in node.engine.stats.of_used(node.engine.table()) {
         let (calls, micros) = (totals.calls, totals.time.as_micros());
         let mean = totals.time.as_secs_f64() * 1e6 / calls.max(1) as f64;
         fields.add(
@@ -77,8 +79,8 @@ pub fn command_stats(node: &'static Node, fields: &mut Fields) {
 }
 
 pub fn latency_stats(node: &'static Node, fields: &mut Fields) {
-    let percents = &node.config.load().latency_tracking_info_percentiles;
-    for (command, totals) in node.stats.of_used(commands()) {
+    let percents = &node.engine.config.load().latency_tracking_info_percentiles;
+    for (command, totals) in node.engine.stats.of_used(node.engine.table()) {
         let percentiles: Vec<_> =
             percents.iter().map(|p| format!("p{p}={:.3}", totals.percentile(*p))).collect();
         if totals.timed_calls() > 0 && !percentiles.is_empty() {
@@ -88,14 +90,14 @@ pub fn latency_stats(node: &'static Node, fields: &mut Fields) {
 }
 
 pub fn error_stats(node: &'static Node, fields: &mut Fields) {
-    for (code, count) in node.stats.errors() {
+    for (code, count) in node.engine.stats.errors() {
         fields.add(format!("errorstat_{code}"), format_args!("count={count}"));
     }
 }
 
 /// `avg_ttl` is always 0, which in Redis means "not estimated yet".
 pub fn keyspace(node: &'static Node, fields: &mut Fields) {
-    let counts = node.keyspace.counts();
+    let counts = node.engine.keyspace.counts();
     if counts.keys > 0 {
         fields
             .add("db0", format_args!("keys={},expires={},avg_ttl=0", counts.keys, counts.expiring));

@@ -2,45 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use slotwise_memory as memory;
+use slotwise_memory::{Purpose, jemalloc};
+
 use super::Fields;
-use crate::memory::{self, Purpose, jemalloc};
 use crate::node::Node;
-
-/// In bytes.
-pub struct MemoryReport {
-    pub used: usize,
-    pub resident: usize,
-    pub at_start: usize,
-    pub log: usize,
-    pub clients: usize,
-    /// All that is neither data nor there from the start.
-    pub buffers: usize,
-}
-
-impl MemoryReport {
-    pub fn of(node: &Node) -> Self {
-        Self {
-            clients: memory::charged(Purpose::Connections) + memory::charged(Purpose::Clients),
-            buffers: memory::overhead(),
-            used: memory::used(),
-            resident: memory::resident(),
-            at_start: node.memory_at_start,
-            log: node.log.memory_usage(),
-        }
-    }
-
-    pub fn overhead(&self) -> usize {
-        self.at_start + self.buffers
-    }
-
-    pub fn dataset(&self) -> usize {
-        self.used.saturating_sub(self.overhead())
-    }
-
-    pub fn fragmentation(&self) -> f64 {
-        self.resident as f64 / self.used.max(1) as f64
-    }
-}
 
 fn add_size(fields: &mut Fields, name: &'static str, bytes: u64) {
     let units = [(40, 'T'), (30, 'G'), (20, 'M'), (10, 'K')];
@@ -53,7 +19,7 @@ fn add_size(fields: &mut Fields, name: &'static str, bytes: u64) {
 }
 
 pub fn memory(node: &'static Node, fields: &mut Fields) {
-    let (config, report) = (node.config.load(), MemoryReport::of(node));
+    let (config, report) = (node.engine.config.load(), node.engine.memory_report());
     add_size(fields, "used_memory", report.used as u64);
     add_size(fields, "used_memory_rss", report.resident as u64);
     add_size(fields, "used_memory_peak", memory::peak() as u64);
@@ -88,14 +54,14 @@ pub fn memory(node: &'static Node, fields: &mut Fields) {
     fields.add("number_of_functions", lua.functions);
     fields.add("number_of_libraries", lua.libraries);
     fields.add("mem_allocator", "jemalloc");
-    fields.add("lazyfree_pending_objects", node.reaper.pending());
-    fields.add("lazyfreed_objects", node.reaper.freed());
+    fields.add("lazyfree_pending_objects", node.engine.reaper.pending());
+    fields.add("lazyfreed_objects", node.engine.reaper.freed());
 }
 
 fn add_limit(node: &Node, fields: &mut Fields) {
     add_size(fields, "memory_limit", memory::limit().unwrap_or(0) as u64);
-    let data_limit =
-        Some(node.governor.data_limit(&node.config.load())).filter(|limit| *limit < usize::MAX);
+    let data_limit = Some(node.engine.governor.data_limit(&node.engine.config.load()))
+        .filter(|limit| *limit < usize::MAX);
     fields.add("maxmemory_effective", data_limit.unwrap_or(0));
     fields.add("memory_pressure", ["low", "tight", "short", "full"][memory::pressure() as usize]);
 }
@@ -110,12 +76,12 @@ fn add_allocator(node: &Node, fields: &mut Fields) {
     fields.add("allocator_frag_bytes", stats.fragmented());
     fields.add("allocator_rss_ratio", ratio(stats.resident, stats.active));
     fields.add("allocator_rss_bytes", stats.resident.saturating_sub(stats.active));
-    fields.add("active_defrag_running", node.governor.defrag.effort.load(Relaxed));
+    fields.add("active_defrag_running", node.engine.governor.defrag.effort.load(Relaxed));
 }
 
 /// For the section `stats`.
 pub fn add_governor_stats(node: &Node, fields: &mut Fields) {
-    let defrag = &node.governor.defrag;
+    let defrag = &node.engine.governor.defrag;
     fields.add("active_defrag_hits", defrag.hits.load(Relaxed));
     fields.add("active_defrag_misses", defrag.misses.load(Relaxed));
     fields.add("active_defrag_key_hits", defrag.key_hits.load(Relaxed));
@@ -124,6 +90,6 @@ pub fn add_governor_stats(node: &Node, fields: &mut Fields) {
     fields.add("current_active_defrag_time", defrag.current_micros.load(Relaxed) / 1000);
     fields.add(
         "total_memory_throttled_seconds",
-        format_args!("{:.3}", node.governor.throttled().as_secs_f64()),
+        format_args!("{:.3}", node.engine.governor.throttled().as_secs_f64()),
     );
 }

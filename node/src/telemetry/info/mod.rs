@@ -4,12 +4,12 @@ mod activity;
 mod memory;
 mod process;
 
-use std::borrow::Cow;
-use std::fmt::{Display, Write};
+use std::fmt::Write;
 
-pub use memory::MemoryReport;
+use slotwise_engine::stats::Fields;
 
-use crate::engine::prelude::*;
+use slotwise_engine::prelude::*;
+
 use crate::node::Node;
 
 #[rustfmt::skip]
@@ -33,50 +33,20 @@ pub const SECTIONS: &[Section] = &[
     section("Server", process::server),
     section("Clients", activity::clients),
     section("Memory", memory::memory),
-    section("Persistence", crate::persistence::report),
+    section("Persistence", |node, fields| slotwise_persistence::report(node.persistence, fields)),
     section("Stats", activity::stats),
-    section("Stats", crate::replication::stats),
-    section("Replication", crate::replication::info),
+    section("Stats", |node, fields| slotwise_replication::stats(node.replication, fields)),
+    section("Replication", |node, fields| slotwise_replication::info(node.replication, fields)),
     section("CPU", process::cpu),
     section("Modules", |_, _| {}),
     Section { by_default: false, ..section("Commandstats", activity::command_stats) },
     section("Errorstats", activity::error_stats),
     Section { by_default: false, ..section("Latencystats", activity::latency_stats) },
     section("Cluster", |node, fields| {
-        fields.flag("cluster_enabled", node.config.load().cluster_enabled)
+        fields.flag("cluster_enabled", node.engine.config.load().cluster_enabled)
     }),
     section("Keyspace", activity::keyspace),
 ];
-
-#[derive(Default)]
-pub struct Fields(Vec<(Cow<'static, str>, String)>);
-
-impl Fields {
-    pub fn add(&mut self, name: impl Into<Cow<'static, str>>, value: impl Display) {
-        // A path or an error's text must not start a line of its own.
-        self.0.push((name.into(), value.to_string().replace(['\r', '\n'], " ")));
-    }
-
-    /// As 1 or 0.
-    pub fn flag(&mut self, name: &'static str, value: bool) {
-        self.add(name, u8::from(value));
-    }
-
-    pub fn get(&self, name: &str) -> Option<&str> {
-        self.iter().find(|(field, _)| *field == name).map(|(_, value)| value)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (&**name, &**value))
-    }
-}
-
-/// As `name:value` lines.
-impl Display for Fields {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.iter().try_for_each(|(name, value)| write!(f, "{name}:{value}\r\n"))
-    }
-}
 
 fn info(cx: &mut Context, args: Args) -> Outcome {
     let asks_for = |word| args[1..].iter().any(|arg| arg.is(word));
@@ -88,7 +58,7 @@ fn info(cx: &mut Context, args: Args) -> Outcome {
         let Section { title, by_default, .. } = parts[0];
         if all || (defaults && by_default) || asks_for(title) {
             let mut fields = Fields::default();
-            parts.iter().for_each(|part| (part.fill)(cx.node, &mut fields));
+            parts.iter().for_each(|part| (part.fill)(Node::of(cx.engine), &mut fields));
             let gap = if text.is_empty() { "" } else { "\r\n" };
             write!(text, "{gap}# {title}\r\n{fields}").map_err(Error::new)?;
         }

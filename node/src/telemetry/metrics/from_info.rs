@@ -1,7 +1,6 @@
 //! The fields of `INFO` and `CLUSTER INFO` that are metrics, under redis_exporter's names.
 
-use super::Sink;
-use crate::telemetry::Fields;
+use slotwise_engine::stats::{Fields, Sink};
 
 /// A field, and its metric without `redis_`.
 const GAUGES: &[(&str, &str)] = &[
@@ -82,25 +81,17 @@ const COUNTERS: &[(&str, &str)] = &[
     ("cluster_stats_messages_received", "cluster_messages_received_total"),
 ];
 
-impl Sink {
-    pub fn add_fields(&mut self, fields: &Fields) {
-        for (table, is_counter) in [(GAUGES, false), (COUNTERS, true)] {
-            for (field, name) in table {
-                let value = fields.get(field).and_then(|text| match text {
-                    "ok" | "up" => Some(1.0),
-                    "err" | "fail" | "down" => Some(0.0),
-                    number => number.parse().ok(),
-                });
-                let Some(value) = value else { continue };
-                let add = if is_counter { Self::counter } else { Self::gauge };
-                add(
-                    self,
-                    &format!("redis_{name}"),
-                    &format!("The field {field} of INFO."),
-                    &[],
-                    value,
-                );
-            }
+pub fn add_fields(sink: &mut Sink, fields: &Fields) {
+    for (table, is_counter) in [(GAUGES, false), (COUNTERS, true)] {
+        for (field, name) in table {
+            let value = fields.get(field).and_then(|text| match text {
+                "ok" | "up" => Some(1.0),
+                "err" | "fail" | "down" => Some(0.0),
+                number => number.parse().ok(),
+            });
+            let Some(value) = value else { continue };
+            let add = if is_counter { Sink::counter } else { Sink::gauge };
+            add(sink, &format!("redis_{name}"), &format!("The field {field} of INFO."), &[], value);
         }
     }
 }

@@ -1,14 +1,12 @@
 //! `/metrics`. Names are redis_exporter's where the meaning is the same, so alerts carry over.
 
 mod from_info;
-mod sink;
 
-pub use sink::Sink;
+use slotwise_engine::stats::Sink;
 
-use super::Fields;
 use super::info::SECTIONS;
-use crate::engine::commands;
 use crate::node::Node;
+use slotwise_engine::stats::Fields;
 
 /// The series that are not simply a field of `INFO`. None may take a slot's lock.
 const SOURCES: &[fn(&'static Node, &mut Sink)] = &[
@@ -16,9 +14,9 @@ const SOURCES: &[fn(&'static Node, &mut Sink)] = &[
     keys,
     memory,
     command_stats,
-    crate::cluster::status::measure,
-    crate::replication::metrics,
-    crate::migration::metrics,
+    |node, sink| node.cluster.iter().for_each(|it| slotwise_membership::status::measure(it, sink)),
+    |node, sink| slotwise_replication::metrics(node.replication, sink),
+    |node, sink| slotwise_migration::metrics(node.migration, sink),
 ];
 
 pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
@@ -27,18 +25,20 @@ pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
         .iter()
         .filter(|section| section.by_default)
         .for_each(|section| (section.fill)(node, &mut fields));
-    node.cluster.iter().for_each(|cluster| crate::cluster::status::describe(cluster, &mut fields));
-    sink.add_fields(&fields);
+    node.cluster
+        .iter()
+        .for_each(|cluster| slotwise_membership::status::describe(cluster, &mut fields));
+    from_info::add_fields(&mut sink, &fields);
     SOURCES.iter().for_each(|source| source(node, &mut sink));
     sink.into_text()
 }
 
 fn identity(node: &'static Node, sink: &mut Sink) {
-    let is_master = !node.status.is_replica();
+    let is_master = !node.engine.status.is_replica();
     let labels = [
         ("role", if is_master { "master" } else { "slave" }),
-        ("redis_version", crate::REDIS_VERSION),
-        ("slotwise_version", crate::VERSION),
+        ("redis_version", slotwise_types::REDIS_VERSION),
+        ("slotwise_version", slotwise_types::VERSION),
     ];
     sink.gauge("redis_up", "1 while the node answers.", &[], 1.0);
     sink.gauge("redis_instance_info", "The node's role and version.", &labels, 1.0);
@@ -46,7 +46,7 @@ fn identity(node: &'static Node, sink: &mut Sink) {
 }
 
 fn keys(node: &'static Node, sink: &mut Sink) {
-    let (counts, database) = (node.keyspace.counts(), &[("db", "db0")]);
+    let (counts, database) = (node.engine.keyspace.counts(), &[("db", "db0")]);
     sink.gauge("redis_db_keys", "Keys on this node.", database, counts.keys as f64);
     sink.gauge(
         "redis_db_keys_expiring",
@@ -54,7 +54,7 @@ fn keys(node: &'static Node, sink: &mut Sink) {
         database,
         counts.expiring as f64,
     );
-    for (slot, rate) in node.rates.latest().busiest_slots {
+    for (slot, rate) in node.engine.rates.latest().busiest_slots {
         let (name, help) = (
             "slotwise_busiest_slot_commands_per_second",
             "The ten busiest slots of the last second.",
@@ -64,21 +64,21 @@ fn keys(node: &'static Node, sink: &mut Sink) {
 }
 
 fn memory(node: &'static Node, sink: &mut Sink) {
-    let limit = crate::memory::limit().unwrap_or(0) as f64;
+    let limit = slotwise_memory::limit().unwrap_or(0) as f64;
     sink.gauge(
         "slotwise_memory_limit_bytes",
         "What the resident size never passes; 0 for no limit.",
         &[],
         limit,
     );
-    let pressure = crate::memory::pressure() as u8;
+    let pressure = slotwise_memory::pressure() as u8;
     sink.gauge(
         "slotwise_memory_pressure",
         "0 low, 1 tight, 2 short, 3 full.",
         &[],
         pressure.into(),
     );
-    let throttled = node.governor.throttled().as_secs_f64();
+    let throttled = node.engine.governor.throttled().as_secs_f64();
     sink.counter(
         "slotwise_memory_throttled_seconds_total",
         "Time for which writes waited for memory.",
@@ -88,7 +88,7 @@ fn memory(node: &'static Node, sink: &mut Sink) {
 }
 
 fn command_stats(node: &'static Node, sink: &mut Sink) {
-    for (command, totals) in node.stats.of_used(commands()) {
+    for (command, totals) in node.engine.stats.of_used(node.engine.table()) {
         let (labels, seconds) = (&[("cmd", command.name)], totals.time.as_secs_f64());
         sink.counter("redis_commands_total", "Calls.", labels, totals.calls as f64);
         sink.counter(
@@ -119,7 +119,7 @@ fn command_stats(node: &'static Node, sink: &mut Sink) {
             totals.cumulative(),
         );
     }
-    for (code, count) in node.stats.errors() {
+    for (code, count) in node.engine.stats.errors() {
         sink.counter(
             "redis_errors_total",
             "Error replies, by their code.",
@@ -131,6 +131,6 @@ fn command_stats(node: &'static Node, sink: &mut Sink) {
         "redis_slowlog_length",
         "Entries in the slow log.",
         &[],
-        node.slowlog.count() as f64,
+        node.engine.slowlog.count() as f64,
     );
 }

@@ -1,0 +1,88 @@
+//! What a client's request must hold before its handler starts, so that it never has to wait
+//! halfway through.
+
+use slotwise_resp::Args;
+use slotwise_types::Slot;
+
+use super::Demand;
+use crate::execution::{Client, Engine};
+use crate::keyspace::{Locks, Scope, Ticket};
+use crate::parse;
+use crate::spec::{CommandSpec, Flags};
+use crate::threads::SlowWork;
+
+pub(super) const SLOW: Flags =
+    Flags::RUNS_LUA.union(Flags::WAITS_LOCKED).union(Flags::CHANGES_CLUSTER);
+
+/// Takes what admission needs: the worker's permit for slow work, the node-wide lock, and the slot.
+#[inline]
+pub(super) fn lock_first(
+    engine: &'static Engine,
+    client: &Client,
+    locks: &mut Locks,
+    demand: &Demand,
+) -> Result<(), Ticket> {
+    if demand.flags.intersects(SLOW)
+        && let Some(permits) = engine.permits.get(client.worker)
+    {
+        let work = slow_work(demand.flags);
+        locks.take_permit(&permits[work as usize], work == SlowWork::ClusterChange)?;
+    }
+    locks.acquire(demand.slot(), demand.wide)
+}
+
+/// Takes the other slots of a request that holds the node-wide lock. Only a script's undeclared
+/// keys and `SORT`'s patterns cannot be known here.
+pub(super) fn lock_rest(client: &Client, locks: &mut Locks, demand: &Demand) -> Result<(), Ticket> {
+    let mut outcome = Ok(());
+    let mut take = |slot| {
+        if outcome.is_ok() {
+            outcome = locks.acquire_another(slot);
+        }
+    };
+    if demand.scope == Scope::Many {
+        demand.for_each_key(client, |key, _| take(Slot::of_key(key)));
+    }
+    let is_transaction = demand.flags.contains(Flags::RUNS_QUEUE);
+    if is_transaction {
+        client.watched.iter().for_each(|watched| take(watched.slot));
+    }
+    let mut needs_all = false;
+    for_each_command(client, demand, |command, args| match command.name {
+        "cluster|setslot" => {
+            parse::integer(args[2]).ok().and_then(Slot::new).into_iter().for_each(&mut take)
+        }
+        // A transaction cannot start again, as `SCAN` alone does when it meets a busy slot.
+        _ if command.flags.contains(Flags::ROAMS) => needs_all |= is_transaction,
+        _ => needs_all |= command.flags.contains(Flags::WIDE),
+    });
+    if needs_all {
+        Slot::all().for_each(take);
+    }
+    outcome
+}
+
+/// The commands that the request runs now: none if it is only queued, and all queued for `EXEC`.
+#[inline]
+fn for_each_command(client: &Client, demand: &Demand, mut found: impl FnMut(&CommandSpec, Args)) {
+    match &client.transaction {
+        None => found(demand.command, demand.args),
+        Some(transaction) if demand.flags.contains(Flags::RUNS_QUEUE) => {
+            for queued in transaction.commands() {
+                queued.args.with_args(|args| found(queued.command, args));
+            }
+        }
+        Some(_) => {}
+    }
+}
+
+/// A request takes one thread, and so one permit, however many of these flags it has.
+fn slow_work(flags: Flags) -> SlowWork {
+    if flags.contains(Flags::RUNS_LUA) {
+        SlowWork::Script
+    } else if flags.contains(Flags::WAITS_LOCKED) {
+        SlowWork::Waiting
+    } else {
+        SlowWork::ClusterChange
+    }
+}

@@ -1,0 +1,153 @@
+//! Slows clients' writes while memory is short, and has large ones wait for their room.
+
+use std::time::Instant;
+
+use slotwise_memory as memory;
+use slotwise_memory::{Charge, Claim, LARGE_STRING, Pressure, Purpose, Reservation};
+use slotwise_resp::{Args, Budget};
+
+use super::{Demand, Next};
+use crate::error::{Error, Outcome};
+use crate::execution::{Client, Engine};
+use crate::spec::Flags;
+use crate::upkeep;
+
+/// Commands that make the process larger, beyond their replies.
+const GROWS: Flags = Flags::DENYOOM.union(Flags::MAY_REPLICATE).union(Flags::KEEPS_ARGS);
+
+pub(super) enum Verdict {
+    Run(Reservation),
+    Wait(Next),
+}
+
+#[inline]
+pub(super) fn judge(
+    engine: &'static Engine,
+    client: &mut Client,
+    demand: &Demand,
+) -> Result<Verdict, Error> {
+    let queues = client.transaction.is_some() && !demand.flags.contains(Flags::NOT_QUEUED);
+    let grows = queues || demand.flags.intersects(GROWS);
+    if memory::limit().is_none() || !(grows || demand.flags.contains(Flags::WRITE)) {
+        return Ok(Verdict::Run(Reservation::default()));
+    }
+    let size = match &client.transaction {
+        Some(transaction) if demand.flags.contains(Flags::RUNS_QUEUE) => transaction.memory_usage(),
+        _ => demand.args.iter().map(|word| word.len()).sum(),
+    };
+    // A large request holds its memory already, and running it is what frees that.
+    let level = if grows && size < LARGE_STRING { Pressure::Short } else { Pressure::Full };
+    if memory::pressure() >= level {
+        match engine.governor.is_stuck() {
+            false => {
+                return Ok(Verdict::Wait(Next::Contended(Box::pin(engine.governor.relief(level)))));
+            }
+            true if grows => return Err(Error::MEMORY_LIMIT),
+            // Removing data is the remedy.
+            true => {}
+        }
+    }
+    if size < LARGE_STRING {
+        return Ok(Verdict::Run(Reservation::default()));
+    }
+    let claim = copies(engine, client, demand, queues);
+    match memory::reserve(claim.bytes) {
+        Some(reservation) => Ok(Verdict::Run(reservation)),
+        None if !grows => Ok(Verdict::Run(Reservation::default())),
+        None => wait_for_room(engine, client, claim)
+            .map(Verdict::Wait)
+            .ok_or_else(|| Error::no_room(claim.bytes)),
+    }
+}
+
+/// About what these words take as members of a collection.
+pub(super) fn stored_size(args: Args) -> usize {
+    const PER_WORD: usize = 48;
+    args.iter().map(|word| word.len() + PER_WORD).sum()
+}
+
+/// What running a large request allocates: its words as data, and again in the log.
+#[cold]
+fn copies(engine: &Engine, client: &Client, demand: &Demand, queues: bool) -> Claim {
+    const FRAMING: usize = 16;
+    let (mut stored, mut unshared) = (0, 0);
+    let mut add = |flags: Flags, args: Args, shared: usize| {
+        let all = stored_size(args);
+        unshared += args.iter().map(|word| word.len() + FRAMING).sum::<usize>() - shared;
+        if flags.contains(Flags::ADOPTS_VALUES) {
+            stored += all - shared;
+        } else if flags.intersects(GROWS) {
+            stored += all;
+        }
+    };
+    match client.transaction.as_ref().filter(|_| demand.flags.contains(Flags::RUNS_QUEUE)) {
+        Some(transaction) => transaction.commands().iter().for_each(|queued| {
+            queued
+                .args
+                .with_args(|args| add(queued.command.flags, args, queued.args.shared_bytes()))
+        }),
+        None => {
+            let shared = demand.args.iter().filter_map(|word| client.effects.loan_of(word));
+            add(demand.flags, demand.args, shared.map(|word| word.len()).sum());
+        }
+    }
+    if queues {
+        return Claim::temporary(unshared);
+    }
+    // A key is copied even where its value is not.
+    demand.for_each_key(client, |key, _| stored += key.len());
+    let logged = if engine.log.is_active() { unshared } else { 0 };
+    Claim {
+        bytes: stored + logged,
+        data: if demand.flags.contains(Flags::DENYOOM) { stored } else { 0 },
+    }
+}
+
+/// For a request that has changed nothing. `None` if waiting is of no use, or has lasted too long.
+#[cold]
+pub(super) fn wait_for_room(
+    engine: &'static Engine,
+    client: &mut Client,
+    claim: Claim,
+) -> Option<Next> {
+    let deadline = *client.room_deadline.get_or_insert_with(|| Instant::now() + upkeep::PATIENCE);
+    (Instant::now() < deadline && engine.can_meet(claim, Pressure::Full)).then(|| {
+        Next::Contended(Box::pin(async move {
+            // The room may seem to be there at once, and the worker has other clients.
+            tokio::task::yield_now().await;
+            drop(engine.wait_for_room(claim, Pressure::Full, deadline).await)
+        }))
+    })
+}
+
+/// A script cannot wait, since it holds its slots.
+#[inline]
+pub(super) fn check_in_script(engine: &Engine, args: Args) -> Outcome {
+    let copies = if engine.log.is_active() { 2 } else { 1 };
+    let bytes = copies * args.iter().map(|word| word.len()).sum::<usize>();
+    if bytes < LARGE_STRING && memory::pressure() < Pressure::Full {
+        return Ok(());
+    }
+    memory::reserve(bytes).map(drop).ok_or(Error::MEMORY_LIMIT)
+}
+
+/// What a reply that is growing large draws on.
+pub(super) fn reply_budget() -> Box<dyn Budget> {
+    Box::new(ReplyBudget { step: Reservation::default(), charge: Charge::new(Purpose::Clients, 0) })
+}
+
+struct ReplyBudget {
+    step: Reservation,
+    charge: Charge,
+}
+
+impl Budget for ReplyBudget {
+    fn grant(&mut self, bytes: usize) -> bool {
+        // The last step is resident by now.
+        self.step = Reservation::default();
+        let Some(step) = memory::reserve(bytes) else { return false };
+        self.step = step;
+        self.charge.set(self.charge.bytes() + bytes);
+        true
+    }
+}

@@ -1,0 +1,10 @@
+//! What is known of each command without running it. Routing, `COMMAND`, ACL and the command
+//! reference all read this.
+
+mod command;
+mod keys;
+mod table;
+
+pub use command::{Categories, CommandSpec, Flags, KeyFinder};
+pub use keys::{Begin, Extent, KeyFlags, KeySpec};
+pub use table::CommandTable;

@@ -1,0 +1,119 @@
+//! Waiting for the governor to make room for something large.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use slotwise_config::MaxmemoryPolicy;
+use slotwise_memory as memory;
+use slotwise_memory::{Claim, Pressure, Reservation, Watermarks};
+
+use super::Governor;
+use crate::execution::Engine;
+
+const POLL: Duration = Duration::from_millis(2);
+
+/// A claim that was met. Until it is dropped, eviction keeps room for its data.
+#[derive(Default)]
+pub struct Grant {
+    pub reservation: Reservation,
+    _incoming: Option<Incoming>,
+}
+
+struct Incoming {
+    governor: &'static Governor,
+    bytes: usize,
+    _turn: tokio::sync::MutexGuard<'static, ()>,
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        self.governor.incoming.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+impl From<Reservation> for Grant {
+    fn from(reservation: Reservation) -> Self {
+        Self { reservation, _incoming: None }
+    }
+}
+
+impl Engine {
+    fn evicts_for(&self, claim: Claim) -> bool {
+        let config = self.config.load();
+        (1..=self.governor.data_limit(&config)).contains(&claim.data)
+            && config.maxmemory_policy != MaxmemoryPolicy::NoEviction
+            && !self.status.is_replica()
+    }
+
+    /// Whether the claim would fit below `level` once everything that passes has passed.
+    pub fn can_meet(&self, claim: Claim, level: Pressure) -> bool {
+        let Some(marks) = memory::limit().map(Watermarks::under) else { return true };
+        let mut data = memory::data();
+        if self.evicts_for(claim) && !self.evictor.is_exhausted() {
+            data = data.min(self.governor.ceiling().saturating_sub(claim.data));
+        }
+        (self.governor.baseline() + data).saturating_add(claim.bytes) <= marks.of(level)
+    }
+
+    /// `None` if the room cannot be made, or not by `deadline`.
+    pub async fn wait_for_room(
+        &'static self,
+        claim: Claim,
+        level: Pressure,
+        deadline: Instant,
+    ) -> Option<Grant> {
+        if let Some(reservation) = memory::reserve_below(level, claim.bytes) {
+            return Some(reservation.into());
+        }
+        let waiting = async {
+            let governor = &self.governor;
+            let mut incoming = None;
+            if self.evicts_for(claim) && self.can_meet(claim, level) {
+                // One at a time, or together they could evict everything.
+                let _turn = governor.evicting_claim.lock().await;
+                governor.incoming.fetch_add(claim.data, Relaxed);
+                incoming = Some(Incoming { governor, bytes: claim.data, _turn });
+            }
+            let _wanted = memory::want();
+            while self.can_meet(claim, level) {
+                tokio::time::sleep(POLL).await;
+                if let Some(reservation) = memory::reserve_below(level, claim.bytes) {
+                    return Some(Grant { reservation, _incoming: incoming });
+                }
+            }
+            None
+        };
+        tokio::time::timeout_at(deadline.into(), waiting).await.ok().flatten()
+    }
+
+    /// Room to receive a large request in. Requests take turns, so that each that begins can end.
+    pub async fn wait_to_receive(&'static self, claim: Claim, has_begun: bool) -> Option<Grant> {
+        let Some(marks) = memory::limit().map(Watermarks::under) else {
+            return Some(Grant::default());
+        };
+        let share = marks.step() / 2;
+        if has_begun || claim.bytes > share {
+            // The largest must leave room for the other writers while they arrive.
+            let level = if claim.bytes > share { Pressure::Short } else { Pressure::Full };
+            return self.wait_for_room(claim, level, Instant::now() + super::PATIENCE).await;
+        }
+        tokio::time::timeout(super::PATIENCE, self.wait_in_line(claim, share)).await.ok()?
+    }
+
+    async fn wait_in_line(&self, claim: Claim, share: usize) -> Option<Grant> {
+        let governor = &self.governor;
+        let _turn = governor.receiving.lock().await;
+        while !governor.is_stuck() {
+            let may_begin = match memory::pressure() {
+                Pressure::Low => true,
+                Pressure::Tight => memory::reserved() < share,
+                Pressure::Short | Pressure::Full => false,
+            };
+            if may_begin && let Some(reservation) = memory::reserve(claim.bytes) {
+                return Some(reservation.into());
+            }
+            tokio::time::sleep(POLL).await;
+        }
+        None
+    }
+}

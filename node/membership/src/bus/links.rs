@@ -1,0 +1,213 @@
+//! The open links. Each is a task, and all that they learn comes through one bounded queue: when it
+//! is full they stop reading.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use ahash::AHashMap;
+use parking_lot::Mutex;
+use slotwise_cluster::wire::{self, Kind};
+use slotwise_cluster::{Input, LinkId, Message, NetworkAction};
+use slotwise_engine::Engine;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{mpsc, watch};
+use tokio::task::{AbortHandle, JoinHandle};
+
+use super::link::{self, Event, Shared};
+use super::{Outbox, Secrets, seeds};
+use crate::{Handle, settings};
+
+const QUEUED_EVENTS: usize = 1024;
+/// Four times what the largest cluster that Redis supports needs. Further callers are hung up on.
+const MAX_INBOUND: usize = 4096;
+/// After a failed accept, which nearly always means that no file descriptor is left.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const SECRET_REFRESH: Duration = Duration::from_secs(1);
+
+pub struct Links {
+    shared: &'static Shared,
+    events: mpsc::Receiver<Event>,
+    open: AHashMap<LinkId, Link>,
+    accepted: u64,
+    seed_lookup: Option<JoinHandle<()>>,
+}
+
+struct Link {
+    outbox: Arc<Outbox>,
+    task: AbortHandle,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Links {
+    pub fn open(
+        engine: &'static Engine,
+        cluster: &'static Handle,
+        listeners: Vec<std::net::TcpListener>,
+        secrets: Option<Secrets>,
+    ) -> io::Result<Self> {
+        let (sender, events) = mpsc::channel(QUEUED_EVENTS);
+        let shared: &'static Shared = Box::leak(Box::new(Shared {
+            engine,
+            cluster,
+            events: sender,
+            secrets: watch::Sender::new(secrets),
+            last_complaint: Mutex::new(None::<Instant>),
+        }));
+        for listener in listeners {
+            tokio::spawn(listen(shared, TcpListener::from_std(listener)?));
+        }
+        tokio::spawn(refresh_secrets(shared));
+        Ok(Self { shared, events, open: AHashMap::new(), accepted: 0, seed_lookup: None })
+    }
+
+    pub fn outbox(&self, link: LinkId) -> Option<&Arc<Outbox>> {
+        self.open.get(&link).map(|link| &link.outbox)
+    }
+
+    /// Cancelling it loses nothing.
+    pub async fn next_input(&mut self) -> Option<Input> {
+        let event = self.events.recv().await?;
+        self.absorb(event)
+    }
+
+    pub fn ready_input(&mut self) -> Option<Input> {
+        loop {
+            let event = self.events.try_recv().ok()?;
+            if let Some(input) = self.absorb(event) {
+                return Some(input);
+            }
+        }
+    }
+
+    /// Starts the links that are asked for, and says whether the set of links is changing.
+    pub fn connect(&mut self, actions: &[NetworkAction]) -> bool {
+        let mut changing = false;
+        for action in actions {
+            if let &NetworkAction::Connect(id, address) = action {
+                self.spawn(id, |shared, outbox| link::dial(shared, id, address, outbox));
+            }
+            changing |= matches!(action, NetworkAction::Connect(..) | NetworkAction::Close(_));
+        }
+        changing
+    }
+
+    /// Carries out all but the connections.
+    pub fn send(&mut self, actions: Vec<NetworkAction>) {
+        for action in actions {
+            match action {
+                NetworkAction::Connect(..) => {}
+                NetworkAction::Send(id, message) => self.queue(id, &message),
+                NetworkAction::Close(id) => drop(self.open.remove(&id)),
+                NetworkAction::ResolveSeeds => self.resolve_seeds(),
+            }
+        }
+    }
+
+    fn absorb(&mut self, event: Event) -> Option<Input> {
+        match event {
+            Event::Called(socket) => {
+                self.admit(socket);
+                None
+            }
+            Event::Input(input) => {
+                if let Input::Closed(id) | Input::Refused(id) = &input {
+                    self.open.remove(id);
+                }
+                Some(input)
+            }
+        }
+    }
+
+    fn admit(&mut self, socket: TcpStream) {
+        if self.open.keys().filter(|id| matches!(id, LinkId::Inbound(_))).count() >= MAX_INBOUND {
+            return self
+                .shared
+                .complain(format_args!("Refusing a bus link: {MAX_INBOUND} are open"));
+        }
+        self.accepted += 1;
+        let id = LinkId::Inbound(self.accepted);
+        self.spawn(id, |shared, outbox| link::accept(shared, id, socket, outbox));
+    }
+
+    fn spawn<F>(&mut self, id: LinkId, run: impl FnOnce(&'static Shared, Arc<Outbox>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let outbox = Arc::new(Outbox::new());
+        let task = tokio::spawn(run(self.shared, Arc::clone(&outbox))).abort_handle();
+        self.open.insert(id, Link { outbox, task });
+    }
+
+    fn queue(&mut self, id: LinkId, message: &Message) {
+        let (shared, Some(link)) = (self.shared, self.open.get(&id)) else { return };
+        if link.outbox.push_control(&wire::encode(message)) {
+            return shared.cluster.traffic.sent.count(Kind::of(&message.body));
+        }
+        shared.complain(format_args!("Closing a bus link whose peer does not read"));
+        shared.cluster.traffic.overflows.fetch_add(1, Relaxed);
+        self.open.remove(&id);
+        tokio::spawn(shared.tell(Input::Closed(id)));
+    }
+
+    fn resolve_seeds(&mut self) {
+        let (shared, config) = (self.shared, self.shared.engine.config.load());
+        let busy = self.seed_lookup.as_ref().is_some_and(|lookup| !lookup.is_finished());
+        let (false, Ok(port)) =
+            (busy || config.cluster_seeds.is_empty(), settings::bus_port(&config))
+        else {
+            return;
+        };
+        let names = config.cluster_seeds.clone();
+        self.seed_lookup = Some(tokio::spawn(async move {
+            let addresses: Vec<SocketAddr> = seeds::resolve(names, port).await;
+            shared.tell(Input::Seeds(addresses)).await;
+        }));
+    }
+}
+
+async fn listen(shared: &'static Shared, listener: TcpListener) {
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => drop(shared.events.send(Event::Called(socket)).await),
+            Err(error) => {
+                shared.complain(format_args!("Cannot accept a bus link: {error}"));
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+/// A file that is missing or half written for a moment must not open the bus, nor close it.
+async fn refresh_secrets(shared: &'static Shared) {
+    let mut configs = shared.engine.config.subscribe();
+    let mut reported = None;
+    loop {
+        let _ = tokio::time::timeout(SECRET_REFRESH, configs.changed()).await;
+        let config = Arc::clone(&configs.borrow_and_update());
+        let read = match config.cluster_secret_file {
+            None => Ok(None),
+            Some(_) => tokio::task::spawn_blocking(move || settings::read_secrets(&config))
+                .await
+                .unwrap_or_else(|error| Err(error.to_string())),
+        };
+        match &read {
+            Ok(secrets) if *secrets != *shared.secrets.borrow() => {
+                shared.secrets.send_replace(secrets.clone());
+                tracing::info!("Took up the changed cluster secret");
+            }
+            Err(problem) if reported.as_ref() != Some(problem) => {
+                tracing::warn!("Keeping the previous cluster secret: {problem}");
+            }
+            Ok(_) | Err(_) => {}
+        }
+        reported = read.err();
+    }
+}

@@ -1,0 +1,14 @@
+//! What a request lacks, and may wait for.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Claim {
+    pub bytes: usize,
+    /// How many of them will be data. Only these are a reason to evict.
+    pub data: usize,
+}
+
+impl Claim {
+    pub const fn temporary(bytes: usize) -> Self {
+        Self { bytes, data: 0 }
+    }
+}

@@ -1,0 +1,65 @@
+//! Hiding the slots that are being imported, and clearing up after an import.
+
+use slotwise_engine::threads::off_worker;
+use slotwise_engine::{Db, Engine, STAGED_RECORD};
+use slotwise_membership as cluster;
+use slotwise_membership::Handle;
+use slotwise_types::SlotSet;
+
+use super::job::Direction;
+use super::own_slots;
+use crate::Migration;
+
+/// False if the node may not write now: it is a replica, or is handing over to one.
+pub(super) fn change(engine: &'static Engine, edit: impl FnOnce(SlotSet) -> SlotSet) -> bool {
+    Db::with_any_slots(engine, |db| {
+        let may_write = !engine.status.is_replica() && !engine.pause.stops_writes(None, db.now());
+        if may_write {
+            let slots = edit(engine.keyspace.hidden_slots());
+            db.propagate(&["PING", &format!("{STAGED_RECORD}{slots}")]);
+            engine.set_staged_slots(slots);
+        }
+        may_write
+    })
+}
+
+/// Clears up after imports, this node's own and its predecessor's, for as long as it runs.
+pub fn start(migration: &'static Migration) {
+    const RETRY: std::time::Duration = std::time::Duration::from_secs(1);
+    let Some(cluster) = migration.cluster else { return };
+    migration.engine.workers.background().spawn(async move {
+        let mut views = cluster.subscribe();
+        loop {
+            let clearing = migration.clearing.lock().await;
+            clear_up(migration, cluster);
+            drop(clearing);
+            // The time limit is for work that a pause has put off.
+            let _ = tokio::time::timeout(RETRY, views.changed()).await;
+        }
+    });
+}
+
+/// Shows the slots that have become this node's, and empties those that no longer can.
+/// The caller holds `clearing`.
+pub(super) fn clear_up(migration: &'static Migration, cluster: &Handle) {
+    let keyspace = &migration.engine.keyspace;
+    if keyspace.hidden_slots().is_empty() || !cluster.is_leading() {
+        return;
+    }
+    // In this order, as an import's slots are arriving or owned before it stops running.
+    let imports = migration.jobs.running(Direction::Import);
+    let view = cluster.view();
+    let pending = imports.iter().fold(view.arriving.clone(), |all, job| all.union(&job.slots));
+    let owned = keyspace.hidden_slots().intersection(&own_slots(&view));
+    let abandoned = keyspace.hidden_slots().difference(&owned).difference(&pending);
+    let ended = owned.union(&abandoned);
+    if !ended.is_empty()
+        && view.role == slotwise_cluster::Role::Master
+        && !migration.engine.pause.stops_writes(None, slotwise_engine::clock::now())
+    {
+        off_worker(|| {
+            cluster::drop_keys(migration.engine, &abandoned);
+            change(migration.engine, |slots| slots.difference(&ended));
+        });
+    }
+}

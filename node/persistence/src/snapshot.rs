@@ -1,0 +1,211 @@
+//! The keyspace as an RDB file.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+use slotwise_config::Config;
+use slotwise_engine::keyspace::{Frozen, KeyCounts, Snapshot};
+use slotwise_engine::{clock, codec};
+use slotwise_memory::{Charge, Purpose};
+use slotwise_rdb::{KeyMeta, WriteOptions, Writer};
+use slotwise_store::{Entry, UnixMillis};
+use slotwise_types::{Offset, Slot};
+
+use super::lineage::Lineage;
+use crate::Persistence;
+
+pub(super) const LINEAGE_FIELD: &str = "slotwise-lineage";
+/// The slots whose keys are an unfinished import.
+pub(super) const STAGED_FIELD: &str = "slotwise-importing";
+pub(super) const USED_MEMORY_FIELD: &str = "used-mem";
+/// The RDB writer's block, and its compressor's tables.
+const WRITER_BUFFERS: usize = 256 * 1024;
+
+/// Some slots as they were at one offset of the log.
+pub struct Cut {
+    pub offset: Offset,
+    pub counts: KeyCounts,
+    pub lineage: Option<Lineage>,
+    pub libraries: Vec<Vec<u8>>,
+    /// Further AUX fields to write.
+    pub aux: Vec<(&'static str, String)>,
+    handle: CutHandle,
+}
+
+/// Lets another thread watch a [`Cut`] being written, and free what it holds if its sink hangs.
+#[derive(Clone)]
+pub struct CutHandle(Arc<Shared>);
+
+struct Shared {
+    snapshot: Mutex<Option<Snapshot>>,
+    written: AtomicU64,
+    has_ended: AtomicBool,
+}
+
+impl CutHandle {
+    /// The bytes that the sink has taken.
+    pub fn written(&self) -> u64 {
+        self.0.written.load(Relaxed)
+    }
+
+    /// Whether it holds old values no longer.
+    pub fn has_ended(&self) -> bool {
+        self.0.has_ended.load(Relaxed)
+    }
+
+    /// Frees the old values on another thread. Writing the cut then fails.
+    pub fn abandon(&self, persistence: &Persistence) {
+        let shared = self.0.clone();
+        persistence
+            .engine
+            .workers
+            .background()
+            .spawn_blocking(move || drop(shared.take_snapshot()));
+    }
+
+    fn next_batch(&self, batch: &mut Vec<Entry>) -> io::Result<bool> {
+        match &mut *self.0.snapshot.lock() {
+            Some(snapshot) => Ok(snapshot.next_batch(batch)),
+            None => Err(io::Error::other(
+                "it stalled while memory was short; use a faster disk, or raise memory-limit",
+            )),
+        }
+    }
+}
+
+impl Shared {
+    fn take_snapshot(&self) -> Option<Snapshot> {
+        self.has_ended.store(true, Relaxed);
+        self.snapshot.lock().take()
+    }
+}
+
+/// A handle may outlive the cut, on a thread that must not wait for slots.
+impl Drop for Cut {
+    fn drop(&mut self) {
+        drop(self.handle.0.take_snapshot());
+    }
+}
+
+struct Counting<'a, W> {
+    sink: W,
+    written: &'a AtomicU64,
+}
+
+impl<W: Write> Write for Counting<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let length = self.sink.write(bytes)?;
+        self.written.fetch_add(length as u64, Relaxed);
+        Ok(length)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.sink.flush()
+    }
+}
+
+impl Cut {
+    pub fn new(
+        persistence: &Persistence,
+        frozen: &mut Frozen,
+        slots: impl IntoIterator<Item = Slot>,
+    ) -> Self {
+        let (snapshot, staged) =
+            (frozen.snapshot(slots), persistence.engine.keyspace.hidden_slots());
+        let staged_field = (!staged.is_empty()).then(|| (STAGED_FIELD, staged.to_string()));
+        Self {
+            offset: persistence.engine.log.end(),
+            counts: snapshot.counts(),
+            lineage: persistence.lineage(),
+            libraries: persistence.scripting.libraries().sources().map(<[u8]>::to_vec).collect(),
+            aux: staged_field.into_iter().collect(),
+            handle: CutHandle(Arc::new(Shared {
+                snapshot: Mutex::new(Some(snapshot)),
+                written: AtomicU64::new(0),
+                has_ended: AtomicBool::new(false),
+            })),
+        }
+    }
+
+    pub fn handle(&self) -> CutHandle {
+        self.handle.clone()
+    }
+
+    /// Blocks, and takes slots' locks. While it waits for `sink`, old values pile up in memory.
+    pub fn write<W: Write>(self, config: &Config, sink: W) -> io::Result<W> {
+        let mut buffers = Charge::new(Purpose::Copies, WRITER_BUFFERS);
+        let options =
+            WriteOptions { compress: config.rdbcompression, checksum: config.rdbchecksum };
+        let mut writer = Writer::new(Counting { sink, written: &self.handle.0.written }, options)?;
+        let now = clock::now();
+        for (name, value) in self.aux_fields(now) {
+            writer.aux(name.as_bytes(), value.as_bytes())?;
+        }
+        self.libraries.iter().try_for_each(|source| writer.function(source))?;
+        if self.counts.keys > 0 {
+            writer.key_count(self.counts.keys as u64, self.counts.expiring as u64)?;
+        }
+        let usage = KeptUsage::of(config);
+        let mut batch = Vec::new();
+        while self.handle.next_batch(&mut batch)? {
+            buffers.set(WRITER_BUFFERS + batch.capacity() * size_of::<Entry>());
+            for entry in batch.drain(..) {
+                codec::encode(writer.key(entry.key(), usage.meta(&entry, now))?, entry.value())?;
+            }
+        }
+        Ok(writer.finish()?.sink)
+    }
+
+    fn aux_fields(&self, now: UnixMillis) -> Vec<(&'static str, String)> {
+        let mut fields = vec![
+            ("redis-ver", slotwise_types::REDIS_VERSION.to_owned()),
+            ("redis-bits", usize::BITS.to_string()),
+            ("ctime", (now / 1000).to_string()),
+            (USED_MEMORY_FIELD, slotwise_memory::data().to_string()),
+        ];
+        if let Some(lineage) = &self.lineage {
+            fields.extend([
+                ("repl-stream-db", "0".to_owned()),
+                ("repl-id", lineage.id.clone()),
+                ("repl-offset", self.offset.to_string()),
+                (LINEAGE_FIELD, lineage.to_string()),
+            ]);
+        }
+        fields.extend(self.aux.iter().cloned());
+        fields
+    }
+}
+
+/// As in Redis, a key's usage is saved only if the eviction policy goes by it.
+#[derive(Clone, Copy)]
+enum KeptUsage {
+    Nothing,
+    IdleTime,
+    Frequency { decay_minutes: u32 },
+}
+
+impl KeptUsage {
+    fn of(config: &Config) -> Self {
+        match config.maxmemory_policy {
+            policy if policy.is_lfu() => Self::Frequency { decay_minutes: config.lfu_decay_time },
+            policy if policy.is_lru() => Self::IdleTime,
+            _ => Self::Nothing,
+        }
+    }
+
+    fn meta(self, entry: &Entry, now: UnixMillis) -> KeyMeta {
+        let expires_at_ms = entry.expiry().map(codec::saved_time);
+        let mut meta = KeyMeta { expires_at_ms, ..KeyMeta::default() };
+        match self {
+            Self::Nothing => {}
+            Self::IdleTime => meta.idle_seconds = Some(entry.usage().idle_seconds(now)),
+            Self::Frequency { decay_minutes } => {
+                meta.frequency = Some(entry.usage().frequency(decay_minutes, now));
+            }
+        }
+        meta
+    }
+}

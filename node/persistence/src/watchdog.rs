@@ -1,0 +1,58 @@
+//! Gives up on a save or a rewrite whose disk hangs while writers wait for the memory that it holds.
+//!
+//! A slow disk is waited for: the writers then go at its pace. The old files stay as they were, and
+//! the job fails once the disk lets its thread go.
+
+use std::time::{Duration, Instant};
+
+use slotwise_memory as memory;
+use slotwise_memory::Pressure;
+use tokio::task::JoinSet;
+
+use super::CutHandle;
+use crate::Persistence;
+
+const CHECK_EVERY: Duration = Duration::from_millis(250);
+/// Longer than a busy disk takes to sync, since the next attempt starts from nothing.
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
+/// Freeing less than this would help no writer.
+const WORTH_FREEING: usize = 1 << 20;
+
+/// Watches until the result is dropped.
+pub(super) fn watch(persistence: &'static Persistence, cut: CutHandle) -> JoinSet<()> {
+    let mut task = JoinSet::new();
+    task.spawn_on(run(persistence, cut), persistence.engine.workers.background());
+    task
+}
+
+async fn run(persistence: &'static Persistence, cut: CutHandle) {
+    let (mut written, mut last_progress) = (0, Instant::now());
+    loop {
+        tokio::time::sleep(CHECK_EVERY).await;
+        if written != cut.written() {
+            (written, last_progress) = (cut.written(), Instant::now());
+        }
+        let retained = slotwise_store::retained_bytes();
+        if should_abandon(memory::pressure(), retained, last_progress.elapsed()) {
+            tracing::warn!("Giving up on a snapshot: its disk has stalled, and memory is short");
+            return cut.abandon(persistence);
+        }
+    }
+}
+
+fn should_abandon(pressure: Pressure, retained: usize, stalled_for: Duration) -> bool {
+    pressure >= Pressure::Short && retained >= WORTH_FREEING && stalled_for >= STALL_TIMEOUT
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_stalled_snapshot_that_keeps_writers_waiting_is_abandoned() {
+        assert!(should_abandon(Pressure::Short, 8 << 20, STALL_TIMEOUT));
+        assert!(!should_abandon(Pressure::Tight, 8 << 20, Duration::MAX));
+        assert!(!should_abandon(Pressure::Full, 1000, Duration::MAX));
+        assert!(!should_abandon(Pressure::Full, 8 << 20, Duration::from_secs(2)));
+    }
+}

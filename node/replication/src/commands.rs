@@ -1,0 +1,206 @@
+//! The commands of replication.
+
+use slotwise_config::HostPort;
+use slotwise_engine::clients::{Greeting, Origin};
+use slotwise_engine::prelude::*;
+use slotwise_types::{NodeId, Offset};
+
+use super::master::{self, SyncRequest};
+use super::replica::Phase;
+use super::role::{replicate, settled};
+use super::{failover, history, report, wait};
+use crate::Replication;
+
+const SYNCS: &[Flags] = &[Flags::ADMIN, Flags::NOSCRIPT, Flags::NO_ASYNC_LOADING, Flags::NO_MULTI];
+const CHANGES_ROLE: &[Flags] =
+    &[Flags::ADMIN, Flags::NOSCRIPT, Flags::STALE, Flags::NO_ASYNC_LOADING];
+const LONGEST_HOST: usize = 255;
+
+#[rustfmt::skip]
+pub const COMMANDS: Family = Family { group: "server", categories: Categories::empty(), commands: &[
+    Command::new("failover", -1, failover::command, "Makes a replica the master, losing no write.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::STALE]),
+    Command::new("psync", -3, psync, "Starts or resumes replication from this node.").flags(SYNCS),
+    Command::new("replconf", -1, replconf, "Describes a replica to its master.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::ANYTIME, Flags::ALLOW_BUSY]),
+    Command::new("replicaof", 3, replicaof, "Makes this node a replica, or a master.").flags(CHANGES_ROLE),
+    Command::new("role", 1, report::role, "Returns the node's part in replication.")
+        .flags(&[Flags::NOSCRIPT, Flags::ANYTIME, Flags::FAST]).acl(&[Categories::ADMIN, Categories::DANGEROUS]),
+    Command::new("slaveof", 3, replicaof, "An old name of REPLICAOF.").flags(CHANGES_ROLE),
+    Command::new("sync", 1, sync, "Starts replication from this node, with no way to resume it.").flags(SYNCS),
+    Command::new("wait", 3, wait::wait, "Waits until replicas have this connection's writes.")
+        .acl(&[Categories::CONNECTION]).tips(&["request_policy:all_shards", "response_policy:agg_min"]),
+    Command::new("waitaof", 4, wait::wait_for_disks, "Waits until this connection's writes are on disk.")
+        .flags(&[Flags::NOSCRIPT]).acl(&[Categories::CONNECTION]).tips(&["request_policy:all_shards", "response_policy:agg_min"]),
+]};
+
+fn sync(cx: &mut Context, _: Args) -> Outcome {
+    grant(cx, SyncRequest::Legacy)
+}
+
+fn psync(cx: &mut Context, args: Args) -> Outcome {
+    let id = parse::shown(args[1]).into_owned();
+    // The replica names the first byte that it lacks, counting from 1.
+    let held = parse::integer(args[2])?.checked_sub(1).and_then(|held| held.try_into().ok());
+    let request = match held {
+        Some(offset) if id != "?" => SyncRequest::Resume { id: id.clone(), offset },
+        _ => SyncRequest::Anew,
+    };
+    if !args.get(3).is_some_and(|word| word.is("failover")) {
+        return grant(cx, request);
+    }
+    let replication = Replication::of(cx.engine);
+    if cx.config.cluster_enabled {
+        return Err(failover::NOT_IN_CLUSTER);
+    }
+    if !replication.engine.status.is_replica() {
+        return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
+    }
+    if !replication.state.lock().history.id.eq_ignore_ascii_case(&id) {
+        return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
+    }
+    replicate(replication, None, None);
+    cx.take_over(move |connection| async move {
+        settled(replication).await;
+        master::serve(replication, connection, request).await;
+    })
+}
+
+fn grant(cx: &mut Context, request: SyncRequest) -> Outcome {
+    let replication = Replication::of(cx.engine);
+    let greeting = cx.client.greeting.get_or_insert_default();
+    if (greeting.wants_no_keys || greeting.wants_no_functions) && !greeting.wants_snapshot_only {
+        return Err(Error::new("Filtered replica must have rdb-only"));
+    }
+    SyncRequest::check(replication, greeting)?;
+    cx.take_over(move |connection| master::serve(replication, connection, request))
+}
+
+fn replconf(cx: &mut Context, args: Args) -> Outcome {
+    let (pairs, []) = args[1..].as_chunks::<2>() else { return Err(Error::SYNTAX) };
+    for &[option, value] in pairs {
+        // Neither has a reply. Their place is on a replication link, which acts on them itself.
+        if option.is("ack") || option.is("getack") {
+            return Ok(());
+        }
+        if option.is("slotwise-confirm") && cx.client.origin == Origin::Socket {
+            return confirm(cx, value);
+        }
+        describe(cx.client.greeting.get_or_insert_default(), option, value)?;
+    }
+    match pairs {
+        [[option, _]] if option.is("slotwise-node") => {
+            let myself = Replication::of(cx.engine).view().map(|view| view.myself.to_string());
+            cx.out.simple(myself.as_deref().unwrap_or("-"));
+        }
+        _ => cx.out.ok(),
+    }
+    Ok(())
+}
+
+fn describe(greeting: &mut Greeting, option: &[u8], value: &[u8]) -> Outcome {
+    match option.to_ascii_lowercase().as_slice() {
+        b"listening-port" => greeting.port = parse::integer_in(value, 0..=65535)? as u16,
+        b"ip-address" => {
+            let is_name = |byte: &u8| byte.is_ascii_graphic() && !b",=".contains(byte);
+            if value.len() > LONGEST_HOST || !value.iter().all(is_name) {
+                return Err(Error::new(
+                    "REPLCONF ip-address provided by replica instance is not a host",
+                ));
+            }
+            greeting.ip = Some(String::from_utf8_lossy(value).into_owned());
+        }
+        // A capability is an offer, which a master is free not to take up.
+        b"capa" => {
+            greeting.takes_marked_end |= value.is("eof");
+            greeting.takes_new_id |= value.is("psync2");
+        }
+        b"rdb-only" => greeting.wants_snapshot_only = parse::integer_in(value, 0..=1)? == 1,
+        b"rdb-filter-only" => {
+            let filters = slotwise_resp::split_words(value)
+                .ok_or(Error::new("Missing rdb-filter-only values"))?;
+            if let Some(unknown) =
+                filters.iter().find(|filter| !filter.eq_ignore_ascii_case(b"functions"))
+            {
+                return Err(Error::new(format_args!(
+                    "Unsupported rdb-filter-only option: {}",
+                    parse::shown(unknown)
+                )));
+            }
+            (greeting.wants_no_keys, greeting.wants_no_functions) = (true, filters.is_empty());
+        }
+        b"slotwise-node" => {
+            let id = (value != b"-").then(|| NodeId::from_hex(value)).transpose();
+            (greeting.is_slotwise, greeting.id) = (true, id.map_err(Error::new)?);
+        }
+        _ => {
+            return Err(Error::new(format_args!(
+                "Unrecognized REPLCONF option: {}",
+                parse::shown(option)
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Answers like a read of the log up to the offset in `ID:OFFSET`, and so is held like one.
+fn confirm(cx: &mut Context, question: &[u8]) -> Outcome {
+    let question = parse::shown(question);
+    let (id, offset) = question.split_once(':').ok_or(Error::SYNTAX)?;
+    let offset: Offset = offset.parse().map_err(|_| Error::NOT_INTEGER)?;
+    let state = Replication::of(cx.engine).state.lock();
+    if state.upstream.is_some()
+        || offset > cx.engine.log.end()
+        || !history::includes(&state.history, id, offset)
+    {
+        return Err(Error::new("This node is not the master of that history"));
+    }
+    cx.client.exposure.add(offset, 0);
+    // With no replica in sync, only this node's file keeps what the asker is about to show.
+    cx.client.last_seen = cx.client.last_seen.max(offset);
+    cx.out.ok();
+    Ok(())
+}
+
+fn replicaof(cx: &mut Context, args: Args) -> Outcome {
+    let replication = Replication::of(cx.engine);
+    if cx.config.cluster_enabled {
+        return Err(Error::new("REPLICAOF not allowed in cluster mode."));
+    }
+    if replication.failover.is_running() {
+        return Err(Error::new("REPLICAOF not allowed while failing over."));
+    }
+    let master = match args {
+        [_, no, one] if no.is("no") && one.is("one") => None,
+        _ => Some(host_and_port(args[1], args[2])?),
+    };
+    let has_stopped =
+        replication.state.lock().upstream.as_ref().is_some_and(|it| it.phase == Phase::Stopped);
+    if master == cx.config.replicaof && !has_stopped {
+        cx.out.simple(if master.is_some() {
+            "OK Already connected to specified master"
+        } else {
+            "OK"
+        });
+        return Ok(());
+    }
+    replicate(replication, master, None);
+    if !cx.may_wait() {
+        // Sentinel sends it in a transaction. The role changes as soon as that ends.
+        cx.out.ok();
+        return Ok(());
+    }
+    cx.defer(|mut out| async move {
+        settled(replication).await;
+        out.ok();
+        Ok(out)
+    })
+}
+
+pub(super) fn host_and_port(host: &[u8], port: &[u8]) -> Result<HostPort, Error> {
+    let port = parse::integer_or(port, 0..=65535, "Invalid master port")? as u16;
+    if host.is_empty() || host.len() > LONGEST_HOST || !host.iter().all(u8::is_ascii_graphic) {
+        return Err(Error::new("Invalid master host"));
+    }
+    Ok(HostPort { host: String::from_utf8_lossy(host).into_owned(), port })
+}

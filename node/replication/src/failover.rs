@@ -1,0 +1,180 @@
+//! `FAILOVER`: a plain server swaps roles with one of its replicas.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use slotwise_config::HostPort;
+use slotwise_engine::PauseGuard;
+use slotwise_engine::prelude::*;
+use slotwise_types::Slot;
+use tokio::sync::oneshot;
+
+use super::Replica;
+use super::commands::host_and_port;
+use super::role::{replicate, settled};
+use crate::Replication;
+
+pub(super) const NOT_IN_CLUSTER: Error =
+    Error::fixed("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.");
+
+#[derive(Default)]
+pub(super) struct Failover(Mutex<Option<Running>>);
+
+struct Running {
+    has_stepped_down: bool,
+    abort: Option<oneshot::Sender<()>>,
+}
+
+impl Failover {
+    pub fn is_running(&self) -> bool {
+        self.0.lock().is_some()
+    }
+
+    pub fn state(&self) -> &'static str {
+        match *self.0.lock() {
+            None => "no-failover",
+            Some(Running { has_stepped_down: false, .. }) => "waiting-for-sync",
+            Some(Running { has_stepped_down: true, .. }) => "failover-in-progress",
+        }
+    }
+}
+
+#[derive(Default)]
+struct Request {
+    target: Option<HostPort>,
+    limit: Option<Duration>,
+    force: bool,
+}
+
+impl Request {
+    fn parse(mut words: Args) -> Result<Self, Error> {
+        let mut request = Self::default();
+        loop {
+            words = match words {
+                [] => return Ok(request),
+                [word, millis, rest @ ..] if word.is("timeout") && request.limit.is_none() => {
+                    let millis = u64::try_from(parse::integer(millis)?).ok().filter(|it| *it > 0);
+                    let millis =
+                        millis.ok_or(Error::new("FAILOVER timeout must be greater than 0"))?;
+                    request.limit = Some(Duration::from_millis(millis));
+                    rest
+                }
+                [word, host, port, rest @ ..] if word.is("to") && request.target.is_none() => {
+                    request.target = Some(host_and_port(host, port)?);
+                    rest
+                }
+                [word, rest @ ..] if word.is("force") && !request.force => {
+                    request.force = true;
+                    rest
+                }
+                _ => return Err(Error::SYNTAX),
+            };
+        }
+    }
+
+    fn allows(&self, replica: &Replica) -> bool {
+        self.target.as_ref().is_none_or(|target| {
+            target.port == replica.port && target.host.eq_ignore_ascii_case(&replica.ip)
+        })
+    }
+
+    fn check(&self, replication: &Replication) -> Outcome {
+        let replicas = replication.replicas.all();
+        let named = replicas.iter().find(|replica| self.allows(replica));
+        let refusal = match named {
+            _ if replication.engine.status.is_replica() => {
+                "FAILOVER is not valid when server is a replica."
+            }
+            _ if replicas.is_empty() => "FAILOVER requires connected replicas.",
+            _ if self.force && (self.limit.is_none() || self.target.is_none()) => {
+                "FAILOVER with force option requires both a timeout and target HOST and IP."
+            }
+            None => "FAILOVER target HOST and PORT is not a replica.",
+            Some(replica) if self.target.is_some() && !replica.progress().is_online => {
+                "FAILOVER target replica is not online."
+            }
+            Some(_) => return Ok(()),
+        };
+        Err(Error::new(refusal))
+    }
+}
+
+pub(super) fn command(cx: &mut Context, args: Args) -> Outcome {
+    let replication = Replication::of(cx.engine);
+    if cx.config.cluster_enabled {
+        return Err(NOT_IN_CLUSTER);
+    }
+    let mut running = replication.failover.0.lock();
+    if matches!(args, [_, word] if word.is("abort")) {
+        running.as_mut().ok_or(Error::new("No failover in progress."))?.abort = None;
+    } else {
+        let request = Request::parse(&args[1..])?;
+        if running.is_some() {
+            return Err(Error::new("FAILOVER already in progress."));
+        }
+        request.check(replication)?;
+        let (abort, aborted) = oneshot::channel();
+        *running = Some(Running { has_stepped_down: false, abort: Some(abort) });
+        replication.engine.workers.background().spawn(run(
+            replication,
+            request,
+            replication.engine.pause.writes(),
+            aborted,
+        ));
+    }
+    cx.out.ok();
+    Ok(())
+}
+
+async fn run(
+    replication: &'static Replication,
+    request: Request,
+    _paused: PauseGuard,
+    aborted: oneshot::Receiver<()>,
+) {
+    let outcome = tokio::select! {
+        outcome = hand_over(replication, &request) => outcome,
+        _ = aborted => Err("it was aborted"),
+    };
+    if let Err(reason) = outcome {
+        tracing::warn!("FAILOVER has ended, and this node is the master: {reason}");
+        if replication.engine.config.load().replicaof.is_some() {
+            replicate(replication, None, None);
+            settled(replication).await;
+        }
+    }
+    *replication.failover.0.lock() = None;
+}
+
+async fn hand_over(
+    replication: &'static Replication,
+    request: &Request,
+) -> Result<(), &'static str> {
+    replication.engine.keyspace.barrier_in_turn(Slot::all()).await;
+    let replicas = &replication.replicas;
+    let mut successor = None;
+    let caught_up = replicas.wait_until(|| {
+        // A client that only copies the stream names no port.
+        let is_fit = |replica: &Arc<Replica>| {
+            request.allows(replica)
+                && replica.port != 0
+                && replica.has(replication.engine.log.end())
+        };
+        successor = replicas.all().into_iter().find(is_fit);
+        successor.is_some()
+    });
+    let _ = tokio::time::timeout(request.limit.unwrap_or(Duration::MAX), caught_up).await;
+    let successor =
+        successor.map(|replica| HostPort { host: replica.ip.clone(), port: replica.port });
+    let successor = successor
+        .or(request.target.clone().filter(|_| request.force))
+        .ok_or("no replica caught up in time")?;
+
+    if let Some(running) = &mut *replication.failover.0.lock() {
+        running.has_stepped_down = true;
+    }
+    let (handover, accepted) = oneshot::channel();
+    replicate(replication, Some(successor), Some(handover));
+    (accepted.await == Ok(true)).then_some(()).ok_or("the replica refused to take over")
+}

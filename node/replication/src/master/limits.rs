@@ -1,0 +1,153 @@
+//! When a master gives up on a replica.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use slotwise_config::Config;
+use slotwise_log::{ReaderDropped, ReaderWatch};
+use slotwise_memory as memory;
+use slotwise_memory::Pressure;
+use slotwise_net::LinkError;
+use slotwise_persistence::{CutHandle, Spool};
+
+use super::feed::FeedError;
+use super::grant::Grant;
+use super::registry::Progress;
+
+const CHECK_EVERY: Duration = Duration::from_millis(100);
+const CHECK_VOLUME_EVERY: Duration = Duration::from_millis(500);
+/// The log that a full sync may keep in memory where there is no disk, and no `memory-limit`.
+const LONGEST_LAG_IN_SYNC: u64 = 1 << 30;
+/// Dropping a replica that holds less than this would help no writer.
+const WORTH_FREEING: u64 = 1 << 20;
+/// Longer than the pause between the empty lines of a replica that is loading.
+const STALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long writers wait without a break for a replica that is online, and only slow.
+const LONGEST_HOLD: Duration = Duration::from_secs(5);
+/// Longer, since a full sync that is given up starts from nothing. It ends before writers would
+/// get errors.
+const LONGEST_HOLD_IN_SYNC: Duration = Duration::from_secs(8);
+
+/// What the limits are measured on.
+pub(super) struct Gauges<'a> {
+    /// `None` if it wants only a snapshot.
+    pub log: Option<(ReaderWatch, Arc<Spool>)>,
+    pub snapshot: Option<(CutHandle, Arc<Spool>)>,
+    /// Bytes of either that the socket has taken.
+    pub sent: &'a AtomicU64,
+}
+
+pub(super) async fn enforce(grant: &Grant, gauges: &Gauges<'_>) -> Result<Infallible, FeedError> {
+    let mut output_limit = OutputLimit::default();
+    let (mut moved, mut last_moved, mut last_relief) = (0, Instant::now(), Instant::now());
+    let mut is_syncing = gauges.snapshot.is_some();
+    loop {
+        let (config, progress) =
+            (grant.replication.engine.config.snapshot(), grant.replica.progress());
+        if progress.is_online
+            && grant.acknowledges
+            && progress.last_heard.elapsed() > config.repl_timeout
+        {
+            return Err(LinkError::Silent.into());
+        }
+        if let Some((reader, spool)) = &gauges.log {
+            output_limit.check(&config, reader, spool.unread(), is_syncing)?;
+        }
+        // A sync lasts until the replica has loaded its snapshot.
+        is_syncing &= !progress.is_online || (grant.acknowledges && progress.applied.is_none());
+
+        if moved != gauges.moved() {
+            (moved, last_moved) = (gauges.moved(), Instant::now());
+        } else if is_syncing && progress.is_online {
+            last_moved = last_moved.max(progress.last_heard);
+        }
+        if memory::pressure() < Pressure::Short || gauges.memory_held(&config) < WORTH_FREEING {
+            last_relief = Instant::now();
+        } else if last_moved.elapsed() > STALL_TIMEOUT {
+            return Err(FeedError::StalledWhileShort);
+        } else {
+            let longest = if is_syncing { LONGEST_HOLD_IN_SYNC } else { LONGEST_HOLD };
+            if last_relief.elapsed() > longest && is_furthest_behind(grant, progress) {
+                return Err(FeedError::SlowWhileShort);
+            }
+        }
+        tokio::time::sleep(CHECK_EVERY).await;
+    }
+}
+
+/// Ends when the node's own files need the space that this replica's spools take.
+pub(super) async fn volume_runs_out(gauges: &Gauges<'_>) {
+    let spools = [gauges.log.as_ref().map(|it| &it.1), gauges.snapshot.as_ref().map(|it| &it.1)];
+    loop {
+        tokio::time::sleep(CHECK_VOLUME_EVERY).await;
+        for spool in spools.into_iter().flatten() {
+            if spool.unread() > 0 && spool.volume_is_nearly_full().await {
+                return;
+            }
+        }
+    }
+}
+
+/// A replica in a full sync is behind all that are not.
+fn is_furthest_behind(grant: &Grant, own: Progress) -> bool {
+    let is_further = |other: Progress| other.applied.is_some() && other.applied < own.applied;
+    grant.replication.replicas.count(|other| is_further(other.progress())) == 0
+}
+
+impl Gauges<'_> {
+    /// It grows whenever anything leaves memory, for the replica or for the disk.
+    fn moved(&self) -> u64 {
+        let read = self.log.as_ref().map_or(0, |(reader, _)| reader.position());
+        let serialised = self.snapshot.as_ref().map_or(0, |(cut, _)| cut.written());
+        self.sent.load(Relaxed).wrapping_add(read).wrapping_add(serialised)
+    }
+
+    fn memory_held(&self, config: &Config) -> u64 {
+        let lag = self.log.as_ref().map_or(0, |(reader, _)| reader.lag());
+        let holds_old_values = self.snapshot.as_ref().is_some_and(|(cut, _)| !cut.has_ended());
+        let retained = if holds_old_values { slotwise_store::retained_bytes() } else { 0 };
+        lag.saturating_sub(config.repl_backlog_size as u64) + retained as u64
+    }
+}
+
+/// `client-output-buffer-limit replica`, on the lag in memory and on disk together.
+#[derive(Default)]
+struct OutputLimit {
+    /// What a full sync has left of lag. It does not count, or the sync would start over for as
+    /// long as the writes last. It shrinks as the replica catches up.
+    excused: u64,
+    over_soft_limit_since: Option<Instant>,
+}
+
+impl OutputLimit {
+    fn check(
+        &mut self,
+        config: &Config,
+        reader: &ReaderWatch,
+        spooled: u64,
+        is_syncing: bool,
+    ) -> Result<(), ReaderDropped> {
+        let (limit, lag) = (config.client_output_buffer_limit.replica, reader.lag() + spooled);
+        self.excused = if is_syncing { lag } else { self.excused.min(lag) };
+        // What the backlog holds anyway costs nothing more.
+        let bound = |bytes: usize| (bytes > 0).then(|| bytes.max(config.repl_backlog_size) as u64);
+        reader.set_max_lag(bound(limit.hard_bytes).map(|bytes| match is_syncing {
+            true => bytes.max(LONGEST_LAG_IN_SYNC),
+            false => bytes.saturating_add(self.excused),
+        }));
+        reader.check()?;
+
+        let is_over = |bytes| bound(bytes).is_some_and(|bytes| lag - self.excused > bytes);
+        let since = self.over_soft_limit_since.unwrap_or_else(Instant::now);
+        if is_over(limit.hard_bytes)
+            || (is_over(limit.soft_bytes) && since.elapsed() > limit.soft_time)
+        {
+            return Err(ReaderDropped::TooFarBehind);
+        }
+        self.over_soft_limit_since = is_over(limit.soft_bytes).then_some(since);
+        Ok(())
+    }
+}

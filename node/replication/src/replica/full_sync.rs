@@ -1,0 +1,241 @@
+//! Replacing this node's data with the master's snapshot.
+//!
+//! The old data stays until the new is known to be whole. Where both fit in memory, the new is
+//! built beside it. Otherwise the snapshot is checked on its way to a file, and loaded from there.
+
+use std::convert::Infallible;
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::time::{Duration, Instant};
+
+use slotwise_config::Config;
+use slotwise_engine::keyspace::Staging;
+use slotwise_memory as memory;
+use slotwise_memory::{Charge, Purpose};
+use slotwise_net::{Link, send_within};
+use slotwise_persistence as persistence;
+use slotwise_persistence::{Ceiling, Extras, Guarded, Lineage, Spool};
+use slotwise_types::Offset;
+
+use super::download::{self, Arriving, End, download};
+use super::handshake::Peer;
+use super::{Phase, SyncError, update};
+use crate::{Copy, Replication, history};
+
+const FILE_BUFFER: usize = 256 * 1024;
+/// A snapshot says within this many bytes how much memory its master used.
+const HEADER_LENGTH: usize = 256;
+const KEEP_ALIVE: Duration = Duration::from_millis(500);
+const RETRY_SAVING: Duration = Duration::from_secs(5);
+const FREEING_POLL: Duration = Duration::from_millis(5);
+
+enum Received {
+    Staged(Staging, Extras),
+    Checked(Spool),
+}
+
+pub(super) async fn receive(
+    replication: &'static Replication,
+    peer: &mut Peer,
+    history: Lineage,
+    offset: Offset,
+) -> Result<(), SyncError> {
+    let (link, is_slotwise, mut ran_out_of_memory) = (&mut peer.link, peer.is_slotwise, false);
+    update(replication, |upstream| {
+        upstream.phase = Phase::Syncing { received: 0 };
+        ran_out_of_memory = upstream.ran_out_of_memory;
+    });
+    let end = End::parse(&link.line().await?)?;
+    let (chunks, source) = download::channel();
+    let reading = tokio::task::spawn_blocking(move || {
+        read(replication, source, is_slotwise, ran_out_of_memory)
+    });
+    download(replication, link, end, chunks).await?;
+    let loading = async {
+        let received = reading.await.map_err(unloadable)??;
+        // It moves into the task, which goes on to its end even if this link is given up.
+        let changing = replication.changing.lock().await;
+        let installing = tokio::task::spawn_blocking(move || {
+            let _changing = changing;
+            install(replication, received, history, offset)
+        });
+        installing.await.map_err(unloadable)?.map_err(unloadable)
+    };
+    tokio::select! {
+        loaded = loading => loaded,
+        never = keep_alive(link) => match never {},
+    }
+}
+
+/// A link that breaks now is noticed later: the snapshot is still worth having.
+async fn keep_alive(link: &mut Link) -> Infallible {
+    loop {
+        tokio::time::sleep(KEEP_ALIVE).await;
+        let _ = send_within(link.patience, &mut link.stream, b"\n").await;
+    }
+}
+
+fn unloadable(error: impl ToString) -> SyncError {
+    SyncError::Snapshot(error.to_string())
+}
+
+fn read(
+    replication: &Replication,
+    mut source: Arriving,
+    is_slotwise: bool,
+    ran_out_of_memory: bool,
+) -> Result<Received, SyncError> {
+    let config = replication.engine.config.snapshot();
+    let master_memory =
+        persistence::used_memory_of(source.peek(HEADER_LENGTH).map_err(unloadable)?)
+            .map_or(0, |bytes| usize::try_from(bytes).unwrap_or(usize::MAX));
+    let received = if replication.engine.keyspace.counts().keys == 0 {
+        stage(&config, &mut source, Ceiling::Limit)?
+    } else if !ran_out_of_memory && has_room_for_two_copies(&config, master_memory) {
+        stage(&config, &mut source, Ceiling::Spare)?
+    } else {
+        // Another kind of server may need much more for the same data than this one does.
+        check_and_spool(
+            replication,
+            &config,
+            &mut source,
+            if is_slotwise { master_memory } else { 0 },
+        )?
+    };
+    source.finish();
+    Ok(received)
+}
+
+fn has_room_for_two_copies(config: &Config, master_memory: usize) -> bool {
+    // The new copy may be as large as `maxmemory`, and a host may have little room beyond that.
+    let is_small = config.maxmemory == 0 || (memory::used() as u64) < config.maxmemory / 8;
+    is_small && persistence::has_room(Ceiling::Spare, master_memory)
+}
+
+fn stage(config: &Config, source: &mut Arriving, ceiling: Ceiling) -> Result<Received, SyncError> {
+    let mut source = Guarded::new(source, ceiling);
+    match persistence::load_staged(config, &mut source) {
+        Ok((staging, extras)) => Ok(Received::Staged(staging, extras)),
+        Err(error)
+            if ceiling == Ceiling::Spare
+                && (source.has_refused()
+                    || matches!(error, slotwise_engine::codec::LoadError::NoRoom { .. })) =>
+        {
+            Err(SyncError::NoRoomForTwoCopies)
+        }
+        Err(error) => Err(unloadable(error)),
+    }
+}
+
+/// Refuses a snapshot that is known not to fit, as the old data would be dropped for nothing.
+fn check_and_spool(
+    replication: &Replication,
+    config: &Config,
+    source: &mut Arriving,
+    expected_memory: usize,
+) -> Result<Received, SyncError> {
+    let must_fit = |bytes: u64| match memory::limit() {
+        Some(limit) if bytes > Ceiling::Limit.under(limit) as u64 => {
+            Err(unloadable(persistence::out_of_memory()))
+        }
+        _ => Ok(()),
+    };
+    must_fit(expected_memory as u64)?;
+    let (spool, _buffers) =
+        (Spool::new(replication.persistence), Charge::new(Purpose::Copies, 2 * FILE_BUFFER));
+    let mut file = BufWriter::with_capacity(FILE_BUFFER, &spool);
+    let copying = BufReader::with_capacity(FILE_BUFFER, Copying { source, copy: &mut file });
+    must_fit(persistence::check_snapshot(config, copying).map_err(unloadable)?)?;
+    file.flush().map_err(unloadable)?;
+    drop(file);
+    Ok(Received::Checked(spool))
+}
+
+/// Writes to `copy` all that is read through it.
+struct Copying<R, W> {
+    source: R,
+    copy: W,
+}
+
+impl<R: Read, W: Write> Read for Copying<R, W> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.source.read(buffer)?;
+        self.copy.write_all(&buffer[..length]).map(|()| length)
+    }
+}
+
+fn install(
+    replication: &'static Replication,
+    received: Received,
+    history: Lineage,
+    offset: Offset,
+) -> Result<(), String> {
+    let started = Instant::now();
+    let whole = Copy::Held { intact: true };
+    match received {
+        Received::Staged(staging, extras) => {
+            swap(replication, staging, &extras, whole, history, offset)?
+        }
+        Received::Checked(spool) => {
+            let files = persistence::hold_files(replication.persistence);
+            if replication.orders.is_pending() {
+                return Err("this node's role is changing".into());
+            }
+            // The keyspace is about to be empty for a while, and the files are the only copy then.
+            replication.persistence.keep_files(&files);
+            replication.engine.status.set_loading(true);
+            let loaded = drop_data(replication).and_then(|()| load(replication, &spool)).and_then(
+                |(staging, extras)| swap(replication, staging, &extras, whole, history, offset),
+            );
+            replication.engine.status.set_loading(false);
+            loaded?;
+        }
+    }
+    replication.persistence.release_files();
+    let (keys, took) = (replication.engine.keyspace.counts().keys, started.elapsed().as_secs_f64());
+    tracing::info!("The full sync has finished: {keys} keys, swapped in within {took:.3} seconds");
+    replication.engine.workers.background().spawn(replace_files(replication));
+    Ok(())
+}
+
+fn drop_data(replication: &'static Replication) -> Result<(), String> {
+    swap(replication, Staging::default(), &Extras::default(), Copy::Nothing, history::fresh(0), 0)?;
+    while replication.engine.reaper.pending() > 0 {
+        std::thread::sleep(FREEING_POLL);
+    }
+    Ok(())
+}
+
+fn load(replication: &Replication, spool: &Spool) -> Result<(Staging, Extras), String> {
+    let _buffer = Charge::new(Purpose::Copies, FILE_BUFFER);
+    let source = Guarded::new(BufReader::with_capacity(FILE_BUFFER, spool), Ceiling::Limit);
+    persistence::load_staged(&replication.engine.config.snapshot(), source)
+        .map_err(|error| error.to_string())
+}
+
+fn swap(
+    replication: &'static Replication,
+    staging: Staging,
+    extras: &Extras,
+    copy: Copy,
+    history: Lineage,
+    offset: Offset,
+) -> Result<(), String> {
+    let mut frozen = replication.engine.keyspace.freeze();
+    persistence::install(replication.persistence, &mut frozen, staging, extras)?;
+    let mut state = replication.state.lock();
+    replication.engine.log.reset(offset);
+    state.set_history(replication, history);
+    state.set_copy(replication, copy);
+    state.unsaved_syncs += usize::from(copy != Copy::Nothing);
+    replication.replicas.disconnect_all();
+    replication.gate.begin_term(&replication.engine.log, true);
+    Ok(())
+}
+
+async fn replace_files(replication: &'static Replication) {
+    while let Err(problem) = persistence::rebase(replication.persistence).await {
+        tracing::warn!("The data of the full sync is not on disk yet: {problem}");
+        tokio::time::sleep(RETRY_SAVING).await;
+    }
+    replication.state.lock().unsaved_syncs -= 1;
+}

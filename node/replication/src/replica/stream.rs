@@ -1,0 +1,164 @@
+//! Applying the master's commands, and telling it how far they have got.
+
+use std::convert::Infallible;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use slotwise_config::Durability;
+use slotwise_engine::parse::{Keyword, shown};
+use slotwise_engine::stats::Counter;
+use slotwise_engine::{Client, Request};
+use slotwise_net::{Link, LinkError, Requests};
+use slotwise_persistence::Lineage;
+use slotwise_types::Offset;
+use tokio::time::{Instant, timeout_at};
+
+use super::backpressure::{Obstacle, obstacle};
+use super::handshake::Peer;
+use super::{SyncError, update};
+use crate::{Copy, Replication};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// How soon a Slotwise master hears of progress that nothing is waiting for.
+const PROMPTLY: Duration = Duration::from_millis(10);
+/// Nothing tells a replica that what it waits for has been freed.
+const RECHECK_MEMORY: Duration = Duration::from_millis(10);
+
+/// Where the master was at the handshake. A copy that reaches it lacks nothing acknowledged.
+pub(super) struct Target {
+    pub epoch: u64,
+    pub offset: Offset,
+}
+
+pub(super) async fn apply(
+    replication: &'static Replication,
+    peer: Peer,
+    mut client: Client,
+    target: Target,
+) -> Result<Infallible, SyncError> {
+    let Peer { mut link, is_slotwise } = peer;
+    let mut requests = Requests::new(std::mem::take(&mut link.input));
+    let mut target = Some(target);
+    let (mut last_heard, mut report_at) = (Instant::now(), Instant::now());
+    let (mut reported, mut last_had_memory) = (None, Instant::now());
+    loop {
+        let config = replication.engine.config.snapshot();
+        let aof = &replication.persistence.aof;
+        let waits_for = obstacle(replication, &config);
+        if waits_for != Some(Obstacle::Memory) {
+            last_had_memory = Instant::now();
+        } else if last_had_memory.elapsed() > config.repl_timeout {
+            return Err(SyncError::OutOfMemory(slotwise_persistence::out_of_memory()));
+        }
+        let mut is_asked = false;
+        if waits_for.is_none() {
+            let _changing = replication.changing.lock().await;
+            is_asked = apply_batch(replication, &mut client, &mut requests)?;
+            if let Some(reached) =
+                target.take_if(|target| replication.engine.log.end() >= target.offset)
+            {
+                adopt(replication, reached.epoch);
+            }
+        }
+
+        let (now, progress) = (Instant::now(), (replication.engine.log.end(), aof.synced()));
+        if is_slotwise && reported != Some(progress) {
+            let delay =
+                if config.durability == Durability::Replicated { Duration::ZERO } else { PROMPTLY };
+            report_at = report_at.min(now + delay);
+        }
+        if is_asked || now >= report_at {
+            link.patience = config.repl_timeout;
+            acknowledge(&mut link, progress).await?;
+            (reported, report_at) = (Some(progress), now + HEARTBEAT);
+        }
+
+        if let Some(waits_for) = waits_for {
+            let disk_is_ready = || obstacle(replication, &config) != Some(Obstacle::Disk);
+            match waits_for {
+                Obstacle::Disk => drop(timeout_at(report_at, aof.wait_until(disk_is_ready)).await),
+                Obstacle::Memory => tokio::time::sleep(RECHECK_MEMORY).await,
+            }
+            // The master is not silent, only unread.
+            last_heard = Instant::now();
+            continue;
+        }
+        let received = tokio::select! {
+            received = timeout_at(report_at, requests.receive(&mut link.stream)) => received.ok(),
+            () = aof.wait_until(|| aof.synced() != progress.1) => {
+                report_at = report_at.min(Instant::now() + PROMPTLY);
+                None
+            }
+        };
+        match received.transpose()? {
+            Some(length) => {
+                last_heard = Instant::now();
+                client.stats.add(Counter::ReplicationInputBytes, length as u64);
+                update(replication, |upstream| upstream.last_heard = last_heard.into_std());
+                client.handle.profile().last_active = slotwise_engine::clock::now();
+            }
+            None if last_heard.elapsed() > config.repl_timeout => {
+                return Err(LinkError::Silent.into());
+            }
+            None => {}
+        }
+    }
+}
+
+/// Applies every whole request, and says whether the master asked for an acknowledgement.
+fn apply_batch(
+    replication: &'static Replication,
+    client: &mut Client,
+    requests: &mut Requests,
+) -> Result<bool, SyncError> {
+    let mut is_asked = false;
+    let mut step = |request: Request| {
+        // An empty line counts towards the offset like any command.
+        let args = if request.args.is_empty() { &[&b"PING"[..]] } else { request.args };
+        is_asked |= args[0].is("replconf");
+        let reason = match catch_unwind(AssertUnwindSafe(|| {
+            slotwise_engine::apply(replication.engine, client, Request { args, ..request })
+        })) {
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "it hit a fault in this node".to_owned(),
+        };
+        Err(SyncError::Unappliable { command: shown(args[0]).to_uppercase(), reason })
+    };
+    let outcome = loop {
+        requests.prefetch(replication.engine);
+        match requests.next_to_apply(&mut step) {
+            Ok(Some(Ok(()))) => {}
+            Ok(None) => break Ok(()),
+            Ok(Some(Err(error))) => break Err(error),
+            Err(error) => break Err(LinkError::from(error).into()),
+        }
+    };
+    replication.engine.log.wake_readers();
+    outcome.map(|()| is_asked)
+}
+
+fn adopt(replication: &Replication, epoch: u64) {
+    let mut state = replication.state.lock();
+    let history = Lineage { epoch: epoch.max(state.history.epoch), ..state.history.clone() };
+    if history != state.history {
+        state.set_history(replication, history);
+    }
+    state.set_copy(replication, Copy::Held { intact: true });
+}
+
+async fn acknowledge(
+    link: &mut Link,
+    (applied, on_disk): (Offset, Option<Offset>),
+) -> Result<(), LinkError> {
+    let mut digits = [itoa::Buffer::new(); 2];
+    let [applied_digits, disk_digits] = &mut digits;
+    let words = [
+        "REPLCONF",
+        "ACK",
+        applied_digits.format(applied),
+        "FACK",
+        disk_digits.format(on_disk.unwrap_or(0)),
+    ];
+    link.send(&words[..if on_disk.is_some() { 5 } else { 3 }]).await
+}
