@@ -22,12 +22,12 @@ pub enum Error {
     NoRoom { length: usize },
     /// The reader has moved past the refused item, so a caller may report it and read on.
     #[error(transparent)]
-    Refused(#[from] Refusal),
+    Refused(#[from] Unsupported),
 }
 
 /// Well-formed data that Slotwise cannot hold.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum Unsupported {
     #[error("{} is in database {database}, and only database 0 is supported", subject(.key))]
     Database { key: Vec<u8>, database: u64 },
     #[error("{} has the module type {module}, and modules are not supported", subject(.key))]
@@ -53,4 +53,4 @@ fn subject(key: &[u8]) -> String {
 }
 
 /// What is wrong with some bytes, before it is known where in the input they were.
-pub(crate) type Fault = &'static str;
+pub(crate) type Corruption = &'static str;

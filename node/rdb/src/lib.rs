@@ -15,7 +15,7 @@ mod read;
 mod tests;
 mod write;
 
-pub use error::{Error, Refusal};
+pub use error::{Error, Unsupported};
 pub use format::WRITTEN_VERSION;
 pub use model::{
     Consumer, Element, Fields, Group, KeyMeta, Kind, PendingEntry, StreamId, StreamSummary,

@@ -2,7 +2,7 @@
 //! compressor clears a 256 KiB table for every string, which costs far more than a short value
 //! does, so the one here keeps its table between strings.
 
-use crate::error::Fault;
+use crate::error::Corruption;
 
 const LONGEST_LITERAL: usize = 32;
 const SHORTEST_MATCH: usize = 4;
@@ -15,10 +15,10 @@ const LONG_MATCH: usize = 7;
 
 /// The longest match takes three bytes.
 pub const GREATEST_RATIO: usize = LONGEST_MATCH / 3;
-pub const DAMAGED: Fault = "a compressed string does not expand to its stated length";
+pub const DAMAGED: Corruption = "a compressed string does not expand to its stated length";
 
-/// Allocates `claimed` bytes on trust.
-pub fn expand(compressed: &[u8], claimed: usize, out: &mut Vec<u8>) -> Result<(), Fault> {
+/// Allocates `claimed` bytes up front, so the caller must bound it.
+pub fn expand(compressed: &[u8], claimed: usize, out: &mut Vec<u8>) -> Result<(), Corruption> {
     out.resize(claimed, 0);
     match lzf_rust::decompress(compressed, out) {
         Ok(length) if length == out.len() => Ok(()),
@@ -28,7 +28,11 @@ pub fn expand(compressed: &[u8], claimed: usize, out: &mut Vec<u8>) -> Result<()
 
 /// Appends what the whole tokens in `compressed` expand to, as long as `out` stays within `limit`.
 /// Returns the length of those tokens.
-pub fn expand_piece(compressed: &[u8], out: &mut Vec<u8>, limit: usize) -> Result<usize, Fault> {
+pub fn expand_piece(
+    compressed: &[u8],
+    out: &mut Vec<u8>,
+    limit: usize,
+) -> Result<usize, Corruption> {
     let mut rest = compressed;
     while let [control, tail @ ..] = rest {
         let control = usize::from(*control);

@@ -4,18 +4,18 @@ use std::io;
 
 use crate::error::Error;
 use crate::format::{self, WRITTEN_VERSION, opcode};
-use crate::read::input::Input;
+use crate::read::input::RdbInput;
 use crate::read::{ValueReader, ValueSource};
 use crate::write::ValueWriter;
-use crate::write::output::Output;
+use crate::write::output::RdbOutput;
 
 pub struct PayloadWriter {
-    output: Output<Vec<u8>>,
+    output: RdbOutput<Vec<u8>>,
 }
 
 impl PayloadWriter {
     pub fn new(compress: bool) -> Self {
-        Self { output: Output::new(Vec::new(), compress) }
+        Self { output: RdbOutput::new(Vec::new(), compress) }
     }
 
     /// A payload holds one value, or any number of function libraries.
@@ -55,7 +55,7 @@ impl<'a> Payload<'a> {
         if stored != computed {
             return Err(Error::Checksum { stored, computed });
         }
-        let mut input = Input::new(body);
+        let mut input = RdbInput::new(body);
         input.longest_string = longest_string;
         Ok(Self { values: ValueSource::new(input, version), body_length: body.len() as u64 })
     }

@@ -40,15 +40,15 @@ pub enum FrameError {
 impl<'a> Frame<'a> {
     /// The reply at the start of `input`, and its length in bytes.
     pub fn parse(input: &'a [u8]) -> Result<(Self, usize), FrameError> {
-        let mut reader = Reader(input);
+        let mut reader = FrameReader(input);
         let frame = reader.frame(0)?;
         Ok((frame, input.len() - reader.0.len()))
     }
 }
 
-struct Reader<'a>(&'a [u8]);
+struct FrameReader<'a>(&'a [u8]);
 
-impl<'a> Reader<'a> {
+impl<'a> FrameReader<'a> {
     fn frame(&mut self, depth: usize) -> Result<Frame<'a>, FrameError> {
         if depth > MAX_DEPTH {
             return Err(FrameError::TooDeep);

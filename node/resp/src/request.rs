@@ -17,7 +17,7 @@ const KEPT_WORDS: usize = 1024;
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub max_bulk_len: usize,
-    /// Before it has signed in, a client may send only what `AUTH` or `HELLO` could need.
+    /// Before it has authenticated, a client may send only what `AUTH` or `HELLO` could need.
     pub authenticated: bool,
 }
 

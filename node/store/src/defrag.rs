@@ -1,11 +1,11 @@
 //! Active defragmentation: moving the blocks of live data out of sparse slabs, in short steps.
 //!
-//! A move is no write. Contents, usage and scan cursors stay as they are, and a block that a
+//! A move does not count as a write. Contents, usage and scan cursors stay as they are, and a block that a
 //! snapshot or a loan shares stays where it is.
 
 use std::collections::VecDeque;
 
-use crate::sharing::LARGEST_IN_SLAB;
+use crate::size_class::LARGEST_IN_SLAB;
 
 /// Decides which blocks move, and when to pause.
 pub trait Mover {
@@ -32,7 +32,7 @@ pub struct DefragCursor {
 
 pub struct Paused;
 
-pub type Progress<T = ()> = Result<T, Paused>;
+pub type WalkResult<T = ()> = Result<T, Paused>;
 
 /// One step of a walk, from a cursor until the mover's time is up.
 pub struct Defrag<'a> {
@@ -45,13 +45,13 @@ impl<'a> Defrag<'a> {
     pub(crate) fn run(
         cursor: DefragCursor,
         mover: &'a mut dyn Mover,
-        work: impl FnOnce(&mut Self) -> Progress,
+        work: impl FnOnce(&mut Self) -> WalkResult,
     ) -> Option<DefragCursor> {
         let mut defrag = Self { mover, cursor };
         work(&mut defrag).is_err().then_some(defrag.cursor)
     }
 
-    /// True on the way back down to the place of the pause, past blocks that were seen before it.
+    /// True while the walk descends to where it paused. The blocks on that path were visited already.
     fn is_resuming(&self) -> bool {
         !self.cursor.positions.is_empty()
     }
@@ -60,8 +60,8 @@ impl<'a> Defrag<'a> {
     /// nested walk. It must accept any position, since the data may change during a pause.
     pub(crate) fn walk(
         &mut self,
-        mut step: impl FnMut(&mut Self, u64) -> Progress<Option<u64>>,
-    ) -> Progress {
+        mut step: impl FnMut(&mut Self, u64) -> WalkResult<Option<u64>>,
+    ) -> WalkResult {
         let mut position = self.cursor.positions.pop().unwrap_or(0);
         while let Ok(next) = step(self, position) {
             // Positions are left over if what they pointed into has gone.
@@ -80,8 +80,8 @@ impl<'a> Defrag<'a> {
     pub(crate) fn each(
         &mut self,
         count: usize,
-        mut visit: impl FnMut(&mut Self, usize) -> Progress,
-    ) -> Progress {
+        mut visit: impl FnMut(&mut Self, usize) -> WalkResult,
+    ) -> WalkResult {
         self.walk(|defrag, index| {
             if index >= count as u64 {
                 return Ok(None);
@@ -92,7 +92,7 @@ impl<'a> Defrag<'a> {
     }
 
     /// Tells the mover whether `visit` moved any block of one key.
-    pub(crate) fn key(&mut self, visit: impl FnOnce(&mut Self) -> Progress) -> Progress {
+    pub(crate) fn key(&mut self, visit: impl FnOnce(&mut Self) -> WalkResult) -> WalkResult {
         self.cursor.has_moved_key &= self.is_resuming();
         visit(self)?;
         self.mover.count_key(self.cursor.has_moved_key);
@@ -131,4 +131,24 @@ impl<'a> Defrag<'a> {
             *items = flat.into();
         }
     }
+}
+
+/// Runs `work` with a mover that picks every block, and never pauses.
+#[cfg(test)]
+pub(crate) fn move_everything(work: impl FnOnce(&mut Defrag) -> WalkResult) {
+    struct Everything;
+
+    impl Mover for Everything {
+        fn should_move(&mut self, _: *const u8, _: usize) -> bool {
+            true
+        }
+
+        fn is_out_of_time(&mut self) -> bool {
+            false
+        }
+
+        fn count_key(&mut self, _: bool) {}
+    }
+
+    assert!(Defrag::run(DefragCursor::default(), &mut Everything, work).is_none());
 }

@@ -10,12 +10,10 @@ use std::fmt;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use crate::defrag::{Defrag, Progress};
-use crate::sharing::{self, Footprint, block_size};
-use crate::{Keyed, Loan, StoredString, Usage, Value, ValueRef};
-
-/// Milliseconds since 1970.
-pub type UnixMillis = u64;
+use crate::defrag::{Defrag, WalkResult};
+use crate::sharing::{self, Footprint};
+use crate::size_class::block_size;
+use crate::{Keyed, Loan, StoredString, UnixMillis, Usage, Value, ValueRef};
 
 /// A string lives in the entry if it and its key are together no longer than this.
 const MAX_INLINE: usize = 2048;
@@ -265,7 +263,7 @@ impl Entry {
         rebuilt
     }
 
-    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         let layout = self.offsets().layout();
         if defrag.picks(self.0.as_ptr(), layout.size()) {
             // SAFETY: `build` allocated with this layout, nothing in an entry points into it, and
@@ -359,6 +357,8 @@ impl fmt::Debug for Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::defrag::move_everything;
+    use crate::types::Hash;
 
     fn parts(entry: &Entry) -> (Vec<u8>, Vec<u8>, Option<u64>) {
         let ValueRef::String(bytes) = entry.value() else { panic!("not a string") };
@@ -386,5 +386,36 @@ mod tests {
                 assert_eq!(entry.usage(), copy.usage());
             }
         }
+    }
+
+    #[test]
+    fn every_layout_keeps_its_parts_when_it_moves() {
+        for len in [0, 5, MAX_INLINE + 1] {
+            for expiry in [None, Some(9)] {
+                let bytes = vec![b'v'; len];
+                let mut entry = Entry::string(b"key", &bytes, expiry);
+                let before = entry.0;
+                move_everything(|defrag| entry.defragment(defrag));
+                assert_ne!(entry.0, before);
+                assert_eq!(parts(&entry), (b"key".to_vec(), bytes, expiry));
+            }
+        }
+    }
+
+    #[test]
+    fn a_lent_collection_outlives_the_entry_that_moved_and_changed_it() {
+        let mut hash = Hash::default();
+        for field in 0..600u32 {
+            hash.insert(&field.to_be_bytes(), &[b'v'; 70]);
+        }
+        let mut entry = Entry::new(b"key", hash, None);
+        move_everything(|defrag| entry.defragment(defrag));
+        let lent = entry.lend();
+        let Value::Hash(hash) = entry.value_mut() else { panic!("not a hash") };
+        assert!((0..300u32).all(|field| hash.remove(&field.to_be_bytes())));
+        move_everything(|defrag| entry.defragment(defrag));
+        drop(entry);
+        let ValueRef::Hash(hash) = lent.value() else { panic!("not a hash") };
+        assert_eq!(hash.iter().filter(|(_, value)| **value == [b'v'; 70]).count(), 600);
     }
 }

@@ -4,20 +4,20 @@ use std::ops::Deref;
 
 use crate::sharing::{Footprint, Shared};
 use crate::table::{self, END};
-use crate::{Entry, Table};
+use crate::{Entry, Keyed, Table, prefetch};
 
 /// Keys with an expiry have a table of their own, so that expiry and eviction find them without a
 /// second index. A key has the same position in both tables, so one cursor serves both.
 #[derive(Debug, Default)]
 pub struct Keys {
-    pub(crate) lasting: Table<Entry>,
+    pub(crate) persistent: Table<Entry>,
     pub(crate) expiring: Table<Entry>,
 }
 
 impl Keys {
     #[inline]
     pub fn len(&self) -> usize {
-        self.lasting.len() + self.expiring.len()
+        self.persistent.len() + self.expiring.len()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -37,24 +37,24 @@ impl Keys {
 
     #[inline]
     pub(crate) fn get_hashed(&self, hash: u64, key: &[u8]) -> Option<&Entry> {
-        self.lasting.get_hashed(hash, key).or_else(|| self.expiring.get_hashed(hash, key))
+        self.persistent.get_hashed(hash, key).or_else(|| self.expiring.get_hashed(hash, key))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.lasting.iter().chain(self.expiring.iter())
+        self.persistent.iter().chain(self.expiring.iter())
     }
 
     /// As [`Table::scan`].
     pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
         let start = cursor % END;
-        let end = self.lasting.segment_end(start).min(self.expiring.segment_end(start));
-        self.lasting.within(start..end).chain(self.expiring.within(start..end)).for_each(visit);
+        let end = self.persistent.segment_end(start).min(self.expiring.segment_end(start));
+        self.persistent.within(start..end).chain(self.expiring.within(start..end)).for_each(visit);
         end % END
     }
 
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
-        let lasting = !self.is_empty() && rng.usize(..self.len()) < self.lasting.len();
-        if lasting { self.lasting.random(rng) } else { self.expiring.random(rng) }
+        let persistent = !self.is_empty() && rng.usize(..self.len()) < self.persistent.len();
+        if persistent { self.persistent.random(rng) } else { self.expiring.random(rng) }
     }
 
     pub fn random_expiring(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
@@ -64,11 +64,11 @@ impl Keys {
 
 impl Footprint for Keys {
     fn exclusive_bytes(&self) -> usize {
-        self.lasting.exclusive_bytes() + self.expiring.exclusive_bytes()
+        self.persistent.exclusive_bytes() + self.expiring.exclusive_bytes()
     }
 
     fn disown(&self) {
-        self.lasting.disown();
+        self.persistent.disown();
         self.expiring.disown();
     }
 }
@@ -83,5 +83,34 @@ impl Deref for FlushedKeys {
 
     fn deref(&self) -> &Keys {
         &self.0
+    }
+}
+
+/// Finding a key misses the cache twice in a row. Run each step for all of a batch before the next.
+#[derive(Clone, Copy, Default)]
+pub struct Prefetch(u64);
+
+impl Prefetch {
+    #[inline]
+    pub fn new(key: &[u8]) -> Self {
+        Self(table::hash(key))
+    }
+
+    #[inline]
+    pub fn load_bucket(self, keys: &Keys) {
+        for table in
+            [&keys.persistent, &keys.expiring].into_iter().filter(|table| !table.is_empty())
+        {
+            prefetch(table.home(self.0).map_or(std::ptr::null(), std::ptr::from_ref));
+        }
+    }
+
+    #[inline]
+    pub fn load_entry(self, keys: &Keys) {
+        if let Some(entry) =
+            keys.persistent.candidate(self.0).or_else(|| keys.expiring.candidate(self.0))
+        {
+            entry.prefetch();
+        }
     }
 }

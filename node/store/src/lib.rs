@@ -2,25 +2,30 @@
 
 mod defrag;
 mod entry;
+mod keyed;
 mod keys;
 mod prefetch;
 mod sharing;
+mod size_class;
 mod slot;
 mod snapshot;
 mod string;
 mod table;
+mod time;
 pub mod types;
 mod usage;
 mod value;
 
 pub use defrag::{DefragCursor, Mover};
-pub use entry::{Entry, UnixMillis};
-pub use keys::{FlushedKeys, Keys};
-pub use prefetch::{Prefetch, prefetch};
+pub use entry::Entry;
+pub use keyed::Keyed;
+pub use keys::{FlushedKeys, Keys, Prefetch};
+pub use prefetch::prefetch;
 pub use sharing::retained_bytes;
 pub use slot::SlotTable;
-pub use snapshot::Handover;
+pub use snapshot::PreImages;
 pub use string::{Loan, StoredString};
-pub use table::{Keyed, Table};
+pub use table::Table;
+pub use time::UnixMillis;
 pub use usage::{Tracking, Usage};
 pub use value::{Collection, Value, ValueRef};

@@ -1,8 +1,6 @@
 //! Loads memory into the processor's cache ahead of its use, so that several misses overlap.
 #![allow(unsafe_code)]
 
-use crate::{Keyed, Keys, table};
-
 /// Starts to load the first two cache lines at `address`, which need not be valid.
 #[inline]
 pub fn prefetch<T>(address: *const T) {
@@ -21,29 +19,19 @@ pub fn prefetch<T>(address: *const T) {
     }
 }
 
-/// Finding a key misses the cache twice in a row. Run each step for all of a batch before the next.
-#[derive(Clone, Copy, Default)]
-pub struct Prefetch(u64);
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl Prefetch {
-    #[inline]
-    pub fn new(key: &[u8]) -> Self {
-        Self(table::hash(key))
-    }
-
-    #[inline]
-    pub fn load_bucket(self, keys: &Keys) {
-        for table in [&keys.lasting, &keys.expiring].into_iter().filter(|table| !table.is_empty()) {
-            prefetch(table.home(self.0).map_or(std::ptr::null(), std::ptr::from_ref));
-        }
-    }
-
-    #[inline]
-    pub fn load_entry(self, keys: &Keys) {
-        if let Some(entry) =
-            keys.lasting.candidate(self.0).or_else(|| keys.expiring.candidate(self.0))
+    #[test]
+    fn any_address_may_be_prefetched_and_nothing_changes() {
+        let (live, freed) = (vec![7u8; 100], Box::new([0u8; 100]));
+        let dangling = freed.as_ptr();
+        drop(freed);
+        for address in [live.as_ptr(), dangling, std::ptr::null(), std::ptr::without_provenance(!0)]
         {
-            entry.prefetch();
+            prefetch(address);
         }
+        assert_eq!(live, [7; 100]);
     }
 }

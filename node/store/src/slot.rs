@@ -4,10 +4,10 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use crate::defrag::{Defrag, DefragCursor, Mover};
-use crate::sharing::{Retained, Shared, block_size, vec_size};
-use crate::snapshot::{Walk, Write};
-use crate::table;
-use crate::{Entry, FlushedKeys, Handover, Keys, UnixMillis, Value};
+use crate::sharing::{Retained, Shared};
+use crate::size_class::{block_size, vec_size};
+use crate::snapshot::{SnapshotWalk, WriteKind};
+use crate::{Entry, FlushedKeys, Keys, PreImages, UnixMillis, Value, table};
 
 #[derive(Debug)]
 pub struct SlotTable {
@@ -21,7 +21,7 @@ pub struct SlotTable {
 /// The passes over the slot that are under way.
 #[derive(Debug, Default)]
 struct Passes {
-    walks: Vec<Walk>,
+    walks: Vec<SnapshotWalk>,
     sweep: Option<Sweep>,
     retained: Retained,
 }
@@ -61,16 +61,16 @@ impl SlotTable {
     /// Returns the entry that it replaces.
     #[inline]
     pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
-        let hash = self.before_write(entry.key(), Write::ReplaceOrRemove);
-        let Keys { lasting, expiring } = &mut self.keys;
+        let hash = self.before_write(entry.key(), WriteKind::ReplaceOrRemove);
+        let Keys { persistent, expiring } = &mut self.keys;
         let (home, other) = match entry.expiry() {
-            None => (lasting, expiring),
+            None => (persistent, expiring),
             Some(expiry) => {
                 self.next_expiry = self.next_expiry.min(expiry);
                 if let Some(sweep) = self.passes.as_mut().and_then(|passes| passes.sweep.as_mut()) {
                     sweep.next_expiry = sweep.next_expiry.min(expiry);
                 }
-                (expiring, lasting)
+                (expiring, persistent)
             }
         };
         if let Some(old) = home.get_mut_hashed(hash, entry.key()) {
@@ -82,17 +82,17 @@ impl SlotTable {
     }
 
     pub fn remove(&mut self, key: &[u8]) -> Option<Entry> {
-        let hash = self.before_write(key, Write::ReplaceOrRemove);
-        let Keys { lasting, expiring } = &mut self.keys;
-        lasting.remove_hashed(hash, key).or_else(|| expiring.remove_hashed(hash, key))
+        let hash = self.before_write(key, WriteKind::ReplaceOrRemove);
+        let Keys { persistent, expiring } = &mut self.keys;
+        persistent.remove_hashed(hash, key).or_else(|| expiring.remove_hashed(hash, key))
     }
 
     #[inline]
     pub fn value_mut(&mut self, key: &[u8]) -> Option<&mut Value> {
-        let hash = self.before_write(key, Write::InPlace);
-        let Keys { lasting, expiring } = &mut self.keys;
+        let hash = self.before_write(key, WriteKind::InPlace);
+        let Keys { persistent, expiring } = &mut self.keys;
         let entry =
-            lasting.get_mut_hashed(hash, key).or_else(|| expiring.get_mut_hashed(hash, key));
+            persistent.get_mut_hashed(hash, key).or_else(|| expiring.get_mut_hashed(hash, key));
         entry.map(Entry::value_mut)
     }
 
@@ -109,7 +109,7 @@ impl SlotTable {
     }
 
     #[inline]
-    fn before_write(&mut self, key: &[u8], write: Write) -> u64 {
+    fn before_write(&mut self, key: &[u8], write: WriteKind) -> u64 {
         let hash = table::hash(key);
         for walk in self.passes.iter_mut().flat_map(|passes| &mut passes.walks) {
             walk.before_write(&self.keys, hash, key, write);
@@ -124,7 +124,7 @@ impl SlotTable {
         cursor: DefragCursor,
         mover: &mut impl Mover,
     ) -> Option<DefragCursor> {
-        let tables = [&mut self.keys.lasting, &mut self.keys.expiring];
+        let tables = [&mut self.keys.persistent, &mut self.keys.expiring];
         let visit =
             |defrag: &mut Defrag, entry: &mut Entry| defrag.key(|defrag| entry.defragment(defrag));
         Defrag::run(cursor, mover, |defrag| {
@@ -170,27 +170,27 @@ impl SlotTable {
     }
 
     /// From now on, each entry that the slot holds at this moment comes out exactly once: from
-    /// `continue_snapshot`, or through `handover`.
-    pub fn begin_snapshot(&mut self, handover: &Arc<Handover>) {
+    /// `continue_snapshot`, or through `pre_images`.
+    pub fn begin_snapshot(&mut self, pre_images: &Arc<PreImages>) {
         if !self.is_empty() {
             let passes = self.passes.get_or_insert_default();
             passes.walks.reserve_exact(1);
-            passes.walks.push(Walk::new(handover.clone()));
+            passes.walks.push(SnapshotWalk::new(pre_images.clone()));
             passes.count_walks();
         }
     }
 
     /// Adds about a hundred entries to `out`, and says whether the slot has more.
-    pub fn continue_snapshot(&mut self, handover: &Arc<Handover>, out: &mut Vec<Entry>) -> bool {
+    pub fn continue_snapshot(&mut self, pre_images: &Arc<PreImages>, out: &mut Vec<Entry>) -> bool {
         let mut walks = self.passes.iter_mut().flat_map(|passes| &mut passes.walks);
-        let walk = walks.find(|walk| walk.belongs_to(handover));
+        let walk = walks.find(|walk| walk.belongs_to(pre_images));
         walk.is_some_and(|walk| walk.step(&self.keys, out))
     }
 
     /// Returns what the snapshot still held, to be dropped outside the slot's lock.
-    pub fn end_snapshot(&mut self, handover: &Arc<Handover>) -> Option<impl Send + use<>> {
+    pub fn end_snapshot(&mut self, pre_images: &Arc<PreImages>) -> Option<impl Send + use<>> {
         let passes = self.passes.as_mut()?;
-        let index = passes.walks.iter().position(|walk| walk.belongs_to(handover))?;
+        let index = passes.walks.iter().position(|walk| walk.belongs_to(pre_images))?;
         let walk = passes.walks.swap_remove(index);
         passes.count_walks();
         self.forget_finished_passes();
@@ -243,17 +243,17 @@ mod tests {
             for round in 0.. {
                 if round < 3 {
                     (0..1500).for_each(|_| write_at_random(&mut slot, &mut rng));
-                    let handover = Arc::new(Handover::default());
-                    slot.begin_snapshot(&handover);
-                    running.push((handover, contents(slot.iter()), Vec::new()));
+                    let pre_images = Arc::new(PreImages::default());
+                    slot.begin_snapshot(&pre_images);
+                    running.push((pre_images, contents(slot.iter()), Vec::new()));
                 }
                 (0..100).for_each(|_| write_at_random(&mut slot, &mut rng));
-                running.retain_mut(|(handover, expected, saved)| {
-                    if slot.continue_snapshot(handover, saved) {
+                running.retain_mut(|(pre_images, expected, saved)| {
+                    if slot.continue_snapshot(pre_images, saved) {
                         return true;
                     }
-                    slot.end_snapshot(handover);
-                    handover.drain_into(saved);
+                    slot.end_snapshot(pre_images);
+                    pre_images.drain_into(saved);
                     assert_eq!(&contents(saved.iter()), expected, "seed {seed}");
                     false
                 });

@@ -1,39 +1,39 @@
 //! One slot's part in a snapshot that is taken while writes go on.
 //!
 //! The reader walks the slot by position. A writer about to change a key that the walk has not
-//! reached hands the old entry over and notes the key, so that the walk skips it.
+//! reached first saves the old entry, its pre-image, and notes the key for the walk to skip.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
-use crate::sharing::{Footprint, Retained, Shared, block_size, vec_size};
-use crate::table;
-use crate::{Entry, Keys, Table, ValueRef};
+use crate::sharing::{Footprint, Retained, Shared};
+use crate::size_class::{block_size, vec_size};
+use crate::{Entry, Keys, Table, ValueRef, table};
 
 /// Where the writers of all slots leave old entries for one snapshot. It holds each key at most
 /// once, and its reader empties it before it walks on.
 #[derive(Debug, Default)]
-pub struct Handover {
-    queue: Mutex<Queue>,
+pub struct PreImages {
+    queue: Mutex<PreImageQueue>,
     bytes: AtomicUsize,
 }
 
 #[derive(Debug, Default)]
-struct Queue {
+struct PreImageQueue {
     entries: Vec<Entry>,
     capacity: Retained,
 }
 
 /// What a writer is about to do to a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Write {
+pub(crate) enum WriteKind {
     InPlace,
     ReplaceOrRemove,
 }
 
-impl Handover {
+impl PreImages {
     pub fn drain_into(&self, out: &mut Vec<Entry>) {
         let mut queue = self.queue.lock();
         self.bytes.store(0, Ordering::Relaxed);
@@ -46,8 +46,9 @@ impl Handover {
         self.bytes.load(Ordering::Relaxed)
     }
 
-    fn push(&self, entry: Entry, write: Write) {
-        let stays_shared = write == Write::InPlace && !matches!(entry.value(), ValueRef::String(_));
+    fn push(&self, entry: Entry, write: WriteKind) {
+        let stays_shared =
+            write == WriteKind::InPlace && !matches!(entry.value(), ValueRef::String(_));
         let bytes = if stays_shared { entry.exclusive_bytes() } else { entry.memory_usage() };
         let queue = &mut *self.queue.lock();
         self.bytes.fetch_add(bytes, Ordering::Relaxed);
@@ -57,46 +58,46 @@ impl Handover {
 }
 
 #[derive(Debug)]
-pub(crate) struct Walk {
-    handover: Arc<Handover>,
+pub(crate) struct SnapshotWalk {
+    pre_images: Arc<PreImages>,
     cursor: u64,
-    /// Keys ahead of the cursor that were handed over, or made after the cut.
-    settled: Table<Box<[u8]>>,
-    settled_key_bytes: usize,
+    /// Keys ahead of the cursor that have a pre-image, or were created after the snapshot began.
+    skipped: Table<Box<[u8]>>,
+    skipped_key_bytes: usize,
     /// The slot's keys as a flush found them. Later writes no longer concern this walk.
     flushed: Option<Shared<Keys>>,
-    /// Counts `settled`.
+    /// Counts `skipped`.
     retained: Retained,
 }
 
-impl Walk {
-    pub(crate) fn new(handover: Arc<Handover>) -> Self {
+impl SnapshotWalk {
+    pub(crate) fn new(pre_images: Arc<PreImages>) -> Self {
         Self {
-            handover,
+            pre_images,
             cursor: 0,
-            settled: Table::new(),
-            settled_key_bytes: 0,
+            skipped: Table::new(),
+            skipped_key_bytes: 0,
             flushed: None,
             retained: Retained::default(),
         }
     }
 
-    pub(crate) fn belongs_to(&self, handover: &Arc<Handover>) -> bool {
-        Arc::ptr_eq(&self.handover, handover)
+    pub(crate) fn belongs_to(&self, pre_images: &Arc<PreImages>) -> bool {
+        Arc::ptr_eq(&self.pre_images, pre_images)
     }
 
-    pub(crate) fn before_write(&mut self, keys: &Keys, hash: u64, key: &[u8], write: Write) {
+    pub(crate) fn before_write(&mut self, keys: &Keys, hash: u64, key: &[u8], write: WriteKind) {
         if self.flushed.is_some()
             || table::position(hash) < self.cursor
-            || self.settled.get_hashed(hash, key).is_some()
+            || self.skipped.get_hashed(hash, key).is_some()
         {
             return;
         }
-        self.settled.insert_new(hash, key.into());
-        self.settled_key_bytes += block_size(key.len());
-        self.count_settled();
+        self.skipped.insert_new(hash, key.into());
+        self.skipped_key_bytes += block_size(key.len());
+        self.count_skipped();
         if let Some(entry) = keys.get_hashed(hash, key) {
-            self.handover.push(entry.lend(), write);
+            self.pre_images.push(entry.lend(), write);
         }
     }
 
@@ -108,17 +109,17 @@ impl Walk {
     pub(crate) fn step(&mut self, keys: &Keys, out: &mut Vec<Entry>) -> bool {
         let keys = self.flushed.as_deref().unwrap_or(keys);
         self.cursor = keys.scan(self.cursor, |entry| {
-            if !self.settled.is_empty() && self.settled.remove(entry.key()).is_some() {
-                self.settled_key_bytes -= block_size(entry.key().len());
+            if !self.skipped.is_empty() && self.skipped.remove(entry.key()).is_some() {
+                self.skipped_key_bytes -= block_size(entry.key().len());
             } else {
                 out.push(entry.lend());
             }
         });
-        self.count_settled();
+        self.count_skipped();
         self.cursor != 0
     }
 
-    fn count_settled(&mut self) {
-        self.retained.set(self.settled.memory_usage() + self.settled_key_bytes);
+    fn count_skipped(&mut self) {
+        self.retained.set(self.skipped.memory_usage() + self.skipped_key_bytes);
     }
 }

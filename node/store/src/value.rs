@@ -1,7 +1,7 @@
 //! What a key can hold.
 
 use crate::StoredString;
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::Footprint;
 use crate::types::{Hash, List, Set, SortedSet, Stream};
 
@@ -63,7 +63,7 @@ impl Value {
         }
     }
 
-    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         match self {
             Self::String(bytes) => {
                 bytes.defragment(defrag);
@@ -126,7 +126,7 @@ impl ValueRef<'_> {
         }
     }
 
-    /// Whether its key must go: only strings and streams may be empty.
+    /// Whether its key must be deleted: only strings and streams may be empty.
     pub fn is_drained(self) -> bool {
         !matches!(self, Self::Stream(_)) && self.members() == 0
     }

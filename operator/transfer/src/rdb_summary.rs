@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use slotwise_rdb::{Error, Reader, Record, Refusal};
+use slotwise_rdb::{Error, Reader, Record, Unsupported};
 use slotwise_types::{Slot, SlotSet};
 
 use crate::progress::ProgressTask;
@@ -13,7 +13,7 @@ pub struct RdbSummary {
     pub keys: u64,
     pub bytes: u64,
     /// The first thing that Slotwise cannot hold.
-    pub refusal: Option<Refusal>,
+    pub refusal: Option<Unsupported>,
     /// The node was importing slots, so the file holds keys of incomplete slots.
     pub was_importing: bool,
 }

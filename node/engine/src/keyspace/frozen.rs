@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{Entry, Handover, SlotTable};
+use slotwise_store::{Entry, PreImages, SlotTable};
 use slotwise_types::Slot;
 
 use super::queue::{Held, Lock};
@@ -77,18 +77,18 @@ impl Frozen {
 
     /// Cuts a snapshot of these slots, to be read once the keyspace is released.
     pub fn snapshot(&mut self, slots: impl IntoIterator<Item = Slot>) -> Snapshot {
-        let handover = Arc::new(Handover::default());
+        let pre_images = Arc::new(PreImages::default());
         let (mut pending, mut counts) = (Vec::new(), super::KeyCounts::default());
         for id in slots {
             let table = &mut self.slot(id).table;
             if !table.is_empty() {
                 counts.keys += table.len();
                 counts.expiring += table.expiring_len();
-                table.begin_snapshot(&handover);
+                table.begin_snapshot(&pre_images);
                 pending.push(id);
             }
         }
-        Snapshot::new(self.keyspace, handover, pending, counts)
+        Snapshot::new(self.keyspace, pre_images, pending, counts)
     }
 }
 

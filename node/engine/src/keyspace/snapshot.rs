@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{Entry, Handover};
+use slotwise_store::{Entry, PreImages};
 use slotwise_types::Slot;
 
 use super::{KeyCounts, Keyspace};
@@ -12,7 +12,7 @@ const BATCH: usize = 256;
 /// Reading and dropping it take slots' locks, so neither may happen while one is held.
 pub struct Snapshot {
     keyspace: &'static Keyspace,
-    handover: Arc<Handover>,
+    pre_images: Arc<PreImages>,
     /// The last is being walked.
     pending: Vec<Slot>,
     counts: KeyCounts,
@@ -21,12 +21,12 @@ pub struct Snapshot {
 impl Snapshot {
     pub(super) fn new(
         keyspace: &'static Keyspace,
-        handover: Arc<Handover>,
+        pre_images: Arc<PreImages>,
         mut pending: Vec<Slot>,
         counts: KeyCounts,
     ) -> Self {
         pending.reverse();
-        Self { keyspace, handover, pending, counts }
+        Self { keyspace, pre_images, pending, counts }
     }
 
     /// How many keys it will give in all.
@@ -37,27 +37,27 @@ impl Snapshot {
     /// Old values that writers have handed over and that wait in memory. It grows while the
     /// snapshot is not read, so a reader that must wait for a peer spools to disk or gives up.
     pub fn backlog_bytes(&self) -> usize {
-        self.handover.bytes()
+        self.pre_images.bytes()
     }
 
     /// Replaces `batch` with the next entries, in no order. False once there are none left.
     pub fn next_batch(&mut self, batch: &mut Vec<Entry>) -> bool {
         batch.clear();
-        self.handover.drain_into(batch);
+        self.pre_images.drain_into(batch);
         let handed_over = batch.len();
         while batch.len() < handed_over + BATCH
             && let Some(&id) = self.pending.last()
         {
             let mut slot = self.keyspace.lock(id);
-            if !slot.table.continue_snapshot(&self.handover, batch) {
-                let leftovers = slot.table.end_snapshot(&self.handover);
+            if !slot.table.continue_snapshot(&self.pre_images, batch) {
+                let leftovers = slot.table.end_snapshot(&self.pre_images);
                 drop(slot);
                 drop(leftovers);
                 self.pending.pop();
             }
         }
         if self.pending.is_empty() {
-            self.handover.drain_into(batch);
+            self.pre_images.drain_into(batch);
         }
         !batch.is_empty()
     }
@@ -66,7 +66,7 @@ impl Snapshot {
 impl Drop for Snapshot {
     fn drop(&mut self) {
         for &id in &self.pending {
-            let leftovers = self.keyspace.lock(id).table.end_snapshot(&self.handover);
+            let leftovers = self.keyspace.lock(id).table.end_snapshot(&self.pre_images);
             drop(leftovers);
         }
     }

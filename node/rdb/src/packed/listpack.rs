@@ -1,7 +1,7 @@
 //! Small collections since Redis 7, and the nodes of streams.
 
-use super::{Cursor, END_MARKER, Item, Items, canonical_integer};
-use crate::error::Fault;
+use super::{ByteCursor, END_MARKER, Item, Items, canonical_integer};
+use crate::error::Corruption;
 
 const HEADER_SIZE: usize = 6;
 const TEXT_32: u8 = 0xf0;
@@ -23,14 +23,14 @@ fn trailer_size(entry_size: usize) -> usize {
 }
 
 pub struct Listpack<'a> {
-    cursor: Cursor<'a>,
+    cursor: ByteCursor<'a>,
     stated: Option<usize>,
     counted: usize,
 }
 
 impl<'a> Listpack<'a> {
-    pub fn new(bytes: &'a [u8]) -> Result<Self, Fault> {
-        let mut cursor = Cursor(bytes);
+    pub fn new(bytes: &'a [u8]) -> Result<Self, Corruption> {
+        let mut cursor = ByteCursor(bytes);
         if cursor.length_32()? != bytes.len() {
             return Err("a listpack's header does not match its size");
         }
@@ -40,7 +40,7 @@ impl<'a> Listpack<'a> {
 }
 
 impl<'a> Items<'a> for Listpack<'a> {
-    fn next_item(&mut self) -> Result<Option<Item<'a>>, Fault> {
+    fn next_item(&mut self) -> Result<Option<Item<'a>>, Corruption> {
         let cursor = &mut self.cursor;
         let before = cursor.0.len();
         let item = match cursor.byte()? {

@@ -5,7 +5,7 @@ pub mod listpack;
 pub mod ziplist;
 pub mod zipmap;
 
-use crate::error::Fault;
+use crate::error::Corruption;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Item<'a> {
@@ -21,7 +21,7 @@ impl<'a> Item<'a> {
         }
     }
 
-    pub fn integer(self) -> Result<i64, Fault> {
+    pub fn integer(self) -> Result<i64, Corruption> {
         match self {
             Self::Integer(number) => Ok(number),
             Self::Text(text) => canonical_integer(text).ok_or("an integer was expected"),
@@ -31,9 +31,9 @@ impl<'a> Item<'a> {
 
 /// A walk over a packed collection that checks every byte it passes.
 pub trait Items<'a> {
-    fn next_item(&mut self) -> Result<Option<Item<'a>>, Fault>;
+    fn next_item(&mut self) -> Result<Option<Item<'a>>, Corruption>;
 
-    fn required(&mut self) -> Result<Item<'a>, Fault> {
+    fn required(&mut self) -> Result<Item<'a>, Corruption> {
         self.next_item()?.ok_or("a packed collection lacks an element")
     }
 }
@@ -49,38 +49,38 @@ pub fn canonical_integer(text: &[u8]) -> Option<i64> {
     }
 }
 
-struct Cursor<'a>(&'a [u8]);
+struct ByteCursor<'a>(&'a [u8]);
 
-impl<'a> Cursor<'a> {
-    const OVERRUN: Fault = "an element runs past the end of its packed collection";
+impl<'a> ByteCursor<'a> {
+    const OVERRUN: Corruption = "an element runs past the end of its packed collection";
 
-    fn take(&mut self, length: usize) -> Result<&'a [u8], Fault> {
+    fn take(&mut self, length: usize) -> Result<&'a [u8], Corruption> {
         self.0.split_off(..length).ok_or(Self::OVERRUN)
     }
 
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], Fault> {
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], Corruption> {
         let (array, rest) = self.0.split_first_chunk().ok_or(Self::OVERRUN)?;
         self.0 = rest;
         Ok(*array)
     }
 
-    fn byte(&mut self) -> Result<u8, Fault> {
+    fn byte(&mut self) -> Result<u8, Corruption> {
         self.array().map(|[byte]| byte)
     }
 
-    fn length_32(&mut self) -> Result<usize, Fault> {
+    fn length_32(&mut self) -> Result<usize, Corruption> {
         self.array().map(|bytes| u32::from_le_bytes(bytes) as usize)
     }
 
     /// A little-endian integer of one to eight bytes.
-    fn signed(&mut self, width: usize) -> Result<i64, Fault> {
+    fn signed(&mut self, width: usize) -> Result<i64, Corruption> {
         let mut bytes = [0; 8];
         bytes[8 - width..].copy_from_slice(self.take(width)?);
         Ok(i64::from_le_bytes(bytes) >> (64 - 8 * width))
     }
 
     /// Checks, at the end marker, that nothing follows and that the header counted right.
-    fn finish(&self, stated: Option<usize>, counted: usize) -> Result<(), Fault> {
+    fn finish(&self, stated: Option<usize>, counted: usize) -> Result<(), Corruption> {
         if !self.0.is_empty() {
             return Err("bytes follow the end of a packed collection");
         }
@@ -91,7 +91,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// A 16-bit count, whose largest value means "too many to say".
-    fn stated_count(&mut self) -> Result<Option<usize>, Fault> {
+    fn stated_count(&mut self) -> Result<Option<usize>, Corruption> {
         let count = u16::from_le_bytes(self.array()?);
         Ok((count != u16::MAX).then_some(count.into()))
     }

@@ -1,18 +1,18 @@
 //! Small collections before Redis 7.
 
-use super::{Cursor, END_MARKER, Item, Items};
-use crate::error::Fault;
+use super::{ByteCursor, END_MARKER, Item, Items};
+use crate::error::Corruption;
 
 pub struct Ziplist<'a> {
-    cursor: Cursor<'a>,
+    cursor: ByteCursor<'a>,
     stated: Option<usize>,
     counted: usize,
     previous_size: usize,
 }
 
 impl<'a> Ziplist<'a> {
-    pub fn new(bytes: &'a [u8]) -> Result<Self, Fault> {
-        let mut cursor = Cursor(bytes);
+    pub fn new(bytes: &'a [u8]) -> Result<Self, Corruption> {
+        let mut cursor = ByteCursor(bytes);
         if cursor.length_32()? != bytes.len() {
             return Err("a ziplist's header does not match its size");
         }
@@ -23,7 +23,7 @@ impl<'a> Ziplist<'a> {
 }
 
 impl<'a> Items<'a> for Ziplist<'a> {
-    fn next_item(&mut self) -> Result<Option<Item<'a>>, Fault> {
+    fn next_item(&mut self) -> Result<Option<Item<'a>>, Corruption> {
         let cursor = &mut self.cursor;
         let before = cursor.0.len();
         let previous_size = match cursor.byte()? {

@@ -6,7 +6,7 @@ use std::io::{BufRead, ErrorKind};
 
 use crc_fast::Digest;
 
-use crate::error::{Error, Fault};
+use crate::error::{Corruption, Error};
 use crate::format::{self, prefix};
 use crate::lzf;
 
@@ -23,13 +23,13 @@ pub type ReserveHook = fn(usize) -> Option<Box<dyn Any>>;
 
 /// What the first bytes of a string say.
 #[derive(Clone, Copy)]
-enum Header {
+enum StringHeader {
     Integer(i32),
     Plain { length: usize },
     Compressed { stored: usize, length: usize },
 }
 
-impl Header {
+impl StringHeader {
     fn is_long(self) -> bool {
         match self {
             Self::Integer(_) => false,
@@ -104,7 +104,7 @@ impl<R: BufRead> Source<R> {
     }
 }
 
-pub struct Input<R> {
+pub struct RdbInput<R> {
     source: Source<R>,
     expanded: Vec<u8>,
     /// The last string, if it was long.
@@ -114,7 +114,7 @@ pub struct Input<R> {
     pub reserve: Option<ReserveHook>,
 }
 
-impl<R: BufRead> Input<R> {
+impl<R: BufRead> RdbInput<R> {
     pub fn new(inner: R) -> Self {
         let source = Source {
             inner,
@@ -144,7 +144,7 @@ impl<R: BufRead> Input<R> {
         self.source.consumed + self.source.used as u64
     }
 
-    pub fn corrupt(&self, fault: Fault) -> Error {
+    pub fn corrupt(&self, fault: Corruption) -> Error {
         Error::Corrupt { offset: self.offset(), fault }
     }
 
@@ -203,36 +203,36 @@ impl<R: BufRead> Input<R> {
     }
 
     #[inline]
-    fn header(&mut self) -> Result<Header, Error> {
+    fn header(&mut self) -> Result<StringHeader, Error> {
         Ok(match self.byte()? {
-            prefix::INT_8 => Header::Integer(i8::from_le_bytes(self.array()?).into()),
-            prefix::INT_16 => Header::Integer(i16::from_le_bytes(self.array()?).into()),
-            prefix::INT_32 => Header::Integer(i32::from_le_bytes(self.array()?)),
+            prefix::INT_8 => StringHeader::Integer(i8::from_le_bytes(self.array()?).into()),
+            prefix::INT_16 => StringHeader::Integer(i16::from_le_bytes(self.array()?).into()),
+            prefix::INT_32 => StringHeader::Integer(i32::from_le_bytes(self.array()?)),
             prefix::LZF => {
                 let (stored, length) = (self.length()?, self.length()?);
                 let (length, stored) = (self.permitted(length)?, self.permitted(stored)?);
                 if length > stored.saturating_mul(lzf::GREATEST_RATIO) {
                     return Err(self.corrupt(lzf::DAMAGED));
                 }
-                Header::Compressed { stored, length }
+                StringHeader::Compressed { stored, length }
             }
             first => {
                 let length = self.length_from(first)?;
-                Header::Plain { length: self.permitted(length)? }
+                StringHeader::Plain { length: self.permitted(length)? }
             }
         })
     }
 
     #[inline]
-    fn body(&mut self, header: Header) -> Result<&[u8], Error> {
+    fn body(&mut self, header: StringHeader) -> Result<&[u8], Error> {
         match header {
-            Header::Integer(number) => Ok(self.digits.format(number).as_bytes()),
-            Header::Plain { length } if header.is_long() => self.long_string(None, length),
-            Header::Plain { length } => self.source.take(length),
-            Header::Compressed { stored, length } if header.is_long() => {
+            StringHeader::Integer(number) => Ok(self.digits.format(number).as_bytes()),
+            StringHeader::Plain { length } if header.is_long() => self.long_string(None, length),
+            StringHeader::Plain { length } => self.source.take(length),
+            StringHeader::Compressed { stored, length } if header.is_long() => {
                 self.long_string(Some(stored), length)
             }
-            Header::Compressed { stored, length } => {
+            StringHeader::Compressed { stored, length } => {
                 let outcome = lzf::expand(self.source.take(stored)?, length, &mut self.expanded);
                 outcome.map_err(|fault| self.corrupt(fault))?;
                 Ok(&self.expanded)
@@ -270,8 +270,8 @@ impl<R: BufRead> Input<R> {
     /// Checks a string without ever holding a long one, and gives its length.
     pub fn skip_string(&mut self) -> Result<usize, Error> {
         let (stored, length) = match self.header()? {
-            Header::Plain { length } => (None, length),
-            header @ Header::Compressed { stored, length } if header.is_long() => {
+            StringHeader::Plain { length } => (None, length),
+            header @ StringHeader::Compressed { stored, length } if header.is_long() => {
                 (Some(stored), length)
             }
             header => return self.body(header).map(<[u8]>::len),

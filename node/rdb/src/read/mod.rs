@@ -7,11 +7,11 @@ mod value;
 
 use std::io::BufRead;
 
-use self::input::Input;
+use self::input::RdbInput;
 pub use self::input::ReserveHook;
 pub use self::value::ValueReader;
 pub(crate) use self::value::ValueSource;
-use crate::error::{Error, Refusal};
+use crate::error::{Error, Unsupported};
 use crate::format::{self, opcode};
 use crate::model::KeyMeta;
 
@@ -44,7 +44,7 @@ pub struct Reader<R> {
 
 impl<R: BufRead> Reader<R> {
     pub fn new(source: R) -> Result<Self, Error> {
-        let mut input = Input::checksummed(source);
+        let mut input = RdbInput::checksummed(source);
         let header: [u8; 9] = input.array()?;
         let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
         let version = digits
@@ -98,14 +98,14 @@ impl<R: BufRead> Reader<R> {
                 }
                 opcode::FUNCTION => return Ok(Some(Record::Function(self.values.input.string()?))),
                 opcode::MODULE_AUX => {
-                    return Err(Refusal::ModuleState { module: module::skip(input)? }.into());
+                    return Err(Unsupported::ModuleState { module: module::skip(input)? }.into());
                 }
                 opcode::VALKEY_SLOT_IMPORT if self.values.version == format::VALKEY_VERSION => {
                     let _job_name = input.string()?;
                     for _ in 0..input.length()? {
                         let _first_and_last_slot = (input.length()?, input.length()?);
                     }
-                    return Err(Refusal::SlotImport.into());
+                    return Err(Unsupported::SlotImport.into());
                 }
                 opcode::END => self.finish()?,
                 code => return self.key(code, meta).map(|key| Some(Record::Key(key))),
@@ -120,7 +120,7 @@ impl<R: BufRead> Reader<R> {
         if self.database != 0 {
             self.values.skip(code, &self.name)?;
             let (key, database) = (self.name.clone(), self.database);
-            return Err(Refusal::Database { key, database }.into());
+            return Err(Unsupported::Database { key, database }.into());
         }
         Ok(Key { name: &self.name, meta, value: self.values.begin(code, kind, &self.name)? })
     }

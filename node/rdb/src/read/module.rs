@@ -2,14 +2,14 @@
 
 use std::io::BufRead;
 
-use super::input::Input;
+use super::input::RdbInput;
 use crate::error::Error;
 
 const NAME_ALPHABET: &[u8; 64] =
     b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 
 /// Gives the name of the module's type: nine six-bit letters above a ten-bit version.
-pub fn skip(input: &mut Input<impl BufRead>) -> Result<String, Error> {
+pub fn skip(input: &mut RdbInput<impl BufRead>) -> Result<String, Error> {
     const END: u64 = 0;
     const SIGNED: u64 = 1;
     const UNSIGNED: u64 = 2;

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::BufRead;
 
-use super::input::Input;
+use super::input::RdbInput;
 use super::value::Blob;
-use crate::error::{Error, Fault};
+use crate::error::{Corruption, Error};
 use crate::format::{stream_flag, value_type};
 use crate::model::{Consumer, Element, Fields, Group, PendingEntry, StreamId, StreamSummary};
 use crate::packed::listpack::Listpack;
@@ -19,7 +19,7 @@ struct Entries {
 }
 
 pub fn read<E: From<Error>>(
-    input: &mut Input<impl BufRead>,
+    input: &mut RdbInput<impl BufRead>,
     code: u8,
     visit: &mut impl FnMut(Element<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
@@ -29,7 +29,7 @@ pub fn read<E: From<Error>>(
         let blob = Blob { offset: input.offset() };
         let base = input.string()?.try_into().map_err(|_| "a stream node's key is not an ID");
         let base = StreamId::from_bytes(blob.locate(base)?);
-        let mut node = blob.locate(Node::new(base, input.string()?))?;
+        let mut node = blob.locate(StreamNode::new(base, input.string()?))?;
         while let Some(id) = blob.locate(node.next_live_entry(&mut fields))? {
             if entries.last.replace(id).is_some_and(|previous| previous >= id) {
                 blob.locate(Err("a stream's entries are out of order"))?;
@@ -58,7 +58,7 @@ pub fn read<E: From<Error>>(
 }
 
 /// One listpack of entries. Its header lists field names, which entries may share.
-struct Node<'a> {
+struct StreamNode<'a> {
     items: Listpack<'a>,
     base: StreamId,
     shared_names: Vec<Item<'a>>,
@@ -66,10 +66,10 @@ struct Node<'a> {
     deleted_left: u64,
 }
 
-impl<'a> Node<'a> {
-    const MISCOUNTED: Fault = "a stream node miscounts its entries";
+impl<'a> StreamNode<'a> {
+    const MISCOUNTED: Corruption = "a stream node miscounts its entries";
 
-    fn new(base: StreamId, listpack: &'a [u8]) -> Result<Self, Fault> {
+    fn new(base: StreamId, listpack: &'a [u8]) -> Result<Self, Corruption> {
         let mut items = Listpack::new(listpack)?;
         let (live_left, deleted_left) = (count(&mut items)?, count(&mut items)?);
         let shared_names =
@@ -80,7 +80,7 @@ impl<'a> Node<'a> {
         Ok(Self { items, base, shared_names, live_left, deleted_left })
     }
 
-    fn next_live_entry(&mut self, fields: &mut Fields) -> Result<Option<StreamId>, Fault> {
+    fn next_live_entry(&mut self, fields: &mut Fields) -> Result<Option<StreamId>, Corruption> {
         while let Some(flags) = self.items.next_item()? {
             let flags = flags.integer()?;
             let is_live = flags & stream_flag::DELETED == 0;
@@ -107,7 +107,11 @@ impl<'a> Node<'a> {
         Ok(None)
     }
 
-    fn read_fields(&mut self, flags: i64, mut keep: impl FnMut(Item<'_>)) -> Result<(), Fault> {
+    fn read_fields(
+        &mut self,
+        flags: i64,
+        mut keep: impl FnMut(Item<'_>),
+    ) -> Result<(), Corruption> {
         let items = &mut self.items;
         let (pairs, elements) = if flags & stream_flag::SAME_FIELDS != 0 {
             for &name in &self.shared_names {
@@ -131,20 +135,20 @@ impl<'a> Node<'a> {
     }
 }
 
-fn count(items: &mut Listpack<'_>) -> Result<u64, Fault> {
+fn count(items: &mut Listpack<'_>) -> Result<u64, Corruption> {
     u64::try_from(items.required()?.integer()?).map_err(|_| "a stream node has a negative count")
 }
 
-fn read_id(input: &mut Input<impl BufRead>) -> Result<StreamId, Error> {
+fn read_id(input: &mut RdbInput<impl BufRead>) -> Result<StreamId, Error> {
     Ok(StreamId { ms: input.length()?, seq: input.length()? })
 }
 
 fn read_summary(
-    input: &mut Input<impl BufRead>,
+    input: &mut RdbInput<impl BufRead>,
     code: u8,
     entries: &Entries,
 ) -> Result<StreamSummary, Error> {
-    // The entries are the truth: real files state lengths that count deleted entries.
+    // The entries are counted, because real files state lengths that count deleted entries.
     let _stated_length = input.length()?;
     let mut summary = StreamSummary {
         last_id: read_id(input)?,
@@ -172,7 +176,7 @@ fn entries_up_to(id: StreamId, entries: &Entries, summary: &StreamSummary) -> Op
     }
 }
 
-fn read_group(input: &mut Input<impl BufRead>, code: u8) -> Result<Group, Error> {
+fn read_group(input: &mut RdbInput<impl BufRead>, code: u8) -> Result<Group, Error> {
     let name = input.string()?.to_vec();
     let last_delivered = read_id(input)?;
     let entries_read = match code {
@@ -207,7 +211,7 @@ fn read_group(input: &mut Input<impl BufRead>, code: u8) -> Result<Group, Error>
 }
 
 fn read_consumer(
-    input: &mut Input<impl BufRead>,
+    input: &mut RdbInput<impl BufRead>,
     code: u8,
     unowned: &mut BTreeMap<StreamId, PendingEntry>,
 ) -> Result<Consumer, Error> {

@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 use std::io::BufRead;
 
-use super::input::{Input, ReserveHook};
+use super::input::{RdbInput, ReserveHook};
 use super::{module, stream};
-use crate::error::{Error, Fault, Refusal};
+use crate::error::{Corruption, Error, Unsupported};
 use crate::format::{self, value_type as code};
 use crate::model::{Element, Kind};
 use crate::packed::intset::Intset;
@@ -41,7 +41,7 @@ impl<'a, R: BufRead> ValueReader<'a, R> {
         self.into_string_input()?.skip_string()
     }
 
-    fn into_string_input(self) -> Result<&'a mut Input<R>, Error> {
+    fn into_string_input(self) -> Result<&'a mut RdbInput<R>, Error> {
         if self.kind != Kind::String {
             return Err(self.source.input.corrupt("a string was expected"));
         }
@@ -64,7 +64,7 @@ impl<'a, R: BufRead> ValueReader<'a, R> {
 }
 
 pub struct ValueSource<R> {
-    pub input: Input<R>,
+    pub input: RdbInput<R>,
     pub version: u16,
     /// The type of a value that was announced and not yet read.
     unread: Option<u8>,
@@ -72,7 +72,7 @@ pub struct ValueSource<R> {
 }
 
 impl<R: BufRead> ValueSource<R> {
-    pub fn new(input: Input<R>, version: u16) -> Self {
+    pub fn new(input: RdbInput<R>, version: u16) -> Self {
         Self { input, version, unread: None, first_of_pair: Vec::new() }
     }
 
@@ -125,7 +125,7 @@ impl<R: BufRead> ValueSource<R> {
 
     fn refuse_module(&mut self, key: &[u8]) -> Error {
         match module::skip(&mut self.input) {
-            Ok(module) => Refusal::ModuleValue { key: key.to_vec(), module }.into(),
+            Ok(module) => Unsupported::ModuleValue { key: key.to_vec(), module }.into(),
             Err(error) => error,
         }
     }
@@ -180,13 +180,13 @@ impl<R: BufRead> ValueSource<R> {
                 }
                 let bytes = input.string()?;
                 if blob.locate(has_expiring_field(bytes))? {
-                    return Err(Error::from(Refusal::FieldExpiry { key: key.to_vec() }).into());
+                    return Err(Error::from(Unsupported::FieldExpiry { key: key.to_vec() }).into());
                 }
                 blob.walk(Listpack::new(bytes), Shape::HashWithExpiries, visit)
             }
             code::EXPIRING_HASH | code::EXPIRING_HASH_EARLY => {
                 self.skip_expiring_hash(code)?;
-                Err(Error::from(Refusal::FieldExpiry { key: key.to_vec() }).into())
+                Err(Error::from(Unsupported::FieldExpiry { key: key.to_vec() }).into())
             }
             code::STREAM_1 | code::STREAM_2 | code::STREAM_3 => stream::read(input, code, visit),
             code::MODULE => Err(self.refuse_module(key).into()),
@@ -223,20 +223,20 @@ enum Shape {
     HashWithExpiries,
 }
 
-/// Where a packed collection lies in the input, for its faults to name.
+/// Where a packed collection lies in the input, for error messages.
 #[derive(Clone, Copy)]
 pub(super) struct Blob {
     pub offset: u64,
 }
 
 impl Blob {
-    pub fn locate<T>(self, outcome: Result<T, Fault>) -> Result<T, Error> {
+    pub fn locate<T>(self, outcome: Result<T, Corruption>) -> Result<T, Error> {
         outcome.map_err(|fault| Error::Corrupt { offset: self.offset, fault })
     }
 
     fn walk<'a, E: From<Error>>(
         self,
-        items: Result<impl Items<'a>, Fault>,
+        items: Result<impl Items<'a>, Corruption>,
         shape: Shape,
         visit: &mut impl FnMut(Element<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
@@ -263,7 +263,7 @@ impl Blob {
     }
 }
 
-fn has_expiring_field(listpack: &[u8]) -> Result<bool, Fault> {
+fn has_expiring_field(listpack: &[u8]) -> Result<bool, Corruption> {
     let mut items = Listpack::new(listpack)?;
     while items.next_item()?.is_some() {
         let _value = items.required()?;
@@ -274,9 +274,9 @@ fn has_expiring_field(listpack: &[u8]) -> Result<bool, Fault> {
     Ok(false)
 }
 
-const BAD_SCORE: Fault = "a score is not a number";
+const BAD_SCORE: Corruption = "a score is not a number";
 
-fn score_of(item: Item<'_>) -> Result<f64, Fault> {
+fn score_of(item: Item<'_>) -> Result<f64, Corruption> {
     match item {
         Item::Integer(number) => Ok(number as f64),
         Item::Text(text) => {
@@ -286,7 +286,7 @@ fn score_of(item: Item<'_>) -> Result<f64, Fault> {
     }
 }
 
-fn read_score(input: &mut Input<impl BufRead>, code: u8) -> Result<f64, Error> {
+fn read_score(input: &mut RdbInput<impl BufRead>, code: u8) -> Result<f64, Error> {
     let score = if code == code::ZSET {
         Some(f64::from_le_bytes(input.array()?)).filter(|score| !score.is_nan()).ok_or(BAD_SCORE)
     } else {

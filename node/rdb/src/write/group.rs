@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::output::Output;
+use super::output::RdbOutput;
 use super::stream::write_id;
 use crate::model::{Group, PendingEntry, StreamId};
 
@@ -57,7 +57,7 @@ impl GroupSource for Group {
 }
 
 pub(super) fn write_group(
-    out: &mut Output<impl Write>,
+    out: &mut RdbOutput<impl Write>,
     group: &impl GroupSource,
 ) -> io::Result<()> {
     out.string(group.name())?;

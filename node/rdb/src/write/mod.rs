@@ -7,7 +7,7 @@ mod stream;
 use std::io::{self, Write};
 
 pub use self::group::{ConsumerSource, GroupSource};
-use self::output::Output;
+use self::output::RdbOutput;
 use crate::format::{WRITTEN_VERSION, opcode, value_type};
 use crate::model::KeyMeta;
 
@@ -27,14 +27,14 @@ impl Default for WriteOptions {
 
 /// Writes one RDB file. It does its own buffering.
 pub struct Writer<W> {
-    output: Output<W>,
+    output: RdbOutput<W>,
     checksum: bool,
     database_selected: bool,
 }
 
 impl<W: Write> Writer<W> {
     pub fn new(sink: W, options: WriteOptions) -> io::Result<Self> {
-        let mut output = Output::new(sink, options.compress);
+        let mut output = RdbOutput::new(sink, options.compress);
         output.raw(format!("REDIS{WRITTEN_VERSION:04}").as_bytes())?;
         Ok(Self { output, checksum: options.checksum, database_selected: false })
     }
@@ -91,7 +91,7 @@ impl<W: Write> Writer<W> {
 /// packs them by its own thresholds.
 #[must_use = "a key without its value makes the file unreadable"]
 pub struct ValueWriter<'a, W> {
-    pub(crate) output: &'a mut Output<W>,
+    pub(crate) output: &'a mut RdbOutput<W>,
     pub(crate) key: Option<&'a [u8]>,
 }
 
@@ -141,7 +141,7 @@ impl<W: Write> ValueWriter<'_, W> {
         code: u8,
         length: usize,
         elements: impl Iterator<Item = T>,
-        write: impl Fn(&mut Output<W>, T) -> io::Result<()>,
+        write: impl Fn(&mut RdbOutput<W>, T) -> io::Result<()>,
     ) -> io::Result<()> {
         self.begin(code)?;
         self.output.length(length as u64)?;

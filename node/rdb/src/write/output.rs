@@ -12,7 +12,7 @@ const BLOCK_SIZE: usize = 128 * 1024;
 const SHORTEST_COMPRESSED: usize = 21;
 const LONGEST_INT_32: usize = "-2147483648".len();
 
-pub struct Output<W> {
+pub struct RdbOutput<W> {
     blocks: Blocks<W>,
     compressor: Option<Compressor>,
 }
@@ -62,7 +62,7 @@ impl<W: Write> Blocks<W> {
     }
 }
 
-impl<W: Write> Output<W> {
+impl<W: Write> RdbOutput<W> {
     pub fn new(sink: W, compress: bool) -> Self {
         let blocks = Blocks { sink, buffer: Vec::new(), checksum: format::new_checksum() };
         Self { blocks, compressor: compress.then(Compressor::default) }

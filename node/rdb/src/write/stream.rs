@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::ValueWriter;
 use super::group::{GroupSource, write_group};
-use super::output::Output;
+use super::output::RdbOutput;
 use crate::format::{stream_flag, value_type};
 use crate::model::{StreamId, StreamSummary};
 use crate::packed::listpack::ListpackBuilder;
@@ -115,7 +115,7 @@ impl<T: AsRef<[u8]>> NodeBuilder<T> {
         Ok(base)
     }
 
-    fn write(&mut self, out: &mut Output<impl Write>) -> io::Result<()> {
+    fn write(&mut self, out: &mut RdbOutput<impl Write>) -> io::Result<()> {
         let gaps = self.listpack.gaps();
         let too_long = || io::Error::other("a stream entry is over 4 GiB");
         let listpack = self.listpack.finish().ok_or_else(too_long)?;
@@ -171,7 +171,7 @@ fn pack_entry(
     }
 }
 
-pub(super) fn write_id(out: &mut Output<impl Write>, id: StreamId) -> io::Result<()> {
+pub(super) fn write_id(out: &mut RdbOutput<impl Write>, id: StreamId) -> io::Result<()> {
     out.length(id.ms)?;
     out.length(id.seq)
 }

@@ -5,12 +5,14 @@ use std::alloc::{self, Layout};
 use std::fmt;
 use std::ops::Deref;
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::handle::{Handle, Remains};
-use super::{Footprint, block_size, release, retain};
+use super::counted::{CountedPtr, Released};
+use super::{Footprint, release, retain};
 use crate::Keyed;
 use crate::defrag::Defrag;
+use crate::size_class::block_size;
 
 /// The two counts leave 36 bits of the header for the length.
 const COUNT_BITS: u32 = 14;
@@ -18,7 +20,7 @@ const LENGTH_SHIFT: u32 = 2 * COUNT_BITS;
 const HEADER: usize = size_of::<AtomicU64>();
 
 /// It never changes, and is shared by itself, so copying a segment copies none of its members.
-pub struct Member(Handle<COUNT_BITS>);
+pub struct Member(CountedPtr<COUNT_BITS>);
 
 fn layout(len: usize) -> Layout {
     Layout::from_size_align(HEADER + len, HEADER).expect("a member is far smaller than isize::MAX")
@@ -29,7 +31,7 @@ impl Member {
     pub fn concat(parts: &[&[u8]]) -> Self {
         let len: usize = parts.iter().map(|part| part.len()).sum();
         assert!(len as u64 <= u64::MAX >> LENGTH_SHIFT, "a member is shorter than 64 GiB");
-        let header = (len as u64) << LENGTH_SHIFT | Handle::<COUNT_BITS>::ONE_OWNER;
+        let header = (len as u64) << LENGTH_SHIFT | CountedPtr::<COUNT_BITS>::ONE_OWNER;
         // SAFETY: the layout is never empty, and has room for the header and then every part.
         // Only `drop` frees the block.
         unsafe {
@@ -41,7 +43,7 @@ impl Member {
                 place.copy_from_nonoverlapping(part.as_ptr(), part.len());
                 place = place.add(part.len());
             }
-            Self(Handle::new(start.cast()))
+            Self(CountedPtr::new(start.cast()))
         }
     }
 
@@ -50,7 +52,7 @@ impl Member {
         block_size(HEADER + self.len())
     }
 
-    /// Whether a copy should take its place, in this handle and in every other.
+    /// Whether a copy should take its place, in this pointer and in every other.
     pub fn should_move(&self, defrag: &mut Defrag) -> bool {
         !self.0.has_loans() && defrag.picks(self.0.block(), HEADER + self.len())
     }
@@ -93,13 +95,13 @@ impl Drop for Member {
     #[inline]
     fn drop(&mut self) {
         let layout = layout(self.len());
-        // SAFETY: the handle is not used again, except to free the block.
-        let remains = unsafe { self.0.release(|| retain(block_size(layout.size()))) };
-        if !matches!(remains, Remains::StillHeld) {
-            // SAFETY: `concat` allocated with this layout, and no other handle is left.
+        // SAFETY: the pointer is not used again, except to free the block.
+        let released = unsafe { self.0.release(|| retain(block_size(layout.size()))) };
+        if !matches!(released, Released::StillHeld) {
+            // SAFETY: `concat` allocated with this layout, and no other pointer is left.
             unsafe { alloc::dealloc(self.0.block().cast(), layout) };
         }
-        if matches!(remains, Remains::FreeRetained) {
+        if matches!(released, Released::FreeRetained) {
             release(block_size(layout.size()));
         }
     }
@@ -120,5 +122,35 @@ impl Keyed for Member {
 impl fmt::Debug for Member {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{}\"", self.escape_ascii())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn its_bytes_last_until_the_last_owner_or_loan_is_dropped() {
+        for len in [0, 1, 8, 9, 5000] {
+            for is_loan in [false, true] {
+                let tail = vec![b't'; len];
+                let member = Member::concat(&[&tail[..len / 2], b"", &tail[len / 2..]]);
+                let other = member.clone();
+                if is_loan {
+                    other.disown();
+                }
+                drop(member);
+                assert_eq!(*other, *tail);
+            }
+        }
+    }
+
+    #[test]
+    fn it_is_copied_once_its_counts_are_full() {
+        let member = Member::from(&b"popular"[..]);
+        let clones = vec![member.clone(); 1 << COUNT_BITS];
+        assert!(clones.iter().any(|clone| clone.as_ptr() != member.as_ptr()));
+        drop(member);
+        assert!(clones.iter().all(|clone| **clone == *b"popular"));
     }
 }

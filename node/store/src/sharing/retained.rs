@@ -18,7 +18,7 @@ pub(crate) fn retain(bytes: usize) {
     RETAINED.0.fetch_add(bytes.cast_signed(), Relaxed);
 }
 
-/// Call it after the bytes are freed, or they would pass for data in between.
+/// Call it after the bytes are freed, or they would be counted as data in between.
 pub(crate) fn release(bytes: usize) {
     RETAINED.0.fetch_sub(bytes.cast_signed(), Relaxed);
 }

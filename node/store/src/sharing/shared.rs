@@ -8,11 +8,12 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use super::handle::{Handle, Remains};
-use super::{Footprint, block_size, release, retain};
+use super::counted::{CountedPtr, Released};
+use super::{Footprint, release, retain};
 use crate::defrag::Defrag;
+use crate::size_class::block_size;
 
-type WideHandle = Handle<32>;
+type WidePtr = CountedPtr<32>;
 
 #[repr(C)]
 struct Block<T> {
@@ -20,26 +21,26 @@ struct Block<T> {
     value: T,
 }
 
-/// As an `Arc`, but each handle is an owner or a loan. A clone has the role of its original.
+/// As an `Arc`, but each pointer is an owner or a loan. A clone has the role of its original.
 pub struct Shared<T: Footprint> {
-    handle: WideHandle,
+    pointer: WidePtr,
     send_and_sync_as: PhantomData<Arc<T>>,
 }
 
 impl<T: Footprint> Shared<T> {
     pub fn new(value: T) -> Self {
-        let block = Box::new(Block { counts: AtomicU64::new(WideHandle::ONE_OWNER), value });
+        let block = Box::new(Block { counts: AtomicU64::new(WidePtr::ONE_OWNER), value });
         // SAFETY: the block starts with its counts, and only `drop` frees it.
-        Self::of(unsafe { Handle::new(NonNull::from(Box::leak(block)).cast()) })
+        Self::of(unsafe { CountedPtr::new(NonNull::from(Box::leak(block)).cast()) })
     }
 
-    fn of(handle: WideHandle) -> Self {
-        Self { handle, send_and_sync_as: PhantomData }
+    fn of(pointer: WidePtr) -> Self {
+        Self { pointer, send_and_sync_as: PhantomData }
     }
 
     #[inline]
     fn block(&self) -> *mut Block<T> {
-        self.handle.block().cast()
+        self.pointer.block().cast()
     }
 
     /// The allocation that holds the counts and the value itself.
@@ -53,24 +54,24 @@ impl<T: Footprint> Shared<T> {
     }
 
     pub fn lend(&self) -> Self {
-        Self::of(self.handle.lend())
+        Self::of(self.pointer.lend())
     }
 
     /// `None` while it is shared.
     #[inline]
     pub fn get_mut(&mut self) -> Option<&mut T> {
-        // SAFETY: there is no other handle, and this one is borrowed exclusively.
-        self.handle.is_unique().then(|| unsafe { &mut (*self.block()).value })
+        // SAFETY: there is no other pointer, and this one is borrowed exclusively.
+        self.pointer.is_unique().then(|| unsafe { &mut (*self.block()).value })
     }
 
     /// Moves its own block, and returns the value for its parts to follow. `None` while it is shared.
     pub fn defragment(&mut self, defrag: &mut Defrag) -> Option<&mut T> {
-        if self.handle.is_unique() && defrag.picks(self.block(), size_of::<Block<T>>()) {
+        if self.pointer.is_unique() && defrag.picks(self.block(), size_of::<Block<T>>()) {
             let place = Box::<Block<T>>::new_uninit();
-            // SAFETY: `new` made the block from a box, and its only handle is replaced at once.
+            // SAFETY: `new` made the block from a box, and its only pointer is replaced at once.
             unsafe {
                 let moved = Box::write(place, *Box::from_raw(self.block()));
-                self.handle = Handle::new(NonNull::from(Box::leak(moved)).cast());
+                self.pointer = CountedPtr::new(NonNull::from(Box::leak(moved)).cast());
             }
         }
         self.get_mut()
@@ -85,10 +86,10 @@ impl<T: Footprint> Shared<T> {
 impl<T: Footprint + Clone> Shared<T> {
     #[inline]
     pub fn make_mut(&mut self) -> &mut T {
-        if !self.handle.is_unique() {
+        if !self.pointer.is_unique() {
             self.unshare();
         }
-        // SAFETY: there is no other handle, and this one is borrowed exclusively.
+        // SAFETY: there is no other pointer, and this one is borrowed exclusively.
         unsafe { &mut (*self.block()).value }
     }
 
@@ -99,21 +100,21 @@ impl<T: Footprint + Clone> Shared<T> {
 }
 
 impl Shared<Vec<u8>> {
-    /// Whether a copy should take its place, in this handle and in every other.
+    /// Whether a copy should take its place, in this pointer and in every other.
     pub fn should_move(&self, defrag: &mut Defrag) -> bool {
-        !self.handle.has_loans()
+        !self.pointer.has_loans()
             && (defrag.picks(self.block(), size_of::<Block<Vec<u8>>>())
                 || defrag.picks(self.as_ptr(), self.capacity()))
     }
 
     pub fn is_shared(&self) -> bool {
-        !self.handle.is_unique()
+        !self.pointer.is_unique()
     }
 
     /// Makes this loan the owner, if there is none. Only bytes can go back to being data: the
     /// parts of a retained collection have become loans.
     pub fn adopt(&mut self) -> bool {
-        let is_adopted = self.handle.adopt();
+        let is_adopted = self.pointer.adopt();
         if is_adopted {
             release(self.bytes());
         }
@@ -123,7 +124,7 @@ impl Shared<Vec<u8>> {
 
 impl<T: Footprint> Footprint for Shared<T> {
     fn disown(&self) {
-        if self.handle.disown() {
+        if self.pointer.disown() {
             self.retire();
         }
     }
@@ -131,14 +132,14 @@ impl<T: Footprint> Footprint for Shared<T> {
 
 impl<T: Footprint> Drop for Shared<T> {
     fn drop(&mut self) {
-        // SAFETY: the handle is not used again, except to free the block.
-        let remains = unsafe { self.handle.release(|| self.retire()) };
-        if matches!(remains, Remains::StillHeld) {
+        // SAFETY: the pointer is not used again, except to free the block.
+        let released = unsafe { self.pointer.release(|| self.retire()) };
+        if matches!(released, Released::StillHeld) {
             return;
         }
-        // SAFETY: `new` made the block from a box, and no other handle is left.
+        // SAFETY: `new` made the block from a box, and no other pointer is left.
         let block = unsafe { Box::from_raw(self.block()) };
-        if matches!(remains, Remains::FreeRetained) {
+        if matches!(released, Released::FreeRetained) {
             // Nothing changes a retained value, so this is what `retire` counted.
             let bytes = Self::block_size() + block.value.exclusive_bytes();
             drop(block);
@@ -152,14 +153,14 @@ impl<T: Footprint> Deref for Shared<T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: the block lives as long as this handle, and only a unique handle changes it.
+        // SAFETY: the block lives as long as this pointer, and only a unique pointer changes it.
         unsafe { &(*self.block()).value }
     }
 }
 
 impl<T: Footprint> Clone for Shared<T> {
     fn clone(&self) -> Self {
-        Self::of(self.handle.share())
+        Self::of(self.pointer.share())
     }
 }
 
@@ -172,5 +173,51 @@ impl<T: Footprint + Default> Default for Shared<T> {
 impl<T: Footprint + fmt::Debug> fmt::Debug for Shared<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         T::fmt(self, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::defrag::move_everything;
+
+    fn defragment(shared: &mut Shared<Vec<u8>>) {
+        move_everything(|defrag| {
+            shared.defragment(defrag);
+            Ok(())
+        });
+    }
+
+    #[test]
+    fn a_loan_keeps_the_value_that_its_owner_changes_and_drops() {
+        let mut owner = Shared::new(vec![1u8]);
+        let mut loan = owner.lend();
+        assert!(owner.get_mut().is_none() && !loan.adopt());
+        owner.make_mut().push(2);
+        assert_eq!(*owner, [1, 2]);
+        drop(owner);
+        assert!(loan.adopt());
+        loan.get_mut().unwrap().push(3);
+        assert_eq!(*loan, [1, 3]);
+    }
+
+    #[test]
+    fn nested_blocks_outlive_their_owner_on_another_thread() {
+        let owner = Shared::new(vec![Shared::new(vec![1u8]), Shared::new(vec![2])]);
+        let loan = owner.lend();
+        std::thread::spawn(move || drop(owner)).join().unwrap();
+        assert_eq!([loan[0][0], loan[1][0]], [1, 2]);
+    }
+
+    #[test]
+    fn a_block_moves_only_while_nothing_shares_it() {
+        let mut owner = Shared::new(vec![1u8]);
+        let (loan, before) = (owner.lend(), owner.block());
+        defragment(&mut owner);
+        assert_eq!((owner.block(), loan[0]), (before, 1));
+        drop(loan);
+        defragment(&mut owner);
+        assert_ne!(owner.block(), before);
+        assert_eq!(*owner, [1]);
     }
 }

@@ -4,15 +4,15 @@ use hashbrown::HashTable;
 
 use super::storage::Storage;
 use super::{END, Keyed, Segments, Shape, Table, rehash};
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 
 impl<T: Keyed, S: Storage<Item = T>> Table<T, S> {
     /// `visit` moves what an item points to. It must not change the item's key.
     pub(crate) fn defragment(
         &mut self,
         defrag: &mut Defrag,
-        mut visit: impl FnMut(&mut Defrag, &mut T) -> Progress,
-    ) -> Progress {
+        mut visit: impl FnMut(&mut Defrag, &mut T) -> WalkResult,
+    ) -> WalkResult {
         if let Shape::Split(split) = &mut self.0 {
             defragment_directory(defrag, split);
         }
@@ -47,8 +47,8 @@ fn defragment_directory<S>(defrag: &mut Defrag, split: &mut Box<Segments<S>>) {
 fn defragment_segment<T: Keyed>(
     defrag: &mut Defrag,
     items: &mut HashTable<T>,
-    visit: &mut impl FnMut(&mut Defrag, &mut T) -> Progress,
-) -> Progress {
+    visit: &mut impl FnMut(&mut Defrag, &mut T) -> WalkResult,
+) -> WalkResult {
     items.iter().for_each(Keyed::prefetch);
     let buckets = items.num_buckets();
     if allocation_start(items).is_some_and(|start| defrag.picks(start, items.allocation_size())) {
@@ -68,7 +68,7 @@ fn defragment_segment<T: Keyed>(
 }
 
 /// hashbrown's allocation starts with the buckets, the last one first. The tests check every
-/// address against the allocator. `None` if there is no item to reckon from.
+/// address against the allocator. `None` if there is no item to compute it from.
 fn allocation_start<T>(items: &HashTable<T>) -> Option<*const T> {
     let index = items.iter_buckets().next()?;
     let item = std::ptr::from_ref(items.get_bucket(index)?);

@@ -13,7 +13,9 @@ use std::sync::LazyLock;
 use hashbrown::HashTable;
 
 use self::storage::Storage;
-use crate::sharing::{Footprint, Shared, block_size, vec_size};
+use crate::Keyed;
+use crate::sharing::{Footprint, Shared};
+use crate::size_class::{block_size, vec_size};
 
 /// What 128 buckets hold. Rehashing that many items takes a few microseconds.
 const SEGMENT_CAPACITY: usize = 112;
@@ -24,20 +26,6 @@ const POSITION_BITS: u32 = 32;
 pub(crate) const END: u64 = 1 << POSITION_BITS;
 
 static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
-
-/// An item that carries its own key.
-pub trait Keyed {
-    fn key(&self) -> &[u8];
-
-    /// Called for a whole segment before it is walked or rehashed.
-    fn prefetch(&self) {}
-}
-
-impl Keyed for Box<[u8]> {
-    fn key(&self) -> &[u8] {
-        self
-    }
-}
 
 #[inline]
 pub(crate) fn hash(key: &[u8]) -> u64 {

@@ -7,7 +7,7 @@ use std::ops::Deref;
 /// The length of `i64::MIN` in decimal.
 const MAX_DIGITS: usize = 20;
 
-/// Dereferences to its bytes: borrowed from the collection, or spelled out from a stored integer.
+/// Dereferences to its bytes: borrowed from the collection, or formatted from a stored integer.
 #[derive(Clone, Copy)]
 pub struct Element<'a>(Text<'a>);
 

@@ -7,7 +7,7 @@ use super::element::Element;
 use super::members::{HasMember, Members};
 use super::pack::{Atom, Pack};
 use crate::Keyed;
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Member, Shared};
 
 const MAX_PACKED_FIELDS: usize = 512;
@@ -127,7 +127,7 @@ impl Hash {
         }
     }
 
-    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         match &mut self.0 {
             Layout::Packed(pack) => defrag.bytes(&mut pack.0),
             Layout::Large(large) => {

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use crate::Keyed;
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Member};
 use crate::table::SharedTable;
 
@@ -60,7 +60,7 @@ impl<T: HasMember> Members<T> {
         &mut self,
         defrag: &mut Defrag,
         mut relink: impl FnMut(&T) -> bool,
-    ) -> Progress {
+    ) -> WalkResult {
         self.table.defragment(defrag, |defrag, item| {
             if item.member().should_move(defrag) {
                 let moved = item.duplicate();

@@ -12,7 +12,8 @@
 use std::ops::Range;
 
 use super::element::{Element, canonical_integer};
-use crate::sharing::{Footprint, block_size};
+use crate::sharing::Footprint;
+use crate::size_class::block_size;
 
 const SMALL_INTEGER: u8 = 0x80;
 const INTEGER: u8 = 0xF0;

@@ -7,7 +7,7 @@ use super::element::{Element, canonical_integer};
 use super::integers::{self, Integers};
 use super::members::Members;
 use super::pack::{Atom, Pack};
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Member, Shared};
 
 const MAX_INTEGERS: usize = 512;
@@ -90,7 +90,7 @@ impl Set {
         }
     }
 
-    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         match &mut self.0 {
             Layout::Small(pack) => defrag.bytes(&mut pack.0),
             Layout::Large(large) => {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{DefragCursor, Entry, Handover, Mover, SlotTable, retained_bytes};
+use slotwise_store::{DefragCursor, Entry, Mover, PreImages, SlotTable, retained_bytes};
 
 use crate::allocator::Recorder;
 use crate::samples::{TYPES, digest, finish_snapshot, mixed_slot, sample, write_at_random};
@@ -98,11 +98,11 @@ fn a_step_can_end_inside_a_large_collection() {
 fn what_a_snapshot_shares_is_not_copied() {
     let heap = Recorder::start();
     let (mut slot, mut rng) = (mixed_slot(), fastrand::Rng::with_seed(2));
-    let (handover, at_the_cut) = (Arc::new(Handover::default()), digest(slot.iter()));
-    slot.begin_snapshot(&handover);
+    let (pre_images, at_the_cut) = (Arc::new(PreImages::default()), digest(slot.iter()));
+    slot.begin_snapshot(&pre_images);
     CheckingMover::new(&heap, true, 50).walk(&mut slot);
-    assert_eq!(handover.bytes(), 0, "a move is no write");
-    let saved = finish_snapshot(&mut slot, &handover);
+    assert_eq!(pre_images.bytes(), 0, "a move is no write");
+    let saved = finish_snapshot(&mut slot, &pre_images);
     for writes in [0, 60] {
         (0..writes).for_each(|_| write_at_random(&mut slot, &mut rng));
         let before = (digest(slot.iter()), heap.allocated(), retained_bytes());

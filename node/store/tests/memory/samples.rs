@@ -6,7 +6,7 @@ use std::sync::Arc;
 use slotwise_store::types::{
     BlockLimits, End, Group, Hash, List, Set, SortedSet, Stream, StreamId,
 };
-use slotwise_store::{Entry, Handover, SlotTable, Value, ValueRef};
+use slotwise_store::{Entry, PreImages, SlotTable, Value, ValueRef};
 
 pub const TYPES: [&str; 6] = ["string", "list", "hash", "set", "zset", "stream"];
 
@@ -100,11 +100,11 @@ pub fn write_at_random(slot: &mut SlotTable, rng: &mut fastrand::Rng) {
 }
 
 /// All the entries of a snapshot that has begun.
-pub fn finish_snapshot(slot: &mut SlotTable, handover: &Arc<Handover>) -> Vec<Entry> {
+pub fn finish_snapshot(slot: &mut SlotTable, pre_images: &Arc<PreImages>) -> Vec<Entry> {
     let mut entries = Vec::new();
-    while slot.continue_snapshot(handover, &mut entries) {}
-    slot.end_snapshot(handover);
-    handover.drain_into(&mut entries);
+    while slot.continue_snapshot(pre_images, &mut entries) {}
+    slot.end_snapshot(pre_images);
+    pre_images.drain_into(&mut entries);
     entries
 }
 

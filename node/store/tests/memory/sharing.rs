@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use slotwise_store::{Entry, Handover, Loan, SlotTable, retained_bytes};
+use slotwise_store::{Entry, Loan, PreImages, SlotTable, retained_bytes};
 
 use crate::allocator::Recorder;
 use crate::samples::{
@@ -16,15 +16,15 @@ fn retained_bytes_are_exactly_what_the_end_of_a_snapshot_frees() {
     let heap = Recorder::start();
     for seed in 0..6 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (mut slot, handover) = (mixed_slot(), Arc::new(Handover::default()));
+        let (mut slot, pre_images) = (mixed_slot(), Arc::new(PreImages::default()));
         let at_the_cut = digest(slot.iter());
-        slot.begin_snapshot(&handover);
+        slot.begin_snapshot(&pre_images);
         (0..seed * 100).for_each(|_| write_at_random(&mut slot, &mut rng));
         if seed % 3 == 2 {
             slot.replace(SlotTable::default());
         }
         let (allocated, retained) = (heap.allocated(), retained_bytes());
-        assert_eq!(digest(&finish_snapshot(&mut slot, &handover)), at_the_cut);
+        assert_eq!(digest(&finish_snapshot(&mut slot, &pre_images)), at_the_cut);
         assert_eq!((allocated - heap.allocated(), retained_bytes()), (retained, 0), "seed {seed}");
     }
     assert_eq!(heap.allocated(), 0);
@@ -35,15 +35,15 @@ fn overlapping_snapshots_count_a_shared_block_once() {
     let heap = Recorder::start();
     let (mut slot, mut rng) = (mixed_slot(), fastrand::Rng::with_seed(7));
     let mut snapshots = [(); 3].map(|()| {
-        let (handover, at_the_cut) = (Arc::new(Handover::default()), digest(slot.iter()));
-        slot.begin_snapshot(&handover);
+        let (pre_images, at_the_cut) = (Arc::new(PreImages::default()), digest(slot.iter()));
+        slot.begin_snapshot(&pre_images);
         (0..200).for_each(|_| write_at_random(&mut slot, &mut rng));
-        (handover, at_the_cut)
+        (pre_images, at_the_cut)
     });
     snapshots.swap(0, 1);
     let data = heap.allocated() - retained_bytes();
-    for (handover, at_the_cut) in &snapshots {
-        assert_eq!(digest(&finish_snapshot(&mut slot, handover)), *at_the_cut);
+    for (pre_images, at_the_cut) in &snapshots {
+        assert_eq!(digest(&finish_snapshot(&mut slot, pre_images)), *at_the_cut);
         assert_eq!(heap.allocated() - retained_bytes(), data);
     }
     assert_eq!(retained_bytes(), 0);
@@ -54,9 +54,9 @@ fn a_reader_on_another_thread_sees_its_snapshot_and_leaves_nothing_retained() {
     let _turn = Recorder::start();
     let (mut slot, mut rng) = (mixed_slot(), fastrand::Rng::with_seed(8));
     for _ in 0..10 {
-        let (handover, at_the_cut) = (Arc::new(Handover::default()), digest(slot.iter()));
-        slot.begin_snapshot(&handover);
-        let saved = finish_snapshot(&mut slot, &handover);
+        let (pre_images, at_the_cut) = (Arc::new(PreImages::default()), digest(slot.iter()));
+        slot.begin_snapshot(&pre_images);
+        let saved = finish_snapshot(&mut slot, &pre_images);
         let reader = std::thread::spawn(move || digest(&saved));
         (0..150).for_each(|_| write_at_random(&mut slot, &mut rng));
         assert_eq!(reader.join().expect("the reader ends"), at_the_cut);

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use anyhow::{Context, Result, bail, ensure};
-use slotwise_rdb::Refusal;
+use slotwise_rdb::Unsupported;
 use slotwise_types::SlotSet;
 
 use super::Import;
@@ -95,7 +95,7 @@ fn verify(import: &Import, file: &SourceFile) -> Result<()> {
     }
     // A manifest leaves such slots out.
     if summary.was_importing && file.listed.is_none() {
-        import.unsupported(Refusal::SlotImport)?;
+        import.unsupported(Unsupported::SlotImport)?;
     }
     match summary.refusal {
         Some(refusal) if !import.skip_unsupported => import.unsupported(refusal),

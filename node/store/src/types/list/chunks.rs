@@ -6,8 +6,9 @@ use std::ops::Range;
 use either::Either::{Left, Right};
 
 use super::{End, MAX_PACK_BYTES, MAX_PACK_ELEMENTS, has_room, without};
-use crate::defrag::{Defrag, Progress};
-use crate::sharing::{Footprint, Shared, deque_size};
+use crate::defrag::{Defrag, WalkResult};
+use crate::sharing::{Footprint, Shared};
+use crate::size_class::deque_size;
 use crate::types::pack::{Atom, Pack};
 
 /// No chunk is empty.
@@ -63,7 +64,7 @@ impl Chunks {
         Self { chunks, ..*self }
     }
 
-    pub fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         defrag.deque(&mut self.chunks);
         defrag.each(self.chunks.len(), |defrag, position| {
             if let Some(pack) = self.chunks[position].pack.defragment(defrag) {
@@ -135,7 +136,7 @@ impl Chunks {
                 self.splice(position, within..chunk.len, &[]);
                 self.insert_chunk(position + 1, rest);
                 self.insert_chunk(position + 1, Pack::from_iter([atom]));
-                (position..position + 4).rev().for_each(|seam| self.merge_at(seam));
+                (position..position + 4).rev().for_each(|boundary| self.merge_at(boundary));
             }
             _ => self.insert_chunk(position, Pack::from_iter([atom])),
         }
@@ -191,18 +192,18 @@ impl Chunks {
         removed
     }
 
-    /// Joins the chunk at `seam` to the one before it, if one pack holds both.
-    fn merge_at(&mut self, seam: usize) {
-        if seam == 0 || seam >= self.chunks.len() {
+    /// Joins the chunk at `boundary` to the one before it, if one pack holds both.
+    fn merge_at(&mut self, boundary: usize) {
+        if boundary == 0 || boundary >= self.chunks.len() {
             return;
         }
-        let (left, right) = (&self.chunks[seam - 1], &self.chunks[seam]);
+        let (left, right) = (&self.chunks[boundary - 1], &self.chunks[boundary]);
         if left.len + right.len <= MAX_PACK_ELEMENTS
             && left.pack.size() + right.pack.size() <= MAX_PACK_BYTES
         {
             let merged: Pack = left.pack.atoms().chain(right.pack.atoms()).collect();
-            self.replace_chunk(seam - 1, merged);
-            self.remove_chunks(seam..seam + 1);
+            self.replace_chunk(boundary - 1, merged);
+            self.remove_chunks(boundary..boundary + 1);
         }
     }
 

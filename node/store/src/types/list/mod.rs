@@ -9,7 +9,7 @@ use either::Either::{Left, Right};
 use self::chunks::Chunks;
 use super::element::Element;
 use super::pack::{Atom, Pack};
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Shared};
 
 /// A pack is only read forwards, so this also bounds the cost of reaching its last element.
@@ -79,7 +79,7 @@ impl List {
         }
     }
 
-    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         match &mut self.0 {
             Layout::Packed(pack) => defrag.bytes(&mut pack.0),
             Layout::Large(large) => {

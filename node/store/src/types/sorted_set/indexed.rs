@@ -1,7 +1,7 @@
 //! A large sorted set: a table by member, and a tree by rank.
 
 use crate::Keyed;
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Member};
 use crate::types::element::Element;
 use crate::types::members::{HasMember, Members};
@@ -104,7 +104,7 @@ impl Indexed {
         copy
     }
 
-    pub fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         let Self { by_member, by_rank } = self;
         defrag.each(2, |defrag, part| match part {
             0 => by_member.defragment(defrag, |moved| {

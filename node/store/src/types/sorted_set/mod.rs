@@ -11,7 +11,7 @@ use self::indexed::{Indexed, Scored};
 use self::packed::Packed;
 use super::MAX_PACKED_LENGTH;
 use super::element::Element;
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Shared};
 
 const MAX_PACKED_MEMBERS: usize = 128;
@@ -76,7 +76,7 @@ impl SortedSet {
         }
     }
 
-    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         match &mut self.0 {
             Layout::Packed(packed) => defrag.bytes(&mut packed.0.0),
             Layout::Large(large) => {

@@ -54,7 +54,7 @@ impl Packed {
         let mut offset = atoms.offset();
         while let (Some(other), Some(other_score)) = (atoms.next(), atoms.next()) {
             let other_score = decode_score(other_score);
-            // Spelling out a member costs more than comparing scores, so only a tie does it.
+            // Formatting an integer member costs more than comparing scores, so only a tie does it.
             let is_before =
                 other_score < score || (other_score == score && *other.element() < *member);
             if !is_before {

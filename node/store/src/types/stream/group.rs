@@ -4,7 +4,7 @@ use super::estimate_total;
 use super::id::StreamId;
 use super::log::StreamLog;
 use super::name::Name;
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Shared};
 use crate::types::{OrderedMap, OrderedSet};
 
@@ -199,7 +199,7 @@ impl Group {
     }
 
     /// The consumers go first, so that their pending entries can take up their moved names.
-    pub(super) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(super) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         let Self { consumers, pending, .. } = self;
         defrag.each(2, |defrag, part| match part {
             0 => consumers.0.defragment(defrag, |defrag, (name, consumer)| {

@@ -5,8 +5,9 @@ use std::ops::RangeInclusive;
 
 use super::block::{Block, StreamEntry};
 use super::id::StreamId;
-use crate::defrag::{Defrag, Progress};
-use crate::sharing::{Footprint, Shared, deque_size};
+use crate::defrag::{Defrag, WalkResult};
+use crate::sharing::{Footprint, Shared};
+use crate::size_class::deque_size;
 
 /// What a stream remembers beyond its present entries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -92,7 +93,7 @@ impl StreamLog {
         Self { block_bytes: blocks.iter().map(Shared::bytes).sum(), blocks, ..*self }
     }
 
-    pub(super) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(super) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         defrag.deque(&mut self.blocks);
         defrag.each(self.blocks.len(), |defrag, index| {
             if let Some(block) = self.blocks[index].defragment(defrag) {

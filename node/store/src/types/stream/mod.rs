@@ -12,7 +12,7 @@ pub use self::id::StreamId;
 pub use self::log::{BlockLimits, History, IdNotIncreasing, StreamLog, Trim, TrimPrecision};
 pub use self::name::Name;
 use super::OrderedMap;
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 use crate::sharing::{Footprint, Shared};
 
 #[derive(Clone, Debug, Default)]
@@ -83,7 +83,7 @@ impl Stream {
         copy
     }
 
-    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> Progress {
+    pub(crate) fn defragment(&mut self, defrag: &mut Defrag) -> WalkResult {
         let Some(Parts { log, groups }) = self.0.defragment(defrag) else { return Ok(()) };
         defrag.each(2, |defrag, part| match part {
             0 => log.defragment(defrag),

@@ -1,15 +1,15 @@
 //! Moving a tree's nodes.
 
 use super::{Item, Node, RankTree, descend};
-use crate::defrag::{Defrag, Progress};
+use crate::defrag::{Defrag, WalkResult};
 
 impl<T: Item> RankTree<T> {
     /// `visit` moves what an item points to. It may replace the item's key with an equal one.
     pub fn defragment(
         &mut self,
         defrag: &mut Defrag,
-        mut visit: impl FnMut(&mut Defrag, &mut T) -> Progress,
-    ) -> Progress {
+        mut visit: impl FnMut(&mut Defrag, &mut T) -> WalkResult,
+    ) -> WalkResult {
         self.root.defragment(defrag, &mut visit)
     }
 
@@ -23,8 +23,8 @@ impl<T: Item> Node<T> {
     fn defragment(
         &mut self,
         defrag: &mut Defrag,
-        visit: &mut impl FnMut(&mut Defrag, &mut T) -> Progress,
-    ) -> Progress {
+        visit: &mut impl FnMut(&mut Defrag, &mut T) -> WalkResult,
+    ) -> WalkResult {
         match self {
             Self::Leaf(items) => {
                 defrag.vec(items);

@@ -7,7 +7,8 @@ mod defrag;
 use std::fmt;
 use std::ops::Range;
 
-use crate::sharing::{Footprint, Shared, vec_size};
+use crate::sharing::{Footprint, Shared};
+use crate::size_class::vec_size;
 
 /// The most items in a leaf, and the most children of a branch.
 const FANOUT: usize = if cfg!(test) { 8 } else { 64 };
@@ -180,7 +181,7 @@ impl<T: Item> RankTree<T> {
     }
 }
 
-/// The share that the item at `rank` has in the nodes on the way to it.
+/// The bytes of the nodes on the path to `rank`, each divided among the items beneath it.
 fn bytes_per_item<T: Item>(children: &[Child<T>], mut rank: usize) -> f64 {
     let child = &children[descend(children, &mut rank)];
     let share = (Shared::<Node<T>>::block_size() + child.node.vec_size()) as f64 / child.len as f64;
@@ -303,14 +304,14 @@ fn insert_or_split<E>(entries: &mut Vec<E>, index: usize, entry: E) -> Option<Ve
     Some(upper)
 }
 
-/// Joins the child at `seam` to the one before it, if one node holds both.
-fn merge_at<T: Item>(children: &mut Vec<Child<T>>, seam: usize) {
+/// Joins the child at `boundary` to the one before it, if one node holds both.
+fn merge_at<T: Item>(children: &mut Vec<Child<T>>, boundary: usize) {
     let fits = |pair: &[Child<T>]| pair[0].node.width() + pair[1].node.width() <= FANOUT;
-    if seam == 0 || !children.get(seam - 1..=seam).is_some_and(fits) {
+    if boundary == 0 || !children.get(boundary - 1..=boundary).is_some_and(fits) {
         return;
     }
-    let upper = children.remove(seam);
-    let lower = &mut children[seam - 1];
+    let upper = children.remove(boundary);
+    let lower = &mut children[boundary - 1];
     lower.len += upper.len;
     match (lower.node.make_mut(), upper.into_node()) {
         (Node::Leaf(lower), Node::Leaf(upper)) => append_exactly(lower, upper),
