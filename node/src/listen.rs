@@ -1,10 +1,9 @@
 //! Opens the client ports and hands each connection to a worker.
 
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context as _, bail};
 use slotwise_config::Config;
@@ -14,9 +13,13 @@ use slotwise_memory as memory;
 use slotwise_memory::{Charge, Pressure, Purpose};
 use slotwise_net::tls::Peer;
 use slotwise_net::{ACCEPT_PAUSE, bind_all};
+use slotwise_runtime::net::{
+    KeepAlive, StdTcpListener, StdUnixListener, TcpListener, TcpStream, UnixListener, UnixStream,
+    listen_unix,
+};
+use slotwise_runtime::time::{self, Instant};
+use slotwise_runtime::{select, task};
 use slotwise_session::Arrival;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 
 use crate::node::Node;
 
@@ -32,21 +35,8 @@ struct Entrance {
 }
 
 pub struct Listeners {
-    tcp: Vec<(std::net::TcpListener, Entrance)>,
-    unix: Option<std::os::unix::net::UnixListener>,
-}
-
-fn bind_unix(path: &Path, mode: u32) -> io::Result<std::os::unix::net::UnixListener> {
-    use std::os::unix::fs::FileTypeExt;
-    if path.symlink_metadata().is_ok_and(|left| left.file_type().is_socket()) {
-        std::fs::remove_file(path)?;
-    }
-    let listener = std::os::unix::net::UnixListener::bind(path)?;
-    listener.set_nonblocking(true)?;
-    if mode != 0 {
-        std::fs::set_permissions(path, PermissionsExt::from_mode(mode))?;
-    }
-    Ok(listener)
+    tcp: Vec<(StdTcpListener, Entrance)>,
+    unix: Option<StdUnixListener>,
 }
 
 impl Listeners {
@@ -65,7 +55,7 @@ impl Listeners {
         }
         let unix = config.unixsocket.as_ref().map(|path| {
             let path = config.in_dir(path);
-            bind_unix(&path, config.unixsocketperm)
+            listen_unix(&path, config.unixsocketperm)
                 .with_context(|| format!("cannot listen on {}", path.display()))
         });
         let unix = unix.transpose()?;
@@ -79,7 +69,7 @@ impl Listeners {
     pub fn serve(self, node: &'static Node) -> io::Result<()> {
         for (listener, entrance) in self.tcp {
             let listener = TcpListener::from_std(listener)?;
-            tokio::spawn(async move {
+            task::spawn(async move {
                 loop {
                     let accepted = listener.accept().await;
                     pause_on_error(
@@ -90,7 +80,7 @@ impl Listeners {
             });
         }
         if let Some(listener) = self.unix.map(UnixListener::from_std).transpose()? {
-            tokio::spawn(async move {
+            task::spawn(async move {
                 loop {
                     pause_on_error(
                         listener.accept().await.and_then(|(socket, _)| admit_unix(node, socket)),
@@ -109,13 +99,13 @@ async fn pause_on_error(accepted: io::Result<()>) {
         && !matches!(error.kind(), ConnectionAborted | ConnectionReset | NotConnected)
     {
         tracing::warn!("Cannot accept a client: {error}");
-        tokio::time::sleep(ACCEPT_PAUSE).await;
+        time::sleep(ACCEPT_PAUSE).await;
     }
 }
 
 fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::Result<()> {
     let socket = socket.into_std()?;
-    if !has_room(node, SockRef::from(&socket)) {
+    if !has_room(node, &socket) {
         return Ok(());
     }
     let charge =
@@ -126,8 +116,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
         // Linux refuses more than this.
         let idle = idle.min(Duration::from_secs(32_767));
         let interval = (idle / 3).max(Duration::from_secs(1));
-        let keepalive = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3);
-        SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+        socket.set_keepalive(idle, interval, 3)?;
     }
     let (peer, local_text) = (socket.peer_addr()?, socket.local_addr()?.to_string());
     let endpoints = Endpoints {
@@ -143,7 +132,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
         let _charge = charge;
         let Ok(socket) = TcpStream::from_std(socket) else { return };
         let stream: Box<dyn slotwise_engine::Stream> = if entrance.tls {
-            let handshake = tokio::select! {
+            let handshake = select! {
                 handshake = node.tls.accept(socket, Peer::Client) => handshake,
                 () = handle.killed() => return,
             };
@@ -162,7 +151,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
 
 fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
     let socket = socket.into_std()?;
-    if !has_room(node, SockRef::from(&socket)) {
+    if !has_room(node, &socket) {
         return Ok(());
     }
     let path =
@@ -192,7 +181,7 @@ fn has_memory_for_a_connection() -> bool {
     memory::limit().is_none_or(|limit| memory::charged(Purpose::Connections) < limit / share)
 }
 
-fn has_room(node: &Node, socket: SockRef) -> bool {
+fn has_room(node: &Node, mut socket: impl Write) -> bool {
     let (connections, maxclients) =
         (node.engine.workers.connections(), node.engine.config.load().maxclients);
     let made_way = node.engine.clients.strangers.make_way(connections, maxclients, Instant::now());
@@ -202,7 +191,7 @@ fn has_room(node: &Node, socket: SockRef) -> bool {
     node.engine.stats.background().add(counter, 1);
     if !room {
         // The connection ends whether or not this gets through.
-        let _ = socket.send(b"-ERR max number of clients reached\r\n");
+        let _ = socket.write(b"-ERR max number of clients reached\r\n");
     }
     room
 }

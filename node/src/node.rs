@@ -3,7 +3,6 @@
 use std::any::{Any, TypeId};
 
 use slotwise_config::Config;
-use slotwise_engine::random::random_bytes;
 use slotwise_engine::{
     BoxFuture, Caller, Client, Commands, Db, Demand, Engine, Error, Flags, Hooks, Outcome, PauseEnd,
 };
@@ -12,6 +11,7 @@ use slotwise_migration::Migration;
 use slotwise_net::tls::Tls;
 use slotwise_persistence::Persistence;
 use slotwise_replication::Replication;
+use slotwise_runtime::random;
 use slotwise_scripting::Scripting;
 use slotwise_session::Backend;
 
@@ -69,7 +69,7 @@ impl Node {
             )),
             sessions: Backend { engine, aof: &persistence.aof, gate: &replication.gate },
             shutdowns: Shutdowns::default(),
-            run_id: hex::encode(random_bytes::<20>()?),
+            run_id: hex::encode(random::bytes::<20>()?),
         });
         engine.attach(leak(Attached(node)));
         Ok((node, bus))

@@ -2,13 +2,14 @@
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_config::ShutdownFlags;
 use slotwise_engine::prelude::*;
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::oneshot;
+use slotwise_runtime::process::{self, Signal, SignalKind, signal};
+use slotwise_runtime::sync::{Mutex, oneshot};
+use slotwise_runtime::time::{self, Instant};
+use slotwise_runtime::{fs, select, task};
 
 use crate::node::Node;
 
@@ -41,7 +42,7 @@ impl Shutdowns {
         let (abort, mut aborted) = oneshot::channel();
         self.waiting.lock().retain(|other| !other.is_closed());
         self.waiting.lock().push(abort);
-        tokio::select! {
+        select! {
             _ = &mut aborted => true,
             () = wait => {
                 aborted.close();
@@ -75,7 +76,7 @@ impl Signals {
 
     pub async fn obey(mut self, node: &'static Node) {
         loop {
-            let (name, flags) = tokio::select! {
+            let (name, flags) = select! {
                 _ = self.terminate.recv() => ("SIGTERM", node.engine.config.load().shutdown_on_sigterm),
                 _ = self.interrupt.recv() => ("SIGINT", node.engine.config.load().shutdown_on_sigint),
             };
@@ -117,14 +118,14 @@ async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
     let time = if is_spare { left_of(limit).max(LEAST_TIME_FOR_FILES) } else { Duration::MAX };
     let saving = async {
         // Replication may be loading a snapshot, or waiting behind a script that never ends.
-        let suspended = tokio::select! {
+        let suspended = select! {
             biased;
             suspended = node.replication.suspend() => Some(suspended),
             () = script_is_busy(node), if flags.contains(ShutdownFlags::NOSAVE) => None,
         };
         (bring_files_up_to_date(node, flags).await, suspended)
     };
-    let (saved, _suspended) = match tokio::time::timeout(time, saving).await {
+    let (saved, _suspended) = match time::timeout(time, saving).await {
         Ok((saved, suspended)) => (saved, suspended),
         Err(_) => (Err("shutdown-timeout has passed".into()), None),
     };
@@ -141,7 +142,7 @@ async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
 
 async fn script_is_busy(node: &Node) {
     while node.engine.status.check_not_busy().is_ok() {
-        tokio::time::sleep(BUSY_CHECK_INTERVAL).await;
+        time::sleep(BUSY_CHECK_INTERVAL).await;
     }
 }
 
@@ -149,9 +150,8 @@ async fn bring_files_up_to_date(node: &'static Node, flags: ShutdownFlags) -> Re
     let by_default =
         !node.engine.config.load().save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
     let save = by_default || flags.contains(ShutdownFlags::SAVE);
-    let saving = tokio::task::spawn_blocking(move || {
-        slotwise_persistence::shut_down(node.persistence, save)
-    });
+    let saving =
+        task::spawn_blocking(move || slotwise_persistence::shut_down(node.persistence, save));
     saving.await.unwrap_or_else(|error| Err(error.to_string()))
 }
 
@@ -159,10 +159,10 @@ fn exit(node: &Node, status: i32) -> ! {
     let config = node.engine.config.load();
     for path in config.pidfile.iter().chain(&config.unixsocket) {
         // A file left behind is replaced at the next start.
-        let _ = std::fs::remove_file(config.in_dir(path));
+        let _ = fs::remove_file(config.in_dir(path));
     }
     tracing::info!("Slotwise has stopped");
-    std::process::exit(status)
+    process::exit(status)
 }
 
 fn shutdown(cx: &mut Context, args: Args) -> Outcome {

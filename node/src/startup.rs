@@ -5,6 +5,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slotwise_config::Config;
 use slotwise_engine::upkeep;
 use slotwise_membership as cluster;
+use slotwise_runtime::{fs, process, task};
 
 use crate::listen::Listeners;
 use crate::node::Node;
@@ -41,15 +42,13 @@ async fn serve(node: &'static Node, bus: Option<cluster::Prepared>) -> anyhow::R
 
     node.engine.status.set_loading(true);
     bus.zip(node.cluster).map(|(bus, cluster)| bus.start(node.engine, cluster)).transpose()?;
-    tokio::spawn(node.migration.connections.expire());
+    task::spawn(node.migration.connections.expire());
     listeners.serve(node)?;
     telemetry::http::serve(node)?;
     upkeep::start(node.engine)?;
     slotwise_net::tls::follow_changes(node.engine, node.tls);
-    tokio::spawn(signals.obey(node));
-    tokio::task::spawn_blocking(move || load_data(node))
-        .await
-        .context("loading the data failed")??;
+    task::spawn(signals.obey(node));
+    task::spawn_blocking(move || load_data(node)).await.context("loading the data failed")??;
     node.engine.status.set_loading(false);
     node.cluster.into_iter().for_each(cluster::Handle::nudge);
     tracing::info!("Ready to accept connections");
@@ -80,7 +79,7 @@ fn raise_file_limit(node: &Node) {
 /// As in Redis, a failure does not stop the node.
 fn write_pid_file(config: &Config) {
     let Some(path) = config.pidfile.as_ref().map(|path| config.in_dir(path)) else { return };
-    if let Err(error) = std::fs::write(&path, format!("{}\n", std::process::id())) {
+    if let Err(error) = fs::write(&path, format!("{}\n", process::id())) {
         tracing::warn!("Cannot write {}: {error}", path.display());
     }
 }

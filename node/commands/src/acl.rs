@@ -7,7 +7,7 @@ use slotwise_engine::acl::{
 use slotwise_engine::messaging::Topic;
 use slotwise_engine::parse::shown;
 use slotwise_engine::prelude::*;
-use slotwise_engine::random::random_bytes;
+use slotwise_runtime::random;
 
 const PUBLIC: &[Flags] = &[Flags::NOSCRIPT, Flags::ANYTIME];
 const ADMIN: &[Flags] = &[Flags::ADMIN, Flags::NOSCRIPT, Flags::ANYTIME];
@@ -192,7 +192,7 @@ fn generate_password(cx: &mut Context, args: Args) -> Outcome {
             "ACL GENPASS argument must be the number of bits for the output password, a positive number up to 4096",
         ));
     }
-    let random = random_bytes::<{ 4096 / 8 }>().map_err(Error::new)?;
+    let random = random::bytes::<{ 4096 / 8 }>().map_err(Error::new)?;
     cx.out.bulk(&hex::encode(random)[..(bits as usize).div_ceil(4)]);
     Ok(())
 }

@@ -1,9 +1,10 @@
 //! `CONFIG`.
 
-use std::{fs, io};
+use std::io;
 
-use parking_lot::Mutex;
 use slotwise_engine::prelude::*;
+use slotwise_runtime::fs;
+use slotwise_runtime::sync::Mutex;
 use slotwise_types::glob;
 
 use slotwise_config::{OptionFlags, all_options, find_option, quote, replace_file};
@@ -94,8 +95,10 @@ fn reset_statistics(cx: &mut Context, _: Args) -> Outcome {
 }
 
 fn rewrite(cx: &mut Context, _: Args) -> Outcome {
-    /// Whoever writes last has then also read the options last.
-    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    slotwise_runtime::process_local! {
+        /// Whoever writes last has then also read the options last.
+        static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    }
     let _turn = ONE_AT_A_TIME.lock();
     let config = cx.engine.config.snapshot();
     let path = config.directives.file.as_ref();

@@ -5,6 +5,7 @@ use std::time::Duration;
 use slotwise_config::Permission;
 use slotwise_engine::Nesting;
 use slotwise_engine::prelude::*;
+use slotwise_runtime::thread;
 
 const ADMIN: &[Flags] = &[Flags::ADMIN, Flags::NOSCRIPT, Flags::ANYTIME];
 
@@ -62,7 +63,7 @@ fn debug(cx: &mut Context, args: Args) -> Outcome {
     }
     match args[1..] {
         [name, seconds] if name.is("sleep") => {
-            std::thread::sleep(
+            thread::sleep(
                 Duration::try_from_secs_f64(parse::double(seconds)?)
                     .map_err(|_| Error::NOT_FLOAT)?,
             );

@@ -1,10 +1,11 @@
 //! Takes passwords out of the command line, which every process on the host can read.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+
+use slotwise_runtime::fs::{self, File};
 
 use super::syntax::split_words;
 use super::{OptionFlags, find_option};

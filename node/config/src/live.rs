@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
-use parking_lot::Mutex;
-use tokio::sync::watch;
+use slotwise_runtime::sync::{Mutex, watch};
 
 use super::{Config, OptionFlags, find_option};
 

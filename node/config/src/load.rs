@@ -2,10 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Read};
+use std::iter;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
-use std::{fs, iter};
 
+use slotwise_runtime::fs;
 use slotwise_types::glob;
 
 use super::kinds::plain_text;
@@ -220,7 +221,7 @@ impl Loader {
         }
         let place = format!("'dir' {}", config.dir.display());
         config.dir = fs::canonicalize(&config.dir).map_err(|e| LoadError::new(&place, e))?;
-        if !config.dir.is_dir() {
+        if !fs::is_dir(&config.dir) {
             return Err(LoadError::new(place, "not a directory"));
         }
         Ok(config)
@@ -239,9 +240,9 @@ fn expand_wildcards(pattern: &Path) -> io::Result<Vec<PathBuf>> {
         }
         expanded = true;
         let mut found = Vec::new();
-        for folder in paths.iter().filter(|path| path.is_dir()) {
-            for entry in fs::read_dir(folder)? {
-                let name = entry?.file_name();
+        for folder in paths.iter().filter(|path| fs::is_dir(path)) {
+            for entry in fs::list(folder)? {
+                let name = entry.file_name().unwrap_or_default();
                 let hidden = name.as_bytes().starts_with(b".") && !wanted.starts_with(b".");
                 if !hidden && glob::matches(wanted, name.as_bytes()) {
                     found.push(folder.join(name));
@@ -250,7 +251,7 @@ fn expand_wildcards(pattern: &Path) -> io::Result<Vec<PathBuf>> {
         }
         paths = found;
     }
-    paths.retain(|path| !expanded || path.exists());
+    paths.retain(|path| !expanded || fs::exists(path));
     paths.sort();
     Ok(paths)
 }

@@ -1,10 +1,12 @@
 //! The new text of the config file, for `CONFIG REWRITE`.
 
-use std::collections::HashSet;
-use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+
+use slotwise_runtime::collections::HashSet;
+use slotwise_runtime::fs::{self, File};
+use slotwise_runtime::process;
 
 use super::syntax::{is_comment, is_utf16, lines, quote, split_words};
 use super::{Config, OptionFlags, OptionSpec, all_options, find_option};
@@ -22,8 +24,8 @@ pub fn rewrite(old: &[u8], config: &Config, user_lines: &[String]) -> io::Result
     let last_include = old.iter().rposition(|line| name_of(line).is_some_and(|n| n == b"include"));
 
     let mut kept: Vec<Vec<u8>> = Vec::new();
-    let mut stated = HashSet::new();
-    let mut displaced = HashSet::new();
+    let mut stated = HashSet::default();
+    let mut displaced = HashSet::default();
     for (position, line) in old.iter().enumerate() {
         let name = name_of(line).unwrap_or_default();
         match find_option(&name) {
@@ -98,7 +100,7 @@ fn statement(option: &OptionSpec, config: &Config) -> String {
 /// Replaces a file that may hold passwords: durably, with its mode, and behind any symbolic link.
 pub fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-    let draft = path.with_added_extension(format!("tmp-{}", std::process::id()));
+    let draft = path.with_added_extension(format!("tmp-{}", process::id()));
     let written = (|| {
         let mut file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;

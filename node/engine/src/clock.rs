@@ -1,13 +1,9 @@
 //! Wall-clock time, in which expiries are given.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+pub use slotwise_runtime::time::since_epoch;
 use slotwise_store::UnixMillis;
-
-#[inline]
-pub fn since_epoch() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
 
 #[inline]
 pub fn millis(time: Duration) -> UnixMillis {

@@ -10,7 +10,6 @@ mod execution;
 pub mod keyspace;
 pub mod messaging;
 pub mod parse;
-pub mod random;
 mod room;
 mod spec;
 pub mod stats;

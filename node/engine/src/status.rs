@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use slotwise_runtime::sync::Mutex;
 
 use crate::error::{Error, Outcome};
 

@@ -10,11 +10,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 pub use exposure::Exposure;
-use parking_lot::Mutex;
 pub use pieces::Part;
 use pieces::{CHUNK, Pieces};
+use slotwise_runtime::sync::{Mutex, Notify};
 use slotwise_types::Offset;
-use tokio::sync::Notify;
 
 #[derive(Default)]
 pub struct Log {

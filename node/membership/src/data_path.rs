@@ -1,13 +1,11 @@
 //! Carries out the cluster's decisions on the data, in order. These wait for slots, which is why
 //! they have a thread apart from the bus.
 
-use std::sync::mpsc;
-
 use slotwise_cluster::{Command, Effect, Input};
 use slotwise_engine::{Db, Engine, PauseGuard};
 use slotwise_replication as replication;
+use slotwise_runtime::sync::{blocking, oneshot};
 use slotwise_types::{Slot, SlotSet};
-use tokio::sync::oneshot;
 
 use super::Handle;
 use super::bus::Request;
@@ -27,11 +25,11 @@ pub enum Job {
 }
 
 /// Roles and owners change a few times a second at most, so it stays short.
-pub struct Queue(mpsc::Sender<Job>);
+pub struct Queue(blocking::Sender<Job>);
 
 impl Queue {
-    pub fn new() -> (Self, mpsc::Receiver<Job>) {
-        let (sender, jobs) = mpsc::channel();
+    pub fn new() -> (Self, blocking::Receiver<Job>) {
+        let (sender, jobs) = blocking::channel();
         (Self(sender), jobs)
     }
 
@@ -47,7 +45,7 @@ impl Queue {
     }
 }
 
-pub fn run(engine: &'static Engine, cluster: &'static Handle, jobs: mpsc::Receiver<Job>) {
+pub fn run(engine: &'static Engine, cluster: &'static Handle, jobs: blocking::Receiver<Job>) {
     let mut pause = None;
     for job in jobs {
         match job {

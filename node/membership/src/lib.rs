@@ -20,6 +20,10 @@ use std::time::Duration;
 
 use slotwise_net::tls::Tls;
 use slotwise_replication::Replication;
+use slotwise_runtime::probe;
+use slotwise_runtime::sync::{Notify, blocking, mpsc, oneshot, watch};
+use slotwise_runtime::task::off_worker;
+use slotwise_runtime::time::{Instant, sleep, timeout};
 
 pub use bus::{CommandError, Prepared};
 pub use data_path::drop_keys;
@@ -27,10 +31,7 @@ use publishing::Audience;
 use routes::RoutingTable;
 use slotwise_cluster::{Command, Handover, Input, Reply, View};
 use slotwise_config::Config;
-use slotwise_engine::threads::off_worker;
 use slotwise_types::NodeId;
-use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::{Instant, sleep, timeout};
 
 /// How long a master that has handed over stays, to redirect the clients that were waiting.
 const FAREWELL: Duration = Duration::from_millis(250);
@@ -44,7 +45,7 @@ pub struct Handle {
     traffic: bus::Traffic,
     /// Whoever asks for more than a nudge waits for the answer, which is what bounds this queue.
     requests: mpsc::UnboundedSender<bus::Request>,
-    nudges: tokio::sync::Notify,
+    nudges: Notify,
     data_path: data_path::Queue,
     handover: watch::Sender<Option<Handover>>,
 }
@@ -75,7 +76,7 @@ impl Handle {
 
     /// The same for a handler, which may keep its slot meanwhile: the bus never waits for one.
     fn command_blocking(&self, command: Command) -> Result<Reply, CommandError> {
-        let (sender, answer) = std::sync::mpsc::channel();
+        let (sender, answer) = blocking::channel();
         self.ask(bus::Request::Command(command, Box::new(move |reply| drop(sender.send(reply)))));
         off_worker(|| answer.recv()).unwrap_or(Err(CommandError::Stopped))
     }
@@ -106,6 +107,7 @@ impl Handle {
         match outcome {
             Some(Handover::NotNeeded) => {}
             Some(Handover::To(successor)) => {
+                probe::reached("handed over");
                 tracing::info!("Handed over to {successor}");
                 sleep(FAREWELL.min(patience.saturating_sub(began.elapsed()))).await;
             }

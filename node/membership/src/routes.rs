@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
 use slotwise_cluster::{LinkInfo, NodeView, Role, View};
+use slotwise_runtime::sync::watch;
 use slotwise_types::{Slot, SlotSet};
-use tokio::sync::watch;
 
 const WORDS: usize = Slot::COUNT / 64;
 

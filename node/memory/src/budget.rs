@@ -6,9 +6,9 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
-use std::thread::Thread;
 
-use tokio::sync::Notify;
+use slotwise_runtime::sync::Notify;
+use slotwise_runtime::thread::{self, Thread};
 
 use super::{allocator, jemalloc, resident};
 
@@ -68,7 +68,9 @@ static RESERVED: AtomicUsize = AtomicUsize::new(0);
 /// How many requests are waiting for room.
 static WANTED: AtomicUsize = AtomicUsize::new(0);
 static EASED: Notify = Notify::const_new();
-static RELIEVER: OnceLock<Thread> = OnceLock::new();
+slotwise_runtime::process_local! {
+    static RELIEVER: OnceLock<Thread> = OnceLock::new();
+}
 
 #[inline]
 pub fn limit() -> Option<usize> {
@@ -87,7 +89,7 @@ pub fn queue_size(wanted: usize) -> usize {
 
 /// Has the calling thread unparked whenever the pressure rises.
 pub fn wake_on_pressure() {
-    RELIEVER.get_or_init(std::thread::current);
+    RELIEVER.get_or_init(thread::current);
 }
 
 /// Cheap enough for every command.

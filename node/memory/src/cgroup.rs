@@ -1,7 +1,8 @@
 //! The memory limit of the process's control group, in version 1 or 2.
 
-use std::fs::read_to_string;
 use std::path::{Path, PathBuf};
+
+use slotwise_runtime::fs::read_to_string;
 
 /// Version 1 writes "no limit" as a number near 2^63.
 const UNLIMITED: u64 = 1 << 60;

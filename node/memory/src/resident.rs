@@ -1,8 +1,9 @@
 //! What the system says of this process's memory.
 
-use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
+
+use slotwise_runtime::fs::File;
 
 /// Kept open, so that a reading costs one system call and works with no file descriptor left.
 static STATM: LazyLock<Option<File>> = LazyLock::new(|| File::open("/proc/self/statm").ok());

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use slotwise_cluster::{Refusal, Role, View};
 use slotwise_engine::prelude::*;
-use slotwise_engine::random::random_bytes;
 use slotwise_membership::Handle;
+use slotwise_runtime::random;
 use slotwise_types::{NodeId, Slot, SlotSet, TransferId};
 
 use super::job::{Direction, Job};
@@ -41,7 +41,7 @@ fn migrate(cx: &mut Context, args: Args) -> Outcome {
         let [_, name, rest @ ..] = words else { return Err(Error::SYNTAX) };
         words = rest;
         check_slots(&view, &slots)?;
-        let id = TransferId(random_bytes().map_err(Error::new)?);
+        let id = TransferId(random::bytes().map_err(Error::new)?);
         jobs.push(Job::new(id, Direction::Export, slots, view.myself, target(&view, name)?));
     }
     migration.jobs.add(&jobs).map_err(|rival| {

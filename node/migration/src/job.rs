@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
 use slotwise_cluster::{NodeFlags, Role, View};
 use slotwise_engine::clock;
 use slotwise_engine::stats::Sink;
 use slotwise_resp::Reply;
+use slotwise_runtime::sync::{Mutex, Notify};
 use slotwise_store::UnixMillis;
 use slotwise_types::{NodeId, SlotSet, TransferId};
-use tokio::sync::Notify;
 
 use super::Failure;
 use crate::Migration;

@@ -20,9 +20,10 @@ use slotwise_engine::Engine;
 use slotwise_net::tls::Tls;
 use slotwise_persistence::Persistence;
 use slotwise_replication::Replication;
+use slotwise_runtime::sync::{AsyncMutex, Semaphore};
+use slotwise_runtime::time;
 use slotwise_scripting::Scripting;
 use slotwise_types::SlotSet;
-use tokio::sync::Semaphore;
 
 pub use self::commands::COMMANDS;
 pub use self::job::metrics;
@@ -48,9 +49,9 @@ pub struct Migration {
     pub connections: migrate::Connections,
     jobs: Jobs,
     /// Held while leftovers are cleared, and while an import takes its slots.
-    clearing: tokio::sync::Mutex<()>,
+    clearing: AsyncMutex<()>,
     /// The cluster passes one source's slots at a time, so a second job must not pause its own yet.
-    handing_over: tokio::sync::Mutex<()>,
+    handing_over: AsyncMutex<()>,
     exports: Semaphore,
     imports: Semaphore,
 }
@@ -162,6 +163,6 @@ async fn wait_for_view<T>(cluster: &Handle, mut find: impl FnMut(&Arc<View>) -> 
 async fn call_off(cluster: &Handle, id: slotwise_types::TransferId) {
     let cancel = || cluster.command(slotwise_cluster::Command::CancelTransfer(id));
     while let Err(CommandError::Unsaved(_)) = cancel().await {
-        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        time::sleep(std::time::Duration::from_millis(500)).await;
     }
 }

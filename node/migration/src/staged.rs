@@ -1,9 +1,10 @@
 //! Hiding the slots that are being imported, and clearing up after an import.
 
-use slotwise_engine::threads::off_worker;
 use slotwise_engine::{Db, Engine, STAGED_RECORD};
 use slotwise_membership as cluster;
 use slotwise_membership::Handle;
+use slotwise_runtime::task::off_worker;
+use slotwise_runtime::time;
 use slotwise_types::SlotSet;
 
 use super::job::Direction;
@@ -34,7 +35,7 @@ pub fn start(migration: &'static Migration) {
             clear_up(migration, cluster);
             drop(clearing);
             // The time limit is for work that a pause has put off.
-            let _ = tokio::time::timeout(RETRY, views.changed()).await;
+            let _ = time::timeout(RETRY, views.changed()).await;
         }
     });
 }

@@ -8,9 +8,9 @@ use slotwise_config::Config;
 use slotwise_engine::Stream;
 use slotwise_engine::clients::Endpoints;
 use slotwise_resp::{Frame, FrameError, encode_request};
+use slotwise_runtime::net::{self, TcpStream, lookup_host};
+use slotwise_runtime::time::{Elapsed, timeout};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream, lookup_host};
-use tokio::time::timeout;
 
 use crate::tls::Tls;
 
@@ -33,8 +33,8 @@ pub enum LinkError {
     Protocol(String),
 }
 
-impl From<tokio::time::error::Elapsed> for LinkError {
-    fn from(_: tokio::time::error::Elapsed) -> Self {
+impl From<Elapsed> for LinkError {
+    fn from(_: Elapsed) -> Self {
         Self::Silent
     }
 }
@@ -166,7 +166,7 @@ pub async fn send_within(
 
 async fn connect(config: &Config, host: &str, port: u16) -> io::Result<TcpStream> {
     let mut failure = io::Error::other(format!("{host} has no address"));
-    for address in lookup_host((host, port)).await? {
+    for address in lookup_host(host, port).await? {
         match dial(config, address).await {
             Ok(stream) => return Ok(stream),
             Err(error) => failure = error,
@@ -177,11 +177,5 @@ async fn connect(config: &Config, host: &str, port: u16) -> io::Result<TcpStream
 
 /// Connects to another node, from `bind-source-addr` if that is set.
 pub async fn dial(config: &Config, address: SocketAddr) -> io::Result<TcpStream> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-    if let Some(source) = config.bind_source_addr.filter(|ip| ip.is_ipv4() == address.is_ipv4()) {
-        socket.bind(SocketAddr::new(source, 0))?;
-    }
-    socket.set_nodelay(true)?;
-    socket.set_keepalive(true)?;
-    socket.connect(address).await
+    net::connect(address, config.bind_source_addr).await
 }

@@ -1,8 +1,11 @@
 //! Replacing files so that a crash leaves the old one or the new one, whole.
 
-use std::fs::{self, File};
+use std::ffi::OsStr;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+
+use slotwise_runtime::fs::{self, File};
+use slotwise_runtime::process;
 
 use super::volume;
 
@@ -63,7 +66,7 @@ impl Write for Replacement {
         if self.unsynced >= self.sync_interval {
             self.file.sync_data()?;
             if volume::dirty_limit().is_some() {
-                volume::release_cache(&self.file);
+                fs::release_cache(&self.file);
             }
             self.unsynced = 0;
         }
@@ -88,7 +91,7 @@ impl Drop for Replacement {
 /// With the process's ID in it, as two servers may have been started in one folder.
 fn temporary_name(target: &Path) -> PathBuf {
     let name = target.file_name().unwrap_or_default().to_string_lossy();
-    target.with_file_name(format!("temp-{}-{name}", std::process::id()))
+    target.with_file_name(format!("temp-{}-{name}", process::id()))
 }
 
 /// Deletes what crashes have left of replacements for the files whose names `is_ours` accepts.
@@ -100,14 +103,11 @@ pub fn remove_temporaries(folder: &Path, is_ours: impl Fn(&str) -> bool) {
 }
 
 pub fn remove_matching(folder: &Path, is_garbage: impl Fn(&str) -> bool) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        if entry.file_name().to_str().is_some_and(&is_garbage)
-            && let Err(error) = fs::remove_file(entry.path())
+    for path in fs::list(folder).unwrap_or_default() {
+        if path.file_name().and_then(OsStr::to_str).is_some_and(&is_garbage)
+            && let Err(error) = fs::remove_file(&path)
         {
-            tracing::warn!(
-                "Cannot delete {}, which is no longer needed: {error}",
-                entry.path().display()
-            );
+            tracing::warn!("Cannot delete {}, which is no longer needed: {error}", path.display());
         }
     }
 }

@@ -1,10 +1,12 @@
 //! Makes loading fail with a reason, where the kernel would kill the process without one.
 
 use std::io::{self, BufRead, Read};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_memory as memory;
 use slotwise_memory::{Pressure, Watermarks};
+use slotwise_runtime::thread;
+use slotwise_runtime::time::Instant;
 
 /// How long other threads get to free what they hold, such as the data that is being replaced.
 const GRACE: Duration = Duration::from_secs(1);
@@ -56,7 +58,7 @@ fn wait_for_room(ceiling: Ceiling, bytes: usize) -> io::Result<()> {
         if began.elapsed() > GRACE {
             return Err(refusal());
         }
-        std::thread::sleep(POLL);
+        thread::sleep(POLL);
     }
     Ok(())
 }

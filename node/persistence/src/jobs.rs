@@ -4,14 +4,15 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use parking_lot::{Condvar, Mutex};
 use slotwise_config::Config;
 use slotwise_engine::clock;
+use slotwise_runtime::sync::{Condvar, Mutex, oneshot};
+use slotwise_runtime::thread;
+use slotwise_runtime::time::Instant;
 use slotwise_types::{Offset, Slot};
-use tokio::sync::oneshot;
 
 use super::files::{NamingFile, Replacement};
 use super::{Cut, aof, watchdog};
@@ -147,15 +148,15 @@ impl Job {
     pub fn spawn(mut self) -> io::Result<oneshot::Receiver<()>> {
         let (on_cut, cut) = oneshot::channel();
         self.on_cut = Some(on_cut);
-        std::thread::Builder::new().name("snapshot".into()).spawn(move || self.run())?;
+        thread::spawn("snapshot", move || drop(self.run()))?;
         Ok(cut)
     }
 
     /// Runs it on a thread of its own, and waits for the outcome.
     pub(super) async fn run_on_own_thread(mut self) -> Result<(), String> {
         let (ended, outcome) = oneshot::channel();
-        let thread = std::thread::Builder::new().name("snapshot".into());
-        thread.spawn(move || ended.send(self.run())).map_err(|error| error.to_string())?;
+        thread::spawn("snapshot", move || drop(ended.send(self.run())))
+            .map_err(|error| error.to_string())?;
         outcome.await.map_err(|error| error.to_string())?
     }
 

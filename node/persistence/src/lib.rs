@@ -22,8 +22,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use slotwise_engine::Engine;
+use slotwise_runtime::sync::Semaphore;
 use slotwise_scripting::Scripting;
-use tokio::sync::Semaphore;
 
 pub use self::aof::Aof;
 pub use self::commands::COMMANDS;

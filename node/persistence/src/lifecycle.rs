@@ -1,16 +1,17 @@
 //! The files at the node's start and at its end.
 
-use std::fs;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use slotwise_config::Config;
 use slotwise_engine::clock;
+use slotwise_runtime::process::{SignalKind, signal};
+use slotwise_runtime::time::{self, Instant};
+use slotwise_runtime::{fs, task};
 use slotwise_types::Offset;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::aof::{self, Layout};
 use super::files::{self, NamingFile};
@@ -38,7 +39,7 @@ pub fn load(persistence: &'static Persistence) -> Result<()> {
         // Also with the AOF on: Redis would start empty, and later save that over the file.
         None => load_dump(persistence, &config)?,
     };
-    if !config.appendonly && layout.manifest_path().exists() {
+    if !config.appendonly && fs::exists(layout.manifest_path()) {
         tracing::warn!("{} is not loaded, because appendonly is off", layout.folder.display());
     }
     let clean_mark = take_clean_mark(&config)?;
@@ -109,7 +110,7 @@ fn start_threads(persistence: &'static Persistence) -> Result<()> {
     });
     // CONFIG SET is served while the files load.
     persistence.aof.configure(&persistence.engine.config.load());
-    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+    let runtime = task::runtime_without_io()?;
     slotwise_engine::threads::vital::spawn("aof", move || aof::run_writer(persistence, &runtime))?;
     slotwise_engine::threads::vital::spawn("save-points", move || schedule::run(persistence))?;
     Ok(())
@@ -125,13 +126,13 @@ pub async fn rebase(persistence: &'static Persistence) -> Result<(), String> {
             Ok(job) if !persistence.files_are_only_copy.load(Relaxed) => break job,
             busy => drop(busy),
         }
-        tokio::time::sleep(JOB_POLL).await;
+        time::sleep(JOB_POLL).await;
     };
     let is_outdated = match kind {
         JobKind::Rewrite => persistence.aof.status(&persistence.engine.log).lacks_base,
         JobKind::Save => {
             let dump = config.dir.join(&config.dbfilename);
-            tokio::task::spawn_blocking(move || dump.exists()).await.unwrap_or(true)
+            task::spawn_blocking(move || fs::exists(dump)).await.unwrap_or(true)
         }
     };
     if is_outdated { job.run_on_own_thread().await } else { Ok(()) }

@@ -1,6 +1,5 @@
 //! Reading a file at the start, with progress for `INFO`.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Error, Result};
 use slotwise_config::Config;
 use slotwise_engine::clock;
+use slotwise_runtime::fs::File;
 
 use super::{Ceiling, Guarded, Restored, install, load_staged};
 use crate::Persistence;

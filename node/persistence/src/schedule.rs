@@ -1,10 +1,12 @@
 //! What happens by the clock: save points, automatic rewrites and `appendfsync everysec`.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::{AppendFsync, Config, SavePoint};
 use slotwise_engine::clock;
+use slotwise_runtime::thread;
+use slotwise_runtime::time::Instant;
 
 use super::aof::AofStatus;
 use super::jobs::{JobKind, JobState, Record};
@@ -17,7 +19,7 @@ const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(60);
 pub(super) fn run(persistence: &'static Persistence) {
     let mut last_sync = Instant::now();
     loop {
-        std::thread::sleep(TICK);
+        thread::sleep(TICK);
         let config = persistence.engine.config.snapshot();
         if persistence.write_refusal(&config).is_none() {
             persistence.started_on_full_disk.store(false, Relaxed);

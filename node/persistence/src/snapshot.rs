@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::Mutex;
 use slotwise_config::Config;
 use slotwise_engine::keyspace::{Frozen, KeyCounts, Snapshot};
 use slotwise_engine::{clock, codec};
 use slotwise_memory::{Charge, Purpose};
 use slotwise_rdb::{KeyMeta, WriteOptions, Writer};
+use slotwise_runtime::sync::Mutex;
 use slotwise_store::{Entry, UnixMillis};
 use slotwise_types::{Offset, Slot};
 

@@ -1,6 +1,5 @@
 //! A queue of bytes in a nameless file, whose space is given back as it is read.
 
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -9,9 +8,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use slotwise_memory as memory;
-use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
-use tokio::task::JoinHandle;
+
+use slotwise_runtime::fs::{self, File};
+use slotwise_runtime::sync::Semaphore;
+use slotwise_runtime::task::{self, Handle, JoinHandle};
 
 use super::volume::{self, SpoolUse, Volume};
 use crate::Persistence;
@@ -61,7 +61,7 @@ impl Spool {
         let calls = self.calls.clone();
         self.runtime.spawn(async move {
             let _turn = calls.acquire().await;
-            Ok(tokio::task::spawn_blocking(call).await?)
+            Ok(task::spawn_blocking(call).await?)
         })
     }
 
@@ -104,13 +104,13 @@ impl Spool {
         let file = match self.file.get() {
             Some(file) => file,
             None => {
-                let created = tempfile::tempfile_in(&self.folder)?;
+                let created = fs::tempfile_in(&self.folder)?;
                 self.file.get_or_init(|| created)
             }
         };
         if volume::dirty_limit().is_some_and(|limit| self.unsynced.load(SeqCst) >= limit) {
             file.sync_data().inspect_err(|_| self.is_damaged.store(true, SeqCst))?;
-            volume::release_cache(file);
+            fs::release_cache(file);
             self.unsynced.store(0, SeqCst);
         }
         file.write_all_at(bytes, self.written.load(SeqCst))?;
@@ -148,7 +148,7 @@ impl Read for &Spool {
         }
         self.read.store(start + length, SeqCst);
         let (freed, used_up) = (self.freed.load(SeqCst), (start + length) / HOLE * HOLE);
-        if used_up > freed && volume::punch_hole(file, freed, used_up - freed) {
+        if used_up > freed && fs::punch_hole(file, freed, used_up - freed) {
             self.freed.store(used_up, SeqCst);
         }
         Ok(length as usize)
@@ -177,12 +177,11 @@ impl Drop for Spool {
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::MetadataExt;
 
     use super::*;
 
     fn with_spool(test: impl FnOnce(&Spool)) {
-        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let runtime = task::runtime_without_io().unwrap();
         let folder = tempfile::tempdir().unwrap();
         test(&Spool::in_folder(
             folder.path().to_owned(),
@@ -216,7 +215,7 @@ mod tests {
             spool.append(&vec![1; 4 * HOLE as usize], SpoolUse::Required).unwrap();
             spool.take(&mut Vec::new(), 3 * HOLE as usize + 1).unwrap();
             assert_eq!(spool.size(), HOLE);
-            assert!(spool.file.get().unwrap().metadata().unwrap().blocks() * 512 < 2 * HOLE);
+            assert!(fs::allocated(&spool.file.get().unwrap().metadata().unwrap()) < 2 * HOLE);
         });
     }
 

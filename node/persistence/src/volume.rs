@@ -1,9 +1,10 @@
 //! The file system that `dir` is on: how much a spool may take of it, and its page cache.
 
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+
+use slotwise_runtime::fs;
 
 use slotwise_memory as memory;
 
@@ -30,13 +31,8 @@ pub enum SpoolUse {
 impl Volume {
     /// It may block.
     pub fn of(folder: &Path) -> io::Result<Self> {
-        let stats = rustix::fs::statvfs(folder)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
-        Ok(Self {
-            size: bytes(stats.f_blocks),
-            free: bytes(stats.f_bavail),
-            is_tmpfs: is_tmpfs(folder)?,
-        })
+        let fs::Space { size, free, is_tmpfs } = fs::space(folder)?;
+        Ok(Self { size, free, is_tmpfs })
     }
 
     /// The bytes that a spool may add. `spare_memory` is `None` without a memory limit.
@@ -70,7 +66,7 @@ pub fn is_out_of_space(error: &io::Error) -> bool {
 
 /// Fails only if a new file in `folder` would find no space. A write also sees quotas.
 pub fn check_for_space(folder: &Path) -> io::Result<()> {
-    match tempfile::tempfile_in(folder).and_then(|probe| probe.write_all_at(&[1; 4096], 0)) {
+    match fs::tempfile_in(folder).and_then(|probe| probe.write_all_at(&[1; 4096], 0)) {
         Err(error) if is_out_of_space(&error) => Err(error),
         _ => Ok(()),
     }
@@ -80,41 +76,6 @@ pub fn check_for_space(folder: &Path) -> io::Result<()> {
 /// cannot be reclaimed. `None` without a memory limit.
 pub fn dirty_limit() -> Option<u64> {
     memory::limit().map(|limit| (limit as u64 / 64).max(1 << 20))
-}
-
-/// Drops the file's clean pages from the cache, and starts writing the others out.
-pub fn release_cache(file: &File) {
-    // It is only advice.
-    #[cfg(target_os = "linux")]
-    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
-    #[cfg(not(target_os = "linux"))]
-    let _ = file;
-}
-
-/// Gives the space of a range back, and says whether the file system could.
-pub fn punch_hole(file: &File, offset: u64, length: u64) -> bool {
-    #[cfg(target_os = "linux")]
-    {
-        use rustix::fs::{FallocateFlags as Flags, fallocate};
-        fallocate(file, Flags::PUNCH_HOLE | Flags::KEEP_SIZE, offset, length).is_ok()
-    }
-    #[cfg(not(target_os = "linux"))]
-    {
-        let _ = (file, offset, length);
-        false
-    }
-}
-
-#[cfg(target_os = "linux")]
-fn is_tmpfs(folder: &Path) -> io::Result<bool> {
-    const TMPFS_MAGIC: u32 = 0x0102_1994;
-    const RAMFS_MAGIC: u32 = 0x8584_58f6;
-    Ok(matches!(rustix::fs::statfs(folder)?.f_type as u32, TMPFS_MAGIC | RAMFS_MAGIC))
-}
-
-#[cfg(not(target_os = "linux"))]
-fn is_tmpfs(_: &Path) -> io::Result<bool> {
-    Ok(false)
 }
 
 #[cfg(test)]

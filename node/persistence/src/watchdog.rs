@@ -3,11 +3,12 @@
 //! A slow disk is waited for: the writers then go at its pace. The old files stay as they were, and
 //! the job fails once the disk lets its thread go.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
-use tokio::task::JoinSet;
+use slotwise_runtime::task::JoinHandle;
+use slotwise_runtime::time::{self, Instant};
 
 use super::CutHandle;
 use crate::Persistence;
@@ -18,17 +19,23 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Freeing less than this would help no writer.
 const WORTH_FREEING: usize = 1 << 20;
 
-/// Watches until the result is dropped.
-pub(super) fn watch(persistence: &'static Persistence, cut: CutHandle) -> JoinSet<()> {
-    let mut task = JoinSet::new();
-    task.spawn_on(run(persistence, cut), persistence.engine.workers.background());
-    task
+/// Watches until it is dropped.
+pub(super) struct Watchdog(JoinHandle<()>);
+
+impl Drop for Watchdog {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+pub(super) fn watch(persistence: &'static Persistence, cut: CutHandle) -> Watchdog {
+    Watchdog(persistence.engine.workers.background().spawn(run(persistence, cut)))
 }
 
 async fn run(persistence: &'static Persistence, cut: CutHandle) {
     let (mut written, mut last_progress) = (0, Instant::now());
     loop {
-        tokio::time::sleep(CHECK_EVERY).await;
+        time::sleep(CHECK_EVERY).await;
         if written != cut.written() {
             (written, last_progress) = (cut.written(), Instant::now());
         }

@@ -3,6 +3,7 @@
 use slotwise_config::HostPort;
 use slotwise_engine::clients::{Greeting, Origin};
 use slotwise_engine::prelude::*;
+use slotwise_runtime::probe;
 use slotwise_types::{NodeId, Offset};
 
 use super::master::{self, SyncRequest};
@@ -157,7 +158,9 @@ fn confirm(cx: &mut Context, question: &[u8]) -> Outcome {
     }
     cx.client.exposure.add(offset, 0);
     // With no replica in sync, only this node's file keeps what the asker is about to show.
-    cx.client.last_seen = cx.client.last_seen.max(offset);
+    if !probe::fault("a confirmation does not wait for the AOF") {
+        cx.client.last_seen = cx.client.last_seen.max(offset);
+    }
     cx.out.ok();
     Ok(())
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_config::HostPort;
 use slotwise_engine::PauseGuard;
 use slotwise_engine::prelude::*;
+use slotwise_runtime::sync::{Mutex, oneshot};
+use slotwise_runtime::{select, time};
 use slotwise_types::Slot;
-use tokio::sync::oneshot;
 
 use super::Replica;
 use super::commands::host_and_port;
@@ -133,7 +133,7 @@ async fn run(
     _paused: PauseGuard,
     aborted: oneshot::Receiver<()>,
 ) {
-    let outcome = tokio::select! {
+    let outcome = select! {
         outcome = hand_over(replication, &request) => outcome,
         _ = aborted => Err("it was aborted"),
     };
@@ -164,7 +164,7 @@ async fn hand_over(
         successor = replicas.all().into_iter().find(is_fit);
         successor.is_some()
     });
-    let _ = tokio::time::timeout(request.limit.unwrap_or(Duration::MAX), caught_up).await;
+    let _ = time::timeout(request.limit.unwrap_or(Duration::MAX), caught_up).await;
     let successor =
         successor.map(|replica| HostPort { host: replica.ip.clone(), port: replica.port });
     let successor = successor

@@ -6,13 +6,12 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 
-use ahash::AHashMap;
-use parking_lot::Mutex;
 use slotwise_cluster::{Acknowledge, Role, View};
 use slotwise_config::{Config, Durability};
 use slotwise_log::{Exposure, Log};
+use slotwise_runtime::collections::HashMap;
+use slotwise_runtime::sync::{Mutex, Notify};
 use slotwise_types::{NodeId, Offset};
-use tokio::sync::Notify;
 
 /// The replies may show, or acknowledge, a write that will be lost. They must never be sent.
 #[derive(Debug, PartialEq, Eq)]
@@ -52,7 +51,7 @@ struct Ledger {
     min_replicas: usize,
     /// `None` unless the cluster's view has this node as a master.
     rule: Option<Acknowledge>,
-    confirmations: AHashMap<NodeId, Offset>,
+    confirmations: HashMap<NodeId, Offset>,
 }
 
 impl Term {

@@ -1,11 +1,12 @@
 //! Replication IDs: which history a log's offsets count in.
 
 use slotwise_persistence::Lineage;
+use slotwise_runtime::random;
 use slotwise_types::Offset;
 
 fn random_id() -> String {
     // An ID must be unique, not secret, so a weaker source will do if the system's fails.
-    let bytes = slotwise_engine::random::random_bytes::<20>();
+    let bytes = random::bytes::<20>();
     hex::encode(bytes.unwrap_or_else(|_| std::array::from_fn(|_| fastrand::u8(..))))
 }
 

@@ -18,13 +18,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
 use slotwise_cluster::{DataEpoch, DataStatus, Holding, Position, View};
 use slotwise_engine::Engine;
 use slotwise_net::tls::Tls;
 use slotwise_persistence::Persistence;
+use slotwise_runtime::probe;
+use slotwise_runtime::sync::{AsyncMutex, AsyncMutexGuard, Mutex, Semaphore, watch};
 use slotwise_types::NodeId;
-use tokio::sync::watch;
 
 pub use self::commands::COMMANDS;
 pub use self::gate::Gate;
@@ -49,10 +49,10 @@ pub struct Replication {
     orders: Orders,
     view: watch::Sender<Option<Arc<View>>>,
     /// Held while the master's data is applied or swapped in, and while the role changes.
-    changing: tokio::sync::Mutex<()>,
+    changing: AsyncMutex<()>,
     link_is_up: AtomicBool,
     failover: failover::Failover,
-    full_syncs: tokio::sync::Semaphore,
+    full_syncs: Semaphore,
 }
 
 /// It changes only with the keyspace frozen, or on the replication thread.
@@ -92,10 +92,10 @@ impl Replication {
             state: Mutex::new(state),
             orders: Orders::default(),
             view: watch::Sender::new(None),
-            changing: tokio::sync::Mutex::default(),
+            changing: AsyncMutex::default(),
             link_is_up: AtomicBool::new(false),
             failover: failover::Failover::default(),
-            full_syncs: tokio::sync::Semaphore::new(master::FULL_SYNCS),
+            full_syncs: Semaphore::new(master::FULL_SYNCS),
         }
     }
 
@@ -115,7 +115,7 @@ impl Replication {
     }
 
     /// Stops applying the master's stream until the guard is dropped.
-    pub async fn suspend(&self) -> tokio::sync::MutexGuard<'_, ()> {
+    pub async fn suspend(&self) -> AsyncMutexGuard<'_, ()> {
         self.changing.lock().await
     }
 
@@ -163,6 +163,8 @@ impl State {
     fn set_copy(&mut self, replication: &Replication, copy: Copy) {
         replication.persistence.set_intact(copy == Copy::Held { intact: true });
         self.copy = copy;
+        let is_intact = copy == Copy::Held { intact: true };
+        probe::reached(if is_intact { "copy is intact" } else { "copy is not intact" });
     }
 }
 

@@ -2,12 +2,13 @@
 
 use std::fmt;
 
-use parking_lot::Mutex;
 use slotwise_cluster::DataEpoch;
 use slotwise_config::{Config, Durability, HostPort};
 use slotwise_persistence::Restored;
+use slotwise_runtime::probe;
+use slotwise_runtime::select;
+use slotwise_runtime::sync::{Mutex, Notify, oneshot, watch};
 use slotwise_types::NodeId;
-use tokio::sync::{Notify, oneshot, watch};
 
 use super::replica::{self, Upstream};
 use super::{Copy, history, master};
@@ -155,7 +156,10 @@ pub fn start(replication: &'static Replication) -> anyhow::Result<()> {
 /// shard: a master that took them for one would, on its next start, wipe its replicas.
 fn is_blank(replication: &Replication, restored: &Restored) -> bool {
     let has_led = restored.lineage.as_ref().is_some_and(|lineage| lineage.epoch > 0);
-    !has_led && restored.offset == 0 && replication.engine.keyspace.counts().keys == 0
+    !probe::fault("blank files count as a copy")
+        && !has_led
+        && restored.offset == 0
+        && replication.engine.keyspace.counts().keys == 0
 }
 
 fn check(config: &Config) -> Result<(), String> {
@@ -187,7 +191,7 @@ async fn obey(replication: &'static Replication) {
                 become_replica(replication, master.clone());
                 replication.orders.finish();
                 drop(changing);
-                tokio::select! {
+                select! {
                     biased;
                     order = replication.orders.next() => order,
                     never = replica::follow(replication, &master, handover) => match never {},
@@ -213,6 +217,7 @@ fn become_master(replication: &'static Replication, epoch: Option<DataEpoch>) {
     state.set_history(replication, history);
     state.set_copy(replication, Copy::Held { intact: true });
     replication.persistence.release_files();
+    probe::reached("became master");
     change_role(replication, false);
 }
 
@@ -224,6 +229,7 @@ fn become_replica(replication: &'static Replication, master: Master) {
         state.set_copy(replication, Copy::Nothing);
     }
     state.upstream = Some(Upstream::new(master));
+    probe::reached("became replica");
     change_role(replication, true);
 }
 

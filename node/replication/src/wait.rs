@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use slotwise_engine::Unblock;
 use slotwise_engine::prelude::*;
+use slotwise_runtime::{select, time};
 use slotwise_types::Offset;
 
 use crate::Replication;
@@ -71,12 +72,12 @@ fn answer_when(
     let (term, unblocked) = (replication.gate.term(), cx.client.handle.allow_unblock());
     replication.replicas.ask_for_acknowledgements();
     cx.defer(|mut out| async move {
-        tokio::select! {
+        select! {
             biased;
             () = replication.gate.term_ended(term) => return Err(DEMOTED),
             () = replication.replicas.wait_until(&is_done) => {}
             () = aof.wait_until(&is_done) => {}
-            () = tokio::time::sleep(limit.unwrap_or(Duration::MAX)) => {}
+            () = time::sleep(limit.unwrap_or(Duration::MAX)) => {}
             Ok(how) = unblocked => if how == Unblock::Error {
                 return Err(Unblock::ERROR);
             },
@@ -94,7 +95,7 @@ pub async fn let_replicas_catch_up(replication: &'static Replication, limit: Dur
     };
     let caught_up =
         replicas.wait_until(|| replication.engine.status.is_replica() || replicas.count(lags) == 0);
-    if tokio::time::timeout(limit, caught_up).await.is_err() {
+    if time::timeout(limit, caught_up).await.is_err() {
         tracing::warn!(
             "{} replicas did not catch up within shutdown-timeout",
             replicas.count(lags)

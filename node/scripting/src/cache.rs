@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ahash::AHashMap;
 use slotwise_engine::Error;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
+use slotwise_runtime::collections::HashMap;
 
 use super::script::{ScriptFlags, Sha, parse_script};
 
@@ -37,8 +37,8 @@ struct Evictable {
 
 #[derive(Default)]
 pub(super) struct ScriptCache {
-    loaded: AHashMap<Sha, Arc<Script>>,
-    from_eval: AHashMap<Sha, Evictable>,
+    loaded: HashMap<Sha, Arc<Script>>,
+    from_eval: HashMap<Sha, Evictable>,
     loaded_bytes: usize,
     bytes_from_eval: usize,
     /// It moves only at an insertion, so that workers which share a script seldom write to it.

@@ -17,9 +17,9 @@ use arc_swap::ArcSwap;
 use cache::ScriptCache;
 pub use library::Libraries;
 use machine::Machines;
-use parking_lot::RwLock;
 use running::SlowScripts;
 use slotwise_engine::{Engine, Error};
+use slotwise_runtime::sync::RwLock;
 
 pub struct Scripting {
     cache: RwLock<ScriptCache>,

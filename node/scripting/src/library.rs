@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use ahash::AHashMap;
 use slotwise_config::Config;
 use slotwise_engine::Error;
 use slotwise_engine::parse::shown;
 use slotwise_resp::Reply;
+use slotwise_runtime::collections::HashMap;
+use slotwise_runtime::time::Instant;
+use slotwise_runtime::{task, thread};
 
 use super::lua::{Host, Interpreter};
 use super::run::SLOW;
@@ -114,7 +115,7 @@ impl Host for Loader {
     fn interruption(&mut self) -> Option<&'static str> {
         let (elapsed, limit) = (self.started.elapsed(), self.time_limit?);
         if elapsed >= SLOW && !std::mem::replace(&mut self.has_stepped_aside, true) {
-            slotwise_engine::threads::step_aside();
+            task::step_aside();
         }
         (elapsed > limit).then_some("ERR FUNCTION LOAD timeout")
     }
@@ -125,7 +126,7 @@ impl Host for Loader {
 pub struct Libraries {
     by_name: BTreeMap<String, Arc<Library>>,
     /// By lower-case name: the library, and the function's place in it.
-    functions: AHashMap<Vec<u8>, (Arc<Library>, usize)>,
+    functions: HashMap<Vec<u8>, (Arc<Library>, usize)>,
 }
 
 impl Libraries {
@@ -142,16 +143,14 @@ impl Libraries {
         }
         let memory_limit = config.lua_memory_limit;
         // The caller's own stack may be too small for code that ran well on a worker's.
-        let loader = thread::Builder::new()
-            .stack_size(slotwise_engine::threads::stack::SIZE)
-            .spawn(move || {
-                let mut interpreter = Interpreter::new(memory_limit)?;
-                for source in sources {
-                    libraries.add(Library::load(&source, &mut interpreter, None)?)?;
-                }
-                Ok(libraries)
-            });
-        loader.map_err(Error::new)?.join().map_err(|_| Error::new("The interpreter failed"))?
+        let loader = thread::with_stack(slotwise_engine::threads::stack::SIZE, move || {
+            let mut interpreter = Interpreter::new(memory_limit)?;
+            for source in sources {
+                libraries.add(Library::load(&source, &mut interpreter, None)?)?;
+            }
+            Ok(libraries)
+        });
+        loader.map_err(Error::new)?.map_err(|_| Error::new("The interpreter failed"))?
     }
 
     pub fn sources(&self) -> impl ExactSizeIterator<Item = &[u8]> {

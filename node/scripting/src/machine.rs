@@ -1,12 +1,13 @@
 //! An interpreter with what it has compiled, and the place where each worker keeps one.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use ahash::AHashMap;
-use parking_lot::Mutex;
 use slotwise_engine::Error;
 use slotwise_engine::threads::stack;
 use slotwise_memory as memory;
+use slotwise_runtime::collections::HashMap;
+use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::time::Instant;
 
 use super::cache::Script;
 use super::library::{FunctionInfo, Libraries, Library};
@@ -20,9 +21,9 @@ const TRIMS_STACK: Duration = Duration::from_micros(100);
 
 pub(super) struct Machine {
     pub interpreter: Interpreter,
-    scripts: AHashMap<Sha, Callable>,
+    scripts: HashMap<Sha, Callable>,
     /// By library id, and then by function name.
-    libraries: AHashMap<u64, AHashMap<String, Callable>>,
+    libraries: HashMap<u64, HashMap<String, Callable>>,
 }
 
 impl Machine {
@@ -96,8 +97,8 @@ impl Machines {
             Some(machine) => machine,
             None => Box::new(Machine {
                 interpreter: Interpreter::new(memory_limit)?,
-                scripts: AHashMap::new(),
-                libraries: AHashMap::new(),
+                scripts: HashMap::default(),
+                libraries: HashMap::default(),
             }),
         };
         machine.interpreter.set_memory_limit(memory_limit);

@@ -1,12 +1,14 @@
 //! One run of a script: what it may do, and how it gives way when it is slow.
 
 use std::fmt::Display;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_engine as engine;
 use slotwise_engine::status::Busy;
 use slotwise_engine::{CommandSpec, Context, Engine, Error, Flags, Nesting, Outcome};
 use slotwise_resp::{Args, Reply};
+use slotwise_runtime::task;
+use slotwise_runtime::time::Instant;
 use slotwise_types::Slot;
 
 use super::budget;
@@ -195,7 +197,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
                 self.has_written,
             );
             self.listed = Some(Scripting::of(engine).slow.list(script));
-            slotwise_engine::threads::step_aside();
+            task::step_aside();
         }
         if self.listed.is_some()
             && self.busy.is_none()

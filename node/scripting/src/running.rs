@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
-use std::time::Instant;
 
-use parking_lot::Mutex;
 use slotwise_engine::{Error, Outcome};
+use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::time::Instant;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {

@@ -9,8 +9,9 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use slotwise_runtime::net::{TcpListener, TcpStream};
+use slotwise_runtime::sync::Semaphore;
+use slotwise_runtime::{task, time};
 
 use crate::node::Node;
 
@@ -28,13 +29,13 @@ pub fn serve(node: &'static Node) -> anyhow::Result<()> {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     for listener in slotwise_net::bind_all(&config, config.metrics_port)? {
         let (listener, places) = (TcpListener::from_std(listener)?, places.clone());
-        tokio::spawn(async move {
+        task::spawn(async move {
             while let Ok(place) = places.clone().acquire_owned().await {
                 let Ok((socket, _)) = listener.accept().await else {
-                    tokio::time::sleep(slotwise_net::ACCEPT_PAUSE).await;
+                    time::sleep(slotwise_net::ACCEPT_PAUSE).await;
                     continue;
                 };
-                tokio::spawn(async move {
+                task::spawn(async move {
                     answer(node, socket).await;
                     drop(place);
                 });
@@ -51,11 +52,8 @@ async fn answer(node: &'static Node, socket: TcpStream) {
     let mut builder = http1::Builder::new();
     builder.keep_alive(false).timer(TokioTimer::new()).header_read_timeout(HEADER_TIME);
     // A caller that leaves or stalls is its own concern.
-    let _ = tokio::time::timeout(
-        CONNECTION_TIME,
-        builder.serve_connection(TokioIo::new(socket), service),
-    )
-    .await;
+    let _ = time::timeout(CONNECTION_TIME, builder.serve_connection(TokioIo::new(socket), service))
+        .await;
 }
 
 fn respond(node: &'static Node, path: &str) -> Response<String> {

@@ -1,11 +1,12 @@
 //! The log, in the layout of Redis's, so that the tools that parse that one parse this one.
 
 use std::fmt::{self, Write as _};
-use std::fs::OpenOptions;
 use std::io::Write as _;
 
 use anyhow::Context as _;
 use slotwise_config::{Config, LogLevel};
+use slotwise_runtime::fs::File;
+use slotwise_runtime::process;
 use tracing::field::Field;
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
@@ -16,6 +17,9 @@ struct RedisLayout(&'static Node);
 
 pub fn install(node: &'static Node) -> anyhow::Result<()> {
     write_line(&node.engine.config.load(), b"").context("cannot write to `logfile`")?;
+    if process::is_simulated() {
+        return Ok(());
+    }
     let subscriber = tracing_subscriber::registry().with(RedisLayout(node));
     tracing::subscriber::set_global_default(subscriber)?;
     std::panic::set_hook(Box::new(|panic| tracing::error!("This is a bug in Slotwise: {panic}")));
@@ -35,7 +39,7 @@ fn severity(metadata: &Metadata) -> (LogLevel, char) {
 fn write_line(config: &Config, line: &[u8]) -> std::io::Result<()> {
     match &config.logfile {
         Some(path) => {
-            OpenOptions::new().create(true).append(true).open(config.in_dir(path))?.write_all(line)
+            File::options().create(true).append(true).open(config.in_dir(path))?.write_all(line)
         }
         None => std::io::stdout().write_all(line),
     }
@@ -63,7 +67,7 @@ impl<S: Subscriber> Layer<S> for RedisLayout {
         // There is nowhere left to report a log that cannot be written.
         let _ = write_line(
             &config,
-            format!("{}:{role} {time} {mark} {text}\n", std::process::id()).as_bytes(),
+            format!("{}:{role} {time} {mark} {text}\n", process::id()).as_bytes(),
         );
     }
 }

@@ -1,8 +1,8 @@
 //! Intersections and differences of sets and sorted sets.
 
-use ahash::AHashSet;
 use either::Either::{Left, Right};
 use slotwise_engine::{Error, Meter};
+use slotwise_runtime::collections::HashSet;
 use slotwise_store::types::{Element, Set, SortedSet};
 use slotwise_store::{Entry, ValueRef};
 
@@ -69,7 +69,7 @@ pub fn difference<'a, 'o>(
     let table_size = super::table_size::<Element>(other_members);
     let reads_once = first.len() + other_members < probes / 2 && meter.add(table_size).is_ok();
     let excluded = reads_once.then(|| {
-        let mut excluded = AHashSet::with_capacity(other_members);
+        let mut excluded = HashSet::with_capacity_and_hasher(other_members, Default::default());
         excluded.extend(others.iter().flat_map(|other| other.iter()).map(|(member, _)| member));
         excluded
     });

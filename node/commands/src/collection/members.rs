@@ -1,11 +1,11 @@
 //! Scans and random picks, which hashes, sets and sorted sets all have.
 
-use ahash::AHashSet;
 use fastrand::Rng;
 use slotwise_engine::Meter;
 use slotwise_engine::parse::Scan;
 use slotwise_engine::prelude::*;
 use slotwise_resp::DoubleText;
+use slotwise_runtime::collections::HashSet;
 use slotwise_store::Collection;
 use slotwise_store::types::{Element, Hash, Set, SortedSet};
 
@@ -226,7 +226,7 @@ pub fn pick_distinct<'a, T: Members>(
     // Picking until enough differ is quick only while repeats are rare.
     if count <= 1 || (len > SMALL && count < len / 3) {
         meter.add(super::table_size::<Element>(count))?;
-        let mut seen = AHashSet::with_capacity(count);
+        let mut seen = HashSet::with_capacity_and_hasher(count, Default::default());
         let picks = std::iter::from_fn(|| collection.pick(rng));
         picked.extend(picks.filter(|member| seen.insert(member.name)).take(count));
         return Ok(picked);

@@ -2,10 +2,10 @@
 
 use std::cmp::Ordering;
 
-use ahash::AHashMap;
 use slotwise_engine::prelude::*;
 use slotwise_engine::{Db, Meter};
 use slotwise_resp::parse_double;
+use slotwise_runtime::collections::HashMap;
 use slotwise_store::types::{Element, SortedSet};
 
 use crate::collection::algebra::{self, Operand};
@@ -125,7 +125,7 @@ fn union<'a>(
     let table_size = collection::table_size::<(Element, f64)>;
     let largest = weighted.last().map_or(0, |(last, _)| last.len());
     meter.add(table_size(largest))?;
-    let mut totals = AHashMap::with_capacity(largest);
+    let mut totals = HashMap::with_capacity_and_hasher(largest, Default::default());
     for (operand, weight) in weighted {
         for (member, score) in operand.iter() {
             if totals.len() == totals.capacity() {

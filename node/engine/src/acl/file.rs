@@ -1,11 +1,11 @@
 //! Users as the configuration and the `aclfile` declare them.
 
-use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use slotwise_config as config;
 use slotwise_config::{Config, Secret, quote};
+use slotwise_runtime::fs;
 
 use super::{BadRule, DEFAULT_USER, RuleContext, User, Users, valid_user_name};
 use crate::spec::CommandTable;

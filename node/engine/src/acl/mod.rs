@@ -17,8 +17,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
-use parking_lot::{Mutex, MutexGuard};
 use slotwise_config::{Config, LiveConfig, PubsubDefault, Secret};
+use slotwise_runtime::sync::{Mutex, MutexGuard};
 
 use crate::spec::CommandTable;
 pub use denial::Denial;

@@ -4,11 +4,10 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Waker;
 
-use parking_lot::{Mutex, MutexGuard};
 use slotwise_memory::{Charge, Purpose};
 use slotwise_resp::{Protocol, Reply};
+use slotwise_runtime::sync::{Mutex, MutexGuard, oneshot};
 use slotwise_store::UnixMillis;
-use tokio::sync::oneshot;
 
 use crate::clients::Unblock;
 use crate::spec::CommandSpec;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::RwLock;
+use slotwise_runtime::sync::RwLock;
 
 use super::{ClientHandle, ClientId, Endpoints, Strangers};
 

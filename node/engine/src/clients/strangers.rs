@@ -5,9 +5,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::time::Instant;
 
 use super::{ClientHandle, ClientId};
 

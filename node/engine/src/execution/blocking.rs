@@ -9,13 +9,13 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_config::Config;
 use slotwise_resp::{OwnedArgs, Protocol, Reply};
+use slotwise_runtime::select;
+use slotwise_runtime::sync::{Mutex, oneshot, watch};
+use slotwise_runtime::time::{self, Instant};
 use slotwise_store::Collection;
 use slotwise_types::{Offset, Slot};
-use tokio::sync::{oneshot, watch};
-use tokio::time::Instant;
 
 use super::{Context, Db, Demand, Next, admission};
 use crate::acl::Identity;
@@ -181,7 +181,7 @@ impl Blocked {
     pub async fn answer(&mut self) -> Answer {
         let expired = async {
             match self.deadline {
-                Some(deadline) => tokio::time::sleep_until(deadline).await,
+                Some(deadline) => time::sleep_until(deadline).await,
                 None => std::future::pending().await,
             }
         };
@@ -195,7 +195,7 @@ impl Blocked {
                 }
             }
         };
-        let refusal = tokio::select! {
+        let refusal = select! {
             biased;
             served = &mut self.served => match served {
                 Ok(served) => return served,
@@ -300,7 +300,7 @@ impl Waiter {
                 is_paused
             };
             while Db::with_slots_in_turn(engine, &self.wide_slots, wake).await {
-                tokio::time::sleep(RECHECK_PAUSE).await;
+                time::sleep(RECHECK_PAUSE).await;
             }
         });
     }
@@ -336,7 +336,7 @@ impl Waiter {
             next: &mut next,
         };
         self.args.with_args(|args| {
-            let started = std::time::Instant::now();
+            let started = Instant::now();
             if cx.run(args).is_err() {
                 cx.client.stats.record_failure(self.command);
             } else if self.caches {

@@ -1,11 +1,11 @@
 //! The state that belongs to a client's connection.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use crate::clients::{ClientHandle, ClientId, Endpoints, Origin, Profile};
 
 use slotwise_log::Exposure;
+use slotwise_runtime::time::Instant;
 use slotwise_types::Offset;
 
 use super::{Effects, Engine, Transaction, Watched};

@@ -1,7 +1,7 @@
 //! A row of the command table, which stands beside its handler.
 
-use ahash::AHashMap;
 use slotwise_resp::Args;
+use slotwise_runtime::collections::HashMap;
 
 use super::{Context, Engine};
 use crate::error::{Error, Outcome};
@@ -101,7 +101,7 @@ pub struct Commands {
 
 impl Commands {
     pub fn new<'a>(families: impl IntoIterator<Item = &'a Family>) -> Self {
-        let (mut specs, mut by_name) = (Vec::new(), AHashMap::new());
+        let (mut specs, mut by_name) = (Vec::new(), HashMap::default());
         for family in families {
             for Command { spec, code } in family.commands {
                 let categories = spec.categories | family.categories;

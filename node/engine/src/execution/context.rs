@@ -6,6 +6,7 @@ use std::time::Duration;
 use slotwise_config::Config;
 use slotwise_memory::{Claim, Reservation};
 use slotwise_resp::{Args, Reply};
+use slotwise_runtime::task::off_worker;
 
 use super::{Block, Blocked, Db, PauseEnd, Takeover, throttle};
 use crate::clients::{Nesting, Origin};
@@ -14,7 +15,6 @@ use crate::execution::{Client, Detached, Engine};
 use crate::messaging::Caching;
 use crate::room::Room;
 use crate::spec::{CommandSpec, Flags, KeyFlags};
-use crate::threads::off_worker;
 
 pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 pub type Deferred = BoxFuture<Result<Reply, Error>>;

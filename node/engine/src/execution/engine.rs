@@ -2,10 +2,10 @@
 
 use std::any::{TypeId, type_name};
 use std::sync::OnceLock;
-use std::time::Instant;
 
 use slotwise_config::{Config, LiveConfig};
 use slotwise_log::Log;
+use slotwise_runtime::time::Instant;
 use slotwise_types::Slot;
 
 use super::hooks::Standalone;

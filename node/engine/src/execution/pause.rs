@@ -4,9 +4,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
+use slotwise_runtime::sync::watch;
+use slotwise_runtime::time;
 use slotwise_store::UnixMillis;
 use slotwise_types::Slot;
-use tokio::sync::watch;
 
 use super::Demand;
 use crate::spec::Flags;
@@ -138,8 +139,7 @@ impl Pause {
 impl PauseEnd {
     pub async fn wait(mut self) {
         // Either way the request is tried again.
-        let _ = tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), self.lifted.changed())
-            .await;
+        let _ = time::timeout(self.timeout.unwrap_or(Duration::MAX), self.lifted.changed()).await;
     }
 }
 

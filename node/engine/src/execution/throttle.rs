@@ -1,10 +1,10 @@
 //! Slows clients' writes while memory is short, and has large ones wait for their room.
 
-use std::time::Instant;
-
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Claim, LARGE_STRING, Pressure, Purpose, Reservation};
 use slotwise_resp::{Args, Budget};
+use slotwise_runtime::task;
+use slotwise_runtime::time::Instant;
 
 use super::{Demand, Next};
 use crate::error::{Error, Outcome};
@@ -114,7 +114,7 @@ pub(super) fn wait_for_room(
     (Instant::now() < deadline && engine.can_meet(claim, Pressure::Full)).then(|| {
         Next::Contended(Box::pin(async move {
             // The room may seem to be there at once, and the worker has other clients.
-            tokio::task::yield_now().await;
+            task::yield_now().await;
             drop(engine.wait_for_room(claim, Pressure::Full, deadline).await)
         }))
     })

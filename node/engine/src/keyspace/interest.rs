@@ -4,13 +4,13 @@ use std::any::Any;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use ahash::{AHashMap, AHashSet};
-use parking_lot::Mutex;
+use slotwise_runtime::collections::{HashMap, HashSet};
+use slotwise_runtime::sync::Mutex;
 
 use super::SlotData;
 use crate::clients::{ClientHandle, ClientId};
 
-type ByKey<T> = AHashMap<Box<[u8]>, T>;
+type ByKey<T> = HashMap<Box<[u8]>, T>;
 
 /// A blocked client. Only the code that runs commands knows what is inside.
 pub type AnyWaiter = Arc<dyn Any + Send + Sync>;
@@ -21,7 +21,7 @@ pub struct Interest {
     /// Blocked clients, longest waiting first.
     pub waiters: ByKey<VecDeque<AnyWaiter>>,
     /// Clients that may have the key in their cache.
-    pub cachers: ByKey<AHashSet<ClientId>>,
+    pub cachers: ByKey<HashSet<ClientId>>,
 }
 
 /// One client's `WATCH` of one key. It can be cancelled without the slot's lock.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ahash::AHashMap;
+use slotwise_runtime::collections::HashMap;
 use slotwise_types::Slot;
 
 use super::queue::{Held, Lock, STARVING};
@@ -42,7 +42,7 @@ pub struct Locks {
 }
 
 struct Wide {
-    others: AHashMap<Slot, SlotGuard>,
+    others: HashMap<Slot, SlotGuard>,
     _lock: Held<()>,
 }
 
@@ -66,7 +66,7 @@ impl Locks {
     /// For slow work, before any lock. Unless it `is_urgent`, starving requests go first.
     pub fn take_permit(&mut self, permit: &'static Permit, is_urgent: bool) -> Result<(), Ticket> {
         if !is_urgent && STARVING.holds_back(self.ticket.as_ref()) {
-            return Err(self.queue_for(&STARVING));
+            return Err(self.queue_for(&*STARVING));
         }
         let held = permit.queue().try_lock(&permit.mutex, self.ticket.as_ref());
         self.permit = Some(held.ok_or_else(|| self.queue_for(permit))?);
@@ -164,7 +164,7 @@ impl Locks {
     }
 
     fn hold_wide(&mut self, lock: Held<()>) {
-        self.wide = Some(Box::new(Wide { others: AHashMap::new(), _lock: lock }));
+        self.wide = Some(Box::new(Wide { others: HashMap::default(), _lock: lock }));
     }
 
     pub fn is_wide(&self) -> bool {

@@ -20,12 +20,13 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use slotwise_resp::preview;
+use slotwise_runtime::sync::{Mutex, MutexGuard};
+use slotwise_runtime::task;
 use slotwise_types::SlotSet;
 
 pub use frozen::{Frozen, Staging};
 pub use interest::{Interest, Watcher};
 pub use locks::{Locks, Scope};
-use parking_lot::{Mutex, MutexGuard};
 use queue::{Held, Lock, QueueState};
 pub use queue::{Permit, Ticket, in_turn, wake_all_waiters};
 pub use reaper::Reaper;
@@ -255,7 +256,7 @@ impl Keyspace {
         in_turn(|ticket| Locks::new(self, ticket).acquire(None, true)).await;
         for id in slots {
             self.visit(id, |_| ()).await;
-            tokio::task::coop::consume_budget().await;
+            task::consume_budget().await;
         }
     }
 
@@ -303,9 +304,8 @@ impl Keyspace {
 /// A long wait first hands the worker's other connections to a fresh thread.
 #[inline]
 fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex
-        .try_lock_for(BEFORE_LEAVING_WORKER)
-        .unwrap_or_else(|| crate::threads::off_worker(|| mutex.lock()))
+    mutex.check_order();
+    mutex.try_lock_for(BEFORE_LEAVING_WORKER).unwrap_or_else(|| task::off_worker(|| mutex.lock()))
 }
 
 #[inline]

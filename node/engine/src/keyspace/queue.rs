@@ -9,9 +9,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU64, compiler_fence, fence};
 use std::task::{Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use slotwise_runtime::process_local;
+use slotwise_runtime::sync::{Mutex, MutexGuard};
+use slotwise_runtime::time::Instant;
 
 /// For this long, newcomers may overtake the first waiter.
 const OVERTAKING: Duration = Duration::from_millis(1);
@@ -46,7 +48,9 @@ struct Queue {
 
 /// By the address of their state. Few locks have a queue at any time.
 type Queues = BTreeMap<usize, Queue>;
-static QUEUES: [Mutex<Queues>; 61] = [const { Mutex::new(BTreeMap::new()) }; 61];
+process_local! {
+    static QUEUES: [Mutex<Queues>; 61] = [const { Mutex::new(BTreeMap::new()) }; 61];
+}
 
 impl QueueState {
     fn address(&self) -> usize {
@@ -190,11 +194,13 @@ pub(super) struct Starving {
     queue: QueueState,
 }
 
-pub(super) static STARVING: Starving = Starving {
-    tickets: Mutex::new(BTreeSet::new()),
-    oldest: AtomicU64::new(u64::MAX),
-    queue: QueueState(AtomicU8::new(0)),
-};
+process_local! {
+    pub(super) static STARVING: Starving = Starving {
+        tickets: Mutex::new(BTreeSet::new()),
+        oldest: AtomicU64::new(u64::MAX),
+        queue: QueueState(AtomicU8::new(0)),
+    };
+}
 
 impl Starving {
     #[inline]
@@ -336,7 +342,7 @@ impl Drop for Ticket {
 
 /// Has every waiter ask again whether it gives up.
 pub fn wake_all_waiters() {
-    for queues in &QUEUES {
+    for queues in QUEUES.iter() {
         let queues = queues.lock();
         queues.values().flat_map(|queue| queue.waiters.values()).for_each(Waker::wake_by_ref);
     }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, SyncSender};
 
 use slotwise_memory::{Charge, Purpose};
+use slotwise_runtime::sync::blocking::{self, SyncSender};
 use slotwise_store::Entry;
 
 /// When this many wait, the caller frees its value itself, which slows the producer down.
@@ -33,10 +33,10 @@ struct Counters {
 
 impl Reaper {
     pub fn start() -> std::io::Result<Self> {
-        let (queue, garbage) = mpsc::sync_channel(QUEUE);
+        let (queue, garbage) = blocking::sync_channel(QUEUE);
         let counters = Arc::new(Counters::default());
         let shared = counters.clone();
-        std::thread::Builder::new().name("reaper".into()).spawn(move || {
+        slotwise_runtime::thread::spawn("reaper", move || {
             for Garbage { value, objects, charge } in garbage {
                 drop(value);
                 drop(charge);

@@ -5,8 +5,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::RwLock;
 use slotwise_resp::Args;
+use slotwise_runtime::sync::RwLock;
 
 use crate::clients::{ClientHandle, ClientId};
 use crate::room::Room;

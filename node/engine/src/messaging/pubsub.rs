@@ -4,10 +4,10 @@ use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use ahash::AHashMap;
-use parking_lot::RwLock;
 use slotwise_config::EventClass;
 use slotwise_resp::Reply;
+use slotwise_runtime::collections::HashMap;
+use slotwise_runtime::sync::RwLock;
 use slotwise_store::Loan;
 use slotwise_types::{Slot, glob};
 
@@ -73,7 +73,7 @@ impl Subscriptions {
     }
 }
 
-type Directory = AHashMap<Box<[u8]>, AHashMap<ClientId, Arc<Subscriber>>>;
+type Directory = HashMap<Box<[u8]>, HashMap<ClientId, Arc<Subscriber>>>;
 
 #[derive(Default)]
 pub struct PubSub {
@@ -204,7 +204,7 @@ impl<'a> Payload<'a> {
 }
 
 fn send_to(
-    subscribers: &AHashMap<ClientId, Arc<Subscriber>>,
+    subscribers: &HashMap<ClientId, Arc<Subscriber>>,
     head: &[&[u8]],
     payload: &Payload,
 ) -> usize {

@@ -4,9 +4,9 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
-use ahash::{AHashMap, AHashSet};
-use parking_lot::RwLock;
 use slotwise_resp::{Protocol, Reply};
+use slotwise_runtime::collections::{HashMap, HashSet};
+use slotwise_runtime::sync::RwLock;
 
 use crate::clients::{ClientHandle, ClientId, ClientKind};
 use crate::keyspace::SlotData;
@@ -97,7 +97,7 @@ impl Tracker {
 
 #[derive(Default)]
 pub struct Tracking {
-    trackers: RwLock<AHashMap<ClientId, Tracker>>,
+    trackers: RwLock<HashMap<ClientId, Tracker>>,
     prefixes: AtomicUsize,
     keys: AtomicUsize,
     /// Pairs of a key and a client.
@@ -139,7 +139,7 @@ impl Tracking {
             .read()
             .values()
             .flat_map(|tracker| &tracker.prefixes)
-            .collect::<AHashSet<_>>()
+            .collect::<HashSet<_>>()
             .len()
     }
 
@@ -151,7 +151,7 @@ impl Tracking {
     pub fn remember(&self, slot: &mut SlotData, key: &[u8], client: ClientId) {
         let cachers = slot.interest_mut().cachers.entry(key.into()).or_insert_with(|| {
             self.keys.fetch_add(1, Relaxed);
-            AHashSet::new()
+            HashSet::default()
         });
         if cachers.insert(client) {
             self.items.fetch_add(1, Relaxed);
@@ -159,13 +159,13 @@ impl Tracking {
     }
 
     /// The caller has taken a key with these clients out of its slot's list.
-    pub fn forget(&self, cachers: &AHashSet<ClientId>) {
+    pub fn forget(&self, cachers: &HashSet<ClientId>) {
         self.keys.fetch_sub(1, Relaxed);
         self.items.fetch_sub(cachers.len(), Relaxed);
     }
 
     /// The caller has taken the key out of its slot's list.
-    pub fn invalidate(&self, key: &[u8], cachers: &AHashSet<ClientId>, author: ClientId) {
+    pub fn invalidate(&self, key: &[u8], cachers: &HashSet<ClientId>, author: ClientId) {
         self.forget(cachers);
         let trackers = self.trackers.read();
         for tracker in cachers.iter().filter_map(|id| trackers.get(id)) {

@@ -1,7 +1,7 @@
 //! Finds a command by its name.
 
-use ahash::AHashMap;
 use slotwise_resp::Args;
+use slotwise_runtime::collections::HashMap;
 
 use super::{CommandSpec, Flags};
 use crate::error::Error;
@@ -11,7 +11,7 @@ const LONGEST_NAME: usize = 64;
 
 #[derive(Clone)]
 pub struct CommandTable {
-    by_name: AHashMap<&'static [u8], &'static CommandSpec>,
+    by_name: HashMap<&'static [u8], &'static CommandSpec>,
     by_id: Vec<&'static CommandSpec>,
 }
 
@@ -28,7 +28,7 @@ impl CommandTable {
             categories: row.categories | row.implied_categories(),
             ..row
         };
-        let mut table = Self { by_name: AHashMap::new(), by_id: Vec::new() };
+        let mut table = Self { by_name: HashMap::default(), by_id: Vec::new() };
         for parent in parents {
             let belongs = |row: &&CommandSpec| row.name.split('|').next() == Some(parent.name);
             let mut own: Vec<_> = subcommands.iter().filter(belongs).copied().collect();

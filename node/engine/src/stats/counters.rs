@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use slotwise_runtime::sync::Mutex;
 
 use crate::spec::{CommandSpec, CommandTable};
 

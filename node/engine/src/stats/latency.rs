@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
 use slotwise_config::Config;
+use slotwise_runtime::sync::{Mutex, MutexGuard};
 
 use crate::parse;
 

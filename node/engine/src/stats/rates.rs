@@ -1,9 +1,9 @@
 //! How busy the node was between the last two samples.
 
 use std::cmp::Reverse;
-use std::time::Instant;
 
-use parking_lot::Mutex;
+use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::time::Instant;
 use slotwise_types::Slot;
 
 use super::{AllStats, Counter};

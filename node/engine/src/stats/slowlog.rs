@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_config::Config;
 use slotwise_resp::Args;
+use slotwise_runtime::sync::Mutex;
 use slotwise_store::UnixMillis;
 
 use crate::clients::ClientHandle;

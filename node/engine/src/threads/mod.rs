@@ -1,13 +1,14 @@
 //! The pools of threads, each with its bound. `docs/architecture.md` adds them up.
 
+use slotwise_runtime::task::{self, Runtime, Threads};
+
 mod priority;
 pub mod stack;
 pub mod vital;
 mod workers;
 
 pub use priority::Priority;
-use tokio::runtime::{Builder, Runtime};
-pub use workers::{SlowWork, Workers, off_worker, step_aside};
+pub use workers::{SlowWork, Workers};
 
 /// An event loop, and the spare threads that it may start for work that blocks. Work that finds
 /// them all in use waits for one, and a spare thread that has been idle for 10 s ends.
@@ -37,22 +38,17 @@ impl Pool {
     }
 
     pub fn start_with(self, name: &str, priority: Priority) -> std::io::Result<Runtime> {
-        Builder::new_multi_thread()
-            .worker_threads(self.threads)
-            .max_blocking_threads(self.spare)
-            .thread_name(name)
-            .thread_stack_size(stack::SIZE)
-            .on_thread_start(move || {
-                priority.adopt();
-                stack::register();
-            })
-            .enable_all()
-            .build()
+        let threads =
+            Threads { name, count: self.threads, spare: self.spare, stack_size: stack::SIZE };
+        task::start_runtime(threads, move || {
+            priority.adopt();
+            stack::register();
+        })
     }
 
     /// A runtime for the one thread that will call its `block_on`.
     pub fn for_one_thread(self) -> std::io::Result<Runtime> {
         debug_assert_eq!(self.threads, 1);
-        Builder::new_current_thread().max_blocking_threads(self.spare).enable_all().build()
+        task::runtime_for_one_thread(self.spare)
     }
 }

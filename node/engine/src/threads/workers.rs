@@ -2,11 +2,9 @@
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use tokio::runtime::{Handle, Runtime, RuntimeFlavor};
-use tokio::sync::Semaphore;
-use tokio::task::{JoinError, spawn_blocking};
+use slotwise_runtime::sync::Semaphore;
+use slotwise_runtime::task::{Handle, JoinError, Runtime, spawn_blocking};
 
 use crate::threads::{Pool, Priority};
 
@@ -119,28 +117,4 @@ impl Workers {
             worker.runtime.spawn(async { slotwise_memory::jemalloc::flush_thread_cache() });
         }
     }
-}
-
-/// Runs something slow while a spare thread serves this worker's other connections. On a worker,
-/// the caller must hold a permit for [`SlowWork`], or there may be no thread to spare.
-pub fn off_worker<R>(slow: impl FnOnce() -> R) -> R {
-    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(slow),
-        _ => slow(),
-    }
-}
-
-/// Leaves the worker to a spare thread for the rest of this request. A script calls it once it has
-/// run for a while, so that short ones pay nothing and a long one can still be killed.
-pub fn step_aside() {
-    let Ok(runtime) = Handle::try_current() else { return };
-    if runtime.runtime_flavor() != RuntimeFlavor::MultiThread {
-        return;
-    }
-    off_worker(|| {
-        // Tokio takes the worker back afterwards, unless the spare thread has started on it.
-        let (started, wait) = std::sync::mpsc::channel();
-        runtime.spawn(async move { started.send(()) });
-        let _ = wait.recv_timeout(Duration::from_secs(5));
-    });
 }

@@ -1,11 +1,13 @@
 //! Waiting for the governor to make room for something large.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::MaxmemoryPolicy;
 use slotwise_memory as memory;
 use slotwise_memory::{Claim, Pressure, Reservation, Watermarks};
+use slotwise_runtime::sync::AsyncMutexGuard;
+use slotwise_runtime::time::{self, Instant};
 
 use super::Governor;
 use crate::execution::Engine;
@@ -22,7 +24,7 @@ pub struct Grant {
 struct Incoming {
     governor: &'static Governor,
     bytes: usize,
-    _turn: tokio::sync::MutexGuard<'static, ()>,
+    _turn: AsyncMutexGuard<'static, ()>,
 }
 
 impl Drop for Incoming {
@@ -76,14 +78,14 @@ impl Engine {
             }
             let _wanted = memory::want();
             while self.can_meet(claim, level) {
-                tokio::time::sleep(POLL).await;
+                time::sleep(POLL).await;
                 if let Some(reservation) = memory::reserve_below(level, claim.bytes) {
                     return Some(Grant { reservation, _incoming: incoming });
                 }
             }
             None
         };
-        tokio::time::timeout_at(deadline.into(), waiting).await.ok().flatten()
+        time::timeout_at(deadline.into(), waiting).await.ok().flatten()
     }
 
     /// Room to receive a large request in. Requests take turns, so that each that begins can end.
@@ -97,7 +99,7 @@ impl Engine {
             let level = if claim.bytes > share { Pressure::Short } else { Pressure::Full };
             return self.wait_for_room(claim, level, Instant::now() + super::PATIENCE).await;
         }
-        tokio::time::timeout(super::PATIENCE, self.wait_in_line(claim, share)).await.ok()?
+        time::timeout(super::PATIENCE, self.wait_in_line(claim, share)).await.ok()?
     }
 
     async fn wait_in_line(&self, claim: Claim, share: usize) -> Option<Grant> {
@@ -112,7 +114,7 @@ impl Engine {
             if may_begin && let Some(reservation) = memory::reserve(claim.bytes) {
                 return Some(reservation.into());
             }
-            tokio::time::sleep(POLL).await;
+            time::sleep(POLL).await;
         }
         None
     }

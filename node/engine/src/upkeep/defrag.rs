@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::{ActiveDefrag, Config};
 use slotwise_memory as memory;
 use slotwise_memory::{Pressure, Watermarks, jemalloc};
+use slotwise_runtime::time::Instant;
 use slotwise_store::{DefragCursor, Mover};
 use slotwise_types::Slot;
 

@@ -6,12 +6,13 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
 use slotwise_config::{Config, MaxmemoryPolicy as Policy};
 use slotwise_memory as memory;
+use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::time::Instant;
 use slotwise_store::{Entry, Tracking, UnixMillis};
 use slotwise_types::Slot;
 

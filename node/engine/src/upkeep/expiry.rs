@@ -6,9 +6,11 @@
 use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::Config;
+use slotwise_runtime::thread;
+use slotwise_runtime::time::Instant;
 use slotwise_store::UnixMillis;
 use slotwise_types::Slot;
 
@@ -113,7 +115,7 @@ impl Sweeper {
                 return engine.latency.consider(config, "expire-cycle", took);
             }
             if refusals > 0 || rested.elapsed() > STRETCH {
-                std::thread::sleep(REST);
+                thread::sleep(REST);
                 rested = Instant::now();
             }
         }

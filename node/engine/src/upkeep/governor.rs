@@ -5,12 +5,15 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::Config;
 use slotwise_memory as memory;
 use slotwise_memory::cgroup::Cgroup;
 use slotwise_memory::{Pressure, Purpose, Watermarks, jemalloc};
+use slotwise_runtime::sync::AsyncMutex;
+use slotwise_runtime::thread;
+use slotwise_runtime::time::{self, Instant};
 
 use super::defrag::{DefragStats, Defragmenter};
 use super::{PATIENCE, TICK, clients, eviction};
@@ -34,8 +37,8 @@ pub struct Governor {
     throttled_micros: AtomicU64,
     /// Data on its way in, for which eviction makes room beforehand.
     pub(super) incoming: AtomicUsize,
-    pub(super) evicting_claim: tokio::sync::Mutex<()>,
-    pub(super) receiving: tokio::sync::Mutex<()>,
+    pub(super) evicting_claim: AsyncMutex<()>,
+    pub(super) receiving: AsyncMutex<()>,
     pub defrag: DefragStats,
 }
 
@@ -81,7 +84,7 @@ impl Governor {
 
     /// Ends when the pressure is below `level`, or the governor is stuck.
     pub async fn relief(&self, level: Pressure) {
-        while tokio::time::timeout(TICK, memory::below(level)).await.is_err() && !self.is_stuck() {}
+        while time::timeout(TICK, memory::below(level)).await.is_err() && !self.is_stuck() {}
     }
 
     /// For how long clients' writes have been held.
@@ -112,7 +115,7 @@ pub fn start(engine: &'static Engine) -> std::io::Result<()> {
         // Its cache would hand the defragmenter the very blocks that it has just left.
         jemalloc::disable_thread_cache();
         loop {
-            std::thread::park_timeout(run.round());
+            thread::park_timeout(run.round());
         }
     })
 }

@@ -16,6 +16,8 @@ pub use eviction::{Evictor, help_make_room, make_room};
 pub use expiry::Sweeper;
 pub use governor::Governor;
 
+use slotwise_runtime::thread;
+
 use crate::execution::Engine;
 
 /// How long a request waits for memory before it is refused.
@@ -27,7 +29,7 @@ pub fn start(engine: &'static Engine) -> std::io::Result<()> {
     governor::start(engine)?;
     let run = move || {
         for tick in 0u64.. {
-            std::thread::sleep(TICK);
+            thread::sleep(TICK);
             let config = engine.config.snapshot();
             engine.sweeper.run(engine, &config);
             eviction::catch_up(engine, &config, TICK / 2);

@@ -3,12 +3,12 @@
 //! A node must save its state before it serves, so it keeps a spare file whose space it can use on
 //! a full disk. The spare then trades names with `nodes.conf`, and no block is ever given up.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::TryLockError;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, RenameFlags, renameat_with};
+use slotwise_runtime::fs::{self, File};
+use slotwise_runtime::probe;
 
 /// Far above what a thousand nodes with every slot listed singly come to.
 const MAX_LEN: u64 = 64 << 20;
@@ -47,7 +47,7 @@ impl ConfFile {
         }
         // The holder may have replaced the file, and so let go of this one, since it was opened.
         let opened = locked.metadata().map_err(unreadable)?;
-        if opened.ino() != fs::metadata(path).map_err(unreadable)?.ino() {
+        if fs::inode(&opened) != fs::inode(&fs::metadata(path).map_err(unreadable)?) {
             return Err(ConfFileError::Locked(path.to_owned()));
         }
         if opened.len() > MAX_LEN {
@@ -77,14 +77,14 @@ impl ConfFile {
         file.try_lock()?;
         file.write_all(contents)?;
         let wanted = 2 * contents.len() as u64 + ROOM_TO_GROW;
-        reserve(&file, wanted);
+        fs::reserve(&file, wanted);
         file.sync_all()?;
         fs::rename(draft, &self.path)?;
         self.locked = file;
         self.sync_folder()?;
         // Without a spare, only a full disk is handled less well.
         if let Ok(spare) = File::options().append(true).create(true).open(self.spare_path()) {
-            reserve(&spare, wanted);
+            fs::reserve(&spare, wanted);
         }
         Ok(())
     }
@@ -100,7 +100,8 @@ impl ConfFile {
         spare.write_all(contents)?;
         io::copy(&mut io::repeat(b'\n').take(padding), &mut spare)?;
         spare.sync_all()?;
-        renameat_with(CWD, &path, CWD, &self.path, RenameFlags::EXCHANGE)?;
+        fs::exchange(&path, &self.path)?;
+        probe::reached("nodes.conf saved on a full disk");
         self.locked = spare;
         self.sync_folder()
     }
@@ -113,14 +114,6 @@ impl ConfFile {
         let folder = self.path.parent().filter(|folder| !folder.as_os_str().is_empty());
         File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
     }
-}
-
-/// Sets blocks aside for the file's first `bytes`, where the file system can and has them.
-fn reserve(file: &File, bytes: u64) {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::fs::fallocate(file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, bytes);
-    #[cfg(not(target_os = "linux"))]
-    let _ = (file, bytes);
 }
 
 #[cfg(test)]

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_cluster::{Cluster, Command, Input, Millis, Output, Reply, Role, nodes_conf};
 use slotwise_engine::Engine;
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::spawn_blocking;
-use tokio::time::{sleep, timeout};
+use slotwise_runtime::select;
+use slotwise_runtime::sync::{Mutex, mpsc, oneshot};
+use slotwise_runtime::task::{self, spawn_blocking};
+use slotwise_runtime::time::{sleep, timeout};
 
 use super::conf_file::ConfFile;
 use super::links::Links;
@@ -63,14 +63,14 @@ impl Driver {
     async fn take_inputs(&mut self, wake_at: Millis) {
         let nap = wake_at.saturating_sub(self.clock.now()).min(LONGEST_SLEEP);
         let (mut request, mut input) = (None, None);
-        tokio::select! {
+        select! {
             received = self.requests.recv() => request = received,
             received = self.links.next_input() => input = received,
             () = self.cluster.nudges.notified() => {}
             () = sleep(Duration::from_millis(nap)) => {}
         }
         // After a pause of this process, what has arrived meanwhile counts before any timeout does.
-        tokio::task::yield_now().await;
+        task::yield_now().await;
 
         self.report_data();
         for _ in 0..BATCH {
@@ -149,7 +149,7 @@ impl Driver {
         while self.write(&text).await.is_err() {
             let mut retry = std::pin::pin!(sleep(SAVE_RETRY));
             loop {
-                tokio::select! {
+                select! {
                     () = &mut retry => break,
                     Some(request) = self.requests.recv() => match request {
                         Request::Command(_, answer) => answer(Err(unsaved.clone())),

@@ -4,21 +4,21 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fmt, io};
 
 use bytes::{Buf, BytesMut};
-use parking_lot::Mutex;
 use slotwise_cluster::wire::{self, Frame, Kind, PublishHead, WireError};
 use slotwise_cluster::{Body, Header, Input, LinkId, Message};
 use slotwise_engine::Engine;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
+use slotwise_runtime::net::TcpStream;
+use slotwise_runtime::select;
+use slotwise_runtime::sync::{Mutex, mpsc, watch};
+use slotwise_runtime::task::yield_now;
+use slotwise_runtime::time::{Instant, timeout};
 use slotwise_types::NodeId;
-use tokio::net::TcpStream;
-use tokio::sync::{mpsc, watch};
-use tokio::task::yield_now;
-use tokio::time::timeout;
 
 use super::outbox::LARGE_MESSAGE;
 use super::transport::{Reader, SetupError, Side, Transport, Writer};
@@ -141,7 +141,7 @@ impl Link {
             };
             drop(secrets.wait_for(outdated).await);
         };
-        tokio::select! {
+        select! {
             end = self.read(reader) => end,
             end = self.write(writer) => end,
             () = withdrawn => Err(End::SecretWithdrawn),

@@ -5,16 +5,16 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use ahash::AHashMap;
-use parking_lot::Mutex;
 use slotwise_cluster::wire::{self, Kind};
 use slotwise_cluster::{Input, LinkId, Message, NetworkAction};
 use slotwise_engine::Engine;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{mpsc, watch};
-use tokio::task::{AbortHandle, JoinHandle};
+use slotwise_runtime::collections::HashMap;
+use slotwise_runtime::net::{StdTcpListener, TcpListener, TcpStream};
+use slotwise_runtime::sync::{Mutex, mpsc, watch};
+use slotwise_runtime::task::{self, AbortHandle, JoinHandle};
+use slotwise_runtime::time::{self, Instant};
 
 use super::link::{self, Event, Shared};
 use super::{Outbox, Secrets, seeds};
@@ -30,7 +30,7 @@ const SECRET_REFRESH: Duration = Duration::from_secs(1);
 pub struct Links {
     shared: &'static Shared,
     events: mpsc::Receiver<Event>,
-    open: AHashMap<LinkId, Link>,
+    open: HashMap<LinkId, Link>,
     accepted: u64,
     seed_lookup: Option<JoinHandle<()>>,
 }
@@ -50,7 +50,7 @@ impl Links {
     pub fn open(
         engine: &'static Engine,
         cluster: &'static Handle,
-        listeners: Vec<std::net::TcpListener>,
+        listeners: Vec<StdTcpListener>,
         secrets: Option<Secrets>,
     ) -> io::Result<Self> {
         let (sender, events) = mpsc::channel(QUEUED_EVENTS);
@@ -62,10 +62,10 @@ impl Links {
             last_complaint: Mutex::new(None::<Instant>),
         }));
         for listener in listeners {
-            tokio::spawn(listen(shared, TcpListener::from_std(listener)?));
+            task::spawn(listen(shared, TcpListener::from_std(listener)?));
         }
-        tokio::spawn(refresh_secrets(shared));
-        Ok(Self { shared, events, open: AHashMap::new(), accepted: 0, seed_lookup: None })
+        task::spawn(refresh_secrets(shared));
+        Ok(Self { shared, events, open: HashMap::default(), accepted: 0, seed_lookup: None })
     }
 
     pub fn outbox(&self, link: LinkId) -> Option<&Arc<Outbox>> {
@@ -142,7 +142,7 @@ impl Links {
         F: Future<Output = ()> + Send + 'static,
     {
         let outbox = Arc::new(Outbox::new());
-        let task = tokio::spawn(run(self.shared, Arc::clone(&outbox))).abort_handle();
+        let task = task::spawn(run(self.shared, Arc::clone(&outbox))).abort_handle();
         self.open.insert(id, Link { outbox, task });
     }
 
@@ -154,7 +154,7 @@ impl Links {
         shared.complain(format_args!("Closing a bus link whose peer does not read"));
         shared.cluster.traffic.overflows.fetch_add(1, Relaxed);
         self.open.remove(&id);
-        tokio::spawn(shared.tell(Input::Closed(id)));
+        task::spawn(shared.tell(Input::Closed(id)));
     }
 
     fn resolve_seeds(&mut self) {
@@ -166,7 +166,7 @@ impl Links {
             return;
         };
         let names = config.cluster_seeds.clone();
-        self.seed_lookup = Some(tokio::spawn(async move {
+        self.seed_lookup = Some(task::spawn(async move {
             let addresses: Vec<SocketAddr> = seeds::resolve(names, port).await;
             shared.tell(Input::Seeds(addresses)).await;
         }));
@@ -179,7 +179,7 @@ async fn listen(shared: &'static Shared, listener: TcpListener) {
             Ok((socket, _)) => drop(shared.events.send(Event::Called(socket)).await),
             Err(error) => {
                 shared.complain(format_args!("Cannot accept a bus link: {error}"));
-                tokio::time::sleep(ACCEPT_PAUSE).await;
+                time::sleep(ACCEPT_PAUSE).await;
             }
         }
     }
@@ -190,11 +190,11 @@ async fn refresh_secrets(shared: &'static Shared) {
     let mut configs = shared.engine.config.subscribe();
     let mut reported = None;
     loop {
-        let _ = tokio::time::timeout(SECRET_REFRESH, configs.changed()).await;
+        let _ = time::timeout(SECRET_REFRESH, configs.changed()).await;
         let config = Arc::clone(&configs.borrow_and_update());
         let read = match config.cluster_secret_file {
             None => Ok(None),
-            Some(_) => tokio::task::spawn_blocking(move || settings::read_secrets(&config))
+            Some(_) => task::spawn_blocking(move || settings::read_secrets(&config))
                 .await
                 .unwrap_or_else(|error| Err(error.to_string())),
         };

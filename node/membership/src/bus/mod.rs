@@ -11,8 +11,6 @@ mod seeds;
 mod traffic;
 mod transport;
 
-use std::time::Instant;
-
 use anyhow::Context as _;
 use arc_swap::ArcSwap;
 use conf_file::ConfFile;
@@ -23,12 +21,14 @@ pub use seeds::split as split_seed;
 use slotwise_cluster::{Cluster, Command, Input, Millis, Refusal, Reply, nodes_conf};
 use slotwise_net::tls::Tls;
 use slotwise_replication::Replication;
-use tokio::sync::{mpsc, oneshot, watch};
+use slotwise_runtime::net::StdTcpListener;
+use slotwise_runtime::random;
+use slotwise_runtime::sync::{Notify, blocking, mpsc, oneshot, watch};
+use slotwise_runtime::time::Instant;
 pub use traffic::Traffic;
 
 use slotwise_config::Config;
 use slotwise_engine::Engine;
-use slotwise_engine::random::random_bytes;
 
 use super::publishing::Listeners;
 use super::routes::RoutingTable;
@@ -77,10 +77,10 @@ pub struct Prepared {
     machine: Cluster,
     clock: Clock,
     file: ConfFile,
-    listeners: Vec<std::net::TcpListener>,
+    listeners: Vec<StdTcpListener>,
     secrets: Option<Secrets>,
     requests: mpsc::UnboundedReceiver<Request>,
-    jobs: std::sync::mpsc::Receiver<data_path::Job>,
+    jobs: blocking::Receiver<data_path::Job>,
 }
 
 impl Prepared {
@@ -94,7 +94,7 @@ impl Prepared {
         let path = config.in_dir(&config.cluster_config_file);
         let (mut file, text) = ConfFile::open(&path)?;
         let (clock, seed, primary) =
-            (Clock::start(), random_bytes()?, settings::primary_port(config));
+            (Clock::start(), random::bytes()?, settings::primary_port(config));
         let machine = if text.is_empty() {
             Cluster::new(protocol, seed, clock.now())
         } else {
@@ -125,7 +125,7 @@ impl Prepared {
             audience: ArcSwap::from_pointee(nobody),
             traffic: Traffic::default(),
             requests: request_sender,
-            nudges: tokio::sync::Notify::new(),
+            nudges: Notify::new(),
             data_path,
             handover: watch::Sender::new(None),
         };

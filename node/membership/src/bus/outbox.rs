@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Pressure, Purpose};
-use tokio::sync::Notify;
+use slotwise_runtime::sync::{Mutex, Notify};
+use slotwise_runtime::time::{self, Instant};
 
 /// A peer that leaves this much control traffic unread loses its link, and is dialled again.
 const MAX_CONTROL_BYTES: usize = 32 << 20;
@@ -148,7 +148,7 @@ impl Outbox {
             if !self.queue.lock().is_congested(limit) {
                 return;
             }
-            let _ = tokio::time::timeout(STALL_TIME, drained).await;
+            let _ = time::timeout(STALL_TIME, drained).await;
         }
     }
 

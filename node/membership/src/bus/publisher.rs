@@ -3,10 +3,12 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_cluster::{Cluster, Effect, LinkId, MessageFlags, Role, View};
 use slotwise_engine::{Engine, PauseGuard};
+use slotwise_runtime::collections::HashMap;
+use slotwise_runtime::time::Instant;
 use slotwise_types::{NodeId, SlotSet};
 
 use super::links::Links;
@@ -178,7 +180,7 @@ impl Publisher {
     }
 
     fn publish_audience(&self, machine: &Cluster, links: &Links, view: &View) {
-        let peers: ahash::AHashMap<LinkId, NodeId> =
+        let peers: HashMap<LinkId, NodeId> =
             machine.links().into_iter().map(|info| (info.link, info.node)).collect();
         let listener = |link| {
             let (peer, outbox) = (*peers.get(&link)?, links.outbox(link)?);

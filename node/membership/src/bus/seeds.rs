@@ -1,8 +1,8 @@
 //! `cluster-seeds`: names that lead to the cluster's nodes, wherever they now live.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 
-use tokio::task::spawn_blocking;
+use slotwise_runtime::task::spawn_blocking;
 
 /// The bus addresses of all seeds that resolve. A name that does not is no fault: a headless
 /// Service has no records until its first pod has an address.
@@ -12,7 +12,7 @@ use tokio::task::spawn_blocking;
 pub async fn resolve(seeds: Vec<String>, default_port: u16) -> Vec<SocketAddr> {
     let look_up = move |seed: &String| {
         let (host, port) = split(seed)?;
-        let found = (host, port.unwrap_or(default_port)).to_socket_addrs();
+        let found = slotwise_runtime::net::resolve(host, port.unwrap_or(default_port));
         found.inspect_err(|error| tracing::debug!("Seed {seed}: {error}")).ok()
     };
     let lookups = spawn_blocking(move || seeds.iter().filter_map(look_up).flatten().collect());

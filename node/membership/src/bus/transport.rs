@@ -5,19 +5,16 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use slotwise_net::tls::{Peer, Stream};
-use socket2::{SockRef, TcpKeepalive};
+use slotwise_runtime::net::{KeepAlive, TcpStream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio::net::TcpStream;
 
 use super::link::Shared;
 use super::secret::{self, HandshakeError, Opener, Sealer, Secret, Secrets};
 
 const READ_SIZE: usize = 16 * 1024;
 /// Ends the links of a host that vanished without closing them.
-const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
-    .with_time(Duration::from_secs(30))
-    .with_interval(Duration::from_secs(10))
-    .with_retries(3);
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(30);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
@@ -50,7 +47,7 @@ impl Transport {
         secrets: Option<Secrets>,
     ) -> Result<Self, SetupError> {
         socket.set_nodelay(true)?;
-        SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
+        socket.set_keepalive(KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, 3)?;
         let (tls, host) =
             (shared.engine.config.load().tls_cluster, socket.peer_addr()?.ip().to_string());
         let stream = match side {

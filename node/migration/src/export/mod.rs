@@ -15,12 +15,14 @@ use std::time::Duration;
 use slotwise_cluster::{Command, Refusal, Role};
 use slotwise_config::Config;
 use slotwise_engine::PauseGuard;
-use slotwise_engine::threads::off_worker;
 use slotwise_membership::{CommandError, Handle};
 use slotwise_net::Link;
 use slotwise_replication as replication;
-use tokio::sync::MutexGuard;
-use tokio::time::{Instant, sleep, timeout};
+use slotwise_runtime::probe;
+use slotwise_runtime::select;
+use slotwise_runtime::sync::AsyncMutexGuard;
+use slotwise_runtime::task::off_worker;
+use slotwise_runtime::time::{Instant, sleep, timeout};
 
 use self::sender::Sender;
 use super::job::{Job, Stage};
@@ -32,7 +34,7 @@ const SMALL_REMAINDER: usize = 64 * 1024;
 const RETRY: Duration = Duration::from_millis(10);
 
 pub(super) async fn run(migration: &'static Migration, cluster: &'static Handle, job: Arc<Job>) {
-    let copied = tokio::select! {
+    let copied = select! {
         copied = copy(migration, cluster, &job) => copied,
         cancellation = job.cancellation() => Err(cancellation),
         obstacle = wait_for_view(cluster, |view| job.obstacle(view)) => Err(obstacle),
@@ -49,7 +51,7 @@ struct Ready {
     paused: PauseGuard,
     /// Closing it tells the target to give up.
     _link: Link,
-    _turn: MutexGuard<'static, ()>,
+    _turn: AsyncMutexGuard<'static, ()>,
 }
 
 /// It may be dropped at any point: the target cannot take the slots before they are handed over.
@@ -161,7 +163,7 @@ impl KeyCount {
 async fn wait_for_turn(
     migration: &'static Migration,
     sender: &mut Sender<'_>,
-) -> Result<MutexGuard<'static, ()>, Failure> {
+) -> Result<AsyncMutexGuard<'static, ()>, Failure> {
     loop {
         sender.drain().await?;
         sender.confirm(Signal::CHECKPOINT).await?;
@@ -208,6 +210,7 @@ async fn hand_over(
     ready: Ready,
 ) -> Result<(), Failure> {
     job.enter(Stage::HandingOver)?;
+    probe::reached("export ready");
     let deadline = Instant::now() + migration.engine.config.load().cluster_node_timeout;
     loop {
         let transfer =
@@ -235,6 +238,7 @@ async fn hand_over(
             Err(Failure::new("the cluster aborted the handover"))
         }
         _ if view.role == Role::Master || owner == Some(job.target) => {
+            probe::reached("slots moved");
             job.enter(Stage::CleaningUp)?;
             cluster.settled().await;
             Ok(())

@@ -6,16 +6,16 @@ use std::time::Duration;
 use slotwise_config::Config;
 use slotwise_engine::clock;
 use slotwise_engine::keyspace::Snapshot;
-use slotwise_engine::threads::off_worker;
 use slotwise_log::LogReader;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Pressure, Purpose};
 use slotwise_net::{Link, LinkError};
 use slotwise_resp::encode_request;
+use slotwise_runtime::task::{self, off_worker};
+use slotwise_runtime::time::{Instant, timeout};
 use slotwise_store::{Entry, ValueRef};
 use slotwise_types::Slot;
 use tokio::io::AsyncWriteExt;
-use tokio::time::{Instant, timeout};
 
 use super::changes::Changes;
 use super::pieces::{self, Word};
@@ -102,7 +102,7 @@ impl<'a> Sender<'a> {
                 return Ok(found);
             }
             self.tend()?;
-            tokio::task::consume_budget().await;
+            task::consume_budget().await;
         }
     }
 
@@ -203,7 +203,7 @@ impl<'a> Sender<'a> {
                 None => self.tend()?,
             }
         }
-        tokio::task::yield_now().await;
+        task::yield_now().await;
         Ok(())
     }
 

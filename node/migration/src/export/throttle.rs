@@ -5,8 +5,8 @@ use std::time::Duration;
 use slotwise_engine::{Pause, PauseGuard};
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
+use slotwise_runtime::time::Instant;
 use slotwise_types::{Slot, SlotSet};
-use tokio::time::Instant;
 
 /// Slowed writers wait this long, and then get a turn.
 const SPELL: Duration = Duration::from_millis(50);

@@ -9,8 +9,9 @@ use slotwise_log::Exposure;
 use slotwise_membership::Handle;
 use slotwise_memory as memory;
 use slotwise_replication::Replica;
+use slotwise_runtime::select;
+use slotwise_runtime::time::{sleep, timeout};
 use slotwise_types::{NodeId, Offset};
-use tokio::time::{sleep, timeout};
 
 use crate::{Failure, Migration, wait_for_view};
 
@@ -61,7 +62,7 @@ impl Pace {
         let is_streaming_behind =
             |link: &Replica| link.progress().applied.is_some_and(|at| at < offset);
         let caught_up = async {
-            tokio::select! {
+            select! {
                 () = replicas.wait_until(|| replicas.count(is_streaming_behind) == 0) => {}
                 never = slow_writers(migration, offset) => match never {},
             }
@@ -98,7 +99,7 @@ impl Pace {
 async fn replicas_reach(migration: &'static Migration, cluster: &Handle, offset: Offset) {
     let replicas = &migration.replication.replicas;
     let have_reached = || lagging_replica(&cluster.view(), &replicas.all(), offset).is_none();
-    tokio::select! {
+    select! {
         () = replicas.wait_until(have_reached) => {}
         () = wait_for_view(cluster, |_| have_reached().then_some(())) => {}
         never = slow_writers(migration, offset) => match never {},

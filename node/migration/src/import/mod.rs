@@ -15,8 +15,10 @@ use slotwise_membership::{CommandError, Handle};
 use slotwise_net::{LinkError, Requests, send_within};
 use slotwise_replication as replication;
 use slotwise_resp::{Args, parse_integer};
+use slotwise_runtime::probe;
+use slotwise_runtime::time::{Instant, sleep, timeout};
+use slotwise_runtime::{select, task};
 use slotwise_types::{Offset, Slot};
-use tokio::time::{Instant, sleep, timeout};
 
 use self::copies::{Pace, wait_for_copies};
 use super::job::{Job, Stage};
@@ -40,7 +42,7 @@ pub(super) async fn run(
     if let Err(refusal) = take_slots(migration, cluster, &job).await {
         return import.refuse(&refusal).await;
     }
-    let received = tokio::select! {
+    let received = select! {
         received = import.receive() => received,
         cancellation = job.cancellation() => Err(cancellation),
         obstacle = wait_for_view(cluster, |view| job.obstacle(view)) => Err(obstacle),
@@ -154,7 +156,7 @@ impl Import<'_> {
                         .map_err(LinkError::from)??;
                     pace.keep(migration, self.cluster, received).await?;
                     self.job.update(|progress| progress.last_heard = clock::now());
-                    tokio::task::yield_now().await;
+                    task::yield_now().await;
                 }
                 Step::Checkpoint => {
                     wait_for_copies(migration, self.cluster).await?;
@@ -197,6 +199,7 @@ impl Import<'_> {
             Err(CommandError::Unsaved(_)) => false,
             Err(refusal) => return Err(refusal.into()),
         };
+        probe::reached("import ready");
         let lose_source = async {
             if is_ready && self.reply("+READY").await.is_ok() {
                 let patience = self.migration.engine.config.load().cluster_node_timeout * 2;
@@ -210,7 +213,7 @@ impl Import<'_> {
                 (!view.arriving.intersects(&job.slots)).then(|| view.clone())
             })
         };
-        let view = tokio::select! {
+        let view = select! {
             view = decided(), if is_ready => view,
             () = lose_source => decided().await,
         };

@@ -1,13 +1,15 @@
 //! Finds memory for what arrives, or refuses it in time.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_engine::parse::Keyword;
-use slotwise_engine::threads::off_worker;
 use slotwise_engine::upkeep;
 use slotwise_memory as memory;
 use slotwise_memory::{Pressure, Reservation};
 use slotwise_resp::{Args, parse_integer};
+use slotwise_runtime::task::off_worker;
+use slotwise_runtime::thread;
+use slotwise_runtime::time::{self, Instant};
 use slotwise_store::ValueRef;
 use slotwise_types::Slot;
 
@@ -43,7 +45,7 @@ pub fn evict(migration: &'static Migration) -> Result<(), Failure> {
 pub async fn wait_while_short() -> Result<(), Failure> {
     let deadline = Instant::now() + TIMEOUT;
     while memory::pressure() >= Pressure::Short {
-        if tokio::time::timeout(RETRY, memory::below(Pressure::Short)).await.is_ok() {
+        if time::timeout(RETRY, memory::below(Pressure::Short)).await.is_ok() {
             break;
         }
         if memory::measure() >= Pressure::Short && Instant::now() > deadline {
@@ -76,7 +78,7 @@ pub fn for_command(
             match memory::reserve(data + 2 * length) {
                 Some(reservation) => return Ok(reservation),
                 None if is_late => return Err(over_limit()),
-                None => std::thread::sleep(RETRY),
+                None => thread::sleep(RETRY),
             }
         }
     })

@@ -1,11 +1,11 @@
 //! `MIGRATE`'s connections, which are kept for a while because a reshard makes thousands of calls.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_net::{Link, LinkError, send_within};
 use slotwise_resp::encode_request;
-use tokio::time::timeout;
+use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::time::{self, Instant, timeout};
 
 use crate::Migration;
 
@@ -57,7 +57,7 @@ impl Connections {
     /// Closes the connections that are no longer used, for as long as the node runs.
     pub async fn expire(&self) {
         loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            time::sleep(Duration::from_secs(1)).await;
             self.idle.lock().retain(|connection| connection.last_used.elapsed() < IDLE_TIME);
         }
     }

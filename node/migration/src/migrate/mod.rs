@@ -10,9 +10,10 @@ use crate::Migration;
 pub use connections::Connections;
 use connections::{Destination, Failure};
 use slotwise_engine::prelude::*;
-use slotwise_engine::threads::off_worker;
 use slotwise_memory::{Charge, Purpose, Reservation};
 use slotwise_resp::encode_request;
+use slotwise_runtime::collections::HashSet;
+use slotwise_runtime::task::off_worker;
 
 const FIRST_OPTION: usize = 6;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -132,7 +133,7 @@ fn restore_requests<'a>(
     charge: &mut Charge,
 ) -> Result<(Vec<&'a [u8]>, Vec<u8>), Error> {
     let restore = if cx.config.cluster_enabled { "RESTORE-ASKING" } else { "RESTORE" };
-    let (mut seen, mut keys, mut requests) = (ahash::AHashSet::new(), Vec::new(), Vec::new());
+    let (mut seen, mut keys, mut requests) = (HashSet::default(), Vec::new(), Vec::new());
     let now = cx.db.now();
     for &key in named.iter().filter(|&&key| seen.insert(key)) {
         // A writer's look removes an expired key, which would otherwise keep its slot from emptying.

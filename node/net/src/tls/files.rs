@@ -1,7 +1,6 @@
 //! The contents of the certificate files. Contents are compared, not times, because Kubernetes
 //! replaces a Secret's files by turning a symbolic link.
 
-use std::fs;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
@@ -9,6 +8,7 @@ use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use slotwise_config::Config;
+use slotwise_runtime::fs;
 
 use super::TlsError;
 
@@ -76,9 +76,8 @@ impl Files {
 }
 
 fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut paths =
-        fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    paths.retain(|path| path.is_file());
+    let mut paths = fs::list(folder)?;
+    paths.retain(|path| fs::is_file(path));
     paths.sort();
     Ok(paths)
 }

@@ -15,13 +15,14 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use contexts::Contexts;
 use files::Files;
-use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
 use slotwise_config::{Config, all_options};
 use slotwise_engine::Engine;
+use slotwise_runtime::net::TcpStream;
+use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::task;
+use slotwise_runtime::time::{self, timeout};
 pub use stream::Stream;
-use tokio::net::TcpStream;
-use tokio::time::timeout;
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 /// A peer that never finishes its handshake must not keep its socket.
@@ -132,11 +133,9 @@ pub fn follow_changes(engine: &'static Engine, tls: &'static Tls) {
     });
     engine.workers.background().spawn(async {
         loop {
-            tokio::time::sleep(REFRESH_INTERVAL).await;
+            time::sleep(REFRESH_INTERVAL).await;
             if is_used(&engine.config.load()) {
-                drop(
-                    tokio::task::spawn_blocking(|| tls.refresh(|| engine.config.snapshot())).await,
-                );
+                drop(task::spawn_blocking(|| tls.refresh(|| engine.config.snapshot())).await);
             }
         }
     });

@@ -1,10 +1,11 @@
 //! The cache behind `tls-session-cache-size` and `tls-session-cache-timeout`.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustls::server::{ServerSessionMemoryCache, StoresServerSessions};
 use slotwise_config::Config;
+use slotwise_runtime::time::Instant;
 
 const DEFAULT_SIZE: usize = 20_480;
 /// rustls allocates the whole cache at once.

@@ -1,9 +1,9 @@
 use std::fs;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use slotwise_runtime::net::{self, TcpListener};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpListener;
 
 use super::*;
 use slotwise_config::TlsAuthClients;
@@ -28,8 +28,9 @@ fn credentials() -> (TempDir, Config) {
 }
 
 async fn can_talk(client: &Tls, server: &Tls, peer: Peer) -> bool {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+    let listener = net::listen(([127, 0, 0, 1], 0).into(), 1).unwrap();
+    let socket = net::connect(listener.local_addr().unwrap(), None).await.unwrap();
+    let listener = TcpListener::from_std(listener).unwrap();
     let serve = async {
         let mut stream = server.accept(listener.accept().await?.0, peer).await?;
         stream.write_u8(7).await?;

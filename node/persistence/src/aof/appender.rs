@@ -1,14 +1,14 @@
 //! Copying the log into the current increment.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use slotwise_engine::clock;
 use slotwise_log::LogReader;
 use slotwise_memory::{Charge, Purpose};
+use slotwise_runtime::fs::{self, File};
+use slotwise_runtime::sync::Mutex;
 use slotwise_types::Offset;
 
 use super::State;
@@ -157,7 +157,7 @@ impl Appender {
             }
         }
         if volume::dirty_limit().is_some_and(|limit| self.cached >= limit) {
-            volume::release_cache(&self.increment.file);
+            fs::release_cache(&self.increment.file);
             self.cached = 0;
         }
         Ok(())

@@ -1,6 +1,5 @@
 //! Loading the files at the start, and carrying on in the last of them.
 
-use std::fs::File;
 use std::io::BufRead;
 use std::path::Path;
 
@@ -9,6 +8,7 @@ use slotwise_config::Config;
 use slotwise_engine as engine;
 use slotwise_engine::Client;
 use slotwise_engine::clients::Origin;
+use slotwise_runtime::fs::{self, File};
 
 use super::Phase;
 use super::annotation::Position;
@@ -36,7 +36,7 @@ pub fn load(persistence: &'static Persistence, config: &Config) -> Result<Option
         None if files::open_if_present(&single)?.is_some() => vec![single],
         None => return Ok(None),
     };
-    let size = |path: &Path| Ok(path.metadata().naming("open", path)?.len());
+    let size = |path: &Path| Ok(fs::metadata(path).naming("open", path)?.len());
     let sizes = paths.iter().map(|path| size(path)).collect::<Result<Vec<_>>>()?;
     persistence.loading.begin(sizes.iter().sum());
 
@@ -108,7 +108,7 @@ pub fn resume(persistence: &'static Persistence, config: &Config) -> Result<()> 
     // What was just loaded may still have been only in the system's cache.
     increment.sync()?;
     let size = layout.size(&manifest);
-    let base_size = manifest.base.as_ref().and_then(|base| layout.path(base).metadata().ok());
+    let base_size = manifest.base.as_ref().and_then(|base| fs::metadata(layout.path(base)).ok());
     *aof.manifest.lock() = manifest;
     let generation = aof.update(|state| {
         // By the base alone, or a node that restarts often would never rewrite.

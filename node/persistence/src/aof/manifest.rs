@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use slotwise_config::{Config, quote};
+use slotwise_runtime::fs;
 
 use crate::files::{self, FileError, NamingFile};
 
@@ -132,15 +133,16 @@ impl Layout {
     pub fn read(&self) -> anyhow::Result<Option<Manifest>> {
         let path = self.manifest_path();
         let Some(mut file) = files::open_if_present(&path)? else {
-            let mut entries = std::fs::read_dir(&self.folder).into_iter().flatten().flatten();
-            let Some(stray) = entries.find(|it| self.is_part(&it.file_name().to_string_lossy()))
-            else {
+            let is_part = |path: &PathBuf| {
+                self.is_part(&path.file_name().unwrap_or_default().to_string_lossy())
+            };
+            let Some(stray) = fs::list(&self.folder).into_iter().flatten().find(is_part) else {
                 return Ok(None);
             };
             anyhow::bail!(
                 "{} is missing, but {} may hold data; restore the manifest or move the folder away",
                 path.display(),
-                stray.path().display()
+                stray.display()
             );
         };
         let mut text = Vec::new();
@@ -152,15 +154,19 @@ impl Layout {
     }
 
     pub fn write(&self, manifest: &Manifest) -> Result<(), FileError> {
-        if !self.folder.is_dir() {
-            std::fs::create_dir(&self.folder).naming("create", &self.folder)?;
+        if !fs::is_dir(&self.folder) {
+            fs::create_dir(&self.folder).naming("create", &self.folder)?;
             files::sync_folder_of(&self.folder)?;
         }
         files::replace(&self.manifest_path(), manifest.to_text().as_bytes())
     }
 
     pub fn size(&self, manifest: &Manifest) -> u64 {
-        manifest.parts().filter_map(|part| self.path(part).metadata().ok()).map(|it| it.len()).sum()
+        manifest
+            .parts()
+            .filter_map(|part| fs::metadata(self.path(part)).ok())
+            .map(|it| it.len())
+            .sum()
     }
 }
 

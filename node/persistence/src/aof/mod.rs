@@ -18,9 +18,6 @@ mod writer;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-use tokio::sync::Notify;
-
 pub use self::annotation::Position;
 use self::appender::Appender;
 pub(super) use self::load::{load, resume};
@@ -32,6 +29,7 @@ pub(super) use self::rewrite::rewrite;
 pub(super) use self::writer::run_writer;
 use slotwise_config::{AppendFsync, Config};
 use slotwise_log::Log;
+use slotwise_runtime::sync::{Mutex, Notify};
 use slotwise_types::Offset;
 
 use super::Lineage;

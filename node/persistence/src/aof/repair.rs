@@ -1,8 +1,10 @@
 //! What must be done after loading before anything is appended. On a full disk it waits for room.
 
-use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::path::PathBuf;
+
+use slotwise_runtime::fs::File;
+use slotwise_runtime::probe;
 
 use crate::files::{FileError, NamingFile, Replacement};
 use crate::volume::{self, Volume};
@@ -51,6 +53,7 @@ impl TornTail {
             copy.commit()?;
         }
         file.set_len(*sound_length).and_then(|()| file.sync_all()).naming("shorten", path)?;
+        probe::reached("torn AOF repaired");
         tracing::warn!(
             "{} is cut short after byte {sound_length}. The rest was never a whole write, and is \
              now in {}",

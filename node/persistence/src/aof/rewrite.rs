@@ -3,6 +3,7 @@
 
 use anyhow::{Error, Result, ensure};
 use slotwise_log::LogReader;
+use slotwise_runtime::probe;
 use slotwise_types::Slot;
 
 use super::appender::{Appender, Increment};
@@ -107,6 +108,7 @@ fn commit(
     aof.flush(persistence, &mut aof.appender.lock(), persistence.engine.log.end(), false)
         .map_err(Error::msg)?;
     ensure!(!is_outdated(&aof.state.lock()), "the file was closed while it was being rewritten");
+    probe::reached("AOF base written");
     layout.write(manifest)?;
     *aof.manifest.lock() = manifest.clone();
 

@@ -1,12 +1,16 @@
 //! When the increment is written and synced, and what happens when the disk refuses.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::Config;
 use slotwise_memory as memory;
+use slotwise_runtime::probe;
+use slotwise_runtime::sync::MutexGuard;
+use slotwise_runtime::task::Runtime;
+use slotwise_runtime::time::Instant;
+use slotwise_runtime::{select, thread};
 use slotwise_types::Offset;
-use tokio::runtime::Runtime;
 
 use super::appender::{Appender, Fault};
 use super::{Aof, Phase};
@@ -34,13 +38,13 @@ pub fn run_writer(persistence: &'static Persistence, runtime: &Runtime) {
         }
         let is_open = appender.is_some();
         // Fairly, or a busy writer would keep a rewrite from ever starting.
-        parking_lot::MutexGuard::unlock_fair(appender);
+        MutexGuard::unlock_fair(appender);
         if outcome.is_err() {
-            std::thread::sleep(RETRY_PAUSE);
+            thread::sleep(RETRY_PAUSE);
             continue;
         }
         runtime.block_on(async {
-            tokio::select! {
+            select! {
                 () = grown, if is_open => {}
                 () = aof.work.notified() => {}
             }
@@ -109,6 +113,7 @@ impl Aof {
     /// After a failed sync the system may have dropped the data, and would not say so again. Then
     /// only a new base can be trusted.
     fn fail(&self, generation: u64, error: &FileError, needs_base: bool) -> String {
+        probe::reached("AOF write failed");
         let problem = error.to_string();
         self.update_for(generation, |state| {
             if needs_base {

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_engine::parse::Keyword;
 use slotwise_engine::stats::Counter;
@@ -12,9 +12,10 @@ use slotwise_engine::{Detached, Stream};
 use slotwise_log::{LogReader, ReaderDropped};
 use slotwise_net::{LinkError, Requests, send_within};
 use slotwise_resp::{Args, parse_integer};
+use slotwise_runtime::select;
+use slotwise_runtime::time::{Instant, timeout};
 use slotwise_types::Offset;
 use tokio::io::{ReadHalf, WriteHalf};
-use tokio::time::timeout;
 
 use super::grant::Grant;
 use super::limits::{self, Gauges};
@@ -66,7 +67,7 @@ pub(super) async fn run(
         sent: &sent,
     };
     let mut feed = Feed { grant, sink, sent: &sent };
-    let outcome = tokio::select! {
+    let outcome = select! {
         sent = feed.send_all(snapshot, stream) => sent,
         Err(error) = hear(grant, source, Requests::new(connection.input)) => Err(error.into()),
         Err(error) = limits::enforce(grant, &gauges) => Err(error),
@@ -100,7 +101,7 @@ impl Feed<'_> {
                     self.go_online().await;
                     Ok(())
                 };
-                tokio::select! {
+                select! {
                     synced = sync => synced,
                     Err(error) = stream.spool_as_needed() => Err(error),
                 }?
@@ -152,7 +153,7 @@ impl Feed<'_> {
 
     async fn send_chunks(&mut self, mut snapshot: OutgoingSnapshot) -> Result<(), FeedError> {
         while let Some(chunk) = snapshot.next().await? {
-            tokio::select! {
+            select! {
                 biased;
                 sent = self.send_chunk(&chunk) => sent?,
                 Err(error) = snapshot.spool_as_needed() => return Err(error.into()),
@@ -177,7 +178,7 @@ impl Feed<'_> {
         let mut chunk = Chunk::new();
         loop {
             stream.next(&mut chunk).await?;
-            tokio::select! {
+            select! {
                 biased;
                 sent = self.send_chunk(&chunk) => sent?,
                 Err(error) = stream.spool_as_needed() => return Err(error),

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use slotwise_cluster::Role;
 use slotwise_engine::clients::{ClientHandle, ClientKind, Greeting};
@@ -11,9 +10,10 @@ use slotwise_engine::{Detached, Error, Outcome};
 use slotwise_log::LogReader;
 use slotwise_net::send_within;
 use slotwise_persistence::Cut;
+use slotwise_runtime::select;
+use slotwise_runtime::sync::SemaphorePermit;
+use slotwise_runtime::time::{Instant, timeout};
 use slotwise_types::{Offset, Slot};
-use tokio::sync::SemaphorePermit;
-use tokio::time::timeout;
 
 use super::feed;
 use super::registry::{Progress, Replica};
@@ -127,7 +127,7 @@ async fn wait_for_turn(
 ) -> Option<SemaphorePermit<'static>> {
     let mut turn = std::pin::pin!(replication.full_syncs.acquire());
     loop {
-        tokio::select! {
+        select! {
             permit = timeout(feed::KEEP_ALIVE, &mut turn) => if let Ok(permit) = permit {
                 return permit.ok();
             },

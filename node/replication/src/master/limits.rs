@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::Config;
 use slotwise_log::{ReaderDropped, ReaderWatch};
@@ -12,6 +12,7 @@ use slotwise_memory as memory;
 use slotwise_memory::Pressure;
 use slotwise_net::LinkError;
 use slotwise_persistence::{CutHandle, Spool};
+use slotwise_runtime::time::{self, Instant};
 
 use super::feed::FeedError;
 use super::grant::Grant;
@@ -74,7 +75,7 @@ pub(super) async fn enforce(grant: &Grant, gauges: &Gauges<'_>) -> Result<Infall
                 return Err(FeedError::SlowWhileShort);
             }
         }
-        tokio::time::sleep(CHECK_EVERY).await;
+        time::sleep(CHECK_EVERY).await;
     }
 }
 
@@ -82,7 +83,7 @@ pub(super) async fn enforce(grant: &Grant, gauges: &Gauges<'_>) -> Result<Infall
 pub(super) async fn volume_runs_out(gauges: &Gauges<'_>) {
     let spools = [gauges.log.as_ref().map(|it| &it.1), gauges.snapshot.as_ref().map(|it| &it.1)];
     loop {
-        tokio::time::sleep(CHECK_VOLUME_EVERY).await;
+        time::sleep(CHECK_VOLUME_EVERY).await;
         for spool in spools.into_iter().flatten() {
             if spool.unread() > 0 && spool.volume_is_nearly_full().await {
                 return;

@@ -8,13 +8,15 @@ mod registry;
 mod snapshot;
 mod stream;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub(super) use self::grant::{FULL_SYNCS, SyncRequest, serve};
 pub(super) use self::registry::Progress;
 pub use self::registry::{Replica, Replicas};
 use slotwise_config::Config;
 use slotwise_engine::Db;
+use slotwise_runtime::select;
+use slotwise_runtime::time::{self, Instant};
 
 use crate::Replication;
 
@@ -32,10 +34,9 @@ pub(super) fn size_backlog(replication: &Replication, config: &Config) {
 /// Pings the replicas, and asks them for acknowledgements when a client waits for some.
 pub(super) async fn look_after_replicas(replication: &'static Replication) {
     let replicas = &replication.replicas;
-    let (mut last_ping, mut tick) = (Instant::now(), tokio::time::interval(TICK));
-    tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let (mut last_ping, mut tick) = (Instant::now(), time::interval(TICK));
     loop {
-        tokio::select! {
+        select! {
             () = replicas.acknowledgements_are_wanted() => announce(replication, &["REPLCONF", "GETACK", "*"]).await,
             _ = tick.tick() => {
                 let config = replication.engine.config.snapshot();

@@ -8,8 +8,8 @@ use slotwise_memory as memory;
 use slotwise_memory::{Charge, Pressure, Purpose};
 use slotwise_persistence as persistence;
 use slotwise_persistence::{Spool, SpoolUse};
-use tokio::task::JoinHandle;
-use tokio::time::Instant;
+use slotwise_runtime::task::JoinHandle;
+use slotwise_runtime::time::{self, Instant};
 
 use crate::Replication;
 
@@ -71,7 +71,7 @@ impl Overflow {
         loop {
             self.finish_append().await?;
             if self.paused_until > Instant::now() {
-                tokio::time::sleep_until(self.paused_until).await;
+                time::sleep_until(self.paused_until).await;
             }
             match self.refused.take() {
                 Some(chunk) => self.push(chunk),

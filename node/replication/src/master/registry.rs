@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use slotwise_cluster::ReplicaProgress;
 use slotwise_config::Config;
 use slotwise_engine::clients::ClientHandle;
+use slotwise_runtime::sync::{Mutex, Notify};
+use slotwise_runtime::time::Instant;
 use slotwise_types::{NodeId, Offset};
-use tokio::sync::Notify;
 
 pub struct Replica {
     /// Only a Slotwise node in a cluster names itself.

@@ -5,10 +5,11 @@
 
 use std::convert::Infallible;
 use std::io::{self, Write};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_persistence::{Cut, CutHandle};
-use tokio::sync::{SemaphorePermit, mpsc};
+use slotwise_runtime::sync::{SemaphorePermit, blocking_send, mpsc};
+use slotwise_runtime::time::{self, Instant};
 
 use super::overflow::{CHUNK, Chunk, Overflow, memory_allowance};
 use crate::Replication;
@@ -39,12 +40,12 @@ impl OutgoingSnapshot {
     ) -> io::Result<Self> {
         let (sender, messages) = mpsc::channel(CHUNKS_IN_MEMORY);
         let (config, handle) = (replication.engine.config.snapshot(), cut.handle());
-        std::thread::Builder::new().name("full-sync".into()).spawn(move || {
+        slotwise_runtime::thread::spawn("full-sync", move || {
             let _permit = permit;
             let sink = ChunkSink { sender: &sender, chunk: Chunk::new() };
             let outcome = cut.write(&config, sink).and_then(|mut sink| sink.send_chunk());
             // It fails only if the replica has gone.
-            let _ = sender.blocking_send(Message::End(outcome));
+            let _ = blocking_send(&sender, Message::End(outcome));
         })?;
         Ok(Self { cut: handle, overflow: Overflow::new(replication), messages: Some(messages) })
     }
@@ -63,7 +64,7 @@ impl OutgoingSnapshot {
             self.overflow.ready().await?;
             let is_costly = slotwise_store::retained_bytes() > memory_allowance();
             if !is_costly && began.elapsed() < STALL_TIMEOUT {
-                tokio::time::sleep(POLL).await;
+                time::sleep(POLL).await;
                 continue;
             }
             match self.receive().await? {
@@ -102,7 +103,7 @@ struct ChunkSink<'a> {
 impl ChunkSink<'_> {
     fn send_chunk(&mut self) -> io::Result<()> {
         let chunk = Message::Chunk(std::mem::replace(&mut self.chunk, Chunk::new()));
-        self.sender.blocking_send(chunk).map_err(|_| io::Error::other("the replica has gone"))
+        blocking_send(self.sender, chunk).map_err(|_| io::Error::other("the replica has gone"))
     }
 }
 

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use slotwise_log::LogReader;
+use slotwise_runtime::time;
 
 use super::feed::FeedError;
 use super::overflow::{CHUNK, Chunk, Overflow, memory_allowance};
@@ -34,7 +35,7 @@ impl OutgoingStream {
         self.reader.readable().await?;
         let gathers = self.replication.engine.config.load().repl_disable_tcp_nodelay;
         if gathers && self.reader.lag() < CHUNK as u64 {
-            tokio::time::sleep(GATHERING).await;
+            time::sleep(GATHERING).await;
         }
         chunk.bytes.clear();
         self.reader.read(&mut chunk.bytes, CHUNK)?;
@@ -59,7 +60,7 @@ impl OutgoingStream {
                 self.reader.read(&mut chunk.bytes, CHUNK)?;
                 self.overflow.push(chunk);
             } else {
-                let _ = tokio::time::timeout(RECHECK, grown).await;
+                let _ = time::timeout(RECHECK, grown).await;
             }
         }
     }

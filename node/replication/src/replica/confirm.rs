@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use slotwise_config::HostPort;
 use slotwise_net::Link;
+use slotwise_runtime::time;
 
 use super::{SyncError, handshake};
 use crate::Replication;
@@ -27,7 +28,7 @@ pub(super) async fn relay(
         while let Err(error) = ask(replication, master, address, &mut link).await {
             tracing::debug!("Master {master} has not confirmed this replica's data: {error}");
             link = None;
-            tokio::time::sleep(RETRY).await;
+            time::sleep(RETRY).await;
         }
     }
 }

@@ -1,12 +1,12 @@
 //! Carries a snapshot from the master's link to the thread that reads it.
 
 use std::io::{self, BufRead, Read};
-use std::time::Instant;
 
 use slotwise_engine::stats::Counter;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_net::{Link, LinkError};
-use tokio::sync::mpsc;
+use slotwise_runtime::sync::{blocking_recv, mpsc};
+use slotwise_runtime::time::Instant;
 
 use super::{Phase, update};
 use crate::Replication;
@@ -103,7 +103,7 @@ impl Arriving {
     /// The next `length` bytes or more, unless the snapshot ends first. They stay unread.
     pub fn peek(&mut self, length: usize) -> io::Result<&[u8]> {
         while self.chunk.fill_buf()?.len() < length
-            && let Some((next, _charge)) = self.chunks.blocking_recv()
+            && let Some((next, _charge)) = blocking_recv(&mut self.chunks)
         {
             self.chunk.get_mut().extend(next);
             self.charge.set(self.chunk.get_ref().capacity());
@@ -113,14 +113,14 @@ impl Arriving {
 
     /// The mark is still to come, and the download must not take this reader for failed.
     pub fn finish(mut self) {
-        while self.chunks.blocking_recv().is_some() {}
+        while blocking_recv(&mut self.chunks).is_some() {}
     }
 }
 
 impl BufRead for Arriving {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.chunk.fill_buf()?.is_empty()
-            && let Some((next, charge)) = self.chunks.blocking_recv()
+            && let Some((next, charge)) = blocking_recv(&mut self.chunks)
         {
             (self.chunk, self.charge) = (io::Cursor::new(next), charge);
         }

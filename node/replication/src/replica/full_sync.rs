@@ -5,7 +5,7 @@
 
 use std::convert::Infallible;
 use std::io::{self, BufReader, BufWriter, Read, Write};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::Config;
 use slotwise_engine::keyspace::Staging;
@@ -14,6 +14,9 @@ use slotwise_memory::{Charge, Purpose};
 use slotwise_net::{Link, send_within};
 use slotwise_persistence as persistence;
 use slotwise_persistence::{Ceiling, Extras, Guarded, Lineage, Spool};
+use slotwise_runtime::probe;
+use slotwise_runtime::time::{self, Instant};
+use slotwise_runtime::{select, task, thread};
 use slotwise_types::Offset;
 
 use super::download::{self, Arriving, End, download};
@@ -46,21 +49,20 @@ pub(super) async fn receive(
     });
     let end = End::parse(&link.line().await?)?;
     let (chunks, source) = download::channel();
-    let reading = tokio::task::spawn_blocking(move || {
-        read(replication, source, is_slotwise, ran_out_of_memory)
-    });
+    let reading =
+        task::spawn_blocking(move || read(replication, source, is_slotwise, ran_out_of_memory));
     download(replication, link, end, chunks).await?;
     let loading = async {
         let received = reading.await.map_err(unloadable)??;
         // It moves into the task, which goes on to its end even if this link is given up.
         let changing = replication.changing.lock().await;
-        let installing = tokio::task::spawn_blocking(move || {
+        let installing = task::spawn_blocking(move || {
             let _changing = changing;
             install(replication, received, history, offset)
         });
         installing.await.map_err(unloadable)?.map_err(unloadable)
     };
-    tokio::select! {
+    select! {
         loaded = loading => loaded,
         never = keep_alive(link) => match never {},
     }
@@ -69,7 +71,7 @@ pub(super) async fn receive(
 /// A link that breaks now is noticed later: the snapshot is still worth having.
 async fn keep_alive(link: &mut Link) -> Infallible {
     loop {
-        tokio::time::sleep(KEEP_ALIVE).await;
+        time::sleep(KEEP_ALIVE).await;
         let _ = send_within(link.patience, &mut link.stream, b"\n").await;
     }
 }
@@ -200,7 +202,7 @@ fn install(
 fn drop_data(replication: &'static Replication) -> Result<(), String> {
     swap(replication, Staging::default(), &Extras::default(), Copy::Nothing, history::fresh(0), 0)?;
     while replication.engine.reaper.pending() > 0 {
-        std::thread::sleep(FREEING_POLL);
+        thread::sleep(FREEING_POLL);
     }
     Ok(())
 }
@@ -226,7 +228,10 @@ fn swap(
     replication.engine.log.reset(offset);
     state.set_history(replication, history);
     state.set_copy(replication, copy);
-    state.unsaved_syncs += usize::from(copy != Copy::Nothing);
+    if copy != Copy::Nothing {
+        state.unsaved_syncs += 1;
+        probe::reached("full sync loaded");
+    }
     replication.replicas.disconnect_all();
     replication.gate.begin_term(&replication.engine.log, true);
     Ok(())
@@ -235,7 +240,8 @@ fn swap(
 async fn replace_files(replication: &'static Replication) {
     while let Err(problem) = persistence::rebase(replication.persistence).await {
         tracing::warn!("The data of the full sync is not on disk yet: {problem}");
-        tokio::time::sleep(RETRY_SAVING).await;
+        time::sleep(RETRY_SAVING).await;
     }
     replication.state.lock().unsaved_syncs -= 1;
+    probe::reached("full sync saved");
 }

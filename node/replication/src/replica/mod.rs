@@ -9,12 +9,15 @@ mod stream;
 
 use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotwise_config::HostPort;
 use slotwise_engine::Client;
 use slotwise_engine::clients::{ClientKind, Origin};
 use slotwise_net::LinkError;
+use slotwise_runtime::probe;
+use slotwise_runtime::select;
+use slotwise_runtime::time::{self, Instant};
 use slotwise_types::NodeId;
 
 use super::role::{Handover, Master};
@@ -71,7 +74,8 @@ impl Upstream {
 
     /// A link that broke right after its sync still counts once, since the copy is whole.
     pub fn report_streaming(&mut self) -> Option<NodeId> {
-        let has_news = std::mem::take(&mut self.has_news);
+        let has_news = std::mem::take(&mut self.has_news)
+            && !probe::fault("a sync is reported only while its link is up");
         self.master.id().filter(|_| has_news || self.is_up())
     }
 }
@@ -140,7 +144,7 @@ pub(super) async fn follow(
         };
         let error = match &dialled {
             None => SyncError::NoAddress,
-            Some(dialled) => tokio::select! {
+            Some(dialled) => select! {
                 Err(error) = attempt(replication, master, dialled, &mut handover) => error,
                 () = moved => SyncError::Moved,
             },
@@ -161,7 +165,7 @@ pub(super) async fn follow(
         });
         let pause =
             if let SyncError::Snapshot(_) = error { RETRY_AFTER_BAD_SNAPSHOT } else { pause };
-        tokio::time::sleep(pause).await;
+        time::sleep(pause).await;
     }
 }
 
@@ -197,14 +201,16 @@ async fn attempt(
             replication.engine.log.end()
         );
         take_id(replication, answer.id);
+        probe::reached("partial resync");
     }
     update(replication, |upstream| {
         (upstream.phase, upstream.problem, upstream.last_heard) =
             (Phase::Streaming, None, Instant::now());
         (upstream.has_news, upstream.ran_out_of_memory) = (true, false);
     });
+    probe::reached("streaming");
     let client = Client::new(replication.engine, handle.clone(), Origin::Master, None);
-    tokio::select! {
+    select! {
         ended = stream::apply(replication, peer, client, target) => ended,
         never = confirm::relay(replication, master, address) => match never {},
         () = handle.killed() => Err(SyncError::Killed),

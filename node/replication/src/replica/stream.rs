@@ -10,8 +10,9 @@ use slotwise_engine::stats::Counter;
 use slotwise_engine::{Client, Request};
 use slotwise_net::{Link, LinkError, Requests};
 use slotwise_persistence::Lineage;
+use slotwise_runtime::select;
+use slotwise_runtime::time::{self, Instant, timeout_at};
 use slotwise_types::Offset;
-use tokio::time::{Instant, timeout_at};
 
 use super::backpressure::{Obstacle, obstacle};
 use super::handshake::Peer;
@@ -77,13 +78,13 @@ pub(super) async fn apply(
             let disk_is_ready = || obstacle(replication, &config) != Some(Obstacle::Disk);
             match waits_for {
                 Obstacle::Disk => drop(timeout_at(report_at, aof.wait_until(disk_is_ready)).await),
-                Obstacle::Memory => tokio::time::sleep(RECHECK_MEMORY).await,
+                Obstacle::Memory => time::sleep(RECHECK_MEMORY).await,
             }
             // The master is not silent, only unread.
             last_heard = Instant::now();
             continue;
         }
-        let received = tokio::select! {
+        let received = select! {
             received = timeout_at(report_at, requests.receive(&mut link.stream)) => received.ok(),
             () = aof.wait_until(|| aof.synced() != progress.1) => {
                 report_at = report_at.min(Instant::now() + PROMPTLY);
@@ -94,7 +95,7 @@ pub(super) async fn apply(
             Some(length) => {
                 last_heard = Instant::now();
                 client.stats.add(Counter::ReplicationInputBytes, length as u64);
-                update(replication, |upstream| upstream.last_heard = last_heard.into_std());
+                update(replication, |upstream| upstream.last_heard = last_heard);
                 client.handle.profile().last_active = slotwise_engine::clock::now();
             }
             None if last_heard.elapsed() > config.repl_timeout => {

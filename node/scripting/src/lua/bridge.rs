@@ -8,7 +8,6 @@
 #![allow(unsafe_code)]
 
 use std::any::Any;
-use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::panic::{self, AssertUnwindSafe};
 use std::ptr::NonNull;
@@ -36,9 +35,9 @@ impl Session<'_> {
     }
 }
 
-thread_local! {
+slotwise_runtime::thread_cell! {
     /// Empty while someone has borrowed the session, so there is never a second borrow.
-    static SESSION: Cell<Option<NonNull<Session<'static>>>> = const { Cell::new(None) };
+    static SESSION: Option<NonNull<Session<'static>>>;
 }
 
 struct RestoreSession(Option<NonNull<Session<'static>>>);

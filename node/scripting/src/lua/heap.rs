@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use mlua::Lua;
 use mlua::ffi::{self, lua_State};
-use parking_lot::Mutex;
 use slotwise_memory as memory;
+use slotwise_runtime::sync::Mutex;
 
 use crate::budget::Grant;
 

@@ -1,8 +1,7 @@
 //! `redis.register_function`.
 
-use std::collections::HashMap;
-
 use mlua::{Function, RegistryKey, Result, Table, Value};
+use slotwise_runtime::collections::HashMap;
 
 use super::api::refusal;
 use super::arguments::Arguments;

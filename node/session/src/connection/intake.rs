@@ -8,6 +8,7 @@ use slotwise_engine::stats::Counter;
 use slotwise_engine::{Flags, Transaction};
 use slotwise_memory as memory;
 use slotwise_memory::{Claim, LARGE_STRING, Pressure};
+use slotwise_runtime::{task, time};
 
 use super::{Connection, UNAUTHENTICATED_BUFFER};
 use crate::wire::Closed;
@@ -46,7 +47,7 @@ impl Connection {
         if std::mem::take(&mut self.more_waits) {
             poll_fn(|task| Poll::Ready(self.poll_output(task).map(drop))).await?;
             self.wire.free_input();
-            tokio::task::yield_now().await;
+            task::yield_now().await;
         }
         self.more_waits = poll_fn(|task| {
             let _sent = self.poll_output(task)?;
@@ -86,7 +87,7 @@ impl Connection {
         }
         let before = self.wire.input.held();
         loop {
-            match tokio::time::timeout(STALL, self.receive_once()).await {
+            match time::timeout(STALL, self.receive_once()).await {
                 Ok(received) => break received?,
                 Err(_) if self.grant.is_some() && memory::pressure() >= Pressure::Tight => {
                     return Err(

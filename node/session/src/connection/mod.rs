@@ -7,7 +7,7 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use intake::ReadAhead;
 use slotwise_engine as engine;
@@ -17,6 +17,7 @@ use slotwise_engine::stats::Counter;
 use slotwise_engine::upkeep::Grant;
 use slotwise_engine::{Client, Detached, Next, Replies, Stream, Takeover, Waiter};
 use slotwise_resp::{Limits, Reply};
+use slotwise_runtime::time::{self, Instant};
 use tokio::io::AsyncWriteExt;
 
 use super::wire::{Closed, Wire};
@@ -73,7 +74,7 @@ pub async fn serve(backend: &'static Backend, stream: Box<dyn Stream>, arrival: 
         client.stats.add(Counter::ConnectionsRejected, 1);
         wire.out.error(refusal.text());
         wire.release();
-        drop(tokio::time::timeout(FAREWELL_TIME, poll_fn(|task| wire.poll_send(task))).await);
+        drop(time::timeout(FAREWELL_TIME, poll_fn(|task| wire.poll_send(task))).await);
         return;
     }
     let mut connection = Connection {
@@ -97,9 +98,7 @@ pub async fn serve(backend: &'static Backend, stream: Box<dyn Stream>, arrival: 
             let _ = backend.engine.workers.background().spawn(takeover(detached)).await;
         }
         // The client is going either way.
-        Ok(None) => {
-            drop(tokio::time::timeout(FAREWELL_TIME, connection.wire.stream.shutdown()).await)
-        }
+        Ok(None) => drop(time::timeout(FAREWELL_TIME, connection.wire.stream.shutdown()).await),
         Err(Closed) => {}
     }
 }
@@ -261,7 +260,7 @@ impl Connection {
     ) -> Result<T, Closed> {
         match self.wait(&mut event).await {
             Err(Closed) if self.wire.input_ended => {
-                Box::pin(tokio::time::timeout(FAREWELL_TIME, event)).await.map_err(|_| Closed)
+                Box::pin(time::timeout(FAREWELL_TIME, event)).await.map_err(|_| Closed)
             }
             outcome => outcome,
         }

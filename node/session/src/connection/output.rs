@@ -2,12 +2,13 @@
 
 use std::future::poll_fn;
 use std::task::{Context, Poll};
-use std::time::Instant;
 
 use slotwise_config::OutputLimit;
 use slotwise_engine::stats::Counter;
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
+use slotwise_runtime::task;
+use slotwise_runtime::time::{self, Instant};
 
 use super::intake::ReadAhead;
 use super::{Connection, FAREWELL_TIME, UNAUTHENTICATED_BUFFER};
@@ -62,12 +63,12 @@ impl Connection {
             }
         })
         .await?;
-        tokio::task::yield_now().await;
+        task::yield_now().await;
         Ok(())
     }
 
     pub(super) async fn flush(&mut self) -> Result<(), Closed> {
-        Box::pin(tokio::time::timeout(FAREWELL_TIME, poll_fn(|task| self.wire.poll_send(task))))
+        Box::pin(time::timeout(FAREWELL_TIME, poll_fn(|task| self.wire.poll_send(task))))
             .await
             .map_err(|_| Closed)?
     }

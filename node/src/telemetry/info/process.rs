@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use nix::sys::resource::{UsageWho, getrusage};
+use slotwise_runtime::process;
 
 use super::Fields;
 use crate::node::Node;
@@ -17,7 +18,7 @@ pub fn server(node: &'static Node, fields: &mut Fields) {
     fields.add("redis_mode", if config.cluster_enabled { "cluster" } else { "standalone" });
     fields.add("os", os.join(" "));
     fields.add("arch_bits", usize::BITS);
-    fields.add("process_id", std::process::id());
+    fields.add("process_id", process::id());
     fields.add("process_supervised", config.supervised.name());
     fields.add("run_id", &node.run_id);
     fields.add("tcp_port", if config.port == 0 { config.tls_port } else { config.port });

@@ -6,9 +6,8 @@
 mod defrag;
 mod storage;
 
-use std::hash::{BuildHasher, Hasher};
+use std::hash::Hasher;
 use std::ops::Range;
-use std::sync::LazyLock;
 
 use hashbrown::HashTable;
 
@@ -25,11 +24,9 @@ const POSITION_BITS: u32 = 32;
 /// One past the last position.
 pub(crate) const END: u64 = 1 << POSITION_BITS;
 
-static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
-
 #[inline]
 pub(crate) fn hash(key: &[u8]) -> u64 {
-    let mut hasher = HASHER.build_hasher();
+    let mut hasher = slotwise_runtime::collections::process_hasher();
     hasher.write(key);
     hasher.finish()
 }

@@ -202,7 +202,7 @@ impl Db {
     /// For a command that lists or counts the keys of all slots.
     pub fn begin_listing(&mut self) {
         self.refresh_summaries();
-        self.saw_every_slot = true;
+        self.saw_every_slot = !slotwise_runtime::probe::fault("a listing in a script is not held");
     }
 
     /// For `EXEC`, before each queued command. Its large words are stored and logged without a

@@ -13,7 +13,7 @@
 use std::io;
 
 use ring::hmac;
-use ring::rand::{SecureRandom, SystemRandom};
+use slotwise_runtime::random;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{MAX_SECRETS, Opener, Sealer, Secret, Secrets};
@@ -78,7 +78,7 @@ pub async fn dial(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     secrets: &Secrets,
 ) -> Result<Session, HandshakeError> {
-    let dialer = fresh_nonce()?;
+    let dialer: Nonce = random::bytes()?;
     send(stream, &[GREETING.as_slice(), &dialer].concat()).await?;
     let transcript = Transcript { dialer, acceptor: receive(stream).await? };
 
@@ -100,7 +100,7 @@ pub async fn accept(
     if &receive(stream).await? != GREETING {
         return Err(HandshakeError::NoSecret);
     }
-    let transcript = Transcript { dialer: receive(stream).await?, acceptor: fresh_nonce()? };
+    let transcript = Transcript { dialer: receive(stream).await?, acceptor: random::bytes()? };
     send(stream, &transcript.acceptor).await?;
 
     let count = usize::from(stream.read_u8().await?);
@@ -113,12 +113,6 @@ pub async fn accept(
     let secret = shared.ok_or(HandshakeError::WrongSecret)?;
     send(stream, transcript.derive(secret, ACCEPTOR_PROOF).as_ref()).await?;
     Ok(transcript.session(secret, ACCEPTOR_KEY, DIALER_KEY)?)
-}
-
-fn fresh_nonce() -> io::Result<Nonce> {
-    let mut nonce = Nonce::default();
-    SystemRandom::new().fill(&mut nonce).map_err(|_| io::Error::other("no random source"))?;
-    Ok(nonce)
 }
 
 async fn send(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {

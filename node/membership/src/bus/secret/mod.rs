@@ -7,9 +7,10 @@
 mod handshake;
 mod records;
 
-use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+
+use slotwise_runtime::fs::File;
 
 pub use handshake::{HandshakeError, accept, dial};
 pub use records::{Opener, Sealer};

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use mlua::{IntoLuaMulti, Lua, MultiValue, Result, Table, Value};
-use parking_lot::Mutex;
+use slotwise_runtime::sync::Mutex;
 
 use super::{MAX_NESTING, json_decode, json_encode};
 use crate::lua::arguments::{Arguments, define};

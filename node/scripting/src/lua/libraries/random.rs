@@ -1,11 +1,12 @@
 //! `math.random` on the `rand48` generator, so that a seed gives the numbers that it does in Redis.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use mlua::{Lua, Result, Table};
+use slotwise_runtime::collections::RandomState;
 
 use crate::lua::arguments::define;
 
@@ -24,7 +25,7 @@ impl Rand48 {
 }
 
 pub(super) fn install(lua: &Lua, math: &Table) -> Result<()> {
-    let generator = Arc::new(Rand48(RandomState::new().hash_one(()).into()));
+    let generator = Arc::new(Rand48(RandomState::default().hash_one(()).into()));
     let seeded = generator.clone();
     define(lua, math, "randomseed", move |arguments| {
         arguments.integer(1).map(|seed| seeded.seed(seed as u32))

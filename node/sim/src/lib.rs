@@ -1,0 +1,1 @@
+//! Runs clusters of real nodes in a deterministic simulation.
