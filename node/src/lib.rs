@@ -5,6 +5,7 @@ mod listen;
 #[cfg(test)]
 mod manual;
 mod node;
+mod pending_shutdowns;
 mod shutdown;
 pub mod startup;
 mod supervision;

@@ -29,29 +29,29 @@ const TLS_BYTES: usize = 12 * 1024;
 
 /// What a port means for the clients that use it.
 #[derive(Clone, Copy, Default)]
-struct Entrance {
+struct PortKind {
     external: bool,
     tls: bool,
 }
 
 pub struct Listeners {
-    tcp: Vec<(StdTcpListener, Entrance)>,
+    tcp: Vec<(StdTcpListener, PortKind)>,
     unix: Option<StdUnixListener>,
 }
 
 impl Listeners {
     pub fn open(config: &Config) -> anyhow::Result<Self> {
         let ports = [
-            (config.port, Entrance::default()),
-            (config.tls_port, Entrance { external: false, tls: true }),
+            (config.port, PortKind::default()),
+            (config.tls_port, PortKind { external: false, tls: true }),
             (
                 config.external_port,
-                Entrance { external: true, tls: config.port == 0 && config.tls_port != 0 },
+                PortKind { external: true, tls: config.port == 0 && config.tls_port != 0 },
             ),
         ];
         let mut tcp = Vec::new();
-        for (port, entrance) in ports.into_iter().filter(|(port, _)| *port != 0) {
-            tcp.extend(bind_all(config, port)?.into_iter().map(|listener| (listener, entrance)));
+        for (port, kind) in ports.into_iter().filter(|(port, _)| *port != 0) {
+            tcp.extend(bind_all(config, port)?.into_iter().map(|listener| (listener, kind)));
         }
         let unix = config.unixsocket.as_ref().map(|path| {
             let path = config.in_dir(path);
@@ -67,15 +67,13 @@ impl Listeners {
 
     /// Accepts clients, in tasks of the current runtime.
     pub fn serve(self, node: &'static Node) -> io::Result<()> {
-        for (listener, entrance) in self.tcp {
+        for (listener, kind) in self.tcp {
             let listener = TcpListener::from_std(listener)?;
             task::spawn(async move {
                 loop {
                     let accepted = listener.accept().await;
-                    pause_on_error(
-                        accepted.and_then(|(socket, _)| admit_tcp(node, socket, entrance)),
-                    )
-                    .await;
+                    pause_on_error(accepted.and_then(|(socket, _)| admit_tcp(node, socket, kind)))
+                        .await;
                 }
             });
         }
@@ -103,13 +101,12 @@ async fn pause_on_error(accepted: io::Result<()>) {
     }
 }
 
-fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::Result<()> {
+fn admit_tcp(node: &'static Node, socket: TcpStream, kind: PortKind) -> io::Result<()> {
     let socket = socket.into_std()?;
-    if !has_room(node, &socket) {
+    if !admit_or_reject(node, &socket) {
         return Ok(());
     }
-    let charge =
-        Charge::new(Purpose::Connections, if entrance.tls { TLS_BYTES } else { PLAIN_BYTES });
+    let charge = Charge::new(Purpose::Connections, if kind.tls { TLS_BYTES } else { PLAIN_BYTES });
     socket.set_nodelay(true)?;
     let idle = node.engine.config.load().tcp_keepalive;
     if !idle.is_zero() {
@@ -123,7 +120,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
         peer: Some(peer),
         peer_text: peer.to_string(),
         local_text,
-        tls: entrance.tls,
+        tls: kind.tls,
         fd: Some(socket.as_raw_fd()),
     };
     let handle = node.engine.clients.new_handle(endpoints);
@@ -131,7 +128,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
     node.engine.workers.assign(|worker| async move {
         let _charge = charge;
         let Ok(socket) = TcpStream::from_std(socket) else { return };
-        let stream: Box<dyn slotwise_engine::Stream> = if entrance.tls {
+        let stream: Box<dyn slotwise_engine::Stream> = if kind.tls {
             let handshake = select! {
                 handshake = node.tls.accept(socket, Peer::Client) => handshake,
                 () = handle.killed() => return,
@@ -143,7 +140,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
         } else {
             Box::new(socket)
         };
-        let arrival = Arrival { handle, stranger, worker, external: entrance.external };
+        let arrival = Arrival { handle, stranger, worker, external: kind.external };
         slotwise_session::serve(&node.sessions, stream, arrival).await;
     });
     Ok(())
@@ -151,7 +148,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, entrance: Entrance) -> io::
 
 fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
     let socket = socket.into_std()?;
-    if !has_room(node, &socket) {
+    if !admit_or_reject(node, &socket) {
         return Ok(());
     }
     let path =
@@ -175,13 +172,13 @@ fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
     Ok(())
 }
 
-/// Under pressure, connections may have a sixteenth of the limit. Otherwise they may have half.
+/// Connections may take 1/2 of `memory-limit`, and 1/16 once memory is tight.
 fn has_memory_for_a_connection() -> bool {
     let share = if memory::pressure() >= Pressure::Tight { 16 } else { 2 };
     memory::limit().is_none_or(|limit| memory::charged(Purpose::Connections) < limit / share)
 }
 
-fn has_room(node: &Node, mut socket: impl Write) -> bool {
+fn admit_or_reject(node: &Node, mut socket: impl Write) -> bool {
     let (connections, maxclients) =
         (node.engine.workers.connections(), node.engine.config.load().maxclients);
     let made_way = node.engine.clients.strangers.make_way(connections, maxclients, Instant::now());

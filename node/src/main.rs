@@ -12,7 +12,7 @@ const USAGE: &str = "\
 A Redis Cluster server that replaces redis-server.
 
 Usage: slotwise-node [redis.conf] [--name value…]   run; options override the file
-       slotwise-node --check-config [--name value…] judge options and print the result as JSON
+       slotwise-node --check-config [--name value…] check options and print the result as JSON
        slotwise-node --version | --help
 
 Examples:
@@ -46,7 +46,7 @@ fn main() -> ExitCode {
             return ExitCode::from(u8::from(!report.is_ok()));
         }
         _ => {
-            if let Err(error) = config::conceal_passwords(&args) {
+            if let Err(error) = config::redact_passwords(&args) {
                 eprintln!("slotwise-node: a password stays visible in the command line: {error}");
             }
             let config = Config::from_args(args).map_err(anyhow::Error::from);

@@ -1,4 +1,4 @@
-//! The layers of one node, and the answers that they give to the engine.
+//! The layers of one node, and the hooks through which the engine reaches those above it.
 
 use std::any::{Any, TypeId};
 
@@ -6,7 +6,7 @@ use slotwise_config::Config;
 use slotwise_engine::{
     BoxFuture, Caller, Client, Commands, Db, Demand, Engine, Error, Flags, Hooks, Outcome, PauseEnd,
 };
-use slotwise_membership::{Handle, Prepared};
+use slotwise_membership::{Bus, Membership};
 use slotwise_migration::Migration;
 use slotwise_net::tls::Tls;
 use slotwise_persistence::Persistence;
@@ -15,7 +15,7 @@ use slotwise_runtime::random;
 use slotwise_scripting::Scripting;
 use slotwise_session::Backend;
 
-use crate::shutdown::Shutdowns;
+use crate::pending_shutdowns::PendingShutdowns;
 
 /// Only this crate sees it. Each layer is handed the layers below it, and no other.
 pub struct Node {
@@ -25,10 +25,10 @@ pub struct Node {
     pub(crate) persistence: &'static Persistence,
     pub(crate) replication: &'static Replication,
     /// `None` with `cluster-enabled no`.
-    pub(crate) cluster: Option<&'static Handle>,
+    pub(crate) membership: Option<&'static Membership>,
     pub(crate) migration: &'static Migration,
     pub(crate) sessions: Backend,
-    pub(crate) shutdowns: Shutdowns,
+    pub(crate) shutdowns: PendingShutdowns,
     pub(crate) run_id: String,
 }
 
@@ -42,36 +42,36 @@ impl Node {
     pub fn new(
         config: Config,
         commands: &'static Commands,
-    ) -> anyhow::Result<(&'static Self, Option<Prepared>)> {
+    ) -> anyhow::Result<(&'static Self, Option<Bus>)> {
         let engine = Engine::start(config, commands)?;
         let config = engine.config.snapshot();
         let tls = leak(Tls::new(&config)?);
         let scripting = leak(Scripting::new(engine.workers.count() + 1));
         let persistence = leak(Persistence::new(engine, scripting));
         let replication = leak(Replication::new(engine, persistence, tls));
-        let member = config.cluster_enabled.then(|| Prepared::open(&config, replication, tls));
-        let (cluster, bus) = member.transpose()?.unzip();
-        let cluster = cluster.map(leak);
+        let bus =
+            config.cluster_enabled.then(|| Bus::open(engine, replication, tls)).transpose()?;
+        let membership = bus.as_ref().map(Bus::membership);
         let node = leak(Self {
             engine,
             tls,
             scripting,
             persistence,
             replication,
-            cluster,
+            membership,
             migration: leak(Migration::new(
                 engine,
                 scripting,
                 persistence,
                 replication,
                 tls,
-                cluster,
+                membership,
             )),
             sessions: Backend { engine, aof: &persistence.aof, gate: &replication.gate },
-            shutdowns: Shutdowns::default(),
+            shutdowns: PendingShutdowns::default(),
             run_id: hex::encode(random::bytes::<20>()?),
         });
-        engine.attach(leak(Attached(node)));
+        engine.attach(leak(NodeHooks(node)));
         Ok((node, bus))
     }
 
@@ -81,15 +81,15 @@ impl Node {
     }
 }
 
-struct Attached(&'static Node);
+struct NodeHooks(&'static Node);
 
-impl Hooks for Attached {
+impl Hooks for NodeHooks {
     fn layer(&self, wanted: TypeId) -> Option<&'static dyn Any> {
         let node = self.0;
         let layers: [&'static dyn Any; _] =
             [node.scripting, node.persistence, node.replication, node.migration, node];
-        let cluster = node.cluster.map(|cluster| cluster as &dyn Any);
-        layers.into_iter().chain(cluster).find(|layer| Any::type_id(*layer) == wanted)
+        let membership = node.membership.map(|membership| membership as &dyn Any);
+        layers.into_iter().chain(membership).find(|layer| Any::type_id(*layer) == wanted)
     }
 
     fn write_refusal(&self, config: &Config) -> Option<Error> {
@@ -107,8 +107,8 @@ impl Hooks for Attached {
         db: &mut Db,
         demand: &Demand,
     ) -> Result<Option<PauseEnd>, Error> {
-        match self.0.cluster {
-            Some(cluster) => cluster.route((self.0.engine, config), caller, db, demand),
+        match self.0.membership {
+            Some(membership) => membership.route(config, caller, db, demand),
             None => Ok(None),
         }
     }
@@ -118,7 +118,7 @@ impl Hooks for Attached {
     }
 
     fn may_remove_keys(&self) -> bool {
-        self.0.cluster.is_none_or(Handle::is_leading)
+        self.0.membership.is_none_or(Membership::is_leading)
     }
 
     fn publish(
@@ -128,7 +128,7 @@ impl Hooks for Attached {
         channel: &[u8],
         payload: &[u8],
     ) -> Option<BoxFuture<()>> {
-        let congestion = self.0.cluster?.publish(config, sharded, channel, payload)?;
+        let congestion = self.0.membership?.publish(config, sharded, channel, payload)?;
         Some(Box::pin(congestion.eased()))
     }
 
@@ -142,7 +142,7 @@ impl Hooks for Attached {
 
     fn reset_stats(&self) {
         self.0.migration.reset_stats();
-        self.0.cluster.into_iter().for_each(Handle::reset_stats);
+        self.0.membership.into_iter().for_each(Membership::reset_stats);
         self.0.replication.replicas.reset_stats();
     }
 }

@@ -1,21 +1,19 @@
 //! Ending the process, on a signal or on `SHUTDOWN`.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use slotwise_config::ShutdownFlags;
 use slotwise_engine::prelude::*;
 use slotwise_runtime::process::{self, Signal, SignalKind, signal};
-use slotwise_runtime::sync::{Mutex, oneshot};
 use slotwise_runtime::time::{self, Instant};
 use slotwise_runtime::{fs, select, task};
 
 use crate::node::Node;
 
+/// The share of `shutdown-timeout` for the handover and the replicas. The rest is for the files.
 const SHARE_FOR_WAITING: f64 = 0.8;
 const BUSY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
-const LEAST_TIME_FOR_FILES: Duration = Duration::from_secs(1);
+const MIN_TIME_FOR_FILES: Duration = Duration::from_secs(1);
 
 pub const COMMANDS: Family = Family {
     group: "server",
@@ -30,37 +28,6 @@ pub const COMMANDS: Family = Family {
         ])],
 };
 
-/// Those under way, for `SHUTDOWN ABORT`.
-#[derive(Default)]
-pub struct Shutdowns {
-    count: AtomicUsize,
-    waiting: Mutex<Vec<oneshot::Sender<()>>>,
-}
-
-impl Shutdowns {
-    async fn is_aborted_during(&self, wait: impl Future<Output = ()>) -> bool {
-        let (abort, mut aborted) = oneshot::channel();
-        self.waiting.lock().retain(|other| !other.is_closed());
-        self.waiting.lock().push(abort);
-        select! {
-            _ = &mut aborted => true,
-            () = wait => {
-                aborted.close();
-                aborted.try_recv().is_ok()
-            }
-        }
-    }
-
-    fn abort(&self) -> Outcome {
-        let aborted = self.waiting.lock().drain(..).filter_map(|it| it.send(()).ok()).count();
-        match (aborted, self.count.load(Relaxed)) {
-            (1.., _) => Ok(()),
-            (0, 0) => Err(Error::fixed("ERR No shutdown in progress.")),
-            (0, _) => Err(Error::fixed("ERR The shutdown is handing over or saving, and goes on.")),
-        }
-    }
-}
-
 pub struct Signals {
     terminate: Signal,
     interrupt: Signal,
@@ -74,7 +41,7 @@ impl Signals {
         })
     }
 
-    pub async fn obey(mut self, node: &'static Node) {
+    pub async fn handle(mut self, node: &'static Node) {
         loop {
             let (name, flags) = select! {
                 _ = self.terminate.recv() => ("SIGTERM", node.engine.config.load().shutdown_on_sigterm),
@@ -88,34 +55,33 @@ impl Signals {
 
 /// Returns only if the node must go on running: it was told to, or its data could not be saved.
 async fn stop(node: &'static Node, flags: ShutdownFlags) {
-    node.shutdowns.count.fetch_add(1, Relaxed);
-    try_to_stop(node, flags).await;
-    node.shutdowns.count.fetch_sub(1, Relaxed);
+    node.shutdowns.track(try_to_stop(node, flags)).await;
 }
 
 async fn try_to_stop(node: &'static Node, flags: ShutdownFlags) {
     let (began, limit) = (Instant::now(), node.engine.config.load().shutdown_timeout);
     let left_of = |time: Duration| time.saturating_sub(began.elapsed());
-    // The rest of the time is for the files.
+
     let waiting = limit.mul_f64(SHARE_FOR_WAITING);
-    let is_patient = !flags.contains(ShutdownFlags::NOW);
-    let leaving = node.cluster.as_ref().filter(|_| is_patient);
-    if let Some(cluster) = leaving {
-        cluster.hand_over(waiting).await;
+    let is_graceful = !flags.contains(ShutdownFlags::NOW);
+    let leaving = node.membership.as_ref().filter(|_| is_graceful);
+    if let Some(membership) = leaving {
+        membership.hand_over(waiting).await;
     }
     let _paused = node.engine.pause.writes();
     let catching_up =
         slotwise_replication::let_replicas_catch_up(node.replication, left_of(waiting));
     if leaving.is_some() {
         catching_up.await;
-    } else if is_patient && node.shutdowns.is_aborted_during(catching_up).await {
+    } else if is_graceful && node.shutdowns.is_aborted_during(catching_up).await {
         return tracing::warn!("Not stopping. A client aborted the shutdown");
     }
 
     // A master's snapshot may be the only copy, so only a replica's files are given up on.
     let must_stop = leaving.is_some() || flags.contains(ShutdownFlags::FORCE);
-    let is_spare = must_stop && node.engine.status.is_replica();
-    let time = if is_spare { left_of(limit).max(LEAST_TIME_FOR_FILES) } else { Duration::MAX };
+    let may_abandon_files = must_stop && node.engine.status.is_replica();
+    let time =
+        if may_abandon_files { left_of(limit).max(MIN_TIME_FOR_FILES) } else { Duration::MAX };
     let saving = async {
         // Replication may be loading a snapshot, or waiting behind a script that never ends.
         let suspended = select! {
@@ -183,7 +149,7 @@ fn shutdown(cx: &mut Context, args: Args) -> Outcome {
     tracing::info!("A client asked for a shutdown");
     let stopping = cx.engine.workers.control().spawn(stop(Node::of(cx.engine), flags));
     cx.defer(|_| async {
-        // It ends, one way or another, only if the node goes on.
+        // It ends only if the shutdown failed or was aborted.
         let _ = stopping.await;
         Err(Error::fixed("ERR Errors trying to SHUTDOWN. Check logs."))
     })

@@ -4,7 +4,7 @@ use anyhow::Context as _;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slotwise_config::Config;
 use slotwise_engine::upkeep;
-use slotwise_membership as cluster;
+use slotwise_membership::{Bus, Membership};
 use slotwise_runtime::{fs, process, task};
 
 use crate::listen::Listeners;
@@ -28,7 +28,7 @@ pub fn run(config: Config) -> anyhow::Result<()> {
     runtime.block_on(serve(node, bus))
 }
 
-async fn serve(node: &'static Node, bus: Option<cluster::Prepared>) -> anyhow::Result<()> {
+async fn serve(node: &'static Node, bus: Option<Bus>) -> anyhow::Result<()> {
     let signals = shutdown::Signals::listen()?;
     raise_file_limit(node);
     let config = node.engine.config.snapshot();
@@ -41,16 +41,18 @@ async fn serve(node: &'static Node, bus: Option<cluster::Prepared>) -> anyhow::R
     write_pid_file(&config);
 
     node.engine.status.set_loading(true);
-    bus.zip(node.cluster).map(|(bus, cluster)| bus.start(node.engine, cluster)).transpose()?;
+    if let Some(bus) = bus {
+        bus.start()?;
+    }
     task::spawn(node.migration.connections.expire());
     listeners.serve(node)?;
     telemetry::http::serve(node)?;
     upkeep::start(node.engine)?;
     slotwise_net::tls::follow_changes(node.engine, node.tls);
-    task::spawn(signals.obey(node));
+    task::spawn(signals.handle(node));
     task::spawn_blocking(move || load_data(node)).await.context("loading the data failed")??;
     node.engine.status.set_loading(false);
-    node.cluster.into_iter().for_each(cluster::Handle::nudge);
+    node.membership.into_iter().for_each(Membership::notify_data_changed);
     tracing::info!("Ready to accept connections");
     supervision::report_ready(&config);
     std::future::pending().await

@@ -1,4 +1,4 @@
-//! Judges options without applying them, for `--check-config` and `CONFIG CHECK`.
+//! Checks options without applying them, for `--check-config` and `CONFIG CHECK`.
 
 use std::ffi::OsString;
 use std::fmt;
@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use super::load::{Directive, group_arguments};
 use super::{Config, OptionFlags, OptionSpec, all_options, find_option};
 
-/// Judges a `user` directive's name and rules, which only the command table can do.
+/// Checks a `user` directive's name and rules, which only the command table can do.
 pub type UserCheck<'a> = &'a dyn Fn(&[u8], &[&[u8]], &Config) -> Result<(), String>;
 
 /// Displays as one JSON object.
@@ -35,14 +35,14 @@ impl fmt::Display for CheckReport {
     }
 }
 
-/// Judges names and values. With none, describes every option.
+/// Checks names and values. With none, describes every option.
 pub fn check<'a>(
     pairs: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
     check_user: UserCheck,
 ) -> CheckReport {
     let directive =
         |(name, value): (&[u8], &[u8])| Directive { name: name.into(), values: vec![value.into()] };
-    judge_all(&pairs.into_iter().map(directive).collect::<Vec<_>>(), check_user)
+    check_all(&pairs.into_iter().map(directive).collect::<Vec<_>>(), check_user)
 }
 
 /// The same for `--name value…` arguments.
@@ -51,12 +51,12 @@ pub fn check_arguments(
     check_user: UserCheck,
 ) -> CheckReport {
     match group_arguments(arguments.into_iter().map(|word| word.into().into_vec())) {
-        Ok(directives) => judge_all(&directives, check_user),
+        Ok(directives) => check_all(&directives, check_user),
         Err(problem) => CheckReport { malformed: Some(problem), ..CheckReport::default() },
     }
 }
 
-fn judge_all(directives: &[Directive], check_user: UserCheck) -> CheckReport {
+fn check_all(directives: &[Directive], check_user: UserCheck) -> CheckReport {
     let mut report = CheckReport::default();
     if directives.is_empty() {
         report.options =
@@ -67,7 +67,7 @@ fn judge_all(directives: &[Directive], check_user: UserCheck) -> CheckReport {
     for directive in directives {
         let entry = match find_option(&directive.name) {
             Some(option) => {
-                let mut entry = judge(option, directive, &mut config);
+                let mut entry = check_option(option, directive, &mut config);
                 if seen.contains(&option.name) {
                     entry["error"] = "duplicate parameter".into();
                 } else {
@@ -76,7 +76,7 @@ fn judge_all(directives: &[Directive], check_user: UserCheck) -> CheckReport {
                 entry
             }
             None if directive.name.eq_ignore_ascii_case(b"user") => {
-                judge_user(directive, &config, check_user)
+                check_user_directive(directive, &config, check_user)
             }
             None => json!({ "error": "unknown option" }),
         };
@@ -88,7 +88,7 @@ fn judge_all(directives: &[Directive], check_user: UserCheck) -> CheckReport {
     report
 }
 
-fn judge(option: &OptionSpec, directive: &Directive, config: &mut Config) -> Value {
+fn check_option(option: &OptionSpec, directive: &Directive, config: &mut Config) -> Value {
     let mut entry = describe(option);
     match directive.value_for(option).and_then(|value| option.set(config, &value)) {
         Err(problem) => entry["error"] = problem.into(),
@@ -98,7 +98,7 @@ fn judge(option: &OptionSpec, directive: &Directive, config: &mut Config) -> Val
     entry
 }
 
-fn judge_user(directive: &Directive, config: &Config, check_user: UserCheck) -> Value {
+fn check_user_directive(directive: &Directive, config: &Config, check_user: UserCheck) -> Value {
     let words: Vec<_> = directive.values.iter().map(Vec::as_slice).collect();
     let Some((name, rules)) = words.split_first() else {
         return json!({ "error": "wrong number of arguments" });

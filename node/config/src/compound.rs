@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::kinds::{Kind, NAME_OR_ADDRESS, PORT, Seconds, byte_count, integer, one_of, plain_text};
+use super::kinds::{
+    NAME_OR_ADDRESS, OptionKind, PORT, Seconds, byte_count, integer, one_of, plain_text,
+};
 use super::values::{
     BindAddress, EventClass, HostPort, MemoryShare, OutputLimit, OutputLimits, SavePoint,
     ShutdownFlags, TlsProtocols,
@@ -17,7 +19,7 @@ fn spaced(words: impl Iterator<Item = String>) -> Vec<u8> {
     words.collect::<Vec<_>>().join(" ").into()
 }
 
-fn parsed<T: Default>(kind: impl Kind<T>, word: &str) -> Result<T, String> {
+fn parsed<T: Default>(kind: impl OptionKind<T>, word: &str) -> Result<T, String> {
     let mut value = T::default();
     kind.parse(&mut value, word.as_bytes())?;
     Ok(value)
@@ -26,7 +28,7 @@ fn parsed<T: Default>(kind: impl Kind<T>, word: &str) -> Result<T, String> {
 /// The grammar follows from the type of the field.
 pub(super) struct Structured;
 
-impl Kind<Vec<SavePoint>> for Structured {
+impl OptionKind<Vec<SavePoint>> for Structured {
     fn parse(&self, value: &mut Vec<SavePoint>, text: &[u8]) -> Result<(), String> {
         let point = |pair: &[&str]| {
             let [after, changes] = pair else { return None };
@@ -48,7 +50,7 @@ impl Kind<Vec<SavePoint>> for Structured {
     }
 }
 
-impl Kind<Vec<BindAddress>> for Structured {
+impl OptionKind<Vec<BindAddress>> for Structured {
     fn parse(&self, value: &mut Vec<BindAddress>, text: &[u8]) -> Result<(), String> {
         let words = words(text)?;
         if words.len() > 16 {
@@ -69,7 +71,7 @@ impl Kind<Vec<BindAddress>> for Structured {
     }
 }
 
-impl Kind<Vec<String>> for Structured {
+impl OptionKind<Vec<String>> for Structured {
     fn parse(&self, value: &mut Vec<String>, text: &[u8]) -> Result<(), String> {
         *value = words(text)?.into_iter().map(String::from).collect();
         Ok(())
@@ -81,7 +83,7 @@ impl Kind<Vec<String>> for Structured {
 }
 
 /// Only the classes that are named change.
-impl Kind<OutputLimits> for Structured {
+impl OptionKind<OutputLimits> for Structured {
     fn parse(&self, value: &mut OutputLimits, text: &[u8]) -> Result<(), String> {
         let mut limits = *value;
         for group in words(text)?.chunks(4) {
@@ -124,7 +126,7 @@ fn output_limit(hard: &str, soft: &str, seconds: &str) -> Option<OutputLimit> {
     })
 }
 
-impl Kind<Option<HostPort>> for Structured {
+impl OptionKind<Option<HostPort>> for Structured {
     fn parse(&self, value: &mut Option<HostPort>, text: &[u8]) -> Result<(), String> {
         *value = match words(text)?[..] {
             [] => None,
@@ -143,7 +145,7 @@ impl Kind<Option<HostPort>> for Structured {
     }
 }
 
-impl Kind<Option<IpAddr>> for Structured {
+impl OptionKind<Option<IpAddr>> for Structured {
     fn parse(&self, value: &mut Option<IpAddr>, text: &[u8]) -> Result<(), String> {
         *value = match plain_text(text)? {
             "" => None,
@@ -158,7 +160,7 @@ impl Kind<Option<IpAddr>> for Structured {
 }
 
 /// Percentiles.
-impl Kind<Vec<f64>> for Structured {
+impl OptionKind<Vec<f64>> for Structured {
     fn parse(&self, value: &mut Vec<f64>, text: &[u8]) -> Result<(), String> {
         let percentile = |word: &str| word.parse().ok().filter(|p| (0.0..=100.0).contains(p));
         *value =
@@ -173,7 +175,7 @@ impl Kind<Vec<f64>> for Structured {
     }
 }
 
-impl Kind<MemoryShare> for Structured {
+impl OptionKind<MemoryShare> for Structured {
     fn parse(&self, value: &mut MemoryShare, text: &[u8]) -> Result<(), String> {
         const MALFORMED: &str = "argument must be a memory or percent value";
         *value = match text.strip_suffix(b"%").map(integer) {
@@ -195,6 +197,7 @@ impl Kind<MemoryShare> for Structured {
     }
 }
 
+/// What the letter `A` stands for.
 const CLASSES_OF_A: EventClass = EventClass::all()
     .difference(EventClass::KEYSPACE.union(EventClass::KEYEVENT))
     .difference(EventClass::KEY_MISS.union(EventClass::NEW));
@@ -218,7 +221,7 @@ const EVENT_LETTERS: [(u8, EventClass); 15] = [
     (b'm', EventClass::KEY_MISS),
 ];
 
-impl Kind<EventClass> for Structured {
+impl OptionKind<EventClass> for Structured {
     fn parse(&self, value: &mut EventClass, text: &[u8]) -> Result<(), String> {
         *value = text
             .iter()
@@ -262,7 +265,7 @@ const SHUTDOWN_WORDS: [(&str, ShutdownFlags); 5] = [
     ("force", ShutdownFlags::FORCE),
 ];
 
-impl Kind<ShutdownFlags> for Structured {
+impl OptionKind<ShutdownFlags> for Structured {
     fn parse(&self, value: &mut ShutdownFlags, text: &[u8]) -> Result<(), String> {
         let flags = parse_flags(&SHUTDOWN_WORDS, text)?;
         if flags.contains(ShutdownFlags::SAVE | ShutdownFlags::NOSAVE) {
@@ -280,7 +283,7 @@ impl Kind<ShutdownFlags> for Structured {
 const TLS_VERSIONS: [(&str, TlsProtocols); 2] =
     [("TLSv1.2", TlsProtocols::V1_2), ("TLSv1.3", TlsProtocols::V1_3)];
 
-impl Kind<TlsProtocols> for Structured {
+impl OptionKind<TlsProtocols> for Structured {
     fn parse(&self, value: &mut TlsProtocols, text: &[u8]) -> Result<(), String> {
         *value = parse_flags(&TLS_VERSIONS, text)?;
         Ok(())

@@ -8,7 +8,7 @@ use super::values::{Named, Secret};
 pub(super) const INT_MAX: i64 = i32::MAX as i64;
 pub(super) const LONG_MAX: i64 = i64::MAX;
 
-pub(super) trait Kind<T> {
+pub(super) trait OptionKind<T> {
     /// Leaves `value` as it was on an error.
     fn parse(&self, value: &mut T, text: &[u8]) -> Result<(), String>;
     fn print(&self, value: &T) -> Vec<u8>;
@@ -58,7 +58,7 @@ fn within<T: TryFrom<i128>>(number: impl Into<i128>, min: i64, max: i64) -> Resu
 
 pub(super) struct YesNo;
 
-impl Kind<bool> for YesNo {
+impl OptionKind<bool> for YesNo {
     fn parse(&self, value: &mut bool, text: &[u8]) -> Result<(), String> {
         *value = match text.to_ascii_lowercase().as_slice() {
             b"yes" => true,
@@ -78,7 +78,7 @@ pub(super) const PORT: Integer = Integer(0, 65_535);
 pub(super) const COUNT: Integer = Integer(0, INT_MAX);
 pub(super) const LONG_COUNT: Integer = Integer(0, LONG_MAX);
 
-impl<T: TryFrom<i128> + ToString> Kind<T> for Integer {
+impl<T: TryFrom<i128> + ToString> OptionKind<T> for Integer {
     fn parse(&self, value: &mut T, text: &[u8]) -> Result<(), String> {
         *value = within(integer(text)?, self.0, self.1)?;
         Ok(())
@@ -92,7 +92,7 @@ impl<T: TryFrom<i128> + ToString> Kind<T> for Integer {
 /// A number of bytes, at least the one given, with an optional unit.
 pub(super) struct Memory(pub i64);
 
-impl<T: TryFrom<i128> + ToString> Kind<T> for Memory {
+impl<T: TryFrom<i128> + ToString> OptionKind<T> for Memory {
     fn parse(&self, value: &mut T, text: &[u8]) -> Result<(), String> {
         let bytes = byte_count(text).ok_or("argument must be a memory value")?;
         *value = within(bytes, self.0, LONG_MAX)?;
@@ -107,7 +107,7 @@ impl<T: TryFrom<i128> + ToString> Kind<T> for Memory {
 /// At least the number given. The upper bound keeps sums with an `Instant` from overflowing.
 pub(super) struct Seconds(pub i64);
 
-impl Kind<Duration> for Seconds {
+impl OptionKind<Duration> for Seconds {
     fn parse(&self, value: &mut Duration, text: &[u8]) -> Result<(), String> {
         *value = Duration::from_secs(within(integer(text)?, self.0, INT_MAX)?);
         Ok(())
@@ -120,7 +120,7 @@ impl Kind<Duration> for Seconds {
 
 pub(super) struct Millis(pub i64);
 
-impl Kind<Duration> for Millis {
+impl OptionKind<Duration> for Millis {
     fn parse(&self, value: &mut Duration, text: &[u8]) -> Result<(), String> {
         *value = Duration::from_millis(within(integer(text)?, self.0, INT_MAX * 1_000)?);
         Ok(())
@@ -134,7 +134,7 @@ impl Kind<Duration> for Millis {
 /// Microseconds, or -1 for never.
 pub(super) struct MicrosOrNever;
 
-impl Kind<Option<Duration>> for MicrosOrNever {
+impl OptionKind<Option<Duration>> for MicrosOrNever {
     fn parse(&self, value: &mut Option<Duration>, text: &[u8]) -> Result<(), String> {
         let micros: i64 = within(integer(text)?, -1, LONG_MAX)?;
         *value = u64::try_from(micros).ok().map(Duration::from_micros);
@@ -148,7 +148,7 @@ impl Kind<Option<Duration>> for MicrosOrNever {
 
 pub(super) struct FileMode;
 
-impl Kind<u32> for FileMode {
+impl OptionKind<u32> for FileMode {
     fn parse(&self, value: &mut u32, text: &[u8]) -> Result<(), String> {
         *value = u32::from_str_radix(plain_text(text)?, 8)
             .ok()
@@ -164,7 +164,7 @@ impl Kind<u32> for FileMode {
 
 pub(super) struct Choice;
 
-impl<T: Named> Kind<T> for Choice {
+impl<T: Named> OptionKind<T> for Choice {
     fn parse(&self, value: &mut T, text: &[u8]) -> Result<(), String> {
         let found = T::NAMES.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
         *value = found.ok_or_else(|| one_of(T::NAMES.iter().map(|(name, _)| *name)))?.1;
@@ -179,7 +179,7 @@ impl<T: Named> Kind<T> for Choice {
 /// A choice that no code reads, so it needs no enum.
 pub(super) struct Word(pub &'static [&'static str]);
 
-impl Kind<String> for Word {
+impl OptionKind<String> for Word {
     fn parse(&self, value: &mut String, text: &[u8]) -> Result<(), String> {
         let found = self.0.iter().find(|word| word.as_bytes().eq_ignore_ascii_case(text));
         *value = found.ok_or_else(|| one_of(self.0.iter().copied()))?.to_string();
@@ -193,7 +193,7 @@ impl Kind<String> for Word {
 
 pub(super) struct Text;
 
-impl Kind<String> for Text {
+impl OptionKind<String> for Text {
     fn parse(&self, value: &mut String, text: &[u8]) -> Result<(), String> {
         *value = plain_text(text)?.into();
         Ok(())
@@ -204,7 +204,7 @@ impl Kind<String> for Text {
     }
 }
 
-impl Kind<PathBuf> for Text {
+impl OptionKind<PathBuf> for Text {
     fn parse(&self, value: &mut PathBuf, text: &[u8]) -> Result<(), String> {
         if text.is_empty() {
             return Err("argument can't be empty".into());
@@ -218,7 +218,7 @@ impl Kind<PathBuf> for Text {
     }
 }
 
-impl Kind<Secret> for Text {
+impl OptionKind<Secret> for Text {
     fn parse(&self, value: &mut Secret, text: &[u8]) -> Result<(), String> {
         *value = Secret::new(text);
         Ok(())
@@ -232,7 +232,7 @@ impl Kind<Secret> for Text {
 /// The empty string stands for `None`.
 pub(super) struct Optional<K>(pub K);
 
-impl<T: Default, K: Kind<T>> Kind<Option<T>> for Optional<K> {
+impl<T: Default, K: OptionKind<T>> OptionKind<Option<T>> for Optional<K> {
     fn parse(&self, value: &mut Option<T>, text: &[u8]) -> Result<(), String> {
         *value = if text.is_empty() {
             None
@@ -252,7 +252,7 @@ impl<T: Default, K: Kind<T>> Kind<Option<T>> for Optional<K> {
 /// A name inside `dir`.
 pub(super) struct FileName;
 
-impl Kind<String> for FileName {
+impl OptionKind<String> for FileName {
     fn parse(&self, value: &mut String, text: &[u8]) -> Result<(), String> {
         let name = plain_text(text)?;
         if matches!(name, "" | "." | "..") || name.contains(['/', '\\']) {
@@ -277,7 +277,7 @@ pub(super) const NAME_OR_ADDRESS: Host = Host { max_length: 255, punctuation: "-
 /// The bus has a field of 46 bytes for it.
 pub(super) const BUS_ADDRESS: Host = Host { max_length: 45, ..NAME_OR_ADDRESS };
 
-impl Kind<String> for Host {
+impl OptionKind<String> for Host {
     fn parse(&self, value: &mut String, text: &[u8]) -> Result<(), String> {
         let name = plain_text(text)?;
         if name.len() > self.max_length {

@@ -2,11 +2,11 @@
 
 mod check;
 mod compound;
-mod conceal;
 mod kinds;
 mod live;
 mod load;
 mod options;
+mod redact;
 mod rewrite;
 mod syntax;
 #[cfg(test)]
@@ -19,10 +19,10 @@ use std::path::{Path, PathBuf};
 use slotwise_store::Tracking;
 
 pub use check::{CheckReport, UserCheck, check, check_arguments};
-pub use conceal::conceal_passwords;
 pub use live::{LiveConfig, SetError};
 pub use load::LoadError;
 pub use options::{Config, OptionFlags, OptionSpec, Support, all_options, find_option};
+pub use redact::redact_passwords;
 pub use rewrite::{replace_file, rewrite};
 pub use syntax::{lines, quote};
 pub use values::*;

@@ -7,13 +7,13 @@ use slotwise_runtime::sync::{Mutex, watch};
 
 use super::{Config, OptionFlags, find_option};
 
-type Reaction = Box<dyn Fn(&Config, &Config) -> Result<(), String> + Send>;
+type ChangeHook = Box<dyn Fn(&Config, &Config) -> Result<(), String> + Send>;
 
 pub struct LiveConfig {
     current: ArcSwap<Config>,
     changes: watch::Sender<Arc<Config>>,
     /// Held for the whole of a change, so changes never interleave.
-    reactions: Mutex<Vec<Reaction>>,
+    hooks: Mutex<Vec<ChangeHook>>,
 }
 
 /// Displays as Redis's reply to `CONFIG SET`, after `ERR`.
@@ -31,11 +31,11 @@ impl LiveConfig {
         Self {
             current: ArcSwap::new(config.clone()),
             changes: watch::Sender::new(config),
-            reactions: Mutex::default(),
+            hooks: Mutex::default(),
         }
     }
 
-    /// For a short look. To keep it, or to hold it across an `await`, take a [`Self::snapshot`].
+    /// For brief use. To keep it, or to hold it across an `await`, take a [`Self::snapshot`].
     pub fn load(&self) -> Guard<Arc<Config>> {
         self.current.load()
     }
@@ -49,19 +49,19 @@ impl LiveConfig {
         self.changes.subscribe()
     }
 
-    /// Runs `reaction(old, new)` during each [`Self::set`], once `new` is current. An error vetoes
-    /// the change, and the reactions that already ran are run again in the other direction.
-    /// A reaction must not change the configuration itself.
+    /// Runs `hook(old, new)` during each [`Self::set`], once `new` is current. An error vetoes
+    /// the change, and the hooks that already ran are run again in the other direction.
+    /// A hook must not change the configuration itself.
     pub fn on_change(
         &self,
-        reaction: impl Fn(&Config, &Config) -> Result<(), String> + Send + 'static,
+        hook: impl Fn(&Config, &Config) -> Result<(), String> + Send + 'static,
     ) {
-        self.reactions.lock().push(Box::new(reaction));
+        self.hooks.lock().push(Box::new(hook));
     }
 
-    /// Records a change that the node has already made, such as a new master. No reaction runs.
+    /// Records a change that the node has already made, such as a new master. No hook runs.
     pub fn update(&self, change: impl FnOnce(&mut Config)) {
-        let _changing = self.reactions.lock();
+        let _changing = self.hooks.lock();
         let mut config = Config::clone(&self.load());
         change(&mut config);
         let config = Arc::new(config);
@@ -71,14 +71,14 @@ impl LiveConfig {
 
     /// Sets all of the options or none.
     pub fn set(&self, pairs: &[(&[u8], &[u8])], allow_protected: bool) -> Result<(), SetError> {
-        let reactions = self.reactions.lock();
+        let hooks = self.hooks.lock();
         let old = self.snapshot();
         let new = Arc::new(with_changes(&old, pairs, allow_protected)?);
         self.current.store(new.clone());
-        for (position, reaction) in reactions.iter().enumerate() {
-            let Err(problem) = reaction(&old, &new) else { continue };
+        for (position, hook) in hooks.iter().enumerate() {
+            let Err(problem) = hook(&old, &new) else { continue };
             self.current.store(old.clone());
-            for undo in reactions[..position].iter().rev() {
+            for undo in hooks[..position].iter().rev() {
                 if let Err(problem) = undo(&new, &old) {
                     tracing::warn!("Could not undo a refused CONFIG SET: {problem}");
                 }

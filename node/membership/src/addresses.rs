@@ -7,7 +7,7 @@ use slotwise_config::{Config, EndpointType};
 use slotwise_engine::Client;
 
 #[derive(Clone, Copy)]
-pub struct Viewpoint<'a> {
+pub struct Addressing<'a> {
     config: &'a Config,
     external: bool,
     pub tls: bool,
@@ -31,7 +31,7 @@ pub struct Location<'a> {
     pub other_port: u16,
 }
 
-impl<'a> Viewpoint<'a> {
+impl<'a> Addressing<'a> {
     pub fn of(config: &'a Config, client: &Client) -> Self {
         Self { config, external: client.external, tls: client.handle.endpoints.tls }
     }

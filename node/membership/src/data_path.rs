@@ -1,87 +1,127 @@
 //! Carries out the cluster's decisions on the data, in order. These wait for slots, which is why
 //! they have a thread apart from the bus.
 
-use slotwise_cluster::{Command, Effect, Input};
+use std::sync::Arc;
+
+use slotwise_cluster::{Command, Effect, Handover, Input};
 use slotwise_engine::{Db, Engine, PauseGuard};
 use slotwise_replication as replication;
-use slotwise_runtime::sync::{blocking, oneshot};
+use slotwise_replication::Replication;
+use slotwise_runtime::sync::{blocking, oneshot, watch};
 use slotwise_types::{Slot, SlotSet};
 
-use super::Handle;
-use super::bus::Request;
+use crate::requests::{BusRequest, BusSender};
+use crate::routes::RoutingTable;
 
 /// Keys dropped under one hold of a slot's lock, and named in one record of the log.
 const DROP_BATCH: usize = 256;
 
-pub enum Job {
+pub enum DataTask {
     Effect(Effect),
     /// Makes the loaded data agree with `nodes.conf`.
     Reconcile,
     /// After `CLUSTER RESET` on a replica.
     Flush,
-    /// Tells the bus that the jobs of one of its turns are done.
-    Report,
-    Signal(oneshot::Sender<()>),
+    /// Tells the bus that the tasks of one of its turns are done.
+    ReportDone,
+    Barrier(oneshot::Sender<()>),
 }
 
-/// Roles and owners change a few times a second at most, so it stays short.
-pub struct Queue(blocking::Sender<Job>);
+/// Roles and owners change a few times a second at most, so the queue stays short.
+pub struct DataQueue(blocking::Sender<DataTask>);
 
-impl Queue {
-    pub fn new() -> (Self, blocking::Receiver<Job>) {
-        let (sender, jobs) = blocking::channel();
-        (Self(sender), jobs)
+impl DataQueue {
+    pub fn new() -> (Self, blocking::Receiver<DataTask>) {
+        let (sender, tasks) = blocking::channel();
+        (Self(sender), tasks)
     }
 
-    pub fn push(&self, job: Job) {
+    pub fn push(&self, task: DataTask) {
         // The thread runs as long as the process.
-        let _ = self.0.send(job);
+        let _ = self.0.send(task);
     }
 
     pub async fn drained(&self) {
         let (signal, drained) = oneshot::channel();
-        self.push(Job::Signal(signal));
+        self.push(DataTask::Barrier(signal));
         let _ = drained.await;
     }
 }
 
-pub fn run(engine: &'static Engine, cluster: &'static Handle, jobs: blocking::Receiver<Job>) {
-    let mut pause = None;
-    for job in jobs {
-        match job {
-            Job::Effect(effect) => carry_out(engine, cluster, effect, &mut pause),
-            Job::Reconcile => reconcile(engine, cluster),
-            Job::Flush => flush(engine),
-            Job::Report => cluster.ask(Request::DataPathDone),
-            // Through the bus, so that the routes reflect the finished jobs by then.
-            Job::Signal(signal) => cluster.ask(Request::Signal(signal)),
+pub struct DataPath {
+    pub engine: &'static Engine,
+    pub replication: &'static Replication,
+    pub routes: &'static RoutingTable,
+    pub bus: BusSender,
+    pub handover: &'static watch::Sender<Option<Handover>>,
+}
+
+impl DataPath {
+    pub fn run(self, tasks: blocking::Receiver<DataTask>) {
+        let mut pause = None;
+        for task in tasks {
+            match task {
+                DataTask::Effect(effect) => self.apply(effect, &mut pause),
+                DataTask::Reconcile => self.reconcile(),
+                DataTask::Flush => flush(self.engine),
+                DataTask::ReportDone => self.bus.send(BusRequest::DataTasksDone),
+                // Through the bus, so that the routes reflect the finished tasks by then.
+                DataTask::Barrier(reached) => self.bus.send(BusRequest::Barrier(reached)),
+            }
+        }
+    }
+
+    fn apply(&self, effect: Effect, pause: &mut Option<PauseGuard>) {
+        let engine = self.engine;
+        match effect {
+            Effect::Lead { epoch } => replication::lead(self.replication, epoch),
+            Effect::Follow { master } => replication::follow(self.replication, master),
+            Effect::PauseWrites(id) => {
+                pause.get_or_insert_with(|| engine.pause.writes());
+                engine.keyspace.barrier(Slot::all());
+                self.bus.send(BusRequest::Input(Input::WritesPaused {
+                    pause: id,
+                    offset: engine.log.end(),
+                }));
+            }
+            Effect::ResumeWrites => *pause = None,
+            Effect::DropKeys(slots) => drop_keys(engine, &slots),
+            Effect::TransferEnded { .. } => {}
+            Effect::HandoverEnded(outcome) => drop(self.handover.send_replace(Some(outcome))),
+        }
+    }
+
+    /// As Redis does at its start: keys in a slot without an owner make it this node's, and keys in
+    /// another's slot are what a crash left of a finished move.
+    fn reconcile(&self) {
+        let (engine, view) = (self.engine, Arc::clone(&self.routes.load().view));
+        let filled = Slot::all().filter(|&slot| engine.keyspace.summary(slot).keys() > 0);
+        // An import may be partial, and only its recorded outcome may claim or drop it.
+        let imports = view.arriving.union(&engine.keyspace.hidden_slots());
+        let strays =
+            filled.filter(|slot| !view.importing.contains_key(slot) && !imports.contains(*slot));
+        let (mut unowned, mut foreign) = (Vec::new(), SlotSet::new());
+        for slot in strays {
+            match view.owner(slot) {
+                None => unowned.push(slot),
+                Some(owner) if owner.info.id != view.myself => foreign.insert(slot),
+                Some(_) => {}
+            }
+        }
+        drop_keys(engine, &foreign);
+        if !unowned.is_empty() {
+            tracing::info!(
+                "Claiming {} slots that hold keys here and have no owner",
+                unowned.len()
+            );
+            if let Err(error) = self.bus.command_blocking(Command::AddSlots(unowned)) {
+                tracing::warn!("Could not claim those slots, and keeps their keys: {error}");
+            }
         }
     }
 }
 
-fn carry_out(
-    engine: &'static Engine,
-    cluster: &Handle,
-    effect: Effect,
-    pause: &mut Option<PauseGuard>,
-) {
-    match effect {
-        Effect::Lead { epoch } => replication::lead(cluster.replication, epoch),
-        Effect::Follow { master } => replication::follow(cluster.replication, master),
-        Effect::PauseWrites(id) => {
-            pause.get_or_insert_with(|| engine.pause.writes());
-            engine.keyspace.barrier(Slot::all());
-            cluster
-                .ask(Request::Input(Input::WritesPaused { pause: id, offset: engine.log.end() }));
-        }
-        Effect::ResumeWrites => *pause = None,
-        Effect::DropKeys(slots) => drop_keys(engine, &slots),
-        Effect::TransferEnded { .. } => {}
-        Effect::HandoverEnded(outcome) => drop(cluster.handover.send_replace(Some(outcome))),
-    }
-}
-
-/// Copies learn of it from the log, as they would of any deletion.
+/// Replicas and the AOF learn of it from the log, as they would of any deletion.
 pub fn drop_keys(engine: &'static Engine, slots: &SlotSet) {
     let mut dropped = 0;
     for slot in slots.iter() {
@@ -120,32 +160,6 @@ fn unlink(db: &mut Db, keys: &[Box<[u8]>]) {
     }
     if record.len() > 1 {
         db.propagate(&record);
-    }
-}
-
-/// As Redis does at its start: keys in a slot without an owner make it this node's, and keys in
-/// another's slot are what a crash left of a finished move.
-fn reconcile(engine: &'static Engine, cluster: &Handle) {
-    let view = cluster.view();
-    let filled = Slot::all().filter(|&slot| engine.keyspace.summary(slot).keys() > 0);
-    // An import may be partial, and only its recorded outcome may claim or drop it.
-    let imports = view.arriving.union(&engine.keyspace.hidden_slots());
-    let strays =
-        filled.filter(|slot| !view.importing.contains_key(slot) && !imports.contains(*slot));
-    let (mut unowned, mut foreign) = (Vec::new(), SlotSet::new());
-    for slot in strays {
-        match view.owner(slot) {
-            None => unowned.push(slot),
-            Some(owner) if owner.info.id != view.myself => foreign.insert(slot),
-            Some(_) => {}
-        }
-    }
-    drop_keys(engine, &foreign);
-    if !unowned.is_empty() {
-        tracing::info!("Claiming {} slots that hold keys here and have no owner", unowned.len());
-        if let Err(error) = cluster.command_blocking(Command::AddSlots(unowned)) {
-            tracing::warn!("Could not claim those slots, and keeps their keys: {error}");
-        }
     }
 }
 

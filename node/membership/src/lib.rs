@@ -8,49 +8,61 @@ mod addresses;
 mod bus;
 pub mod commands;
 mod data_path;
+mod outbox;
 mod publishing;
+mod requests;
 mod routes;
 mod routing;
+mod secret;
+mod seeds;
 mod settings;
-pub mod status;
+mod status;
+mod traffic;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
+use slotwise_engine::Engine;
 use slotwise_net::tls::Tls;
 use slotwise_replication::Replication;
 use slotwise_runtime::probe;
-use slotwise_runtime::sync::{Notify, blocking, mpsc, oneshot, watch};
-use slotwise_runtime::task::off_worker;
+use slotwise_runtime::sync::{Notify, watch};
 use slotwise_runtime::time::{Instant, sleep, timeout};
 
-pub use bus::{CommandError, Prepared};
-pub use data_path::drop_keys;
-use publishing::Audience;
-use routes::RoutingTable;
+use self::data_path::DataQueue;
+use self::publishing::{Congestion, Recipients};
+use self::requests::{BusRequest, BusSender};
+use self::routes::RoutingTable;
+use self::traffic::Traffic;
+
 use slotwise_cluster::{Command, Handover, Input, Reply, View};
 use slotwise_config::Config;
 use slotwise_types::NodeId;
 
-/// How long a master that has handed over stays, to redirect the clients that were waiting.
-const FAREWELL: Duration = Duration::from_millis(250);
+pub use self::bus::Bus;
+pub use self::data_path::drop_keys;
+pub use self::requests::CommandError;
 
-/// The other threads' side of the bus.
-pub struct Handle {
+/// How long a master that has handed over stays, to redirect the clients that were waiting.
+const REDIRECT_PERIOD: Duration = Duration::from_millis(250);
+
+/// This node's membership of a cluster, as the threads other than the bus use it.
+pub struct Membership {
+    engine: &'static Engine,
     replication: &'static Replication,
     tls: &'static Tls,
     routes: RoutingTable,
-    audience: Audience,
-    traffic: bus::Traffic,
-    /// Whoever asks for more than a nudge waits for the answer, which is what bounds this queue.
-    requests: mpsc::UnboundedSender<bus::Request>,
-    nudges: Notify,
-    data_path: data_path::Queue,
+    recipients: ArcSwap<Recipients>,
+    traffic: Traffic,
+    bus: BusSender,
+    data_changed: Notify,
+    data_tasks: DataQueue,
     handover: watch::Sender<Option<Handover>>,
 }
 
-impl Handle {
+impl Membership {
     /// At most about 100 ms old in its times and offsets, and never behind the routes.
     pub fn view(&self) -> Arc<View> {
         Arc::clone(&self.routes.load().view)
@@ -61,7 +73,7 @@ impl Handle {
         self.routes.subscribe()
     }
 
-    /// A master whose data path has taken up that role.
+    /// Whether this node is a master, and its data path has finished becoming one.
     #[inline]
     pub fn is_leading(&self) -> bool {
         self.routes.is_leading()
@@ -69,26 +81,29 @@ impl Handle {
 
     /// Answers once the change is on disk and in the routes.
     pub async fn command(&self, command: Command) -> Result<Reply, CommandError> {
-        let (sender, answer) = oneshot::channel();
-        self.ask(bus::Request::Command(command, Box::new(|reply| drop(sender.send(reply)))));
-        answer.await.unwrap_or(Err(CommandError::Stopped))
+        self.bus.command(command).await
     }
 
-    /// The same for a handler, which may keep its slot meanwhile: the bus never waits for one.
-    fn command_blocking(&self, command: Command) -> Result<Reply, CommandError> {
-        let (sender, answer) = blocking::channel();
-        self.ask(bus::Request::Command(command, Box::new(move |reply| drop(sender.send(reply)))));
-        off_worker(|| answer.recv()).unwrap_or(Err(CommandError::Stopped))
+    /// Queues a published message for the other nodes. A publisher that waits for the congestion to
+    /// ease loses nothing to a peer that keeps reading.
+    pub fn publish(
+        &self,
+        config: &Config,
+        sharded: bool,
+        channel: &[u8],
+        payload: &[u8],
+    ) -> Option<Congestion> {
+        self.recipients.load().publish(config, &self.traffic, sharded, channel, payload)
     }
 
-    /// Has the state of the data read now, rather than at the next tick.
-    pub fn nudge(&self) {
-        self.nudges.notify_one();
+    /// Has the bus read the state of the data now, rather than at its next tick.
+    pub fn notify_data_changed(&self) {
+        self.data_changed.notify_one();
     }
 
     /// Resolves once the data path has carried out all that the cluster has decided so far.
     pub async fn settled(&self) {
-        self.data_path.drained().await;
+        self.data_tasks.drained().await;
     }
 
     /// Where a peer takes clients, and so replicas and migrations, with or without TLS.
@@ -97,19 +112,19 @@ impl Handle {
         Some(SocketAddr::new(address.ip?, addresses::client_port(address, config, tls)))
     }
 
-    /// Passes this master's slots to its best replica, if that can be done within `patience`.
-    pub async fn hand_over(&self, patience: Duration) {
+    /// Passes this master's slots to its best replica, if that can be done within `time_limit`.
+    pub async fn hand_over(&self, time_limit: Duration) {
         let began = Instant::now();
         let mut ended = self.handover.subscribe();
-        self.ask(bus::Request::Input(Input::Stopping));
-        let outcome = timeout(patience, ended.wait_for(Option::is_some)).await;
+        self.bus.send(BusRequest::Input(Input::Stopping));
+        let outcome = timeout(time_limit, ended.wait_for(Option::is_some)).await;
         let outcome = outcome.ok().and_then(|ended| *ended.ok()?);
         match outcome {
             Some(Handover::NotNeeded) => {}
             Some(Handover::To(successor)) => {
                 probe::reached("handed over");
                 tracing::info!("Handed over to {successor}");
-                sleep(FAREWELL.min(patience.saturating_sub(began.elapsed()))).await;
+                sleep(REDIRECT_PERIOD.min(time_limit.saturating_sub(began.elapsed()))).await;
             }
             Some(Handover::Impossible) => tracing::info!("No replica can take over"),
             None => tracing::warn!("No replica took over within shutdown-timeout"),
@@ -119,10 +134,5 @@ impl Handle {
     /// `CONFIG RESETSTAT`.
     pub fn reset_stats(&self) {
         self.traffic.reset();
-    }
-
-    fn ask(&self, request: bus::Request) {
-        // The bus runs as long as the process.
-        let _ = self.requests.send(request);
     }
 }

@@ -15,7 +15,7 @@ pub struct Routes {
     pub view: Arc<View>,
     /// The cluster is up, and this node can record what it learns.
     pub up: bool,
-    /// A master whose data path has taken up that role.
+    /// A master whose data path has finished becoming one.
     pub leading: bool,
     /// Requests for these slots wait for the next routes.
     pub waiting: SlotSet,
@@ -48,8 +48,8 @@ impl Routes {
         self.shard_master().map(|master| master.info.slots.clone()).unwrap_or_default()
     }
 
-    /// The slots in which any request is served, with nothing further to check.
-    fn plainly_served(&self) -> SlotSet {
+    /// The slots in which every request is served, with nothing further to check.
+    fn fast_path_slots(&self) -> SlotSet {
         if !(self.up && self.leading) {
             return SlotSet::new();
         }
@@ -60,21 +60,26 @@ impl Routes {
 
 pub struct RoutingTable {
     current: ArcSwap<Routes>,
-    /// [`Routes::plainly_served`] as bits, so that nearly every request is routed by one load.
-    plain: [AtomicU64; WORDS],
+    /// [`Routes::fast_path_slots`] as bits, so that nearly every request is routed by one load.
+    fast_path: [AtomicU64; WORDS],
     leading: AtomicBool,
     changes: watch::Sender<Arc<View>>,
 }
 
+/// The right to replace the routes. A table has one, since two replacements at once could leave the
+/// bits of one with the routes of the other.
+pub struct WriteAccess(());
+
 impl RoutingTable {
-    pub fn new(view: View) -> Self {
+    pub fn new(view: View) -> (Self, WriteAccess) {
         let view = Arc::new(view);
-        Self {
+        let table = Self {
             changes: watch::Sender::new(Arc::clone(&view)),
             current: ArcSwap::from_pointee(Routes::closed(view)),
-            plain: std::array::from_fn(|_| AtomicU64::new(0)),
+            fast_path: std::array::from_fn(|_| AtomicU64::new(0)),
             leading: AtomicBool::new(false),
-        }
+        };
+        (table, WriteAccess(()))
     }
 
     pub fn load(&self) -> Guard<Arc<Routes>> {
@@ -82,8 +87,8 @@ impl RoutingTable {
     }
 
     #[inline]
-    pub fn plainly_serves(&self, slot: Slot) -> bool {
-        self.plain[slot.index() / 64].load(SeqCst) >> (slot.index() % 64) & 1 == 1
+    pub fn is_on_fast_path(&self, slot: Slot) -> bool {
+        self.fast_path[slot.index() / 64].load(SeqCst) >> (slot.index() % 64) & 1 == 1
     }
 
     #[inline]
@@ -95,22 +100,31 @@ impl RoutingTable {
         self.changes.subscribe()
     }
 
-    /// Only the bus thread calls it.
-    pub fn replace(&self, routes: Routes) {
-        let (plain, leading) = (routes.plainly_served().to_bitmap(), routes.leading);
-        // A bit is cleared before the routes change and set after, so it never promises too much.
-        self.update_bits(&plain, |old, new| old & new);
+    pub fn replace(&self, _: &mut WriteAccess, routes: Routes) {
+        debug_assert!(!routes.leading || routes.view.role == Role::Master);
+        debug_assert!(!(routes.leading && routes.streaming));
+        let (fast_path, leading) = (routes.fast_path_slots().to_bitmap(), routes.leading);
+        // A bit is cleared before the routes change and set after, so that a set bit is
+        // true of whichever routes are current.
+        self.update_bits(&fast_path, |old, new| old & new);
+        debug_assert!(self.bits_are_within(&self.load()) && self.bits_are_within(&routes));
         self.leading.store(leading, SeqCst);
         self.current.store(Arc::new(routes));
-        self.update_bits(&plain, |_, new| new);
+        self.update_bits(&fast_path, |_, new| new);
     }
 
     pub fn announce_change(&self) {
         self.changes.send_replace(Arc::clone(&self.load().view));
     }
 
+    fn bits_are_within(&self, routes: &Routes) -> bool {
+        let bitmap = routes.fast_path_slots().to_bitmap();
+        let mut words = self.fast_path.iter().zip(bitmap.as_chunks().0);
+        words.all(|(word, allowed)| word.load(SeqCst) & !u64::from_le_bytes(*allowed) == 0)
+    }
+
     fn update_bits(&self, bitmap: &[u8], merge: impl Fn(u64, u64) -> u64) {
-        for (word, bytes) in self.plain.iter().zip(bitmap.as_chunks().0) {
+        for (word, bytes) in self.fast_path.iter().zip(bitmap.as_chunks().0) {
             let old = word.load(SeqCst);
             let new = merge(old, u64::from_le_bytes(*bytes));
             // An unchanged word stays in the workers' caches.

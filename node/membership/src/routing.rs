@@ -6,8 +6,8 @@ use slotwise_config::Config;
 use slotwise_engine::{Caller, Client, Db, Demand, Engine, Error, Flags, Outcome, PauseEnd};
 use slotwise_types::Slot;
 
-use super::Handle;
-use super::addresses::Viewpoint;
+use super::Membership;
+use super::addresses::Addressing;
 use super::routes::Routes;
 
 const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
@@ -16,43 +16,40 @@ const DOWN_FOR_WRITES: Error =
     Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
 const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
 
-enum Verdict<'a> {
+enum Route<'a> {
     Serve,
     Refuse(Error),
     Moved(&'a NodeView),
     Ask(&'a NodeView),
 }
 
-impl Handle {
+impl Membership {
     /// `Some` if the request has to wait, and then be routed again.
     #[inline]
     pub fn route(
         &self,
-        (engine, config): (&Engine, &Config),
+        config: &Config,
         (client, caller): (&Client, Caller),
         db: &mut Db,
         demand: &Demand,
     ) -> Result<Option<PauseEnd>, Error> {
         match demand.slot() {
-            Some(slot) if self.routes.plainly_serves(slot) => Ok(None),
-            Some(slot) => self
-                .route_carefully(engine, &mut Request { config, client, caller, db, demand, slot }),
+            Some(slot) if self.routes.is_on_fast_path(slot) => Ok(None),
+            Some(slot) => {
+                self.route_slow_path(&mut SlotRequest { config, client, caller, db, demand, slot })
+            }
             None if demand.flags.contains(Flags::WRITE) && !self.is_leading() => {
-                self.route_keyless_write(engine, config, caller)
+                self.route_keyless_write(config, caller)
             }
             None => Ok(None),
         }
     }
 
-    fn route_carefully(
-        &self,
-        engine: &Engine,
-        request: &mut Request,
-    ) -> Result<Option<PauseEnd>, Error> {
+    fn route_slow_path(&self, request: &mut SlotRequest) -> Result<Option<PauseEnd>, Error> {
         let routes = self.routes.load();
         let (slot, caller) = (request.slot, request.caller);
-        let (code, owner) = match request.judge(engine, &routes) {
-            Verdict::Serve if routes.waiting.contains(slot) => {
+        let (code, owner) = match request.decide(self.engine, &routes) {
+            Route::Serve if routes.waiting.contains(slot) => {
                 // A script may finish in its own slot, but not stray into one that is leaving.
                 let is_half_done = caller == Caller::Script { has_written: true };
                 if is_half_done && request.db.first_slot() != Some(slot) {
@@ -60,23 +57,22 @@ impl Handle {
                         "Script attempted to access a slot that is changing hands",
                     ));
                 }
-                return self.wait_for_routes(engine, &routes, caller);
+                return self.wait_for_routes(&routes, caller);
             }
-            Verdict::Serve => return Ok(None),
-            Verdict::Refuse(error) => return Err(worded_for(caller, error)),
-            Verdict::Moved(owner) => ("MOVED", owner),
-            Verdict::Ask(target) => ("ASK", target),
+            Route::Serve => return Ok(None),
+            Route::Refuse(error) => return Err(error_for(caller, error)),
+            Route::Moved(owner) => ("MOVED", owner),
+            Route::Ask(target) => ("ASK", target),
         };
-        let endpoint = Viewpoint::of(request.config, request.client).endpoint(owner);
+        let endpoint = Addressing::of(request.config, request.client).endpoint(owner);
         let host = endpoint.host.unwrap_or_default();
-        Err(worded_for(caller, Error::coded(format!("{code} {slot} {host}:{}", endpoint.port))))
+        Err(error_for(caller, Error::coded(format!("{code} {slot} {host}:{}", endpoint.port))))
     }
 
     /// `FLUSHALL` and its like must not change a copy that is yet to be compared with the others.
     #[cold]
     fn route_keyless_write(
         &self,
-        engine: &Engine,
         config: &Config,
         caller: Caller,
     ) -> Result<Option<PauseEnd>, Error> {
@@ -85,23 +81,16 @@ impl Handle {
             Role::Replica { .. } if config.replica_read_only => Err(Error::READ_ONLY),
             Role::Replica { .. } => Ok(None),
             Role::Master if routes.leading => Ok(None),
-            Role::Master if !routes.waiting.is_empty() => {
-                self.wait_for_routes(engine, &routes, caller)
-            }
+            Role::Master if !routes.waiting.is_empty() => self.wait_for_routes(&routes, caller),
             Role::Master | Role::Held => Err(DOWN),
         }
     }
 
-    fn wait_for_routes(
-        &self,
-        engine: &Engine,
-        seen: &Routes,
-        caller: Caller,
-    ) -> Result<Option<PauseEnd>, Error> {
+    fn wait_for_routes(&self, seen: &Routes, caller: Caller) -> Result<Option<PauseEnd>, Error> {
         match caller {
-            // The bus lifts a pause after each change of what waits.
+            // The bus wakes paused clients whenever the set of waiting slots changes.
             Caller::Client => {
-                Ok(Some(engine.pause.next_lift(|| std::ptr::eq(&**self.routes.load(), seen))))
+                Ok(Some(self.engine.pause.next_lift(|| std::ptr::eq(&**self.routes.load(), seen))))
             }
             Caller::Waiter | Caller::Script { has_written: true } => Ok(None),
             Caller::Script { has_written: false } => Err(Error::fixed(
@@ -111,7 +100,7 @@ impl Handle {
     }
 }
 
-struct Request<'a> {
+struct SlotRequest<'a> {
     config: &'a Config,
     client: &'a Client,
     caller: Caller,
@@ -120,24 +109,25 @@ struct Request<'a> {
     slot: Slot,
 }
 
-impl Request<'_> {
-    fn judge<'r>(&mut self, engine: &Engine, routes: &'r Routes) -> Verdict<'r> {
+impl SlotRequest<'_> {
+    fn decide<'r>(&mut self, engine: &Engine, routes: &'r Routes) -> Route<'r> {
         let (view, slot) = (&routes.view, self.slot);
-        let Some(owner) = view.owner(slot) else { return Verdict::Refuse(UNSERVED) };
-        if let Err(error) = self.check_up(routes) {
-            return Verdict::Refuse(error);
+        let Some(owner) = view.owner(slot) else { return Route::Refuse(UNSERVED) };
+        if let Err(error) = self.check_cluster_is_up(routes) {
+            return Route::Refuse(error);
         }
         if owner.info.id == view.myself {
-            return self.judge_as_owner(routes, slot);
+            return self.decide_as_owner(routes, slot);
         }
         let asking = self.client.asking || self.demand.flags.contains(Flags::ASKING);
         if view.importing.contains_key(&slot) && self.moves_keys() {
-            return Verdict::Serve;
+            return Route::Serve;
         }
         if view.importing.contains_key(&slot) && asking {
-            let keys = self.census();
-            let torn = keys.several && keys.missing && self.caller != Caller::Waiter;
-            return if torn { Verdict::Refuse(TRY_AGAIN) } else { Verdict::Serve };
+            let keys = self.key_presence();
+            // The missing keys may still be at the source.
+            let is_split = keys.several && keys.missing && self.caller != Caller::Waiter;
+            return if is_split { Route::Refuse(TRY_AGAIN) } else { Route::Serve };
         }
         // A replica that lags may still hide a part of the slot, or what an abandoned import left.
         let has_copy = routes.myself().is_some_and(|myself| myself.has_copy)
@@ -146,26 +136,26 @@ impl Request<'_> {
         if view.role == (Role::Replica { master: owner.info.id })
             && (reads_here || self.is_channel())
         {
-            return Verdict::Serve;
+            return Route::Serve;
         }
-        Verdict::Moved(owner)
+        Route::Moved(owner)
     }
 
-    fn judge_as_owner<'r>(&mut self, routes: &'r Routes, slot: Slot) -> Verdict<'r> {
+    fn decide_as_owner<'r>(&mut self, routes: &'r Routes, slot: Slot) -> Route<'r> {
         let target = routes.view.migrating.get(&slot).and_then(|id| routes.view.node(*id));
+        let Some(target) = target else { return Route::Serve };
         // While the slot waits its keys may be incomplete, so their absence means nothing yet.
-        let Some(target) = target.filter(|_| !self.moves_keys() && !routes.waiting.contains(slot))
-        else {
-            return Verdict::Serve;
-        };
-        match self.census() {
-            Census { missing: false, .. } => Verdict::Serve,
-            Census { present: true, .. } => Verdict::Refuse(TRY_AGAIN),
-            Census { present: false, .. } => Verdict::Ask(target),
+        if self.moves_keys() || routes.waiting.contains(slot) {
+            return Route::Serve;
+        }
+        match self.key_presence() {
+            KeyPresence { missing: false, .. } => Route::Serve,
+            KeyPresence { present: true, .. } => Route::Refuse(TRY_AGAIN),
+            KeyPresence { present: false, .. } => Route::Ask(target),
         }
     }
 
-    fn check_up(&self, routes: &Routes) -> Outcome {
+    fn check_cluster_is_up(&self, routes: &Routes) -> Outcome {
         // A script cannot be undone, so one that has written is allowed to finish.
         if routes.up || self.caller == (Caller::Script { has_written: true }) {
             return Ok(());
@@ -181,18 +171,18 @@ impl Request<'_> {
     }
 
     /// Shard channels are neither present nor missing: they stay until the slot has moved.
-    fn census(&mut self) -> Census {
-        let (mut census, mut first) = (Census::default(), None::<Vec<u8>>);
+    fn key_presence(&mut self) -> KeyPresence {
+        let (mut presence, mut first) = (KeyPresence::default(), None::<Vec<u8>>);
         let db = &mut *self.db;
         self.demand.for_each_key(self.client, |key, flags| {
             if !flags.contains(slotwise_engine::KeyFlags::NOT_KEY) {
-                census.several |= first.get_or_insert_with(|| key.to_vec()) != key;
+                presence.several |= first.get_or_insert_with(|| key.to_vec()) != key;
                 let present = db.live(key).is_some();
-                census.present |= present;
-                census.missing |= !present;
+                presence.present |= present;
+                presence.missing |= !present;
             }
         });
-        census
+        presence
     }
 
     fn writes(&self) -> bool {
@@ -210,14 +200,14 @@ impl Request<'_> {
 }
 
 #[derive(Default)]
-struct Census {
+struct KeyPresence {
     present: bool,
     missing: bool,
     several: bool,
 }
 
-/// A client must not take a script's trouble for a redirection, and run the script twice.
-fn worded_for(caller: Caller, error: Error) -> Error {
+/// A script gets no redirection, or its client would follow it and run the script twice.
+fn error_for(caller: Caller, error: Error) -> Error {
     match caller {
         Caller::Client | Caller::Waiter => error,
         Caller::Script { .. } if error == DOWN => {

@@ -7,8 +7,9 @@ use slotwise_cluster::{Address, Command, Durability, Millis};
 use slotwise_config as config;
 use slotwise_config::Config;
 
-use super::Handle;
-use super::bus::{Secrets, split_seed};
+use crate::requests::BusSender;
+use crate::secret::BusSecrets;
+use crate::seeds;
 
 pub const BUS_PORT_OFFSET: u16 = 10_000;
 
@@ -34,13 +35,13 @@ pub fn bus_port(config: &Config) -> Result<u16, String> {
     })
 }
 
-pub fn read_secrets(config: &Config) -> Result<Option<Secrets>, String> {
-    let read = |path| Secrets::read(&config.in_dir(path)).map_err(|error| error.to_string());
+pub fn read_secrets(config: &Config) -> Result<Option<BusSecrets>, String> {
+    let read = |path| BusSecrets::read(&config.in_dir(path)).map_err(|error| error.to_string());
     config.cluster_secret_file.as_ref().map(read).transpose()
 }
 
 pub fn protocol(config: &Config) -> Result<slotwise_cluster::Config, String> {
-    if let Some(seed) = config.cluster_seeds.iter().find(|seed| split_seed(seed).is_none()) {
+    if let Some(seed) = config.cluster_seeds.iter().find(|seed| seeds::split(seed).is_none()) {
         return Err(format!("cluster-seeds: {seed:?} is neither NAME nor NAME:BUS-PORT"));
     }
     Ok(slotwise_cluster::Config {
@@ -64,14 +65,14 @@ pub fn protocol(config: &Config) -> Result<slotwise_cluster::Config, String> {
 }
 
 /// Runs inside `CONFIG SET`, which an error vetoes.
-pub fn reconfigure(cluster: &Handle, old: &Config, new: &Config) -> Result<(), String> {
+pub fn reconfigure(bus: &BusSender, old: &Config, new: &Config) -> Result<(), String> {
     if new.cluster_secret_file != old.cluster_secret_file {
         read_secrets(new)?;
     }
     let wanted = protocol(new)?;
     if protocol(old).as_ref() != Ok(&wanted) {
         let command = Command::Configure(Box::new(wanted));
-        cluster.command_blocking(command).map_err(|error| error.to_string())?;
+        bus.command_blocking(command).map_err(|error| error.to_string())?;
     }
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use slotwise_cluster::{Refusal, Role, View};
 use slotwise_engine::prelude::*;
-use slotwise_membership::Handle;
+use slotwise_membership::Membership;
 use slotwise_runtime::random;
 use slotwise_types::{NodeId, Slot, SlotSet, TransferId};
 
@@ -23,7 +23,7 @@ pub const COMMANDS: Family = Family { group: "cluster", categories: Categories::
     Command::new("cluster|syncslots", -3, sync, "Opens a migration's link. Only nodes send it.").flags(ADMIN).flags(&[Flags::NO_MULTI]),
 ]};
 
-fn cluster(cx: &Context) -> Result<&'static Handle, Error> {
+fn cluster(cx: &Context) -> Result<&'static Membership, Error> {
     Migration::of(cx.engine)
         .cluster
         .ok_or(Error::fixed("ERR This instance has cluster support disabled"))

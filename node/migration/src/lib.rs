@@ -30,7 +30,7 @@ pub use self::job::metrics;
 use self::job::{Direction, Jobs};
 pub use self::staged::start;
 use slotwise_engine::{Error, Outcome};
-use slotwise_membership::{CommandError, Handle};
+use slotwise_membership::{CommandError, Membership};
 use slotwise_net::LinkError;
 
 /// How many exports copy at once, and how many imports apply commands at once. Each may hold a
@@ -44,7 +44,7 @@ pub struct Migration {
     replication: &'static Replication,
     tls: &'static Tls,
     /// `None` with `cluster-enabled no`, where only `MIGRATE` works.
-    cluster: Option<&'static Handle>,
+    cluster: Option<&'static Membership>,
     /// Those that `MIGRATE` keeps open.
     pub connections: migrate::Connections,
     jobs: Jobs,
@@ -95,7 +95,7 @@ impl Migration {
         persistence: &'static Persistence,
         replication: &'static Replication,
         tls: &'static Tls,
-        cluster: Option<&'static Handle>,
+        cluster: Option<&'static Membership>,
     ) -> Self {
         Self {
             engine,
@@ -147,7 +147,10 @@ fn own_slots(view: &View) -> SlotSet {
 }
 
 /// Waits for a view of the cluster in which `find` finds something.
-async fn wait_for_view<T>(cluster: &Handle, mut find: impl FnMut(&Arc<View>) -> Option<T>) -> T {
+async fn wait_for_view<T>(
+    cluster: &Membership,
+    mut find: impl FnMut(&Arc<View>) -> Option<T>,
+) -> T {
     let mut views = cluster.subscribe();
     loop {
         if let Some(found) = find(&cluster.view()) {
@@ -160,7 +163,7 @@ async fn wait_for_view<T>(cluster: &Handle, mut find: impl FnMut(&Arc<View>) -> 
 }
 
 /// Asks the cluster to abort a transfer. Whether it was in time shows in a later view.
-async fn call_off(cluster: &Handle, id: slotwise_types::TransferId) {
+async fn call_off(cluster: &Membership, id: slotwise_types::TransferId) {
     let cancel = || cluster.command(slotwise_cluster::Command::CancelTransfer(id));
     while let Err(CommandError::Unsaved(_)) = cancel().await {
         time::sleep(std::time::Duration::from_millis(500)).await;

@@ -2,7 +2,7 @@
 
 use slotwise_engine::{Db, Engine, STAGED_RECORD};
 use slotwise_membership as cluster;
-use slotwise_membership::Handle;
+use slotwise_membership::Membership;
 use slotwise_runtime::task::off_worker;
 use slotwise_runtime::time;
 use slotwise_types::SlotSet;
@@ -42,7 +42,7 @@ pub fn start(migration: &'static Migration) {
 
 /// Shows the slots that have become this node's, and empties those that no longer can.
 /// The caller holds `clearing`.
-pub(super) fn clear_up(migration: &'static Migration, cluster: &Handle) {
+pub(super) fn clear_up(migration: &'static Migration, cluster: &Membership) {
     let keyspace = &migration.engine.keyspace;
     if keyspace.hidden_slots().is_empty() || !cluster.is_leading() {
         return;

@@ -22,7 +22,7 @@ option to its current value is allowed. A protected option needs `enable-protect
 
 ## Checking options
 
-`--check-config` judges options without opening a file or a port, and exits with 1 if any is refused.
+`--check-config` checks options without opening a file or a port, and exits with 1 if any is refused.
 `CONFIG CHECK name value…` gives the same answer on a running node. With no option, both list all of
 them. `--user NAME rule…` checks ACL rules.
 

@@ -17,8 +17,8 @@ use crate::node::Node;
 
 const MAX_CONNECTIONS: usize = 64;
 /// Each connection serves one request, and may take this long over it.
-const CONNECTION_TIME: Duration = Duration::from_secs(10);
-const HEADER_TIME: Duration = Duration::from_secs(2);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
+const HEADER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Serves in tasks of the current runtime.
 pub fn serve(node: &'static Node) -> anyhow::Result<()> {
@@ -26,18 +26,18 @@ pub fn serve(node: &'static Node) -> anyhow::Result<()> {
     if config.metrics_port == 0 {
         return Ok(());
     }
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     for listener in slotwise_net::bind_all(&config, config.metrics_port)? {
-        let (listener, places) = (TcpListener::from_std(listener)?, places.clone());
+        let (listener, permits) = (TcpListener::from_std(listener)?, permits.clone());
         task::spawn(async move {
-            while let Ok(place) = places.clone().acquire_owned().await {
+            while let Ok(permit) = permits.clone().acquire_owned().await {
                 let Ok((socket, _)) = listener.accept().await else {
                     time::sleep(slotwise_net::ACCEPT_PAUSE).await;
                     continue;
                 };
                 task::spawn(async move {
                     answer(node, socket).await;
-                    drop(place);
+                    drop(permit);
                 });
             }
         });
@@ -50,10 +50,11 @@ async fn answer(node: &'static Node, socket: TcpStream) {
         std::future::ready(Ok::<_, Infallible>(respond(node, request.uri().path())))
     });
     let mut builder = http1::Builder::new();
-    builder.keep_alive(false).timer(TokioTimer::new()).header_read_timeout(HEADER_TIME);
-    // A caller that leaves or stalls is its own concern.
-    let _ = time::timeout(CONNECTION_TIME, builder.serve_connection(TokioIo::new(socket), service))
-        .await;
+    builder.keep_alive(false).timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+    // A client that leaves or stalls is not worth a line in the log.
+    let _ =
+        time::timeout(CONNECTION_TIMEOUT, builder.serve_connection(TokioIo::new(socket), service))
+            .await;
 }
 
 fn respond(node: &'static Node, path: &str) -> Response<String> {
@@ -80,5 +81,5 @@ fn readiness(node: &'static Node) -> Result<(), &'static str> {
     if node.engine.status.is_loading() {
         return Err("loading its data");
     }
-    node.cluster.map_or(Ok(()), slotwise_membership::status::readiness)
+    node.membership.map_or(Ok(()), slotwise_membership::Membership::readiness)
 }

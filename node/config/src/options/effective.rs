@@ -203,7 +203,7 @@ effective_options! {
     "Replication" {
         /// The host and port of the master, outside cluster mode. `REPLICAOF` changes it.
         replicaof: Option<HostPort> = "replicaof" | "slaveof", "", Structured, WORDS, RESTART;
-        /// The user that signs in to a master or a migration's target.
+        /// The user that authenticates to a master or a migration's target.
         masteruser: Option<String> = "masteruser", "", Optional(Text), SECRET;
         /// That user's password.
         masterauth: Option<Secret> = "masterauth", "", Optional(Text), SECRET;

@@ -1,6 +1,6 @@
 //! The option table, in three parts: options that take effect, that cannot matter, and that are refused.
 
-use super::kinds::Kind;
+use super::kinds::OptionKind;
 
 /// A row: `/// description`, then `field: type = "name" | "alias", "default", kind, FLAGS;`.
 macro_rules! effective_options {
@@ -34,8 +34,8 @@ macro_rules! effective_options {
             flags: OptionFlags::empty()$(.union(OptionFlags::$flag))*,
             support: Support::Effective,
             storage: Storage::Field {
-                parse: |config, text| Kind::<$type>::parse(&$kind, &mut config.$field, text),
-                print: |config| Kind::<$type>::print(&$kind, &config.$field),
+                parse: |config, text| OptionKind::<$type>::parse(&$kind, &mut config.$field, text),
+                print: |config| OptionKind::<$type>::print(&$kind, &config.$field),
             },
         },)*)*];
     };
@@ -106,7 +106,7 @@ enum Storage {
     Text { canonical: fn(&[u8]) -> Result<Vec<u8>, String> },
 }
 
-fn canonical<T: Default>(kind: impl Kind<T>, text: &[u8]) -> Result<Vec<u8>, String> {
+fn canonical<T: Default>(kind: impl OptionKind<T>, text: &[u8]) -> Result<Vec<u8>, String> {
     let mut value = T::default();
     kind.parse(&mut value, text)?;
     Ok(kind.print(&value))

@@ -10,7 +10,6 @@ use std::{fmt, io};
 use bytes::{Buf, BytesMut};
 use slotwise_cluster::wire::{self, Frame, Kind, PublishHead, WireError};
 use slotwise_cluster::{Body, Header, Input, LinkId, Message};
-use slotwise_engine::Engine;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_runtime::net::TcpStream;
@@ -20,135 +19,149 @@ use slotwise_runtime::task::yield_now;
 use slotwise_runtime::time::{Instant, timeout};
 use slotwise_types::NodeId;
 
-use super::outbox::LARGE_MESSAGE;
-use super::transport::{Reader, SetupError, Side, Transport, Writer};
-use super::{Outbox, Secrets};
-use crate::Handle;
+use super::transport::{LinkReader, LinkWriter, SetupError, Side, Transport};
+use crate::Membership;
+use crate::outbox::{LARGE_MESSAGE, Outbox};
+use crate::secret::BusSecrets;
 
-/// For TLS and the secret together: a caller that proves nothing must not keep its socket.
-const SETUP_TIME: Duration = Duration::from_secs(10);
+/// For TLS and the secret together: an unauthenticated peer must not keep its socket.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A heartbeat waits for about this many bytes of publications, beyond the kernel's buffer.
 const WRITE_SIZE: usize = 64 * 1024;
 /// Publications that one link delivers before the other tasks of the bus have their turn.
 const DELIVERY_BURST: usize = 64;
 const SIGN_OF_LIFE_INTERVAL: Duration = Duration::from_millis(100);
-/// Peers try again several times a second, and would fill the log.
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
+/// At most one warning in this time: peers try again several times a second, and would fill the log.
+const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
-pub enum Event {
-    Called(TcpStream),
+pub enum LinkEvent {
+    Accepted(TcpStream),
     Input(Input),
 }
 
 /// What all links share.
-pub struct Shared {
-    pub engine: &'static Engine,
-    pub cluster: &'static Handle,
-    pub events: mpsc::Sender<Event>,
-    pub secrets: watch::Sender<Option<Secrets>>,
-    pub last_complaint: Mutex<Option<Instant>>,
+pub struct LinkContext {
+    pub membership: &'static Membership,
+    pub events: mpsc::Sender<LinkEvent>,
+    pub secrets: watch::Sender<Option<BusSecrets>>,
+    pub last_warning: Mutex<Option<Instant>>,
 }
 
-impl Shared {
-    pub async fn tell(&self, input: Input) {
+impl LinkContext {
+    pub async fn report(&self, input: Input) {
         // The driver runs as long as the process.
-        let _ = self.events.send(Event::Input(input)).await;
+        let _ = self.events.send(LinkEvent::Input(input)).await;
     }
 
-    pub fn complain(&self, complaint: fmt::Arguments) {
-        let mut last = self.last_complaint.lock();
-        if last.is_none_or(|last| last.elapsed() >= COMPLAINT_INTERVAL) {
+    pub fn warn_sparingly(&self, warning: fmt::Arguments) {
+        let mut last = self.last_warning.lock();
+        if last.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
             *last = Some(Instant::now());
-            tracing::warn!("{complaint}");
+            tracing::warn!("{warning}");
         }
     }
 }
 
 #[derive(Debug, thiserror::Error)]
-enum End {
+enum LinkError {
     #[error(transparent)]
     Broken(#[from] io::Error),
     #[error(transparent)]
     Setup(#[from] SetupError),
     #[error("it did not finish its handshake in time")]
-    Slow,
+    HandshakeTimeout,
     #[error("a frame was refused: {0}")]
     Frame(#[from] WireError),
     #[error("its secret is no longer accepted")]
     SecretWithdrawn,
 }
 
-pub async fn dial(shared: &'static Shared, id: LinkId, peer: SocketAddr, outbox: Arc<Outbox>) {
-    match slotwise_net::dial(&shared.engine.config.snapshot(), peer).await {
+pub async fn dial(
+    context: &'static LinkContext,
+    id: LinkId,
+    peer: SocketAddr,
+    outbox: Arc<Outbox>,
+) {
+    match slotwise_net::dial(&context.membership.engine.config.snapshot(), peer).await {
         Ok(socket) => {
-            let link = Link { shared, id, outbox };
+            let link = LinkTask { context, id, outbox };
             link.run(socket, peer, Side::Dialer, Input::Connected(id)).await;
         }
         Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-            shared.tell(Input::Refused(id)).await;
+            context.report(Input::Refused(id)).await;
         }
         Err(error) => {
             tracing::debug!("Cannot connect to the bus at {peer}: {error}");
-            shared.tell(Input::Closed(id)).await;
+            context.report(Input::Closed(id)).await;
         }
     }
 }
 
-pub async fn accept(shared: &'static Shared, id: LinkId, socket: TcpStream, outbox: Arc<Outbox>) {
+pub async fn accept(
+    context: &'static LinkContext,
+    id: LinkId,
+    socket: TcpStream,
+    outbox: Arc<Outbox>,
+) {
     let (Ok(peer), Ok(local)) = (socket.peer_addr(), socket.local_addr()) else {
-        return shared.tell(Input::Closed(id)).await;
+        return context.report(Input::Closed(id)).await;
     };
     let (peer_ip, local_ip) = (peer.ip().to_canonical(), local.ip().to_canonical());
     let accepted = Input::Accepted { link: id, peer_ip, local_ip };
-    Link { shared, id, outbox }.run(socket, peer, Side::Acceptor, accepted).await;
+    LinkTask { context, id, outbox }.run(socket, peer, Side::Acceptor, accepted).await;
 }
 
-struct Link {
-    shared: &'static Shared,
+struct LinkTask {
+    context: &'static LinkContext,
     id: LinkId,
     outbox: Arc<Outbox>,
 }
 
-impl Link {
+impl LinkTask {
     async fn run(&self, socket: TcpStream, peer: SocketAddr, side: Side, opened: Input) {
-        let Err(end) = self.converse(socket, side, opened).await;
+        let Err(end) = self.exchange(socket, side, opened).await;
         match end {
-            End::Broken(ref error) | End::Setup(SetupError::Socket(ref error))
+            LinkError::Broken(ref error) | LinkError::Setup(SetupError::Socket(ref error))
                 if error.kind() != io::ErrorKind::InvalidData =>
             {
                 tracing::debug!("The bus link with {peer} ended: {end}");
             }
-            _ => self.shared.complain(format_args!("Closing the bus link with {peer}: {end}")),
+            _ => {
+                self.context.warn_sparingly(format_args!("Closing the bus link with {peer}: {end}"))
+            }
         }
-        self.shared.tell(Input::Closed(self.id)).await;
+        self.context.report(Input::Closed(self.id)).await;
     }
 
-    async fn converse(
+    async fn exchange(
         &self,
         socket: TcpStream,
         side: Side,
         opened: Input,
-    ) -> Result<Infallible, End> {
-        let mut secrets = self.shared.secrets.subscribe();
+    ) -> Result<Infallible, LinkError> {
+        let mut secrets = self.context.secrets.subscribe();
         let current = secrets.borrow().clone();
-        let setup = timeout(SETUP_TIME, Transport::set_up(self.shared, socket, side, current));
-        let Transport { reader, writer, secret } = setup.await.map_err(|_| End::Slow)??;
-        self.shared.tell(opened).await;
+        let setup =
+            timeout(HANDSHAKE_TIMEOUT, Transport::set_up(self.context, socket, side, current));
+        let Transport { reader, writer, secret } =
+            setup.await.map_err(|_| LinkError::HandshakeTimeout)??;
+        self.context.report(opened).await;
         let withdrawn = async {
-            let outdated = |secrets: &Option<Secrets>| match (secrets, &secret) {
+            let outdated = |secrets: &Option<BusSecrets>| match (secrets, &secret) {
                 (Some(secrets), Some(secret)) => !secrets.contains(secret),
-                (secrets, _) => secrets.is_some(),
+                (Some(_), None) => true,
+                (None, _) => false,
             };
             drop(secrets.wait_for(outdated).await);
         };
         select! {
             end = self.read(reader) => end,
             end = self.write(writer) => end,
-            () = withdrawn => Err(End::SecretWithdrawn),
+            () = withdrawn => Err(LinkError::SecretWithdrawn),
         }
     }
 
-    async fn read(&self, mut reader: Reader) -> Result<Infallible, End> {
+    async fn read(&self, mut reader: LinkReader) -> Result<Infallible, LinkError> {
         let (mut received, mut charge) = (BytesMut::new(), Charge::new(Purpose::Copies, 0));
         let mut inbox = Inbox { link: self, sender: None, delivered: 0, last_sign_of_life: None };
         loop {
@@ -171,11 +184,11 @@ impl Link {
     /// `memory-limit` is skipped, so that the heartbeats and votes behind it still arrive.
     async fn read_large(
         &self,
-        reader: &mut Reader,
+        reader: &mut LinkReader,
         received: &mut BytesMut,
         len: usize,
         inbox: &mut Inbox<'_>,
-    ) -> Result<(), End> {
+    ) -> Result<(), LinkError> {
         let (mut frame, mut charge) = (Some(Vec::new()), Charge::new(Purpose::Copies, 0));
         let mut missing = len;
         loop {
@@ -192,8 +205,8 @@ impl Link {
         match frame {
             Some(frame) => inbox.take(wire::decode(&frame)?).await,
             None => {
-                self.shared.cluster.traffic.dropped_publications.fetch_add(1, Relaxed);
-                self.shared.complain(format_args!(
+                self.context.membership.traffic.dropped_publications.fetch_add(1, Relaxed);
+                self.context.warn_sparingly(format_args!(
                     "Dropping a bus message of {len} bytes: memory-limit has no room for it"
                 ));
             }
@@ -201,18 +214,18 @@ impl Link {
         Ok(())
     }
 
-    async fn write(&self, mut writer: Writer) -> Result<Infallible, End> {
-        let cluster = self.shared.cluster;
+    async fn write(&self, mut writer: LinkWriter) -> Result<Infallible, LinkError> {
+        let membership = self.context.membership;
         loop {
             let (mut batch, publications) = self.outbox.take(WRITE_SIZE, wire::HEADER_LEN).await;
             // A batch of publications grows to twice `WRITE_SIZE` at most.
             let growth = if publications.is_empty() { 0 } else { 2 * WRITE_SIZE };
             let _charge = Charge::new(Purpose::Copies, batch.capacity() + growth);
-            let (audience, light) = (cluster.audience.load_full(), self.outbox.is_light());
+            let (recipients, light) = (membership.recipients.load_full(), self.outbox.is_light());
             for publication in publications {
                 let (sharded, channel, payload) =
                     (publication.sharded, &publication.channel, &publication.payload);
-                let header = (!light).then_some(&audience.header);
+                let header = (!light).then_some(&recipients.header);
                 let (channel_len, payload_len) = (channel.len(), payload.len());
                 PublishHead { header, sharded, channel_len, payload_len }.append_to(&mut batch);
                 // In pieces, so that a large message is not copied whole for each link.
@@ -222,13 +235,13 @@ impl Link {
                         self.flush(&mut writer, &mut batch).await?;
                     }
                 }
-                cluster.traffic.sent.count(publication_kind(sharded));
+                membership.traffic.sent.count(publication_kind(sharded));
             }
             self.flush(&mut writer, &mut batch).await?;
         }
     }
 
-    async fn flush(&self, writer: &mut Writer, batch: &mut Vec<u8>) -> io::Result<()> {
+    async fn flush(&self, writer: &mut LinkWriter, batch: &mut Vec<u8>) -> io::Result<()> {
         writer.send(batch).await?;
         batch.clear();
         self.outbox.note_progress();
@@ -239,7 +252,7 @@ impl Link {
 
 /// The receiving side of a link.
 struct Inbox<'a> {
-    link: &'a Link,
+    link: &'a LinkTask,
     /// Whoever last sent a full header.
     sender: Option<NodeId>,
     delivered: usize,
@@ -248,20 +261,20 @@ struct Inbox<'a> {
 
 impl Inbox<'_> {
     async fn take(&mut self, frame: Frame<'_>) {
-        let shared = self.link.shared;
+        let context = self.link.context;
         match frame {
             Frame::Control(message) => {
-                shared.cluster.traffic.received.count(Kind::of(&message.body));
+                context.membership.traffic.received.count(Kind::of(&message.body));
                 self.sender = Some(message.header.sender);
-                shared.tell(Input::Received(self.link.id, message.into())).await;
+                context.report(Input::Received(self.link.id, message.into())).await;
             }
             Frame::Publication { header, sharded, channel, payload } => {
-                shared.cluster.traffic.received.count(publication_kind(sharded));
+                context.membership.traffic.received.count(publication_kind(sharded));
                 if let Some(header) = header {
                     self.note_sign_of_life(header).await;
                 }
                 if self.is_from_member() {
-                    let pubsub = &shared.engine.pubsub;
+                    let pubsub = &context.membership.engine.pubsub;
                     match sharded {
                         true => pubsub.deliver_shard(channel, payload),
                         false => pubsub.deliver(channel, payload),
@@ -275,25 +288,26 @@ impl Inbox<'_> {
         }
     }
 
-    /// Redis queues its heartbeats behind its publications, so a flood is all that may be heard.
+    /// Redis queues its heartbeats behind its publications. During a flood they come late, so a
+    /// publication also counts as a sign of life.
     async fn note_sign_of_life(&mut self, header: Header) {
         self.sender = Some(header.sender);
         if self.last_sign_of_life.is_none_or(|last| last.elapsed() >= SIGN_OF_LIFE_INTERVAL) {
             self.last_sign_of_life = Some(Instant::now());
             let body = Body::Publish { channel: Vec::new(), payload: Vec::new() };
             let message = Message { header, body, status: None };
-            self.link.shared.tell(Input::Received(self.link.id, message.into())).await;
+            self.link.context.report(Input::Received(self.link.id, message.into())).await;
         }
     }
 
     fn is_from_member(&self) -> bool {
-        let routes = self.link.shared.cluster.routes.load();
+        let routes = self.link.context.membership.routes.load();
         self.sender.is_some_and(|sender| routes.view.node(sender).is_some())
     }
 
     /// A member may pass on any request that a client could send here.
     fn max_content_len(&self) -> usize {
-        let config = self.link.shared.engine.config.load();
+        let config = self.link.context.membership.engine.config.load();
         let for_members = config.client_query_buffer_limit.max(wire::MAX_CONTROL_FRAME_LEN);
         if self.is_from_member() { for_members } else { wire::MAX_CONTROL_FRAME_LEN }
     }

@@ -9,38 +9,38 @@ use std::time::Duration;
 
 use slotwise_cluster::wire::{self, Kind};
 use slotwise_cluster::{Input, LinkId, Message, NetworkAction};
-use slotwise_engine::Engine;
 use slotwise_runtime::collections::HashMap;
 use slotwise_runtime::net::{StdTcpListener, TcpListener, TcpStream};
 use slotwise_runtime::sync::{Mutex, mpsc, watch};
 use slotwise_runtime::task::{self, AbortHandle, JoinHandle};
 use slotwise_runtime::time::{self, Instant};
 
-use super::link::{self, Event, Shared};
-use super::{Outbox, Secrets, seeds};
-use crate::{Handle, settings};
+use super::link::{self, LinkContext, LinkEvent};
+use crate::outbox::Outbox;
+use crate::secret::BusSecrets;
+use crate::{Membership, seeds, settings};
 
 const QUEUED_EVENTS: usize = 1024;
-/// Four times what the largest cluster that Redis supports needs. Further callers are hung up on.
+/// Four times what the largest cluster that Redis supports needs. Further ones are closed.
 const MAX_INBOUND: usize = 4096;
 /// After a failed accept, which nearly always means that no file descriptor is left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const SECRET_REFRESH: Duration = Duration::from_secs(1);
 
 pub struct Links {
-    shared: &'static Shared,
-    events: mpsc::Receiver<Event>,
-    open: HashMap<LinkId, Link>,
+    context: &'static LinkContext,
+    events: mpsc::Receiver<LinkEvent>,
+    open: HashMap<LinkId, OpenLink>,
     accepted: u64,
     seed_lookup: Option<JoinHandle<()>>,
 }
 
-struct Link {
+struct OpenLink {
     outbox: Arc<Outbox>,
     task: AbortHandle,
 }
 
-impl Drop for Link {
+impl Drop for OpenLink {
     fn drop(&mut self) {
         self.task.abort();
     }
@@ -48,24 +48,22 @@ impl Drop for Link {
 
 impl Links {
     pub fn open(
-        engine: &'static Engine,
-        cluster: &'static Handle,
+        membership: &'static Membership,
         listeners: Vec<StdTcpListener>,
-        secrets: Option<Secrets>,
+        secrets: Option<BusSecrets>,
     ) -> io::Result<Self> {
         let (sender, events) = mpsc::channel(QUEUED_EVENTS);
-        let shared: &'static Shared = Box::leak(Box::new(Shared {
-            engine,
-            cluster,
+        let context: &'static LinkContext = Box::leak(Box::new(LinkContext {
+            membership,
             events: sender,
             secrets: watch::Sender::new(secrets),
-            last_complaint: Mutex::new(None::<Instant>),
+            last_warning: Mutex::new(None::<Instant>),
         }));
         for listener in listeners {
-            task::spawn(listen(shared, TcpListener::from_std(listener)?));
+            task::spawn(listen(context, TcpListener::from_std(listener)?));
         }
-        task::spawn(refresh_secrets(shared));
-        Ok(Self { shared, events, open: HashMap::default(), accepted: 0, seed_lookup: None })
+        task::spawn(refresh_secrets(context));
+        Ok(Self { context, events, open: HashMap::default(), accepted: 0, seed_lookup: None })
     }
 
     pub fn outbox(&self, link: LinkId) -> Option<&Arc<Outbox>> {
@@ -75,13 +73,13 @@ impl Links {
     /// Cancelling it loses nothing.
     pub async fn next_input(&mut self) -> Option<Input> {
         let event = self.events.recv().await?;
-        self.absorb(event)
+        self.handle_event(event)
     }
 
     pub fn ready_input(&mut self) -> Option<Input> {
         loop {
             let event = self.events.try_recv().ok()?;
-            if let Some(input) = self.absorb(event) {
+            if let Some(input) = self.handle_event(event) {
                 return Some(input);
             }
         }
@@ -92,7 +90,7 @@ impl Links {
         let mut changing = false;
         for action in actions {
             if let &NetworkAction::Connect(id, address) = action {
-                self.spawn(id, |shared, outbox| link::dial(shared, id, address, outbox));
+                self.spawn(id, |context, outbox| link::dial(context, id, address, outbox));
             }
             changing |= matches!(action, NetworkAction::Connect(..) | NetworkAction::Close(_));
         }
@@ -111,13 +109,13 @@ impl Links {
         }
     }
 
-    fn absorb(&mut self, event: Event) -> Option<Input> {
+    fn handle_event(&mut self, event: LinkEvent) -> Option<Input> {
         match event {
-            Event::Called(socket) => {
+            LinkEvent::Accepted(socket) => {
                 self.admit(socket);
                 None
             }
-            Event::Input(input) => {
+            LinkEvent::Input(input) => {
                 if let Input::Closed(id) | Input::Refused(id) = &input {
                     self.open.remove(id);
                 }
@@ -129,65 +127,66 @@ impl Links {
     fn admit(&mut self, socket: TcpStream) {
         if self.open.keys().filter(|id| matches!(id, LinkId::Inbound(_))).count() >= MAX_INBOUND {
             return self
-                .shared
-                .complain(format_args!("Refusing a bus link: {MAX_INBOUND} are open"));
+                .context
+                .warn_sparingly(format_args!("Refusing a bus link: {MAX_INBOUND} are open"));
         }
         self.accepted += 1;
         let id = LinkId::Inbound(self.accepted);
-        self.spawn(id, |shared, outbox| link::accept(shared, id, socket, outbox));
+        self.spawn(id, |context, outbox| link::accept(context, id, socket, outbox));
     }
 
-    fn spawn<F>(&mut self, id: LinkId, run: impl FnOnce(&'static Shared, Arc<Outbox>) -> F)
+    fn spawn<F>(&mut self, id: LinkId, run: impl FnOnce(&'static LinkContext, Arc<Outbox>) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
         let outbox = Arc::new(Outbox::new());
-        let task = task::spawn(run(self.shared, Arc::clone(&outbox))).abort_handle();
-        self.open.insert(id, Link { outbox, task });
+        let task = task::spawn(run(self.context, Arc::clone(&outbox))).abort_handle();
+        let replaced = self.open.insert(id, OpenLink { outbox, task });
+        debug_assert!(replaced.is_none(), "the ID of an open link was used again");
     }
 
     fn queue(&mut self, id: LinkId, message: &Message) {
-        let (shared, Some(link)) = (self.shared, self.open.get(&id)) else { return };
+        let (context, Some(link)) = (self.context, self.open.get(&id)) else { return };
         if link.outbox.push_control(&wire::encode(message)) {
-            return shared.cluster.traffic.sent.count(Kind::of(&message.body));
+            return context.membership.traffic.sent.count(Kind::of(&message.body));
         }
-        shared.complain(format_args!("Closing a bus link whose peer does not read"));
-        shared.cluster.traffic.overflows.fetch_add(1, Relaxed);
+        context.warn_sparingly(format_args!("Closing a bus link whose peer does not read"));
+        context.membership.traffic.overflows.fetch_add(1, Relaxed);
         self.open.remove(&id);
-        task::spawn(shared.tell(Input::Closed(id)));
+        task::spawn(context.report(Input::Closed(id)));
     }
 
     fn resolve_seeds(&mut self) {
-        let (shared, config) = (self.shared, self.shared.engine.config.load());
+        let (context, config) = (self.context, self.context.membership.engine.config.load());
         let busy = self.seed_lookup.as_ref().is_some_and(|lookup| !lookup.is_finished());
-        let (false, Ok(port)) =
-            (busy || config.cluster_seeds.is_empty(), settings::bus_port(&config))
-        else {
+        if busy || config.cluster_seeds.is_empty() {
             return;
-        };
+        }
+        let Ok(port) = settings::bus_port(&config) else { return };
         let names = config.cluster_seeds.clone();
         self.seed_lookup = Some(task::spawn(async move {
             let addresses: Vec<SocketAddr> = seeds::resolve(names, port).await;
-            shared.tell(Input::Seeds(addresses)).await;
+            context.report(Input::Seeds(addresses)).await;
         }));
     }
 }
 
-async fn listen(shared: &'static Shared, listener: TcpListener) {
+async fn listen(context: &'static LinkContext, listener: TcpListener) {
     loop {
         match listener.accept().await {
-            Ok((socket, _)) => drop(shared.events.send(Event::Called(socket)).await),
+            Ok((socket, _)) => drop(context.events.send(LinkEvent::Accepted(socket)).await),
             Err(error) => {
-                shared.complain(format_args!("Cannot accept a bus link: {error}"));
+                context.warn_sparingly(format_args!("Cannot accept a bus link: {error}"));
                 time::sleep(ACCEPT_PAUSE).await;
             }
         }
     }
 }
 
-/// A file that is missing or half written for a moment must not open the bus, nor close it.
-async fn refresh_secrets(shared: &'static Shared) {
-    let mut configs = shared.engine.config.subscribe();
+/// A file that is missing or half written for a moment must neither turn authentication off nor
+/// close the links.
+async fn refresh_secrets(context: &'static LinkContext) {
+    let mut configs = context.membership.engine.config.subscribe();
     let mut reported = None;
     loop {
         let _ = time::timeout(SECRET_REFRESH, configs.changed()).await;
@@ -199,8 +198,8 @@ async fn refresh_secrets(shared: &'static Shared) {
                 .unwrap_or_else(|error| Err(error.to_string())),
         };
         match &read {
-            Ok(secrets) if *secrets != *shared.secrets.borrow() => {
-                shared.secrets.send_replace(secrets.clone());
+            Ok(secrets) if *secrets != *context.secrets.borrow() => {
+                context.secrets.send_replace(secrets.clone());
                 tracing::info!("Took up the changed cluster secret");
             }
             Err(problem) if reported.as_ref() != Some(problem) => {

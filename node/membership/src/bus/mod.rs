@@ -1,101 +1,63 @@
 //! The bus thread: the state machine, its file and its links.
 
+mod clock;
 mod conf_file;
 mod driver;
 mod link;
 mod links;
-mod outbox;
-mod publisher;
-mod secret;
-mod seeds;
-mod traffic;
+mod route_updater;
 mod transport;
 
 use anyhow::Context as _;
 use arc_swap::ArcSwap;
-use conf_file::ConfFile;
-use driver::Driver;
-pub use outbox::{Admission, Outbox, Publication};
-pub use secret::Secrets;
-pub use seeds::split as split_seed;
-use slotwise_cluster::{Cluster, Command, Input, Millis, Refusal, Reply, nodes_conf};
+use slotwise_cluster::{Cluster, nodes_conf};
+use slotwise_engine::Engine;
 use slotwise_net::tls::Tls;
 use slotwise_replication::Replication;
 use slotwise_runtime::net::StdTcpListener;
 use slotwise_runtime::random;
-use slotwise_runtime::sync::{Notify, blocking, mpsc, oneshot, watch};
-use slotwise_runtime::time::Instant;
-pub use traffic::Traffic;
+use slotwise_runtime::sync::{Notify, blocking, mpsc, watch};
 
-use slotwise_config::Config;
-use slotwise_engine::Engine;
-
-use super::publishing::Listeners;
-use super::routes::RoutingTable;
-use super::{Handle, data_path, settings};
-
-pub type Answer = Box<dyn FnOnce(Result<Reply, CommandError>) + Send>;
-
-pub enum Request {
-    Command(Command, Answer),
-    Input(Input),
-    /// The data path has finished the jobs of one turn.
-    DataPathDone,
-    /// Answered at the end of the turn.
-    Signal(oneshot::Sender<()>),
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum CommandError {
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-    #[error("error saving the cluster node config: {0}")]
-    Unsaved(String),
-    #[error("the cluster bus has stopped")]
-    Stopped,
-}
-
-/// Unix time that never goes back, whatever is done to the system's clock.
-#[derive(Clone, Copy)]
-struct Clock {
-    started: Instant,
-    unix_at_start: Millis,
-}
-
-impl Clock {
-    fn start() -> Self {
-        Self { started: Instant::now(), unix_at_start: slotwise_engine::clock::now() }
-    }
-
-    fn now(self) -> Millis {
-        self.unix_at_start + slotwise_engine::clock::millis(self.started.elapsed())
-    }
-}
+use self::clock::BusClock;
+use self::conf_file::ConfFile;
+use self::driver::Driver;
+use self::links::Links;
+use self::route_updater::RouteUpdater;
+use crate::data_path::{DataPath, DataQueue, DataTask};
+use crate::publishing::Recipients;
+use crate::requests::{BusRequest, BusSender};
+use crate::routes::{RoutingTable, WriteAccess};
+use crate::secret::BusSecrets;
+use crate::traffic::Traffic;
+use crate::{Membership, settings};
 
 /// A bus that has its identity and its port, and is not yet running.
-pub struct Prepared {
-    machine: Cluster,
-    clock: Clock,
+pub struct Bus {
+    membership: &'static Membership,
+    routes_access: WriteAccess,
+    cluster: Cluster,
+    clock: BusClock,
     file: ConfFile,
     listeners: Vec<StdTcpListener>,
-    secrets: Option<Secrets>,
-    requests: mpsc::UnboundedReceiver<Request>,
-    jobs: blocking::Receiver<data_path::Job>,
+    secrets: Option<BusSecrets>,
+    requests: mpsc::UnboundedReceiver<BusRequest>,
+    data_tasks: blocking::Receiver<DataTask>,
 }
 
-impl Prepared {
+impl Bus {
     pub fn open(
-        config: &Config,
+        engine: &'static Engine,
         replication: &'static Replication,
         tls: &'static Tls,
-    ) -> anyhow::Result<(Handle, Self)> {
+    ) -> anyhow::Result<Self> {
+        let config = &*engine.config.snapshot();
         let protocol = settings::protocol(config).map_err(anyhow::Error::msg)?;
         let secrets = settings::read_secrets(config).map_err(anyhow::Error::msg)?;
         let path = config.in_dir(&config.cluster_config_file);
         let (mut file, text) = ConfFile::open(&path)?;
         let (clock, seed, primary) =
-            (Clock::start(), random::bytes()?, settings::primary_port(config));
-        let machine = if text.is_empty() {
+            (BusClock::start(), random::bytes()?, settings::primary_port(config));
+        let cluster = if text.is_empty() {
             Cluster::new(protocol, seed, clock.now())
         } else {
             let damaged = || {
@@ -111,41 +73,59 @@ impl Prepared {
         let listeners = slotwise_net::bind_all(config, port).context("the cluster bus")?;
         // Nobody may learn a new node's ID before it is on disk.
         if text.is_empty() {
-            file.replace(nodes_conf::print(&machine.durable_state(), primary).as_bytes())?;
+            file.replace(nodes_conf::print(&cluster.durable_state(), primary).as_bytes())?;
         }
 
-        let (request_sender, requests) = mpsc::unbounded_channel();
-        let (data_path, jobs) = data_path::Queue::new();
+        let (bus, requests) = BusSender::new();
+        let (data_queue, data_tasks) = DataQueue::new();
+        let (routes, routes_access) = RoutingTable::new(cluster.view());
         let nobody =
-            Listeners { header: machine.header(), everyone: Vec::new(), shard: Vec::new() };
-        let handle = Handle {
+            Recipients { header: cluster.header(), everyone: Vec::new(), shard: Vec::new() };
+        let membership = Box::leak(Box::new(Membership {
+            engine,
             replication,
             tls,
-            routes: RoutingTable::new(machine.view()),
-            audience: ArcSwap::from_pointee(nobody),
+            routes,
+            recipients: ArcSwap::from_pointee(nobody),
             traffic: Traffic::default(),
-            requests: request_sender,
-            nudges: Notify::new(),
-            data_path,
+            bus,
+            data_changed: Notify::new(),
+            data_tasks: data_queue,
             handover: watch::Sender::new(None),
-        };
-        Ok((handle, Self { machine, clock, file, listeners, secrets, requests, jobs }))
+        }));
+        Ok(Self {
+            membership,
+            routes_access,
+            cluster,
+            clock,
+            file,
+            listeners,
+            secrets,
+            requests,
+            data_tasks,
+        })
     }
 
-    pub fn start(self, engine: &'static Engine, cluster: &'static Handle) -> anyhow::Result<()> {
-        let Self { machine, clock, file, listeners, secrets, requests, jobs } = self;
-        tracing::info!("This is cluster node {}", machine.id());
-        engine.config.on_change(|old, new| settings::reconfigure(cluster, old, new));
+    /// It serves no slot until the bus has started.
+    pub fn membership(&self) -> &'static Membership {
+        self.membership
+    }
+
+    pub fn start(self) -> anyhow::Result<()> {
+        let Self { membership, cluster, clock, file, requests, data_tasks, .. } = self;
+        let Membership { engine, replication, routes, bus, handover, .. } = membership;
+        tracing::info!("This is cluster node {}", cluster.id());
+        engine.config.on_change(|old, new| settings::reconfigure(bus, old, new));
 
         let runtime = slotwise_engine::threads::Pool::BUS.for_one_thread()?;
         let driver = {
             let _inside = runtime.enter();
-            let links = links::Links::open(engine, cluster, listeners, secrets)?;
-            Driver::new((engine, cluster), machine, clock, file, links, requests)
+            let links = Links::open(membership, self.listeners, self.secrets)?;
+            let updater = RouteUpdater::new(membership, self.routes_access);
+            Driver::new(membership, cluster, clock, file, links, updater, requests)
         };
-        slotwise_engine::threads::vital::spawn("cluster-data", move || {
-            data_path::run(engine, cluster, jobs)
-        })?;
+        let data_path = DataPath { engine, replication, routes, bus: bus.clone(), handover };
+        slotwise_engine::threads::vital::spawn("cluster-data", move || data_path.run(data_tasks))?;
         slotwise_engine::threads::vital::spawn("cluster-bus", move || {
             runtime.block_on(driver.run())
         })?;

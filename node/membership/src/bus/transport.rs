@@ -8,8 +8,8 @@ use slotwise_net::tls::{Peer, Stream};
 use slotwise_runtime::net::{KeepAlive, TcpStream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
-use super::link::Shared;
-use super::secret::{self, HandshakeError, Opener, Sealer, Secret, Secrets};
+use super::link::LinkContext;
+use crate::secret::{self, BusSecret, BusSecrets, HandshakeError, Opener, Sealer};
 
 const READ_SIZE: usize = 16 * 1024;
 /// Ends the links of a host that vanished without closing them.
@@ -23,10 +23,10 @@ pub enum Side {
 }
 
 pub struct Transport {
-    pub reader: Reader,
-    pub writer: Writer,
+    pub reader: LinkReader,
+    pub writer: LinkWriter,
     /// The one that both ends proved.
-    pub secret: Option<Secret>,
+    pub secret: Option<BusSecret>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -41,19 +41,21 @@ pub enum SetupError {
 
 impl Transport {
     pub async fn set_up(
-        shared: &Shared,
+        context: &LinkContext,
         socket: TcpStream,
         side: Side,
-        secrets: Option<Secrets>,
+        secrets: Option<BusSecrets>,
     ) -> Result<Self, SetupError> {
         socket.set_nodelay(true)?;
         socket.set_keepalive(KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, 3)?;
-        let (tls, host) =
-            (shared.engine.config.load().tls_cluster, socket.peer_addr()?.ip().to_string());
+        let (tls, host) = (
+            context.membership.engine.config.load().tls_cluster,
+            socket.peer_addr()?.ip().to_string(),
+        );
         let stream = match side {
             _ if !tls => Ok(Stream::Plain(socket)),
-            Side::Dialer => shared.cluster.tls.connect(socket, &host).await,
-            Side::Acceptor => shared.cluster.tls.accept(socket, Peer::Node).await,
+            Side::Dialer => context.membership.tls.connect(socket, &host).await,
+            Side::Acceptor => context.membership.tls.accept(socket, Peer::Node).await,
         };
         let mut stream = stream.map_err(SetupError::Tls)?;
         let session = match (&secrets, side) {
@@ -65,20 +67,20 @@ impl Transport {
             .map_or((None, None, None), |it| (Some(it.secret), Some(it.opener), Some(it.sealer)));
         let (reading, writing) = tokio::io::split(stream);
         Ok(Self {
-            reader: Reader { stream: reading, opener, sealed: BytesMut::new() },
-            writer: Writer { stream: writing, sealer },
+            reader: LinkReader { stream: reading, opener, sealed: BytesMut::new() },
+            writer: LinkWriter { stream: writing, sealer },
             secret,
         })
     }
 }
 
-pub struct Reader {
+pub struct LinkReader {
     stream: ReadHalf<Stream>,
     opener: Option<Opener>,
     sealed: BytesMut,
 }
 
-impl Reader {
+impl LinkReader {
     pub fn capacity(&self) -> usize {
         self.sealed.capacity()
     }
@@ -94,12 +96,12 @@ impl Reader {
     }
 }
 
-pub struct Writer {
+pub struct LinkWriter {
     stream: WriteHalf<Stream>,
     sealer: Option<Sealer>,
 }
 
-impl Writer {
+impl LinkWriter {
     pub async fn send(&mut self, plain: &[u8]) -> io::Result<()> {
         match &mut self.sealer {
             None => self.stream.write_all(plain).await?,

@@ -4,11 +4,11 @@ mod membership;
 mod slots;
 mod topology;
 
-use slotwise_cluster::{Command as Order, Reply as Verdict};
+use slotwise_cluster::{Command as ClusterCommand, Reply as ClusterReply};
 use slotwise_engine::prelude::*;
 use slotwise_types::NodeId;
 
-use super::{CommandError, Handle};
+use super::{CommandError, Membership};
 
 const REPORTS: &[Flags] = &[Flags::ANYTIME];
 const INSPECTS: &[Flags] = &[Flags::ADMIN, Flags::STALE];
@@ -37,25 +37,25 @@ pub const COMMANDS: Family = Family { group: "cluster", categories: Categories::
     Command::new("cluster|keyslot", 3, slots::key_slot, "Gives a key's slot.").flags(REPORTS),
     Command::new("cluster|countkeysinslot", 3, slots::count_keys, "Counts this node's keys in a slot.").flags(&[Flags::STALE, Flags::ROAMS]),
     Command::new("cluster|getkeysinslot", 4, slots::get_keys, "Lists some of this node's keys in a slot.").flags(&[Flags::STALE, Flags::ROAMS]).tips(VARIES),
-    Command::new("cluster|addslots", -3, |cx, args| order(cx, |_| Ok(Order::AddSlots(slots::listed(args)?))), "Takes slots that have no owner.").flags(CHANGES),
-    Command::new("cluster|addslotsrange", -4, |cx, args| order(cx, |cx| Ok(Order::AddSlots(slots::in_ranges(cx, args)?))), "Takes ranges of slots that have no owner.").flags(CHANGES),
-    Command::new("cluster|delslots", -3, |cx, args| order(cx, |_| Ok(Order::DelSlots(slots::listed(args)?))), "Forgets who owns these slots.").flags(CHANGES),
-    Command::new("cluster|delslotsrange", -4, |cx, args| order(cx, |cx| Ok(Order::DelSlots(slots::in_ranges(cx, args)?))), "Forgets who owns these ranges of slots.").flags(CHANGES),
-    Command::new("cluster|flushslots", 2, |cx, _| order(cx, |cx| Ok(Order::FlushSlots { has_keys: has_keys(cx) })), "Gives up all slots of an empty node.").flags(CHANGES).flags(&[Flags::WIDE]),
-    Command::new("cluster|setslot", -4, |cx, args| order(cx, |cx| slots::set_slot(cx, args)), "Marks a slot as migrating, importing or stable, or names its owner.").flags(CHANGES).flags(&[Flags::WIDE]),
+    Command::new("cluster|addslots", -3, |cx, args| submit(cx, |_| Ok(ClusterCommand::AddSlots(slots::listed(args)?))), "Takes slots that have no owner.").flags(CHANGES),
+    Command::new("cluster|addslotsrange", -4, |cx, args| submit(cx, |cx| Ok(ClusterCommand::AddSlots(slots::in_ranges(cx, args)?))), "Takes ranges of slots that have no owner.").flags(CHANGES),
+    Command::new("cluster|delslots", -3, |cx, args| submit(cx, |_| Ok(ClusterCommand::DelSlots(slots::listed(args)?))), "Forgets who owns these slots.").flags(CHANGES),
+    Command::new("cluster|delslotsrange", -4, |cx, args| submit(cx, |cx| Ok(ClusterCommand::DelSlots(slots::in_ranges(cx, args)?))), "Forgets who owns these ranges of slots.").flags(CHANGES),
+    Command::new("cluster|flushslots", 2, |cx, _| submit(cx, |cx| Ok(ClusterCommand::FlushSlots { has_keys: has_keys(cx) })), "Gives up all slots of an empty node.").flags(CHANGES).flags(&[Flags::WIDE]),
+    Command::new("cluster|setslot", -4, |cx, args| submit(cx, |cx| slots::set_slot(cx, args)), "Marks a slot as migrating, importing or stable, or names its owner.").flags(CHANGES).flags(&[Flags::WIDE]),
 
-    Command::new("cluster|meet", -4, |cx, args| order(cx, |_| membership::meet(args)), "Joins this node and another into one cluster.").flags(CHANGES),
-    Command::new("cluster|forget", 3, |cx, args| order(cx, |_| Ok(Order::Forget(node_id(args[2])?))), "Removes a node from the cluster.").flags(CHANGES),
-    Command::new("cluster|replicate", 3, |cx, args| order(cx, |cx| membership::replicate(cx, args)), "Makes this node a replica of a master.").flags(CHANGES).flags(&[Flags::WIDE]),
-    Command::new("cluster|failover", -2, |cx, args| order(cx, |_| membership::failover(args)), "Makes this replica its shard's master.").flags(CHANGES),
-    Command::new("cluster|reset", -2, |cx, args| order(cx, |cx| membership::reset(cx, args)), "Forgets all other nodes and all slots.").flags(INSPECTS).flags(&[Flags::NOSCRIPT, Flags::WIDE, Flags::CHANGES_CLUSTER]),
-    Command::new("cluster|bumpepoch", 2, |cx, _| order(cx, |_| Ok(Order::BumpEpoch)), "Takes the highest config epoch, without a vote.").flags(CHANGES).tips(VARIES),
-    Command::new("cluster|set-config-epoch", 3, |cx, args| order(cx, |_| membership::set_config_epoch(args)), "Sets a new node's config epoch.").flags(CHANGES),
-    Command::new("cluster|saveconfig", 2, |cx, _| order(cx, |_| Ok(Order::SaveConfig)), "Writes nodes.conf now.").flags(CHANGES),
+    Command::new("cluster|meet", -4, |cx, args| submit(cx, |_| membership::meet(args)), "Joins this node and another into one cluster.").flags(CHANGES),
+    Command::new("cluster|forget", 3, |cx, args| submit(cx, |_| Ok(ClusterCommand::Forget(node_id(args[2])?))), "Removes a node from the cluster.").flags(CHANGES),
+    Command::new("cluster|replicate", 3, |cx, args| submit(cx, |cx| membership::replicate(cx, args)), "Makes this node a replica of a master.").flags(CHANGES).flags(&[Flags::WIDE]),
+    Command::new("cluster|failover", -2, |cx, args| submit(cx, |_| membership::failover(args)), "Makes this replica its shard's master.").flags(CHANGES),
+    Command::new("cluster|reset", -2, |cx, args| submit(cx, |cx| membership::reset(cx, args)), "Forgets all other nodes and all slots.").flags(INSPECTS).flags(&[Flags::NOSCRIPT, Flags::WIDE, Flags::CHANGES_CLUSTER]),
+    Command::new("cluster|bumpepoch", 2, |cx, _| submit(cx, |_| Ok(ClusterCommand::BumpEpoch)), "Takes the highest config epoch, without a vote.").flags(CHANGES).tips(VARIES),
+    Command::new("cluster|set-config-epoch", 3, |cx, args| submit(cx, |_| membership::set_config_epoch(args)), "Sets a new node's config epoch.").flags(CHANGES),
+    Command::new("cluster|saveconfig", 2, |cx, _| submit(cx, |_| Ok(ClusterCommand::SaveConfig)), "Writes nodes.conf now.").flags(CHANGES),
 ]};
 
 /// The node's membership, or the refusal of a node that has none.
-pub fn membership_of(cx: &Context) -> Result<&'static Handle, Error> {
+pub fn membership_of(cx: &Context) -> Result<&'static Membership, Error> {
     cx.engine.optional_layer().ok_or(Error::fixed("ERR This instance has cluster support disabled"))
 }
 
@@ -79,15 +79,18 @@ fn set_readonly(cx: &mut Context, readonly: bool) -> Outcome {
     Ok(())
 }
 
-/// Has the state machine carry out a change. Any slot that `read` locked stays locked until the
-/// routes have it, so what `read` saw of the keys is still true then.
-fn order(cx: &mut Context, read: impl FnOnce(&mut Context) -> Result<Order, Error>) -> Outcome {
-    let cluster = membership_of(cx)?;
-    let verdict = cluster.command_blocking(read(cx)?)?;
-    let write = move |out: &mut Reply| match verdict {
-        Verdict::Ok => out.ok(),
-        Verdict::Bumped(epoch) => out.simple(format!("BUMPED {epoch}")),
-        Verdict::Still(epoch) => out.simple(format!("STILL {epoch}")),
+/// Has the state machine carry out a change. Any slot that `parse` locked stays locked until the
+/// routes have it, so what `parse` saw of the keys is still true then.
+fn submit(
+    cx: &mut Context,
+    parse: impl FnOnce(&mut Context) -> Result<ClusterCommand, Error>,
+) -> Outcome {
+    let membership = membership_of(cx)?;
+    let reply = membership.bus.command_blocking(parse(cx)?)?;
+    let write = move |out: &mut Reply| match reply {
+        ClusterReply::Ok => out.ok(),
+        ClusterReply::Bumped(epoch) => out.simple(format!("BUMPED {epoch}")),
+        ClusterReply::Still(epoch) => out.simple(format!("STILL {epoch}")),
     };
     if !cx.may_wait() {
         write(cx.out);
@@ -95,7 +98,7 @@ fn order(cx: &mut Context, read: impl FnOnce(&mut Context) -> Result<Order, Erro
     }
     // The client's next command finds the new role taken up, and the lost keys gone.
     cx.defer(|mut out| async move {
-        cluster.settled().await;
+        membership.settled().await;
         write(&mut out);
         Ok(out)
     })

@@ -1,6 +1,6 @@
 //! The subcommands about slots and their keys.
 
-use slotwise_cluster::{Command as Order, Refusal, Role};
+use slotwise_cluster::{Command as ClusterCommand, Refusal, Role};
 use slotwise_engine::prelude::*;
 use slotwise_resp::parse_integer;
 use slotwise_types::{NodeId, Slot, SlotSet};
@@ -58,14 +58,13 @@ pub fn in_ranges(cx: &Context, args: Args) -> Result<Vec<Slot>, Error> {
     Ok(slots)
 }
 
-pub fn set_slot(cx: &mut Context, args: Args) -> Result<Order, Error> {
+pub fn set_slot(cx: &mut Context, args: Args) -> Result<ClusterCommand, Error> {
     if matches!(membership_of(cx)?.view().role, Role::Replica { .. }) {
         return Err(Error::new(Refusal::SetSlotOnReplica));
     }
-    let id = slot(args[2])?;
-    let slot = id;
+    let slot = slot(args[2])?;
     // Locking the slot also waits for a write that was routed before this change.
-    let slot_has_keys = !cx.db.slot(id).table.is_empty();
+    let slot_has_keys = !cx.db.slot(slot).table.is_empty();
     let peer = |word: &[u8]| {
         let unknown =
             |_| Error::new(format_args!("I don't know about node {}", parse::shown(word)));
@@ -73,15 +72,15 @@ pub fn set_slot(cx: &mut Context, args: Args) -> Result<Order, Error> {
     };
     Ok(match args[3..] {
         [action, node] if action.is("migrating") => {
-            Order::SetSlotMigrating { slot, target: peer(node)? }
+            ClusterCommand::SetSlotMigrating { slot, target: peer(node)? }
         }
         [action, node] if action.is("importing") => {
-            Order::SetSlotImporting { slot, source: peer(node)? }
+            ClusterCommand::SetSlotImporting { slot, source: peer(node)? }
         }
         [action, node] if action.is("node") => {
-            Order::SetSlotNode { slot, owner: node_id(node)?, slot_has_keys }
+            ClusterCommand::SetSlotNode { slot, owner: node_id(node)?, slot_has_keys }
         }
-        [action] if action.is("stable") => Order::SetSlotStable(slot),
+        [action] if action.is("stable") => ClusterCommand::SetSlotStable(slot),
         _ => {
             return Err(Error::fixed(
                 "ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",

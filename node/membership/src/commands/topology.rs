@@ -10,12 +10,11 @@ use slotwise_engine::stats::Fields;
 use slotwise_types::NodeId;
 
 use super::{membership_of, node_id, unknown_node};
-use crate::addresses::Viewpoint;
-use crate::status;
+use crate::addresses::Addressing;
 
 pub fn info(cx: &mut Context, _: Args) -> Outcome {
     let mut fields = Fields::default();
-    status::describe(membership_of(cx)?, &mut fields);
+    membership_of(cx)?.info(&mut fields);
     cx.out.text(fields.to_string());
     Ok(())
 }
@@ -34,31 +33,31 @@ pub fn my_shard_id(cx: &mut Context, _: Args) -> Outcome {
 }
 
 pub fn nodes(cx: &mut Context, _: Args) -> Outcome {
-    let (view, viewpoint) = (membership_of(cx)?.view(), Viewpoint::of(cx.config, cx.client));
-    let text: String = view.nodes.iter().map(|node| line(&view, node, viewpoint) + "\n").collect();
+    let (view, addressing) = (membership_of(cx)?.view(), Addressing::of(cx.config, cx.client));
+    let text: String = view.nodes.iter().map(|node| line(&view, node, addressing) + "\n").collect();
     cx.out.text(text);
     Ok(())
 }
 
 pub fn replicas(cx: &mut Context, args: Args) -> Outcome {
-    let (view, viewpoint) = (membership_of(cx)?.view(), Viewpoint::of(cx.config, cx.client));
-    let master = named(&view, args[2])?;
+    let (view, addressing) = (membership_of(cx)?.view(), Addressing::of(cx.config, cx.client));
+    let master = find_node(&view, args[2])?;
     if master.info.flags.contains(NodeFlags::REPLICA) {
         return Err(Error::fixed("ERR The specified node is not a master"));
     }
     let replicas = view.replicas_of(master.info.id);
-    cx.out.bulks(replicas.map(|node| line(&view, node, viewpoint)).collect::<Vec<_>>());
+    cx.out.bulks(replicas.map(|node| line(&view, node, addressing)).collect::<Vec<_>>());
     Ok(())
 }
 
 pub fn count_failure_reports(cx: &mut Context, args: Args) -> Outcome {
     let view = membership_of(cx)?.view();
-    cx.out.integer(named(&view, args[2])?.failure_reports);
+    cx.out.integer(find_node(&view, args[2])?.failure_reports);
     Ok(())
 }
 
 pub fn slots(cx: &mut Context, _: Args) -> Outcome {
-    let (view, viewpoint) = (membership_of(cx)?.view(), Viewpoint::of(cx.config, cx.client));
+    let (view, addressing) = (membership_of(cx)?.view(), Addressing::of(cx.config, cx.client));
     let shards = by_master(&view);
     let serves = |node: &&&NodeView| node.has_copy && !node.info.flags.contains(NodeFlags::FAIL);
     cx.out.array(view.ranges().count());
@@ -70,14 +69,14 @@ pub fn slots(cx: &mut Context, _: Args) -> Outcome {
         cx.out.integer(first.number());
         cx.out.integer(last.number());
         for node in std::iter::once(&owner).chain(replicas) {
-            write_slot_server(cx.out, node, viewpoint);
+            write_slot_server(cx.out, node, addressing);
         }
     }
     Ok(())
 }
 
 pub fn shards(cx: &mut Context, _: Args) -> Outcome {
-    let (view, viewpoint) = (membership_of(cx)?.view(), Viewpoint::of(cx.config, cx.client));
+    let (view, addressing) = (membership_of(cx)?.view(), Addressing::of(cx.config, cx.client));
     let shards = by_master(&view);
     cx.out.array(shards.len());
     for members in shards.values() {
@@ -89,7 +88,7 @@ pub fn shards(cx: &mut Context, _: Args) -> Outcome {
         bounds.iter().for_each(|slot| cx.out.integer(slot.number()));
         cx.out.bulk("nodes");
         cx.out.array(members.len());
-        members.iter().for_each(|node| write_shard_member(cx.out, node, viewpoint));
+        members.iter().for_each(|node| write_shard_member(cx.out, node, addressing));
     }
     Ok(())
 }
@@ -114,12 +113,12 @@ pub fn links(cx: &mut Context, _: Args) -> Outcome {
     Ok(())
 }
 
-fn named<'a>(view: &'a View, word: &[u8]) -> Result<&'a NodeView, Error> {
+fn find_node<'a>(view: &'a View, word: &[u8]) -> Result<&'a NodeView, Error> {
     view.node(node_id(word)?).ok_or_else(|| unknown_node(word))
 }
 
-fn line(view: &View, node: &NodeView, viewpoint: Viewpoint) -> String {
-    let location = viewpoint.locate(node);
+fn line(view: &View, node: &NodeView, addressing: Addressing) -> String {
+    let location = addressing.locate(node);
     let mut address = format!("{}:{}@{}", location.ip, location.port, node.info.address.bus_port);
     address.extend(location.hostname.into_iter().flat_map(|hostname| [",", hostname]));
     let (migrating, importing) = (&view.migrating, &view.importing);
@@ -136,8 +135,8 @@ fn by_master(view: &View) -> BTreeMap<NodeId, Vec<&NodeView>> {
     shards
 }
 
-fn write_slot_server(out: &mut Reply, node: &NodeView, viewpoint: Viewpoint) {
-    let location = viewpoint.locate(node);
+fn write_slot_server(out: &mut Reply, node: &NodeView, addressing: Addressing) {
+    let location = addressing.locate(node);
     out.array(4);
     out.bulk_or_null(location.endpoint().host.as_deref());
     out.integer(location.port);
@@ -153,10 +152,10 @@ fn write_slot_server(out: &mut Reply, node: &NodeView, viewpoint: Viewpoint) {
     );
 }
 
-fn write_shard_member(out: &mut Reply, node: &NodeView, viewpoint: Viewpoint) {
-    let location = viewpoint.locate(node);
+fn write_shard_member(out: &mut Reply, node: &NodeView, addressing: Addressing) {
+    let location = addressing.locate(node);
     let port = |tls| {
-        let port = if tls == viewpoint.tls { location.port } else { location.other_port };
+        let port = if tls == addressing.tls { location.port } else { location.other_port };
         (port != 0).then_some(Field::Number(port.into()))
     };
     let is_replica = node.info.flags.contains(NodeFlags::REPLICA);

@@ -15,7 +15,7 @@ use std::time::Duration;
 use slotwise_cluster::{Command, Refusal, Role};
 use slotwise_config::Config;
 use slotwise_engine::PauseGuard;
-use slotwise_membership::{CommandError, Handle};
+use slotwise_membership::{CommandError, Membership};
 use slotwise_net::Link;
 use slotwise_replication as replication;
 use slotwise_runtime::probe;
@@ -33,7 +33,11 @@ use crate::Migration;
 const SMALL_REMAINDER: usize = 64 * 1024;
 const RETRY: Duration = Duration::from_millis(10);
 
-pub(super) async fn run(migration: &'static Migration, cluster: &'static Handle, job: Arc<Job>) {
+pub(super) async fn run(
+    migration: &'static Migration,
+    cluster: &'static Membership,
+    job: Arc<Job>,
+) {
     let copied = select! {
         copied = copy(migration, cluster, &job) => copied,
         cancellation = job.cancellation() => Err(cancellation),
@@ -57,7 +61,7 @@ struct Ready {
 /// It may be dropped at any point: the target cannot take the slots before they are handed over.
 async fn copy(
     migration: &'static Migration,
-    cluster: &Handle,
+    cluster: &Membership,
     job: &Job,
 ) -> Result<Ready, Failure> {
     let _permit = migration.exports.acquire().await.map_err(Failure::new)?;
@@ -205,7 +209,7 @@ async fn finish(
 /// From the moment that the cluster takes the proposal, only its record frees the slots.
 async fn hand_over(
     migration: &Migration,
-    cluster: &Handle,
+    cluster: &Membership,
     job: &Job,
     ready: Ready,
 ) -> Result<(), Failure> {

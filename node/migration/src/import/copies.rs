@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use slotwise_cluster::{NodeFlags, View};
 use slotwise_log::Exposure;
-use slotwise_membership::Handle;
+use slotwise_membership::Membership;
 use slotwise_memory as memory;
 use slotwise_replication::Replica;
 use slotwise_runtime::select;
@@ -25,7 +25,7 @@ const LOOK: Duration = Duration::from_millis(20);
 /// Waits until all that has arrived would survive this node's crash, or its replacement.
 pub async fn wait_for_copies(
     migration: &'static Migration,
-    cluster: &Handle,
+    cluster: &Membership,
 ) -> Result<Offset, Failure> {
     let (replication, offset) = (&migration.replication, migration.engine.log.end());
     let mut exposure = Exposure::default();
@@ -78,7 +78,7 @@ impl Pace {
     pub async fn keep(
         &mut self,
         migration: &'static Migration,
-        cluster: &Handle,
+        cluster: &Membership,
         received: usize,
     ) -> Result<(), Failure> {
         self.received += received;
@@ -96,7 +96,7 @@ impl Pace {
     }
 }
 
-async fn replicas_reach(migration: &'static Migration, cluster: &Handle, offset: Offset) {
+async fn replicas_reach(migration: &'static Migration, cluster: &Membership, offset: Offset) {
     let replicas = &migration.replication.replicas;
     let have_reached = || lagging_replica(&cluster.view(), &replicas.all(), offset).is_none();
     select! {
@@ -126,7 +126,7 @@ async fn slow_writers(migration: &'static Migration, offset: Offset) -> Infallib
     }
 }
 
-fn why_unconfirmed(migration: &Migration, cluster: &Handle, offset: Offset) -> Failure {
+fn why_unconfirmed(migration: &Migration, cluster: &Membership, offset: Offset) -> Failure {
     match lagging_replica(&cluster.view(), &migration.replication.replicas.all(), offset) {
         Some(replica) => {
             Failure::new(format_args!("the target's replica {replica} did not confirm the keys"))

@@ -11,7 +11,7 @@ use slotwise_engine as engine;
 use slotwise_engine::clients::Origin;
 use slotwise_engine::parse::shown;
 use slotwise_engine::{Client, CommandTable, Detached, Stream, clock};
-use slotwise_membership::{CommandError, Handle};
+use slotwise_membership::{CommandError, Membership};
 use slotwise_net::{LinkError, Requests, send_within};
 use slotwise_replication as replication;
 use slotwise_resp::{Args, parse_integer};
@@ -31,7 +31,7 @@ const RETRY: Duration = Duration::from_millis(10);
 
 pub(super) async fn run(
     migration: &'static Migration,
-    cluster: &'static Handle,
+    cluster: &'static Membership,
     job: Arc<Job>,
     connection: Detached,
 ) {
@@ -66,7 +66,7 @@ pub(super) async fn run(
 /// Registers the job, with its slots empty and hidden.
 async fn take_slots(
     migration: &'static Migration,
-    cluster: &Handle,
+    cluster: &Membership,
     job: &Arc<Job>,
 ) -> Result<(), Failure> {
     // The cluster records where the import ends in the log, so the log must be counting.
@@ -90,7 +90,7 @@ async fn take_slots(
 
 fn try_to_take_slots(
     migration: &'static Migration,
-    cluster: &Handle,
+    cluster: &Membership,
     job: &Arc<Job>,
 ) -> Result<(), Failure> {
     let view = cluster.view();
@@ -119,7 +119,7 @@ fn try_to_take_slots(
 
 struct Import<'a> {
     migration: &'static Migration,
-    cluster: &'static Handle,
+    cluster: &'static Membership,
     job: &'a Job,
     stream: Box<dyn Stream>,
     requests: Requests,
@@ -236,7 +236,7 @@ impl Import<'_> {
 
 fn step(
     migration: &'static Migration,
-    cluster: &Handle,
+    cluster: &Membership,
     job: &Job,
     client: &mut Client,
     args: Args,

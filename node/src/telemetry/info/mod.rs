@@ -6,9 +6,8 @@ mod process;
 
 use std::fmt::Write;
 
-use slotwise_engine::stats::Fields;
-
 use slotwise_engine::prelude::*;
+use slotwise_engine::stats::Fields;
 
 use crate::node::Node;
 

@@ -2,11 +2,10 @@
 
 mod from_info;
 
-use slotwise_engine::stats::Sink;
+use slotwise_engine::stats::{Fields, Sink};
 
 use super::info::SECTIONS;
 use crate::node::Node;
-use slotwise_engine::stats::Fields;
 
 /// The series that are not simply a field of `INFO`. None may take a slot's lock.
 const SOURCES: &[fn(&'static Node, &mut Sink)] = &[
@@ -14,7 +13,7 @@ const SOURCES: &[fn(&'static Node, &mut Sink)] = &[
     keys,
     memory,
     command_stats,
-    |node, sink| node.cluster.iter().for_each(|it| slotwise_membership::status::measure(it, sink)),
+    |node, sink| node.membership.iter().for_each(|it| it.metrics(sink)),
     |node, sink| slotwise_replication::metrics(node.replication, sink),
     |node, sink| slotwise_migration::metrics(node.migration, sink),
 ];
@@ -25,9 +24,7 @@ pub fn scrape(node: &'static Node) -> prometheus::Result<String> {
         .iter()
         .filter(|section| section.by_default)
         .for_each(|section| (section.fill)(node, &mut fields));
-    node.cluster
-        .iter()
-        .for_each(|cluster| slotwise_membership::status::describe(cluster, &mut fields));
+    node.membership.iter().for_each(|it| it.info(&mut fields));
     from_info::add_fields(&mut sink, &fields);
     SOURCES.iter().for_each(|source| source(node, &mut sink));
     sink.into_text()

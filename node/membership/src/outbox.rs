@@ -12,11 +12,11 @@ use slotwise_runtime::time::{self, Instant};
 /// A peer that leaves this much control traffic unread loses its link, and is dialled again.
 const MAX_CONTROL_BYTES: usize = 32 << 20;
 /// However small `memory-limit` is, there is room for this much: hundreds of heartbeats and votes.
-const LEAST_CONTROL_BYTES: usize = 1 << 20;
+const MIN_CONTROL_BYTES: usize = 1 << 20;
 /// Above this, publishers wait for the link.
 const CONGESTED_BYTES: usize = 1 << 20;
-/// A queue that one backlog has grown is not kept.
-const KEPT_PLACES: usize = 1024;
+/// An empty queue keeps room for at most this many publications.
+const KEPT_CAPACITY: usize = 1024;
 /// A link that takes nothing for this long no longer holds publishers up.
 pub const STALL_TIME: Duration = Duration::from_secs(1);
 
@@ -40,7 +40,7 @@ impl Publication {
     }
 
     /// Counts the bookkeeping too, so that a flood of empty messages is bounded as well.
-    fn weight(&self) -> usize {
+    fn size(&self) -> usize {
         self.charge.bytes()
     }
 }
@@ -48,7 +48,7 @@ impl Publication {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Admission {
     Queued,
-    /// Queued, but the publisher should wait for [`Outbox::relieved`].
+    /// Queued, but the publisher should wait for [`Outbox::decongested`].
     Congested,
     /// Dropped, because the link is over its limit.
     Overflowed {
@@ -57,12 +57,12 @@ pub enum Admission {
 }
 
 pub struct Outbox {
-    queue: Mutex<Queue>,
+    queue: Mutex<Backlog>,
     filled: Notify,
     drained: Notify,
 }
 
-struct Queue {
+struct Backlog {
     control: Vec<u8>,
     control_charge: Charge,
     publications: VecDeque<Arc<Publication>>,
@@ -73,7 +73,7 @@ struct Queue {
     light: bool,
 }
 
-impl Queue {
+impl Backlog {
     fn is_congested(&self, limit: usize) -> bool {
         self.publication_bytes > CONGESTED_BYTES.min(memory::queue_size(limit) / 2)
             && !self.is_stalled()
@@ -86,10 +86,13 @@ impl Queue {
     /// Only a link that is moving may pass its share of `memory-limit`, and only while memory is
     /// plentiful. When it is not, a stalled link takes nothing, since many links may be stalled.
     fn is_full(&self, limit: usize) -> bool {
-        let limit = match (self.is_stalled(), memory::pressure() >= Pressure::Tight) {
-            (false, false) => limit,
-            (true, true) => 0,
-            _ => memory::queue_size(limit),
+        let (is_stalled, is_tight) = (self.is_stalled(), memory::pressure() >= Pressure::Tight);
+        let limit = if is_stalled && is_tight {
+            0
+        } else if is_stalled || is_tight {
+            memory::queue_size(limit)
+        } else {
+            limit
         };
         self.publication_bytes >= limit
     }
@@ -97,7 +100,7 @@ impl Queue {
 
 impl Outbox {
     pub fn new() -> Self {
-        let queue = Queue {
+        let queue = Backlog {
             control: Vec::new(),
             control_charge: Charge::new(Purpose::Copies, 0),
             publications: VecDeque::new(),
@@ -113,7 +116,7 @@ impl Outbox {
     #[must_use]
     pub fn push_control(&self, frame: &[u8]) -> bool {
         let mut queue = self.queue.lock();
-        let limit = memory::queue_size(MAX_CONTROL_BYTES).max(LEAST_CONTROL_BYTES);
+        let limit = memory::queue_size(MAX_CONTROL_BYTES).max(MIN_CONTROL_BYTES);
         let fits = queue.control.is_empty() || queue.control.len() + frame.len() <= limit;
         if fits {
             queue.control.extend_from_slice(frame);
@@ -136,13 +139,13 @@ impl Outbox {
             (queue.last_progress, queue.overflowing) = (Instant::now(), false);
             self.filled.notify_one();
         }
-        queue.publication_bytes += publication.weight();
+        queue.publication_bytes += publication.size();
         queue.publications.push_back(Arc::clone(publication));
         if queue.is_congested(limit) { Admission::Congested } else { Admission::Queued }
     }
 
     /// Resolves once the link has caught up, or has stalled.
-    pub async fn relieved(&self, limit: usize) {
+    pub async fn decongested(&self, limit: usize) {
         loop {
             let drained = self.drained.notified();
             if !self.queue.lock().is_congested(limit) {
@@ -162,12 +165,13 @@ impl Outbox {
                 while taken < budget
                     && let Some(publication) = queue.publications.pop_front()
                 {
-                    queue.publication_bytes -= publication.weight();
-                    taken += publication.weight() + if queue.light { 0 } else { head_len };
+                    queue.publication_bytes -= publication.size();
+                    taken += publication.size() + if queue.light { 0 } else { head_len };
                     publications.push(publication);
                 }
                 if queue.publications.is_empty() {
-                    queue.publications.shrink_to(KEPT_PLACES);
+                    debug_assert_eq!(queue.publication_bytes, 0);
+                    queue.publications.shrink_to(KEPT_CAPACITY);
                 }
                 if !publications.is_empty() {
                     self.drained.notify_waiters();

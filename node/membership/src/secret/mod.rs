@@ -22,11 +22,11 @@ const MIN_SECRET_LEN: usize = 16;
 const MAX_FILE_LEN: u64 = 16 * 1024;
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Secret(Vec<u8>);
+pub struct BusSecret(Vec<u8>);
 
 /// The secrets that this node offers and accepts: at least one.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Secrets(Vec<Secret>);
+pub struct BusSecrets(Vec<BusSecret>);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cluster-secret-file {}: {problem}", path.display())]
@@ -47,7 +47,7 @@ enum Problem {
     TooShort,
 }
 
-impl Secrets {
+impl BusSecrets {
     pub fn read(path: &Path) -> Result<Self, SecretFileError> {
         let read = || {
             let mut text = Vec::new();
@@ -66,7 +66,7 @@ impl Secrets {
             .split(|&byte| byte == b'\n')
             .map(<[u8]>::trim_ascii)
             .filter(|line| !line.is_empty())
-            .map(|line| Secret(line.to_vec()))
+            .map(|line| BusSecret(line.to_vec()))
             .collect();
         if !(1..=MAX_SECRETS).contains(&secrets.len()) {
             return Err(Problem::Count(secrets.len()));
@@ -77,7 +77,7 @@ impl Secrets {
         Ok(Self(secrets))
     }
 
-    pub fn contains(&self, secret: &Secret) -> bool {
+    pub fn contains(&self, secret: &BusSecret) -> bool {
         self.0.contains(secret)
     }
 }

@@ -1,6 +1,7 @@
 //! The message counters of `CLUSTER INFO`.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use slotwise_cluster::wire::Kind;
 
@@ -21,8 +22,8 @@ const KINDS: [(Kind, &str); 12] = [
 
 #[derive(Default)]
 pub struct Traffic {
-    pub sent: Tally,
-    pub received: Tally,
+    pub sent: MessageCounts,
+    pub received: MessageCounts,
     /// Times that a link went over its limit.
     pub overflows: AtomicU64,
     pub dropped_publications: AtomicU64,
@@ -38,12 +39,12 @@ impl Traffic {
 }
 
 #[derive(Default)]
-pub struct Tally([AtomicU64; KINDS.len()]);
+pub struct MessageCounts([AtomicU64; KINDS.len()]);
 
-impl Tally {
+impl MessageCounts {
     pub fn count(&self, kind: Kind) {
-        if let Some(place) = KINDS.iter().position(|(known, _)| *known == kind) {
-            self.0[place].fetch_add(1, Relaxed);
+        if let Some(index) = KINDS.iter().position(|(known, _)| *known == kind) {
+            self.0[index].fetch_add(1, Relaxed);
         }
     }
 

@@ -1,17 +1,17 @@
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex, join};
 
-use super::handshake::Session;
+use super::handshake::SessionKeys;
 use super::*;
 
 const OLD: &str = "the old secret of this cluster";
 const NEW: &str = "the new secret of this cluster";
 
-fn secrets(lines: &[&str]) -> Secrets {
-    Secrets::parse(lines.join("\n").as_bytes()).unwrap()
+fn secrets(lines: &[&str]) -> BusSecrets {
+    BusSecrets::parse(lines.join("\n").as_bytes()).unwrap()
 }
 
-type Outcome = Result<Session, HandshakeError>;
+type Outcome = Result<SessionKeys, HandshakeError>;
 
 async fn shake_hands(dialer: &[&str], acceptor: &[&str]) -> (Outcome, Outcome) {
     let (mut near, mut far) = duplex(1024);
@@ -20,18 +20,18 @@ async fn shake_hands(dialer: &[&str], acceptor: &[&str]) -> (Outcome, Outcome) {
     })
 }
 
-async fn sessions() -> (Session, Session) {
+async fn sessions() -> (SessionKeys, SessionKeys) {
     let (dialer, acceptor) = shake_hands(&[OLD], &[OLD]).await;
     (dialer.unwrap(), acceptor.unwrap())
 }
 
-fn sealed(session: &mut Session, plain: &[u8]) -> Vec<u8> {
+fn sealed(session: &mut SessionKeys, plain: &[u8]) -> Vec<u8> {
     let mut sealed = Vec::new();
     session.sealer.seal(plain, &mut sealed).unwrap();
     sealed
 }
 
-fn opened(session: &mut Session, sealed: &[u8]) -> io::Result<BytesMut> {
+fn opened(session: &mut SessionKeys, sealed: &[u8]) -> io::Result<BytesMut> {
     let mut plain = BytesMut::new();
     session.opener.open(&mut BytesMut::from(sealed), &mut plain).map(|()| plain)
 }
@@ -117,11 +117,11 @@ async fn altered_repeated_and_reflected_records_do_not_open() {
 #[test]
 fn a_file_is_read_as_editors_save_it() {
     let saved = format!("\u{feff}{OLD}\r\n\r\n  {NEW}\r\n");
-    assert!(Secrets::parse(saved.as_bytes()).unwrap() == secrets(&[OLD, NEW]));
+    assert!(BusSecrets::parse(saved.as_bytes()).unwrap() == secrets(&[OLD, NEW]));
 }
 
 #[test]
 fn an_empty_file_and_a_short_secret_are_refused() {
-    assert!(matches!(Secrets::parse(b"\n"), Err(Problem::Count(0))));
-    assert!(matches!(Secrets::parse(b"hunter2"), Err(Problem::TooShort)));
+    assert!(matches!(BusSecrets::parse(b"\n"), Err(Problem::Count(0))));
+    assert!(matches!(BusSecrets::parse(b"hunter2"), Err(Problem::TooShort)));
 }

@@ -14,7 +14,7 @@ use super::{OptionFlags, find_option};
 const END_OF_ARGUMENTS_FIELD: usize = 46;
 
 /// Blanks this process's `arguments` from the first option that may hold a password.
-pub fn conceal_passwords(arguments: &[OsString]) -> io::Result<()> {
+pub fn redact_passwords(arguments: &[OsString]) -> io::Result<()> {
     let Some(first) = arguments.iter().position(may_start_a_password) else { return Ok(()) };
     let length: usize = arguments[first..].iter().map(|argument| argument.len() + 1).sum();
     let status = fs::read_to_string("/proc/self/stat")?;

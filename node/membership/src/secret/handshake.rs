@@ -8,7 +8,7 @@
 //! ```
 //!
 //! A proof covers both nonces, so a recording is useless, and names its side, so it cannot be
-//! reflected. The dialer proves first: a stranger who connects learns only a random number.
+//! reflected. The dialer proves first: whoever connects without a secret learns only a random number.
 
 use std::io;
 
@@ -16,7 +16,7 @@ use ring::hmac;
 use slotwise_runtime::random;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{MAX_SECRETS, Opener, Sealer, Secret, Secrets};
+use super::{BusSecret, BusSecrets, MAX_SECRETS, Opener, Sealer};
 
 /// Redis reads eight bytes and hangs up at once on any signature but its own.
 const GREETING: &[u8; 8] = b"SWsecrt1";
@@ -29,9 +29,9 @@ const ACCEPTOR_PROOF: &[u8] = b"acceptor proof";
 const DIALER_KEY: &[u8] = b"dialer key";
 const ACCEPTOR_KEY: &[u8] = b"acceptor key";
 
-pub struct Session {
+pub struct SessionKeys {
     /// Kept so that the link can be closed when this secret is withdrawn.
-    pub secret: Secret,
+    pub secret: BusSecret,
     pub sealer: Sealer,
     pub opener: Opener,
 }
@@ -56,17 +56,22 @@ impl Transcript {
         [GREETING.as_slice(), &self.dialer, &self.acceptor, purpose].concat()
     }
 
-    fn derive(&self, secret: &Secret, purpose: &[u8]) -> hmac::Tag {
+    fn derive(&self, secret: &BusSecret, purpose: &[u8]) -> hmac::Tag {
         hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &secret.0), &self.message(purpose))
     }
 
-    fn proves(&self, secret: &Secret, purpose: &[u8], proof: &Proof) -> bool {
+    fn proves(&self, secret: &BusSecret, purpose: &[u8], proof: &Proof) -> bool {
         let key = hmac::Key::new(hmac::HMAC_SHA256, &secret.0);
         hmac::verify(&key, &self.message(purpose), proof).is_ok()
     }
 
-    fn session(&self, secret: &Secret, sending: &[u8], receiving: &[u8]) -> io::Result<Session> {
-        Ok(Session {
+    fn session(
+        &self,
+        secret: &BusSecret,
+        sending: &[u8],
+        receiving: &[u8],
+    ) -> io::Result<SessionKeys> {
+        Ok(SessionKeys {
             secret: secret.clone(),
             sealer: Sealer::new(self.derive(secret, sending).as_ref())?,
             opener: Opener::new(self.derive(secret, receiving).as_ref())?,
@@ -76,8 +81,8 @@ impl Transcript {
 
 pub async fn dial(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    secrets: &Secrets,
-) -> Result<Session, HandshakeError> {
+    secrets: &BusSecrets,
+) -> Result<SessionKeys, HandshakeError> {
     let dialer: Nonce = random::bytes()?;
     send(stream, &[GREETING.as_slice(), &dialer].concat()).await?;
     let transcript = Transcript { dialer, acceptor: receive(stream).await? };
@@ -95,8 +100,8 @@ pub async fn dial(
 
 pub async fn accept(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    secrets: &Secrets,
-) -> Result<Session, HandshakeError> {
+    secrets: &BusSecrets,
+) -> Result<SessionKeys, HandshakeError> {
     if &receive(stream).await? != GREETING {
         return Err(HandshakeError::NoSecret);
     }
