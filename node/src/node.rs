@@ -114,7 +114,7 @@ impl Hooks for NodeHooks {
     }
 
     fn check_replication(&self, config: &Config, flags: Flags) -> Outcome {
-        self.0.replication.admit(config, flags, self.0.engine.status.is_replica())
+        self.0.replication.admit(config, flags)
     }
 
     fn may_remove_keys(&self) -> bool {

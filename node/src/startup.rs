@@ -59,9 +59,9 @@ async fn serve(node: &'static Node, bus: Option<Bus>) -> anyhow::Result<()> {
 }
 
 fn load_data(node: &'static Node) -> anyhow::Result<()> {
-    slotwise_persistence::load(node.persistence)?;
+    let restored = slotwise_persistence::load(node.persistence)?;
     slotwise_migration::start(node.migration);
-    slotwise_replication::start(node.replication)
+    slotwise_replication::start(node.replication, restored)
 }
 
 fn raise_file_limit(node: &Node) {

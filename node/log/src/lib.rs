@@ -3,13 +3,11 @@
 //! A write appends its effect while it holds its slot's lock. Replicas, the AOF and slot migration
 //! each hold a [`LogReader`]; the log keeps what any of them has yet to read, and a backlog.
 
-mod exposure;
 mod pieces;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-pub use exposure::Exposure;
 pub use pieces::Part;
 use pieces::{CHUNK, Pieces};
 use slotwise_runtime::sync::{Mutex, Notify};

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use slotwise_cluster::{Command, Effect, Handover, Input};
 use slotwise_engine::{Db, Engine, PauseGuard};
-use slotwise_replication as replication;
 use slotwise_replication::Replication;
 use slotwise_runtime::sync::{blocking, oneshot, watch};
 use slotwise_types::{Slot, SlotSet};
@@ -74,8 +73,8 @@ impl DataPath {
     fn apply(&self, effect: Effect, pause: &mut Option<PauseGuard>) {
         let engine = self.engine;
         match effect {
-            Effect::Lead { epoch } => replication::lead(self.replication, epoch),
-            Effect::Follow { master } => replication::follow(self.replication, master),
+            Effect::Lead { epoch } => self.replication.lead(epoch),
+            Effect::Follow { master } => self.replication.follow(master),
             Effect::PauseWrites(id) => {
                 pause.get_or_insert_with(|| engine.pause.writes());
                 engine.keyspace.barrier(Slot::all());

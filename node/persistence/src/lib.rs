@@ -7,7 +7,6 @@ mod flush;
 mod headroom;
 mod jobs;
 mod lifecycle;
-mod lineage;
 mod loading;
 mod report;
 mod schedule;
@@ -17,13 +16,14 @@ mod spool;
 mod volume;
 mod watchdog;
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 
 use slotwise_engine::Engine;
 use slotwise_runtime::sync::Semaphore;
 use slotwise_scripting::Scripting;
+use slotwise_shard::History;
 
 pub use self::aof::Aof;
 pub use self::commands::COMMANDS;
@@ -31,7 +31,6 @@ pub use self::flush::FLUSH_COMMANDS;
 pub use self::headroom::{Ceiling, Guarded, has_room, refusal as out_of_memory};
 pub use self::jobs::{Job, JobKind, Jobs};
 pub use self::lifecycle::{hold_files, load, rebase, shut_down};
-pub use self::lineage::{Lineage, Restored};
 pub use self::report::report;
 pub use self::snapshot::{Cut, CutHandle};
 pub use self::snapshot_load::{
@@ -42,7 +41,6 @@ pub use self::volume::{SpoolUse, is_out_of_space};
 use slotwise_config::Config;
 use slotwise_engine::Error;
 use slotwise_engine::stats::Counter;
-use slotwise_log::Log;
 
 pub struct Persistence {
     engine: &'static Engine,
@@ -52,9 +50,7 @@ pub struct Persistence {
     loading: loading::Loading,
     /// A disk that hangs holds only a few of the pool's threads, however many spools there are.
     spool_calls: Arc<Semaphore>,
-    /// Set once loading has ended; `None` inside if there were no files.
-    restored: OnceLock<Option<Restored>>,
-    may_lack_writes: AtomicBool,
+    has_loaded: AtomicBool,
     /// The data was dropped to make room for a full sync, and nothing has taken its place yet.
     files_are_only_copy: AtomicBool,
     started_on_full_disk: AtomicBool,
@@ -69,8 +65,7 @@ impl Persistence {
             jobs: Jobs::default(),
             loading: Default::default(),
             spool_calls: Arc::new(Semaphore::new(spool::DISK_CALLS)),
-            restored: OnceLock::new(),
-            may_lack_writes: false.into(),
+            has_loaded: false.into(),
             files_are_only_copy: false.into(),
             started_on_full_disk: false.into(),
         }
@@ -82,23 +77,13 @@ impl Persistence {
         engine.layer()
     }
 
-    /// What the start found on disk, if anything.
-    pub fn restored(&self) -> Option<&Restored> {
-        self.restored.get()?.as_ref()
+    fn history(&self) -> Option<History> {
+        self.aof.history()
     }
 
-    pub fn lineage(&self) -> Option<Lineage> {
-        self.aof.lineage()
-    }
-
-    /// Holds from the log's present end. It must be `None` while the log is not active.
-    pub fn set_lineage(&self, log: &Log, lineage: Option<Lineage>) {
-        self.aof.set_lineage(log, lineage);
-    }
-
-    /// A copy that may lack acknowledged writes stays so, however cleanly it shuts down.
-    pub fn set_intact(&self, intact: bool) {
-        self.may_lack_writes.store(!intact, Relaxed);
+    /// What the files record from the log's present end on. It is `None` while the log is not active.
+    pub fn set_history(&self, history: Option<History>) {
+        self.aof.set_history(&self.engine.log, history);
     }
 
     /// Before the data is dropped: no file is replaced until `release_files`, however loading ends.

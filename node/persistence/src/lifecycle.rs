@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,19 +11,20 @@ use slotwise_engine::clock;
 use slotwise_runtime::process::{SignalKind, signal};
 use slotwise_runtime::time::{self, Instant};
 use slotwise_runtime::{fs, task};
+use slotwise_shard::Restored;
 use slotwise_types::Offset;
 
 use super::aof::{self, Layout};
 use super::files::{self, NamingFile};
 use super::jobs::{Job, JobKind};
 use super::loading::load_snapshot;
-use super::{Restored, schedule, volume};
+use super::{schedule, volume};
 use crate::Persistence;
 
 const JOB_POLL: Duration = Duration::from_millis(20);
 
 /// Loads the node's files, before any client is served, and starts keeping them. Blocks.
-pub fn load(persistence: &'static Persistence) -> Result<()> {
+pub fn load(persistence: &'static Persistence) -> Result<Option<Restored>> {
     let config = persistence.engine.config.snapshot();
     // Caught, so that a limit on file size is an error like a full disk, and not the process's end.
     let _runtime = persistence.engine.workers.background().enter();
@@ -47,13 +48,13 @@ pub fn load(persistence: &'static Persistence) -> Result<()> {
         let (keys, took) =
             (persistence.engine.keyspace.counts().keys, started.elapsed().as_secs_f64());
         tracing::info!("DB loaded from disk: {keys} keys in {took:.3} seconds");
-        if let Some(lineage) = &restored.lineage {
-            restored.clean = clean_mark == Some(describe(&lineage.id, restored.offset));
+        if let Some(history) = &restored.history {
+            restored.clean = clean_mark == Some(describe(&history.id, restored.offset));
             persistence.engine.log.reset(restored.offset);
         }
-        persistence.aof.set_lineage(&persistence.engine.log, restored.lineage.clone());
+        persistence.aof.set_history(&persistence.engine.log, restored.history.clone());
     }
-    persistence.restored.get_or_init(|| restored);
+    persistence.has_loaded.store(true, Release);
     let mut state = persistence.jobs.state.lock();
     (state.last_save, state.changes_at_last_save) =
         (clock::now() / 1000, super::changes(persistence));
@@ -69,7 +70,8 @@ pub fn load(persistence: &'static Persistence) -> Result<()> {
         persistence.jobs.note_that_saving_fails();
     }
     persistence.started_on_full_disk.store(persistence.write_refusal(&config).is_some(), Relaxed);
-    start_threads(persistence)
+    start_threads(persistence)?;
+    Ok(restored)
 }
 
 /// A full disk is no reason not to serve reads. The AOF then gets a new base once there is room.
@@ -145,11 +147,16 @@ pub fn hold_files(persistence: &'static Persistence) -> Job {
     persistence.jobs.claim(persistence, kind)
 }
 
-/// Brings the files up to date, once writes have stopped. Blocks.
-pub fn shut_down(persistence: &'static Persistence, save: bool) -> Result<(), String> {
+/// Brings the files up to date, once writes have stopped. Blocks. A copy that may lack
+/// acknowledged writes stays so however cleanly it shuts down, so `is_intact` is asked.
+pub fn shut_down(
+    persistence: &'static Persistence,
+    save: bool,
+    is_intact: impl Fn() -> bool,
+) -> Result<(), String> {
     let config = persistence.engine.config.snapshot();
     // Half-loaded data must never replace the files that it came from.
-    if persistence.restored.get().is_none() || persistence.files_are_only_copy.load(Relaxed) {
+    if !persistence.has_loaded.load(Acquire) || persistence.files_are_only_copy.load(Relaxed) {
         return Ok(());
     }
     if config.appendonly {
@@ -158,7 +165,7 @@ pub fn shut_down(persistence: &'static Persistence, save: bool) -> Result<(), St
             persistence.aof.sync_now(persistence)
         })?;
         // Before the snapshot, which may take longer than the process is given.
-        mark_if_clean(persistence, &config, Some(stored));
+        mark_if_clean(persistence, &config, Some(stored), is_intact());
     }
     if !save {
         return Ok(());
@@ -169,19 +176,24 @@ pub fn shut_down(persistence: &'static Persistence, save: bool) -> Result<(), St
     }
     if !config.appendonly {
         let stored = persistence.jobs.state.lock().saved_offset;
-        mark_if_clean(persistence, &config, stored);
+        mark_if_clean(persistence, &config, stored, is_intact());
     }
     Ok(())
 }
 
 /// The mark is a file of its own, because a flag inside a snapshot would still be there after
 /// the next run's crash. Only a cluster's nodes compare copies, so only they leave one.
-fn mark_if_clean(persistence: &Persistence, config: &Config, stored: Option<Offset>) {
+fn mark_if_clean(
+    persistence: &Persistence,
+    config: &Config,
+    stored: Option<Offset>,
+    is_intact: bool,
+) {
     let end = persistence.engine.log.end();
-    let is_clean = stored == Some(end) && !persistence.may_lack_writes.load(Relaxed);
-    if let Some(lineage) = persistence.lineage().filter(|_| is_clean && config.cluster_enabled)
+    let is_clean = stored == Some(end) && is_intact;
+    if let Some(history) = persistence.history().filter(|_| is_clean && config.cluster_enabled)
         && let Err(error) =
-            files::replace(&mark_path(config), describe(&lineage.id, end).as_bytes())
+            files::replace(&mark_path(config), describe(&history.id, end).as_bytes())
     {
         // Without the mark the next start is only more careful, so this is no reason to stay up.
         tracing::warn!("{error}");

@@ -8,8 +8,9 @@ use anyhow::{Error, Result};
 use slotwise_config::Config;
 use slotwise_engine::clock;
 use slotwise_runtime::fs::File;
+use slotwise_shard::Restored;
 
-use super::{Ceiling, Guarded, Restored, install, load_staged};
+use super::{Ceiling, Guarded, install, load_staged};
 use crate::Persistence;
 
 const READ_SIZE: usize = 256 * 1024;
@@ -67,5 +68,5 @@ pub(super) fn load_snapshot(
         .loading
         .keys_loaded
         .store(persistence.engine.keyspace.counts().keys as u64, Relaxed);
-    Ok(Restored { lineage: extras.lineage, offset: extras.offset, clean: false })
+    Ok(Restored { history: extras.history, offset: extras.offset, clean: false })
 }

@@ -44,7 +44,7 @@ pub fn report(persistence: &'static Persistence, fields: &mut Fields) {
         fields.add("aof_buffer_length", aof.unwritten);
         fields.add("aof_delayed_fsync", aof.slow_syncs);
     }
-    if persistence.restored.get().is_none() {
+    if !persistence.has_loaded.load(Relaxed) {
         report_loading(persistence, fields);
     }
 }

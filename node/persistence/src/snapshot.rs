@@ -11,13 +11,13 @@ use slotwise_engine::{clock, codec};
 use slotwise_memory::{Charge, Purpose};
 use slotwise_rdb::{KeyMeta, WriteOptions, Writer};
 use slotwise_runtime::sync::Mutex;
+use slotwise_shard::History;
 use slotwise_store::{Entry, UnixMillis};
 use slotwise_types::{Offset, Slot};
 
-use super::lineage::Lineage;
 use crate::Persistence;
 
-pub(super) const LINEAGE_FIELD: &str = "slotwise-lineage";
+pub(super) const HISTORY_FIELD: &str = "slotwise-lineage";
 /// The slots whose keys are an unfinished import.
 pub(super) const STAGED_FIELD: &str = "slotwise-importing";
 pub(super) const USED_MEMORY_FIELD: &str = "used-mem";
@@ -28,7 +28,7 @@ const WRITER_BUFFERS: usize = 256 * 1024;
 pub struct Cut {
     pub offset: Offset,
     pub counts: KeyCounts,
-    pub lineage: Option<Lineage>,
+    pub history: Option<History>,
     pub libraries: Vec<Vec<u8>>,
     /// Further AUX fields to write.
     pub aux: Vec<(&'static str, String)>,
@@ -119,7 +119,7 @@ impl Cut {
         Self {
             offset: persistence.engine.log.end(),
             counts: snapshot.counts(),
-            lineage: persistence.lineage(),
+            history: persistence.history(),
             libraries: persistence.scripting.libraries().sources().map(<[u8]>::to_vec).collect(),
             aux: staged_field.into_iter().collect(),
             handle: CutHandle(Arc::new(Shared {
@@ -166,12 +166,12 @@ impl Cut {
             ("ctime", (now / 1000).to_string()),
             (USED_MEMORY_FIELD, slotwise_memory::data().to_string()),
         ];
-        if let Some(lineage) = &self.lineage {
+        if let Some(history) = &self.history {
             fields.extend([
                 ("repl-stream-db", "0".to_owned()),
-                ("repl-id", lineage.id.clone()),
+                ("repl-id", history.id.clone()),
                 ("repl-offset", self.offset.to_string()),
-                (LINEAGE_FIELD, lineage.to_string()),
+                (HISTORY_FIELD, history.to_string()),
             ]);
         }
         fields.extend(self.aux.iter().cloned());

@@ -9,11 +9,11 @@ use slotwise_engine::{clock, replace_data};
 use slotwise_memory as memory;
 use slotwise_rdb::{self as rdb, Element, Kind, Reader, Record, ValueReader};
 use slotwise_scripting::Libraries;
+use slotwise_shard::History;
 use slotwise_store::Entry;
 use slotwise_types::{Offset, SlotSet};
 
-use super::lineage::{self, Lineage};
-use super::snapshot::{LINEAGE_FIELD, STAGED_FIELD, USED_MEMORY_FIELD};
+use super::snapshot::{HISTORY_FIELD, STAGED_FIELD, USED_MEMORY_FIELD};
 use crate::Persistence;
 
 /// An entry's header, and its place in a table.
@@ -24,7 +24,7 @@ const READ_WITHOUT_ASKING: usize = 1 << 20;
 #[derive(Debug, Default)]
 pub struct Extras {
     pub libraries: Vec<Vec<u8>>,
-    pub lineage: Option<Lineage>,
+    pub history: Option<History>,
     pub offset: Offset,
     /// The slots whose keys are an unfinished import.
     pub staged: SlotSet,
@@ -39,7 +39,7 @@ pub fn load_each(
     let mut reader = Reader::new(source)?;
     let (decoder, tracking, now) = (Decoder::new(config), config.usage_tracking(), clock::now());
     let (mut libraries, mut staged) = (Vec::new(), SlotSet::new());
-    let (mut id, mut offset, mut lineage) = (None, None, None);
+    let (mut id, mut offset, mut history) = (None, None, None);
     loop {
         match reader.next_record() {
             Ok(Some(Record::Key(key))) => {
@@ -52,12 +52,12 @@ pub fn load_each(
             Ok(Some(Record::Function(source))) => libraries.push(source.to_vec()),
             Ok(Some(Record::Aux { name, value })) => {
                 match (str::from_utf8(name), str::from_utf8(value)) {
-                    (Ok("repl-id"), Ok(text)) if lineage::is_replication_id(text) => {
+                    (Ok("repl-id"), Ok(text)) if slotwise_shard::is_replication_id(text) => {
                         id = Some(text.to_owned())
                     }
-                    (Ok("repl-offset"), Ok(text)) => offset = lineage::parse_offset(text),
+                    (Ok("repl-offset"), Ok(text)) => offset = slotwise_shard::parse_offset(text),
                     (Ok(STAGED_FIELD), Ok(text)) => staged = text.parse().unwrap_or_default(),
-                    (Ok(LINEAGE_FIELD), Ok(text)) => lineage = text.parse().ok(),
+                    (Ok(HISTORY_FIELD), Ok(text)) => history = text.parse().ok(),
                     _ => {}
                 }
             }
@@ -67,8 +67,9 @@ pub fn load_each(
             Ok(None) => break,
         }
     }
-    let lineage = lineage.or(id.map(|id| Lineage { id, epoch: 0, previous: None }));
-    Ok(Extras { libraries, lineage: offset.and(lineage), offset: offset.unwrap_or(0), staged })
+    let history =
+        history.or(id.map(|id| History { id, epoch: Default::default(), previous: None }));
+    Ok(Extras { libraries, history: offset.and(history), offset: offset.unwrap_or(0), staged })
 }
 
 /// Loads on the side, so that a file that turns out to be bad has changed nothing.

@@ -1,21 +1,19 @@
 //! The commands of replication.
 
-use slotwise_config::HostPort;
 use slotwise_engine::clients::{Greeting, Origin};
 use slotwise_engine::prelude::*;
 use slotwise_runtime::probe;
+use slotwise_shard::{LinkPhase, ResumePoint};
 use slotwise_types::{NodeId, Offset};
 
 use super::master::{self, SyncRequest};
-use super::replica::Phase;
-use super::role::{replicate, settled};
-use super::{failover, history, report, wait};
-use crate::Replication;
+use super::{failover, report, wait};
+use crate::failover::{LONGEST_HOST, host_and_port};
+use crate::replication::Replication;
 
 const SYNCS: &[Flags] = &[Flags::ADMIN, Flags::NOSCRIPT, Flags::NO_ASYNC_LOADING, Flags::NO_MULTI];
 const CHANGES_ROLE: &[Flags] =
     &[Flags::ADMIN, Flags::NOSCRIPT, Flags::STALE, Flags::NO_ASYNC_LOADING];
-const LONGEST_HOST: usize = 255;
 
 #[rustfmt::skip]
 pub const COMMANDS: Family = Family { group: "server", categories: Categories::empty(), commands: &[
@@ -36,7 +34,7 @@ pub const COMMANDS: Family = Family { group: "server", categories: Categories::e
 ]};
 
 fn sync(cx: &mut Context, _: Args) -> Outcome {
-    grant(cx, SyncRequest::Legacy)
+    start_sync(cx, SyncRequest::Legacy)
 }
 
 fn psync(cx: &mut Context, args: Args) -> Outcome {
@@ -44,11 +42,11 @@ fn psync(cx: &mut Context, args: Args) -> Outcome {
     // The replica names the first byte that it lacks, counting from 1.
     let held = parse::integer(args[2])?.checked_sub(1).and_then(|held| held.try_into().ok());
     let request = match held {
-        Some(offset) if id != "?" => SyncRequest::Resume { id: id.clone(), offset },
-        _ => SyncRequest::Anew,
+        Some(offset) if id != "?" => SyncRequest::Resume(ResumePoint { id: id.clone(), offset }),
+        _ => SyncRequest::Full,
     };
     if !args.get(3).is_some_and(|word| word.is("failover")) {
-        return grant(cx, request);
+        return start_sync(cx, request);
     }
     let replication = Replication::of(cx.engine);
     if cx.config.cluster_enabled {
@@ -57,23 +55,23 @@ fn psync(cx: &mut Context, args: Args) -> Outcome {
     if !replication.engine.status.is_replica() {
         return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
     }
-    if !replication.state.lock().history.id.eq_ignore_ascii_case(&id) {
+    if !replication.shard().history().id.eq_ignore_ascii_case(&id) {
         return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
     }
-    replicate(replication, None, None);
+    replication.replicate(None, None);
     cx.take_over(move |connection| async move {
-        settled(replication).await;
+        replication.role_requests.carried_out().await;
         master::serve(replication, connection, request).await;
     })
 }
 
-fn grant(cx: &mut Context, request: SyncRequest) -> Outcome {
+fn start_sync(cx: &mut Context, request: SyncRequest) -> Outcome {
     let replication = Replication::of(cx.engine);
     let greeting = cx.client.greeting.get_or_insert_default();
     if (greeting.wants_no_keys || greeting.wants_no_functions) && !greeting.wants_snapshot_only {
         return Err(Error::new("Filtered replica must have rdb-only"));
     }
-    SyncRequest::check(replication, greeting)?;
+    master::check(replication, &replication.shard(), greeting)?;
     cx.take_over(move |connection| master::serve(replication, connection, request))
 }
 
@@ -149,14 +147,13 @@ fn confirm(cx: &mut Context, question: &[u8]) -> Outcome {
     let question = parse::shown(question);
     let (id, offset) = question.split_once(':').ok_or(Error::SYNTAX)?;
     let offset: Offset = offset.parse().map_err(|_| Error::NOT_INTEGER)?;
-    let state = Replication::of(cx.engine).state.lock();
-    if state.upstream.is_some()
-        || offset > cx.engine.log.end()
-        || !history::includes(&state.history, id, offset)
-    {
+    let (replication, point) =
+        (Replication::of(cx.engine), ResumePoint { id: id.to_owned(), offset });
+    let shard = replication.shard();
+    if shard.is_replica() || !shard.includes(&point, replication.log_state()) {
         return Err(Error::new("This node is not the master of that history"));
     }
-    cx.client.exposure.add(offset, 0);
+    cx.client.required.add(offset, 0);
     // With no replica in sync, only this node's file keeps what the asker is about to show.
     if !probe::fault("a confirmation does not wait for the AOF") {
         cx.client.last_seen = cx.client.last_seen.max(offset);
@@ -178,7 +175,7 @@ fn replicaof(cx: &mut Context, args: Args) -> Outcome {
         _ => Some(host_and_port(args[1], args[2])?),
     };
     let has_stopped =
-        replication.state.lock().upstream.as_ref().is_some_and(|it| it.phase == Phase::Stopped);
+        replication.shard().master_link().is_some_and(|link| link.phase() == LinkPhase::Stopped);
     if master == cx.config.replicaof && !has_stopped {
         cx.out.simple(if master.is_some() {
             "OK Already connected to specified master"
@@ -187,23 +184,15 @@ fn replicaof(cx: &mut Context, args: Args) -> Outcome {
         });
         return Ok(());
     }
-    replicate(replication, master, None);
+    replication.replicate(master, None);
     if !cx.may_wait() {
         // Sentinel sends it in a transaction. The role changes as soon as that ends.
         cx.out.ok();
         return Ok(());
     }
     cx.defer(|mut out| async move {
-        settled(replication).await;
+        replication.role_requests.carried_out().await;
         out.ok();
         Ok(out)
     })
-}
-
-pub(super) fn host_and_port(host: &[u8], port: &[u8]) -> Result<HostPort, Error> {
-    let port = parse::integer_or(port, 0..=65535, "Invalid master port")? as u16;
-    if host.is_empty() || host.len() > LONGEST_HOST || !host.iter().all(u8::is_ascii_graphic) {
-        return Err(Error::new("Invalid master host"));
-    }
-    Ok(HostPort { host: String::from_utf8_lossy(host).into_owned(), port })
 }

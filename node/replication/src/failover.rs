@@ -1,4 +1,4 @@
-//! `FAILOVER`: a plain server swaps roles with one of its replicas.
+//! `FAILOVER`: a standalone server swaps roles with one of its replicas.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,11 +10,10 @@ use slotwise_runtime::sync::{Mutex, oneshot};
 use slotwise_runtime::{select, time};
 use slotwise_types::Slot;
 
-use super::Replica;
-use super::commands::host_and_port;
-use super::role::{replicate, settled};
-use crate::Replication;
+use crate::replicas::Replica;
+use crate::replication::Replication;
 
+pub(super) const LONGEST_HOST: usize = 255;
 pub(super) const NOT_IN_CLUSTER: Error =
     Error::fixed("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.");
 
@@ -140,8 +139,8 @@ async fn run(
     if let Err(reason) = outcome {
         tracing::warn!("FAILOVER has ended, and this node is the master: {reason}");
         if replication.engine.config.load().replicaof.is_some() {
-            replicate(replication, None, None);
-            settled(replication).await;
+            replication.replicate(None, None);
+            replication.role_requests.carried_out().await;
         }
     }
     *replication.failover.0.lock() = None;
@@ -174,7 +173,15 @@ async fn hand_over(
     if let Some(running) = &mut *replication.failover.0.lock() {
         running.has_stepped_down = true;
     }
-    let (handover, accepted) = oneshot::channel();
-    replicate(replication, Some(successor), Some(handover));
+    let (failover, accepted) = oneshot::channel();
+    replication.replicate(Some(successor), Some(failover));
     (accepted.await == Ok(true)).then_some(()).ok_or("the replica refused to take over")
+}
+
+pub(super) fn host_and_port(host: &[u8], port: &[u8]) -> Result<HostPort, Error> {
+    let port = parse::integer_or(port, 0..=65535, "Invalid master port")? as u16;
+    if host.is_empty() || host.len() > LONGEST_HOST || !host.iter().all(u8::is_ascii_graphic) {
+        return Err(Error::new("Invalid master host"));
+    }
+    Ok(HostPort { host: String::from_utf8_lossy(host).into_owned(), port })
 }

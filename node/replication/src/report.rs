@@ -5,24 +5,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use slotwise_config::{Config, Durability};
 use slotwise_engine::prelude::*;
 use slotwise_engine::stats::{Counter, Fields, Sink};
+use slotwise_shard::{LinkPhase, MasterLink, Shard};
 
-use super::replica::{self, Phase, Upstream};
-use super::{Copy, Replica, State};
-use crate::Replication;
+use crate::replicas::Replica;
+use crate::replication::Replication;
 
 pub fn info(replication: &'static Replication, fields: &mut Fields) {
     let config = replication.engine.config.load();
-    let state = replication.state.lock();
-    fields.add("role", if state.upstream.is_some() { "slave" } else { "master" });
-    if let Some(upstream) = &state.upstream {
-        describe_master(replication, &config, upstream, fields);
+    let shard = replication.shard();
+    fields.add("role", if shard.is_replica() { "slave" } else { "master" });
+    if let Some(link) = shard.master_link() {
+        describe_master(replication, &config, link, fields);
     }
     describe_replicas(replication, &config, fields);
     fields.add("master_failover_state", replication.failover.state());
 
     let (start, end) = (replication.engine.log.start(), replication.engine.log.end());
-    let previous = state.history.previous.as_ref();
-    fields.add("master_replid", &state.history.id);
+    let previous = shard.history().previous.as_ref();
+    fields.add("master_replid", &shard.history().id);
     fields.add("master_replid2", previous.map_or("0".repeat(40), |(id, _)| id.clone()));
     fields.add("master_repl_offset", end);
     fields.add("second_repl_offset", previous.map_or(-1, |(_, end)| i128::from(*end) + 1));
@@ -33,52 +33,52 @@ pub fn info(replication: &'static Replication, fields: &mut Fields) {
         if replication.engine.log.is_active() { start + 1 } else { 0 },
     );
     fields.add("repl_backlog_histlen", end.saturating_sub(start));
-    fields.flag("slotwise_synced", is_synced(replication, &state));
+    fields.flag("slotwise_synced", is_synced(replication, &shard));
     fields.add("slotwise_importing_keys", replication.engine.keyspace.hidden_keys());
     let is_replicated = config.durability == Durability::Replicated;
     fields.add("slotwise_durability", if is_replicated { "replicated" } else { "async" });
 }
 
 /// Only the cluster knows whether a copy is one of the shard that this node is in now.
-fn is_synced(replication: &Replication, state: &State) -> bool {
+fn is_synced(replication: &Replication, shard: &Shard) -> bool {
     let view = replication.view();
     let myself = view.as_ref().and_then(|view| view.node(view.myself));
-    state.upstream.is_none()
-        || matches!(state.copy, Copy::Held { .. }) && myself.is_none_or(|myself| myself.has_copy)
+    !shard.is_replica() || shard.has_copy() && myself.is_none_or(|myself| myself.has_copy)
 }
 
 fn describe_master(
     replication: &Replication,
     config: &Config,
-    upstream: &Upstream,
+    link: &MasterLink,
     fields: &mut Fields,
 ) {
-    let address = replica::address(replication, &upstream.master);
-    let silent_for = i128::from(upstream.last_heard.elapsed().as_secs());
+    let address = replication.address_of(link.master());
+    let silent_for = i128::from(replication.uptime().saturating_sub(link.last_heard()).as_secs());
     fields.add("master_host", address.as_ref().map_or("?", |address| &address.host));
     fields.add("master_port", address.as_ref().map_or(0, |address| address.port));
-    fields.add("master_link_status", if upstream.is_up() { "up" } else { "down" });
-    fields.add("master_last_io_seconds_ago", if upstream.is_up() { silent_for } else { -1 });
-    fields.flag("master_sync_in_progress", matches!(upstream.phase, Phase::Syncing { .. }));
+    fields.add("master_link_status", if link.is_up() { "up" } else { "down" });
+    fields.add("master_last_io_seconds_ago", if link.is_up() { silent_for } else { -1 });
+    fields.flag("master_sync_in_progress", matches!(link.phase(), LinkPhase::Syncing { .. }));
     fields.add("slave_read_repl_offset", replication.engine.log.end());
     fields.add("slave_repl_offset", replication.engine.log.end());
-    if let Phase::Syncing { received } = upstream.phase {
+    if let LinkPhase::Syncing { received } = link.phase() {
         fields.add("master_sync_read_bytes", received);
         fields.add("master_sync_last_io_seconds_ago", silent_for);
     }
-    if !upstream.is_up() {
-        let down_for =
-            upstream.down_since.map_or(-1, |since| i128::from(since.elapsed().as_secs()));
+    if !link.is_up() {
+        let down_for = link
+            .down_since()
+            .map_or(-1, |since| i128::from(replication.uptime().saturating_sub(since).as_secs()));
         fields.add("master_link_down_since_seconds", down_for);
     }
     fields.add("slave_priority", config.replica_priority);
     fields.flag("slave_read_only", config.replica_read_only);
     fields.flag("replica_announced", config.replica_announced);
-    if let Some(id) = upstream.master.id() {
+    if let Some(id) = link.master().id() {
         fields.add("slotwise_master_id", id);
     }
-    if let Some(problem) = &upstream.problem {
-        let has_stopped = upstream.phase == Phase::Stopped;
+    if let Some(problem) = link.problem() {
+        let has_stopped = link.phase() == LinkPhase::Stopped;
         fields.add(
             if has_stopped { "slotwise_replication_error" } else { "slotwise_link_problem" },
             problem,
@@ -181,19 +181,19 @@ pub fn metrics(replication: &'static Replication, sink: &mut Sink) {
 
 pub(super) fn role(cx: &mut Context, _: Args) -> Outcome {
     let (replication, out) = (Replication::of(cx.engine), &mut *cx.out);
-    if let Some(upstream) = &replication.state.lock().upstream {
-        let address = replica::address(replication, &upstream.master);
+    if let Some(link) = replication.shard().master_link() {
+        let address = replication.address_of(link.master());
         out.array(5);
         out.bulk("slave");
         out.bulk(address.as_ref().map_or("?", |address| &address.host));
         out.integer(address.map_or(0, |address| address.port));
-        out.bulk(match upstream.phase {
-            Phase::Waiting | Phase::Stopped => "connect",
-            Phase::Connecting => "connecting",
-            Phase::Syncing { .. } => "sync",
-            Phase::Streaming => "connected",
+        out.bulk(match link.phase() {
+            LinkPhase::Waiting | LinkPhase::Stopped => "connect",
+            LinkPhase::Connecting => "connecting",
+            LinkPhase::Syncing { .. } => "sync",
+            LinkPhase::Streaming => "connected",
         });
-        out.integer(if upstream.is_up() { i128::from(replication.engine.log.end()) } else { -1 });
+        out.integer(if link.is_up() { i128::from(replication.engine.log.end()) } else { -1 });
         return Ok(());
     }
     let mut replicas = replication.replicas.all();

@@ -7,7 +7,7 @@ use slotwise_engine::prelude::*;
 use slotwise_runtime::{select, time};
 use slotwise_types::Offset;
 
-use crate::Replication;
+use crate::replication::Replication;
 
 const DEMOTED: Error = Error::fixed(
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
@@ -90,7 +90,7 @@ fn answer_when(
 /// For a master that has paused its writes for good.
 pub async fn let_replicas_catch_up(replication: &'static Replication, limit: Duration) {
     let replicas = &replication.replicas;
-    let lags = |replica: &super::Replica| {
+    let lags = |replica: &crate::replicas::Replica| {
         replica.progress().applied.is_some_and(|applied| applied < replication.engine.log.end())
     };
     let caught_up =

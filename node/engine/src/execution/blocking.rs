@@ -221,7 +221,7 @@ impl Answer {
         client.last_write = client.last_write.max(self.logged);
         client.last_seen = client.last_seen.max(self.seen);
         if self.seen > 0 {
-            client.exposure.add(self.seen, self.logged);
+            client.required.add(self.seen, self.logged);
         }
         self.reply
     }

@@ -2,15 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::clients::{ClientHandle, ClientId, Endpoints, Origin, Profile};
-
-use slotwise_log::Exposure;
 use slotwise_runtime::time::Instant;
-use slotwise_types::Offset;
+use slotwise_types::{Offset, RequiredOffsets};
 
 use super::{Effects, Engine, Transaction, Watched};
 use crate::acl::Identity;
-use crate::clients::Greeting;
+use crate::clients::{ClientHandle, ClientId, Endpoints, Greeting, Origin, Profile};
 use crate::error::Error;
 use crate::keyspace::Ticket;
 use crate::messaging::{Caching, Subscriptions};
@@ -49,7 +46,7 @@ pub struct Client {
     pub last_write: Offset,
     /// The end, in the log, of the last write that its replies may show, its own or another's.
     pub last_seen: Offset,
-    pub exposure: Exposure,
+    pub required: RequiredOffsets,
     pub greeting: Option<Box<Greeting>>,
     /// It has added to the log since its connection last woke the log's readers.
     pub has_logged: bool,
@@ -93,7 +90,7 @@ impl Client {
             last_command: None,
             last_write: 0,
             last_seen: 0,
-            exposure: Exposure::default(),
+            required: RequiredOffsets::default(),
             greeting: None,
             has_logged: false,
             expiries_added: 0,

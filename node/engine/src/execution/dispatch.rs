@@ -199,10 +199,10 @@ fn admit_and_call(
         // Its reply is dropped, and it must not wait for replicas with its place in a queue.
     } else if is_keyless || db.saw_every_slot {
         // `SCAN` and its like keep no slot, and may have seen any.
-        client.exposure.add(engine.log.end(), db.logged());
+        client.required.add(engine.log.end(), db.logged());
     } else if db.first_slot().is_some() && !demand.flags.contains(Flags::ADMIN) {
         // `CLUSTER` looks into slots too, and must be able to repair a shard whose replies wait.
-        client.exposure.add(seen, db.logged());
+        client.required.add(seen, db.logged());
     }
 
     if let Some(ticket) = db.locks.ticket_to_repeat() {

@@ -122,7 +122,7 @@ impl Driver {
     /// Skipped during a change of role, when the status would still describe the old role.
     fn report_data_status(&mut self) {
         if !self.updater.is_changing_role() {
-            let status = slotwise_replication::status(self.membership.replication);
+            let status = self.membership.replication.status();
             self.updater.note_streaming(status.streaming_from);
             self.cluster.handle(Input::Data(status), self.clock.now());
         }

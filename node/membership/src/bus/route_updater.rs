@@ -169,7 +169,7 @@ impl RouteUpdater {
             old_freeze = std::mem::replace(&mut self.freeze, (!frozen.is_empty()).then(freeze));
         }
         if changed {
-            slotwise_replication::set_view(self.membership.replication, Arc::clone(&routes.view));
+            self.membership.replication.set_view(Arc::clone(&routes.view));
         }
         table.replace(&mut self.access, routes);
         drop(old_freeze);

@@ -17,12 +17,10 @@ use slotwise_config::Config;
 use slotwise_engine::PauseGuard;
 use slotwise_membership::{CommandError, Membership};
 use slotwise_net::Link;
-use slotwise_replication as replication;
-use slotwise_runtime::probe;
-use slotwise_runtime::select;
 use slotwise_runtime::sync::AsyncMutexGuard;
 use slotwise_runtime::task::off_worker;
 use slotwise_runtime::time::{Instant, sleep, timeout};
+use slotwise_runtime::{probe, select};
 
 use self::sender::Sender;
 use super::job::{Job, Stage};
@@ -88,7 +86,7 @@ async fn copy(
     let reader = migration
         .engine
         .keyspace
-        .with_frozen(|frozen| replication::follow_log(migration.replication, &frozen))
+        .with_frozen(|frozen| migration.replication.follow_log(&frozen))
         .await;
     let mut sender = Sender::new(migration, job, link, reader);
     send_keys(migration, job, &mut sender, &config).await?;

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use slotwise_cluster::{NodeFlags, View};
-use slotwise_log::Exposure;
 use slotwise_membership::Membership;
 use slotwise_memory as memory;
 use slotwise_replication::Replica;
 use slotwise_runtime::select;
 use slotwise_runtime::time::{sleep, timeout};
-use slotwise_types::{NodeId, Offset};
+use slotwise_types::{NodeId, Offset, RequiredOffsets};
 
 use crate::{Failure, Migration, wait_for_view};
 
@@ -28,15 +27,15 @@ pub async fn wait_for_copies(
     cluster: &Membership,
 ) -> Result<Offset, Failure> {
     let (replication, offset) = (&migration.replication, migration.engine.log.end());
-    let mut exposure = Exposure::default();
-    replication.gate.begin_batch(&mut exposure);
-    exposure.add(offset, 0);
+    let mut required = RequiredOffsets::default();
+    replication.gate.begin_batch(&mut required);
+    required.add(offset, 0);
     let copied = async {
         replication.replicas.ask_for_acknowledgements();
         migration.persistence.aof.sync_through(offset).await;
         replicas_reach(migration, cluster, offset).await;
-        !replication.gate.holds(exposure)
-            || replication.gate.release(&migration.engine.log, exposure).await.is_ok()
+        !replication.gate.holds(required)
+            || replication.gate.release(&migration.engine.log, required).await.is_ok()
     };
     match timeout(migration.engine.config.load().repl_timeout, copied).await {
         Ok(true) => Ok(offset),

@@ -13,11 +13,9 @@ use slotwise_engine::parse::shown;
 use slotwise_engine::{Client, CommandTable, Detached, Stream, clock};
 use slotwise_membership::{CommandError, Membership};
 use slotwise_net::{LinkError, Requests, send_within};
-use slotwise_replication as replication;
 use slotwise_resp::{Args, parse_integer};
-use slotwise_runtime::probe;
 use slotwise_runtime::time::{Instant, sleep, timeout};
-use slotwise_runtime::{select, task};
+use slotwise_runtime::{probe, select, task};
 use slotwise_types::{Offset, Slot};
 
 use self::copies::{Pace, wait_for_copies};
@@ -73,7 +71,7 @@ async fn take_slots(
     migration
         .engine
         .keyspace
-        .with_frozen(|frozen| drop(replication::follow_log(migration.replication, &frozen)))
+        .with_frozen(|frozen| drop(migration.replication.follow_log(&frozen)))
         .await;
     let deadline = Instant::now() + PATIENCE;
     loop {

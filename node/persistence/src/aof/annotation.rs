@@ -6,15 +6,13 @@
 
 use std::io::Write;
 
+use slotwise_shard::{History, parse_offset};
 use slotwise_types::Offset;
-
-use crate::Lineage;
-use crate::lineage::parse_offset;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Annotation {
     /// What follows continues this history from this offset.
-    Lineage(Option<(Offset, Lineage)>),
+    History(Option<(Offset, History)>),
     BatchUntil(Offset),
     /// Unix seconds, for `redis-check-aof --truncate-to-timestamp`.
     Time(u64),
@@ -24,10 +22,10 @@ impl Annotation {
     pub fn write(&self, out: &mut Vec<u8>) {
         // Writing to memory cannot fail.
         let _ = match self {
-            Self::Lineage(Some((offset, lineage))) => {
-                write!(out, "#LINEAGE:{offset} {lineage}\r\n")
+            Self::History(Some((offset, history))) => {
+                write!(out, "#LINEAGE:{offset} {history}\r\n")
             }
-            Self::Lineage(None) => write!(out, "#LINEAGE:none\r\n"),
+            Self::History(None) => write!(out, "#LINEAGE:none\r\n"),
             Self::BatchUntil(end) => write!(out, "#TO:{end}\r\n"),
             Self::Time(seconds) => write!(out, "#TS:{seconds}\r\n"),
         };
@@ -36,11 +34,11 @@ impl Annotation {
     pub fn parse(line: &[u8]) -> Option<Self> {
         let (name, value) = str::from_utf8(line).ok()?.trim_end().split_once(':')?;
         let history = || {
-            let (offset, lineage) = value.split_once(' ')?;
-            Some((parse_offset(offset)?, lineage.parse().ok()?))
+            let (offset, history) = value.split_once(' ')?;
+            Some((parse_offset(offset)?, history.parse().ok()?))
         };
         match name {
-            "#LINEAGE" => Some(Self::Lineage(history())),
+            "#LINEAGE" => Some(Self::History(history())),
             "#TO" => parse_offset(value).map(Self::BatchUntil),
             "#TS" => value.parse().ok().map(Self::Time),
             _ => None,
@@ -51,22 +49,22 @@ impl Annotation {
 /// Where in which history a replay has got to.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Position {
-    pub lineage: Option<Lineage>,
+    pub history: Option<History>,
     pub offset: Offset,
     batch_end: Offset,
 }
 
 impl Position {
-    pub fn new(lineage: Option<Lineage>, offset: Offset) -> Self {
-        Self { lineage, offset, batch_end: offset }
+    pub fn new(history: Option<History>, offset: Offset) -> Self {
+        Self { history, offset, batch_end: offset }
     }
 
     pub fn note(&mut self, annotation: Annotation) {
         match annotation {
-            Annotation::Lineage(Some((offset, lineage))) => {
-                *self = Self::new(Some(lineage), offset)
+            Annotation::History(Some((offset, history))) => {
+                *self = Self::new(Some(history), offset)
             }
-            Annotation::Lineage(None) => *self = Self::default(),
+            Annotation::History(None) => *self = Self::default(),
             Annotation::BatchUntil(end) => self.batch_end = end,
             Annotation::Time(_) => {}
         }

@@ -9,12 +9,13 @@ use slotwise_log::LogReader;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_runtime::fs::{self, File};
 use slotwise_runtime::sync::Mutex;
+use slotwise_shard::History;
 use slotwise_types::Offset;
 
 use super::State;
 use super::annotation::Annotation;
 use crate::files::{FileError, NamingFile};
-use crate::{Lineage, volume};
+use crate::volume;
 
 const WRITE_SIZE: usize = 512 * 1024;
 
@@ -59,7 +60,7 @@ pub(super) struct Appender {
     /// Written since the page cache was last told to write the file out.
     cached: u64,
     batch_end: Offset,
-    has_lineage: bool,
+    has_history: bool,
     last_timestamp: u64,
 }
 
@@ -68,7 +69,7 @@ impl Appender {
         generation: u64,
         increment: Increment,
         reader: LogReader,
-        lineage: Option<Lineage>,
+        history: Option<History>,
     ) -> Self {
         let mut appender = Self {
             generation,
@@ -79,19 +80,19 @@ impl Appender {
             cached: 0,
             batch_end: reader.position(),
             reader,
-            has_lineage: false,
+            has_history: false,
             last_timestamp: 0,
         };
-        if lineage.is_some() {
-            appender.note_lineage(lineage);
+        if history.is_some() {
+            appender.note_history(history);
         }
         appender
     }
 
-    pub fn note_lineage(&mut self, lineage: Option<Lineage>) {
-        self.has_lineage = lineage.is_some();
-        let history = lineage.map(|lineage| (self.batch_end, lineage));
-        Annotation::Lineage(history).write(&mut self.pending);
+    pub fn note_history(&mut self, history: Option<History>) {
+        self.has_history = history.is_some();
+        let history = history.map(|history| (self.batch_end, history));
+        Annotation::History(history).write(&mut self.pending);
     }
 
     /// Writes the log up to `limit`, which is the end of a record.
@@ -116,7 +117,7 @@ impl Appender {
         }
     }
 
-    /// A batch ends at `limit`, or earlier where the lineage changes.
+    /// A batch ends at `limit`, or earlier where the history changes.
     fn begin_batch(
         &mut self,
         limit: Offset,
@@ -126,8 +127,8 @@ impl Appender {
         if state.generation != self.generation || self.reader.check().is_err() {
             return Err(Fault::Outdated);
         }
-        while let Some((_, lineage)) = state.marks.pop_front_if(|(at, _)| *at <= self.batch_end) {
-            self.note_lineage(lineage);
+        while let Some((_, history)) = state.marks.pop_front_if(|(at, _)| *at <= self.batch_end) {
+            self.note_history(history);
         }
         let end = state.marks.front().map_or(limit, |(at, _)| limit.min(*at));
         if end > self.batch_end {
@@ -135,7 +136,7 @@ impl Appender {
             if with_timestamps && std::mem::replace(&mut self.last_timestamp, second) != second {
                 Annotation::Time(second).write(&mut self.pending);
             }
-            if self.has_lineage {
+            if self.has_history {
                 Annotation::BatchUntil(end).write(&mut self.pending);
             }
             self.batch_end = end;

@@ -9,6 +9,7 @@ use slotwise_engine as engine;
 use slotwise_engine::Client;
 use slotwise_engine::clients::Origin;
 use slotwise_runtime::fs::{self, File};
+use slotwise_shard::Restored;
 
 use super::Phase;
 use super::annotation::Position;
@@ -18,7 +19,7 @@ use super::repair::TornTail;
 use super::replay::{Ending, replay};
 use crate::files::{self, NamingFile};
 use crate::loading::load_snapshot;
-use crate::{Ceiling, Guarded, Persistence, Restored, headroom};
+use crate::{Ceiling, Guarded, Persistence, headroom};
 
 pub struct LoadedAof {
     pub restored: Restored,
@@ -60,7 +61,7 @@ pub fn load(persistence: &'static Persistence, config: &Config) -> Result<Option
 
     let has_manifest = manifest.is_some();
     *persistence.aof.manifest.lock() = manifest.unwrap_or_default();
-    let restored = Restored { lineage: position.lineage, offset: position.offset, clean: false };
+    let restored = Restored { history: position.history, offset: position.offset, clean: false };
     Ok(Some(LoadedAof { restored, has_manifest }))
 }
 
@@ -76,7 +77,7 @@ fn load_file(
         || matches!(source.fill_buf()?.first(), Some(b'R' | b'V'));
     if may_be_snapshot && is_snapshot {
         let restored = load_snapshot(persistence, config, &mut source)?;
-        *position = Position::new(restored.lineage, restored.offset);
+        *position = Position::new(restored.history, restored.offset);
     }
     let start = source.get_ref().consumed() - source.buffer().len() as u64;
     let mut client = Client::internal(persistence.engine, Origin::Replay);
@@ -117,9 +118,9 @@ pub fn resume(persistence: &'static Persistence, config: &Config) -> Result<()> 
     });
     let mut appender = aof.appender.lock();
     let frozen = persistence.engine.keyspace.freeze();
-    let (reader, lineage) = (persistence.engine.log.follow(), aof.lineage());
+    let (reader, history) = (persistence.engine.log.follow(), aof.history());
     drop(frozen);
-    *appender = aof.open(generation, Phase::Complete, increment, reader, lineage);
+    *appender = aof.open(generation, Phase::Complete, increment, reader, history);
 
     let mut repairs = aof.repairs.lock();
     repairs.awaits_space_in = Some(layout.folder);

@@ -30,9 +30,8 @@ pub(super) use self::writer::run_writer;
 use slotwise_config::{AppendFsync, Config};
 use slotwise_log::Log;
 use slotwise_runtime::sync::{Mutex, Notify};
+use slotwise_shard::History;
 use slotwise_types::Offset;
-
-use super::Lineage;
 
 pub struct Aof {
     appender: Mutex<Option<Appender>>,
@@ -68,9 +67,9 @@ struct State {
     synced: Offset,
     sync_wanted: Offset,
     problem: Option<String>,
-    lineage: Option<Lineage>,
-    /// Changes of lineage that are still to be noted in the file, and where in the log they fall.
-    marks: VecDeque<(Offset, Option<Lineage>)>,
+    history: Option<History>,
+    /// Changes of history that are still to be noted in the file, and where in the log they fall.
+    marks: VecDeque<(Offset, Option<History>)>,
     size: u64,
     size_after_rewrite: u64,
     slow_syncs: u64,
@@ -169,17 +168,17 @@ impl Aof {
         }
     }
 
-    pub(super) fn lineage(&self) -> Option<Lineage> {
-        self.state.lock().lineage.clone()
+    pub(super) fn history(&self) -> Option<History> {
+        self.state.lock().history.clone()
     }
 
-    pub(super) fn set_lineage(&self, log: &Log, lineage: Option<Lineage>) {
+    pub(super) fn set_history(&self, log: &Log, history: Option<History>) {
         let mut state = self.state.lock();
-        if state.lineage != lineage && state.phase != Phase::Closed {
-            state.marks.push_back((log.end(), lineage.clone()));
+        if state.history != history && state.phase != Phase::Closed {
+            state.marks.push_back((log.end(), history.clone()));
             self.work.notify_one();
         }
-        state.lineage = lineage;
+        state.history = history;
     }
 
     pub(super) fn configure(&self, config: &Config) {

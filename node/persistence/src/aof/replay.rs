@@ -180,14 +180,18 @@ mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
     use slotwise_resp::encode_request;
+    use slotwise_shard::History;
 
     use super::*;
-    use crate::Lineage;
 
     const FIRST_OFFSET: u64 = 1000;
 
-    fn lineage() -> Lineage {
-        Lineage { id: "a".repeat(40), epoch: 7, previous: Some(("b".repeat(40), 900)) }
+    fn history() -> History {
+        History {
+            id: "a".repeat(40),
+            epoch: slotwise_shard::DataEpoch(7),
+            previous: Some(("b".repeat(40), 900)),
+        }
     }
 
     fn encoded(lines: &[&str]) -> Vec<u8> {
@@ -202,7 +206,7 @@ mod tests {
     fn file() -> (Vec<u8>, Vec<(u64, u64)>) {
         let (mut bytes, mut offset) = (Vec::new(), FIRST_OFFSET);
         let mut ends = vec![(0, 0)];
-        Annotation::Lineage(Some((offset, lineage()))).write(&mut bytes);
+        Annotation::History(Some((offset, history()))).write(&mut bytes);
         ends.push((bytes.len() as u64, offset));
         for record in
             [&["SET a #1"][..], &["PING"], &["MULTI", "INCR n", "DEL a", "EXEC"], &["DEL n"]]
@@ -240,7 +244,7 @@ mod tests {
                 "zeros at {cut}"
             );
         }
-        assert_eq!(run(&bytes, 64).1.lineage, Some(lineage()));
+        assert_eq!(run(&bytes, 64).1.history, Some(history()));
     }
 
     #[test]
@@ -272,10 +276,10 @@ mod tests {
     }
 
     #[test]
-    fn commands_that_redis_appended_end_the_lineage() {
+    fn commands_that_redis_appended_end_the_history() {
         let bytes = [file().0, encoded(&["SELECT 0", "SET a 2"])].concat();
         let (ending, position) = run(&bytes, 64);
-        assert_eq!((ending.unwrap(), position.lineage), (Ending::Whole, None));
+        assert_eq!((ending.unwrap(), position.history), (Ending::Whole, None));
     }
 
     proptest! {

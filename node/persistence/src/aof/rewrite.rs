@@ -82,7 +82,7 @@ fn begin(persistence: &'static Persistence, layout: &Layout) -> Result<Rewrite> 
         *aof.manifest.lock() = manifest;
     }
     let phase = if continues { Phase::Complete } else { Phase::AwaitingBase };
-    *appender = aof.open(generation, phase, increment, reader, cut.lineage.clone());
+    *appender = aof.open(generation, phase, increment, reader, cut.history.clone());
     Ok(Rewrite { cut, generation, base, increment: Some(part) })
 }
 
@@ -124,29 +124,29 @@ fn commit(
 }
 
 impl Aof {
-    /// Starts appending at the reader's position, where the data has this lineage.
+    /// Starts appending at the reader's position, where the data has this history.
     pub(super) fn open(
         &self,
         generation: u64,
         phase: Phase,
         increment: Increment,
         reader: LogReader,
-        lineage: Option<crate::Lineage>,
+        history: Option<slotwise_shard::History>,
     ) -> Option<Appender> {
         let is_current = self.update_for(generation, |state| {
             if state.phase == Phase::Closed {
                 // A change since the cut left no mark. Noting it late only understates the data.
                 state.marks.clear();
-                if state.lineage != lineage {
+                if state.history != history {
                     state
                         .marks
-                        .push_back((reader.position() + reader.lag(), state.lineage.clone()));
+                        .push_back((reader.position() + reader.lag(), state.history.clone()));
                 }
             }
             (state.phase, state.written, state.synced) =
                 (phase, reader.position(), reader.position());
         });
         self.work.notify_one();
-        is_current.then(|| Appender::new(generation, increment, reader, lineage))
+        is_current.then(|| Appender::new(generation, increment, reader, history))
     }
 }

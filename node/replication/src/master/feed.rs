@@ -17,12 +17,11 @@ use slotwise_runtime::time::{Instant, timeout};
 use slotwise_types::Offset;
 use tokio::io::{ReadHalf, WriteHalf};
 
-use super::grant::Grant;
 use super::limits::{self, Gauges};
 use super::overflow::Chunk;
+use super::psync::AcceptedSync;
 use super::snapshot::OutgoingSnapshot;
 use super::stream::OutgoingStream;
-use crate::history;
 
 pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// A replica sends nothing but acknowledgements.
@@ -52,27 +51,27 @@ pub(super) enum FeedError {
 
 /// Returns `Ok` only for a replica that wanted nothing but the snapshot.
 pub(super) async fn run(
-    grant: &Grant,
+    accepted: &AcceptedSync,
     connection: Detached,
     reader: LogReader,
     snapshot: Option<OutgoingSnapshot>,
 ) -> Result<(), FeedError> {
     let (source, sink) = tokio::io::split(connection.stream);
-    let stream = Some(OutgoingStream::new(grant.replication, reader))
-        .filter(|_| !grant.greeting.wants_snapshot_only);
+    let stream = Some(OutgoingStream::new(accepted.replication, reader))
+        .filter(|_| !accepted.greeting.wants_snapshot_only);
     let sent = AtomicU64::new(0);
     let gauges = Gauges {
         log: stream.as_ref().map(|it| (it.reader.watch(), it.overflow.spool())),
         snapshot: snapshot.as_ref().map(|it| (it.cut.clone(), it.overflow.spool())),
         sent: &sent,
     };
-    let mut feed = Feed { grant, sink, sent: &sent };
+    let mut feed = Feed { accepted, sink, sent: &sent };
     let outcome = select! {
         sent = feed.send_all(snapshot, stream) => sent,
-        Err(error) = hear(grant, source, Requests::new(connection.input)) => Err(error.into()),
-        Err(error) = limits::enforce(grant, &gauges) => Err(error),
+        Err(error) = hear(accepted, source, Requests::new(connection.input)) => Err(error.into()),
+        Err(error) = limits::enforce(accepted, &gauges) => Err(error),
         () = limits::volume_runs_out(&gauges) => Err(FeedError::VolumeFull),
-        () = grant.replica.handle.killed() => Err(FeedError::Killed),
+        () = accepted.replica.handle.killed() => Err(FeedError::Killed),
     };
     if let Err(FeedError::Dropped(ReaderDropped::TooFarBehind)) = outcome {
         connection.client.stats.add(Counter::OutputLimitDisconnections, 1);
@@ -81,7 +80,7 @@ pub(super) async fn run(
 }
 
 struct Feed<'a> {
-    grant: &'a Grant,
+    accepted: &'a AcceptedSync,
     sink: WriteHalf<Box<dyn Stream>>,
     sent: &'a AtomicU64,
 }
@@ -92,7 +91,7 @@ impl Feed<'_> {
         snapshot: Option<OutgoingSnapshot>,
         mut stream: Option<OutgoingStream>,
     ) -> Result<(), FeedError> {
-        self.send(self.grant.reply.as_bytes()).await?;
+        self.send(self.accepted.reply.as_bytes()).await?;
         match (snapshot, &mut stream) {
             (Some(snapshot), None) => self.send_snapshot(snapshot).await?,
             (Some(snapshot), Some(stream)) => {
@@ -115,14 +114,14 @@ impl Feed<'_> {
     }
 
     async fn send(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
-        let replication = self.grant.replication;
+        let replication = self.accepted.replication;
         replication
             .engine
             .stats
             .background()
             .add(Counter::ReplicationOutputBytes, bytes.len() as u64);
-        let patience = replication.engine.config.load().repl_timeout;
-        send_within(patience, &mut self.sink, bytes).await
+        let timeout = replication.engine.config.load().repl_timeout;
+        send_within(timeout, &mut self.sink, bytes).await
     }
 
     async fn send_chunk(&mut self, chunk: &Chunk) -> Result<(), LinkError> {
@@ -132,8 +131,8 @@ impl Feed<'_> {
     }
 
     async fn send_snapshot(&mut self, mut snapshot: OutgoingSnapshot) -> Result<(), FeedError> {
-        if self.grant.greeting.takes_marked_end {
-            let mark = history::fresh(0).id;
+        if self.accepted.greeting.takes_marked_end {
+            let mark = crate::replication::new_id();
             self.send(format!("$EOF:{mark}\r\n").as_bytes()).await?;
             self.send_chunks(snapshot).await?;
             return Ok(self.send(mark.as_bytes()).await?);
@@ -163,13 +162,13 @@ impl Feed<'_> {
     }
 
     async fn go_online(&mut self) {
-        let (replica, replicas) = (&self.grant.replica, &self.grant.replication.replicas);
+        let (replica, replicas) = (&self.accepted.replica, &self.accepted.replication.replicas);
         {
             let mut progress = replica.progress.lock();
             (progress.is_online, progress.last_heard) = (true, Instant::now());
         }
         // A replica looks for the mark at the end of what it has read, so nothing may follow yet.
-        if self.grant.greeting.takes_marked_end {
+        if self.accepted.greeting.takes_marked_end {
             replicas.wait_until(|| replica.has(0)).await;
         }
     }
@@ -188,11 +187,11 @@ impl Feed<'_> {
 }
 
 async fn hear(
-    grant: &Grant,
+    accepted: &AcceptedSync,
     mut source: ReadHalf<Box<dyn Stream>>,
     mut requests: Requests,
 ) -> Result<Infallible, LinkError> {
-    let (replication, replica) = (grant.replication, &grant.replica);
+    let (replication, replica) = (accepted.replication, &accepted.replica);
     loop {
         let mut latest = None;
         while let Some(acknowledged) = requests.next(|args, _| acknowledgement(args))? {
@@ -208,7 +207,7 @@ async fn hear(
                 progress.applied.replace(applied).is_none()
             };
             if let Some(id) = replica.id {
-                replication.gate.confirm(&replication.engine.log, grant.term, id, applied);
+                replication.gate.confirm(&replication.engine.log, accepted.term, id, applied);
             }
             if was_silent {
                 replication.replicas.count_those_in_touch(&replication.engine.config.load());

@@ -15,8 +15,8 @@ use slotwise_persistence::{CutHandle, Spool};
 use slotwise_runtime::time::{self, Instant};
 
 use super::feed::FeedError;
-use super::grant::Grant;
-use super::registry::Progress;
+use super::psync::AcceptedSync;
+use crate::replicas::Progress;
 
 const CHECK_EVERY: Duration = Duration::from_millis(100);
 const CHECK_VOLUME_EVERY: Duration = Duration::from_millis(500);
@@ -41,15 +41,18 @@ pub(super) struct Gauges<'a> {
     pub sent: &'a AtomicU64,
 }
 
-pub(super) async fn enforce(grant: &Grant, gauges: &Gauges<'_>) -> Result<Infallible, FeedError> {
+pub(super) async fn enforce(
+    accepted: &AcceptedSync,
+    gauges: &Gauges<'_>,
+) -> Result<Infallible, FeedError> {
     let mut output_limit = OutputLimit::default();
     let (mut moved, mut last_moved, mut last_relief) = (0, Instant::now(), Instant::now());
     let mut is_syncing = gauges.snapshot.is_some();
     loop {
         let (config, progress) =
-            (grant.replication.engine.config.snapshot(), grant.replica.progress());
+            (accepted.replication.engine.config.snapshot(), accepted.replica.progress());
         if progress.is_online
-            && grant.acknowledges
+            && accepted.acknowledges
             && progress.last_heard.elapsed() > config.repl_timeout
         {
             return Err(LinkError::Silent.into());
@@ -58,7 +61,7 @@ pub(super) async fn enforce(grant: &Grant, gauges: &Gauges<'_>) -> Result<Infall
             output_limit.check(&config, reader, spool.unread(), is_syncing)?;
         }
         // A sync lasts until the replica has loaded its snapshot.
-        is_syncing &= !progress.is_online || (grant.acknowledges && progress.applied.is_none());
+        is_syncing &= !progress.is_online || (accepted.acknowledges && progress.applied.is_none());
 
         if moved != gauges.moved() {
             (moved, last_moved) = (gauges.moved(), Instant::now());
@@ -71,7 +74,7 @@ pub(super) async fn enforce(grant: &Grant, gauges: &Gauges<'_>) -> Result<Infall
             return Err(FeedError::StalledWhileShort);
         } else {
             let longest = if is_syncing { LONGEST_HOLD_IN_SYNC } else { LONGEST_HOLD };
-            if last_relief.elapsed() > longest && is_furthest_behind(grant, progress) {
+            if last_relief.elapsed() > longest && is_furthest_behind(accepted, progress) {
                 return Err(FeedError::SlowWhileShort);
             }
         }
@@ -93,9 +96,9 @@ pub(super) async fn volume_runs_out(gauges: &Gauges<'_>) {
 }
 
 /// A replica in a full sync is behind all that are not.
-fn is_furthest_behind(grant: &Grant, own: Progress) -> bool {
+fn is_furthest_behind(accepted: &AcceptedSync, own: Progress) -> bool {
     let is_further = |other: Progress| other.applied.is_some() && other.applied < own.applied;
-    grant.replication.replicas.count(|other| is_further(other.progress())) == 0
+    accepted.replication.replicas.count(|other| is_further(other.progress())) == 0
 }
 
 impl Gauges<'_> {

@@ -11,7 +11,7 @@ use slotwise_persistence::{Spool, SpoolUse};
 use slotwise_runtime::task::JoinHandle;
 use slotwise_runtime::time::{self, Instant};
 
-use crate::Replication;
+use crate::replication::Replication;
 
 pub(super) const CHUNK: usize = 256 * 1024;
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(1);

@@ -12,7 +12,7 @@ use slotwise_runtime::sync::{SemaphorePermit, blocking_send, mpsc};
 use slotwise_runtime::time::{self, Instant};
 
 use super::overflow::{CHUNK, Chunk, Overflow, memory_allowance};
-use crate::Replication;
+use crate::replication::Replication;
 
 const CHUNKS_IN_MEMORY: usize = 2;
 /// A replica that takes nothing for this long no longer keeps a snapshot's thread waiting.

@@ -8,7 +8,7 @@ use slotwise_runtime::time;
 
 use super::feed::FeedError;
 use super::overflow::{CHUNK, Chunk, Overflow, memory_allowance};
-use crate::Replication;
+use crate::replication::Replication;
 
 /// Memory may also become tight while nothing is written.
 const RECHECK: Duration = Duration::from_millis(100);

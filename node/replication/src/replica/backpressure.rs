@@ -5,8 +5,8 @@ use slotwise_config::Config;
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
 
-use crate::Replication;
-use crate::master::{Progress, Replica};
+use crate::replicas::{Progress, Replica};
+use crate::replication::Replication;
 
 /// Enough for the AOF's thread to write in large batches.
 const LONGEST_AOF_LAG: usize = 32 << 20;

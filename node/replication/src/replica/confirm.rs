@@ -7,10 +7,10 @@ use std::time::Duration;
 use slotwise_config::HostPort;
 use slotwise_net::Link;
 use slotwise_runtime::time;
+use slotwise_shard::Master;
 
 use super::{SyncError, handshake};
-use crate::Replication;
-use crate::role::Master;
+use crate::replication::Replication;
 
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -43,7 +43,7 @@ async fn ask(
         Some(link) => link,
         None => link.insert(handshake::greet(replication, master, address).await?.link),
     };
-    let (id, offset) = (replication.state.lock().history.id.clone(), replication.engine.log.end());
+    let (id, offset) = (replication.shard().history().id.clone(), replication.engine.log.end());
     let question = format!("{id}:{offset}");
     // A master that does not know the question promises nothing, so there is nothing to wait for.
     handshake::optional(link.call(&["REPLCONF", "slotwise-confirm", &question]).await)?;

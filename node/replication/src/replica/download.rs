@@ -6,10 +6,8 @@ use slotwise_engine::stats::Counter;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_net::{Link, LinkError};
 use slotwise_runtime::sync::{blocking_recv, mpsc};
-use slotwise_runtime::time::Instant;
 
-use super::{Phase, update};
-use crate::Replication;
+use crate::replication::Replication;
 
 const MARK_LENGTH: usize = 40;
 const CHUNKS_IN_MEMORY: usize = 8;
@@ -80,9 +78,7 @@ pub(super) async fn download(
             .stats
             .background()
             .add(Counter::ReplicationInputBytes, chunk.len() as u64);
-        update(replication, |upstream| {
-            (upstream.phase, upstream.last_heard) = (Phase::Syncing { received }, Instant::now())
-        });
+        replication.update_link(|link, now| link.syncing(received, now));
         let charge = Charge::new(Purpose::Copies, chunk.capacity());
         // A reader that has left has failed, and will say why.
         if chunks.send((chunk, charge)).await.is_err() || is_last {

@@ -13,16 +13,16 @@ use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_net::{Link, send_within};
 use slotwise_persistence as persistence;
-use slotwise_persistence::{Ceiling, Extras, Guarded, Lineage, Spool};
-use slotwise_runtime::probe;
+use slotwise_persistence::{Ceiling, Extras, Guarded, Spool};
 use slotwise_runtime::time::{self, Instant};
-use slotwise_runtime::{select, task, thread};
+use slotwise_runtime::{probe, select, task, thread};
+use slotwise_shard::{History, NewTerm, Shard};
 use slotwise_types::Offset;
 
+use super::SyncError;
 use super::download::{self, Arriving, End, download};
 use super::handshake::Peer;
-use super::{Phase, SyncError, update};
-use crate::{Copy, Replication, history};
+use crate::replication::{Replication, new_id};
 
 const FILE_BUFFER: usize = 256 * 1024;
 /// A snapshot says within this many bytes how much memory its master used.
@@ -39,13 +39,13 @@ enum Received {
 pub(super) async fn receive(
     replication: &'static Replication,
     peer: &mut Peer,
-    history: Lineage,
+    history: History,
     offset: Offset,
 ) -> Result<(), SyncError> {
     let (link, is_slotwise, mut ran_out_of_memory) = (&mut peer.link, peer.is_slotwise, false);
-    update(replication, |upstream| {
-        upstream.phase = Phase::Syncing { received: 0 };
-        ran_out_of_memory = upstream.ran_out_of_memory;
+    replication.update_link(|link, now| {
+        link.syncing(0, now);
+        ran_out_of_memory = link.ran_out_of_memory();
     });
     let end = End::parse(&link.line().await?)?;
     let (chunks, source) = download::channel();
@@ -55,9 +55,9 @@ pub(super) async fn receive(
     let loading = async {
         let received = reading.await.map_err(unloadable)??;
         // It moves into the task, which goes on to its end even if this link is given up.
-        let changing = replication.changing.lock().await;
+        let applying = replication.applying.lock().await;
         let installing = task::spawn_blocking(move || {
-            let _changing = changing;
+            let _applying = applying;
             install(replication, received, history, offset)
         });
         installing.await.map_err(unloadable)?.map_err(unloadable)
@@ -168,26 +168,27 @@ impl<R: Read, W: Write> Read for Copying<R, W> {
 fn install(
     replication: &'static Replication,
     received: Received,
-    history: Lineage,
+    history: History,
     offset: Offset,
 ) -> Result<(), String> {
     let started = Instant::now();
-    let whole = Copy::Held { intact: true };
+    let synced = |shard: &mut Shard| {
+        probe::reached("full sync loaded");
+        shard.synced_fully(history)
+    };
     match received {
-        Received::Staged(staging, extras) => {
-            swap(replication, staging, &extras, whole, history, offset)?
-        }
+        Received::Staged(staging, extras) => swap(replication, staging, &extras, offset, synced)?,
         Received::Checked(spool) => {
             let files = persistence::hold_files(replication.persistence);
-            if replication.orders.is_pending() {
+            if replication.role_requests.is_pending() {
                 return Err("this node's role is changing".into());
             }
             // The keyspace is about to be empty for a while, and the files are the only copy then.
             replication.persistence.keep_files(&files);
             replication.engine.status.set_loading(true);
-            let loaded = drop_data(replication).and_then(|()| load(replication, &spool)).and_then(
-                |(staging, extras)| swap(replication, staging, &extras, whole, history, offset),
-            );
+            let loaded = drop_data(replication)
+                .and_then(|()| load(replication, &spool))
+                .and_then(|(staging, extras)| swap(replication, staging, &extras, offset, synced));
             replication.engine.status.set_loading(false);
             loaded?;
         }
@@ -200,7 +201,7 @@ fn install(
 }
 
 fn drop_data(replication: &'static Replication) -> Result<(), String> {
-    swap(replication, Staging::default(), &Extras::default(), Copy::Nothing, history::fresh(0), 0)?;
+    swap(replication, Staging::default(), &Extras::default(), 0, |shard| shard.emptied(new_id()))?;
     while replication.engine.reaper.pending() > 0 {
         thread::sleep(FREEING_POLL);
     }
@@ -218,22 +219,15 @@ fn swap(
     replication: &'static Replication,
     staging: Staging,
     extras: &Extras,
-    copy: Copy,
-    history: Lineage,
     offset: Offset,
+    step: impl FnOnce(&mut Shard) -> NewTerm,
 ) -> Result<(), String> {
     let mut frozen = replication.engine.keyspace.freeze();
     persistence::install(replication.persistence, &mut frozen, staging, extras)?;
-    let mut state = replication.state.lock();
-    replication.engine.log.reset(offset);
-    state.set_history(replication, history);
-    state.set_copy(replication, copy);
-    if copy != Copy::Nothing {
-        state.unsaved_syncs += 1;
-        probe::reached("full sync loaded");
-    }
-    replication.replicas.disconnect_all();
-    replication.gate.begin_term(&replication.engine.log, true);
+    replication.begin_term(&frozen, |shard, _| {
+        replication.engine.log.reset(offset);
+        step(shard)
+    });
     Ok(())
 }
 
@@ -242,6 +236,6 @@ async fn replace_files(replication: &'static Replication) {
         tracing::warn!("The data of the full sync is not on disk yet: {problem}");
         time::sleep(RETRY_SAVING).await;
     }
-    replication.state.lock().unsaved_syncs -= 1;
+    replication.change(|shard, _| shard.sync_saved());
     probe::reached("full sync saved");
 }

@@ -5,11 +5,10 @@ use slotwise_config::HostPort;
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
 use slotwise_net::{Link, LinkError};
-use slotwise_types::Offset;
+use slotwise_shard::{Master, ResumePoint, SyncReply};
 
 use super::SyncError;
-use crate::role::Master;
-use crate::{Copy, Replication};
+use crate::replication::Replication;
 
 pub(super) struct Peer {
     pub link: Link,
@@ -42,7 +41,7 @@ pub(super) async fn greet(
             })?,
         };
         if found.parse() != Ok(expected) {
-            return Err(SyncError::Stranger(found.escape_debug().take(64).collect()));
+            return Err(SyncError::WrongNode(found.escape_debug().take(64).collect()));
         }
     }
     Ok(Peer { link, is_slotwise })
@@ -58,20 +57,11 @@ pub(super) fn optional(reply: Result<String, LinkError>) -> Result<Option<String
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Answer {
-    pub is_full: bool,
-    pub id: String,
-    /// Where the master's log ended, as far as it says.
-    pub offset: Offset,
-    pub epoch: Option<u64>,
-}
-
 pub(super) async fn ask_for_sync(
     replication: &Replication,
     link: &mut Link,
     hands_over: bool,
-) -> Result<Answer, LinkError> {
+) -> Result<SyncReply, LinkError> {
     let config = replication.engine.config.snapshot();
     let own_port =
         if config.tls_replication && config.tls_port != 0 { config.tls_port } else { config.port };
@@ -83,23 +73,15 @@ pub(super) async fn ask_for_sync(
     introduction.extend(config.replica_announce_ip.iter().flat_map(|ip| ["ip-address", ip]));
     link.call(&introduction).await?;
 
-    let held = {
-        let state = replication.state.lock();
-        // The stream cannot shrink data that leaves no room to read it, but a snapshot can.
-        let is_stuck = state.upstream.as_ref().is_some_and(|upstream| upstream.ran_out_of_memory)
-            && memory::measure() == Pressure::Full;
-        let can_resume = matches!(state.copy, Copy::Held { .. })
-            && replication.engine.log.is_active()
-            && !is_stuck;
-        can_resume.then(|| (state.history.id.clone(), replication.engine.log.end()))
-    };
+    let is_memory_full = memory::measure() == Pressure::Full;
+    let held = replication.shard().resume_point(replication.log_state(), is_memory_full);
     let (id, next) = match &held {
-        Some((id, offset)) => (id.as_str(), (offset + 1).to_string()),
+        Some(ResumePoint { id, offset }) => (id.as_str(), (offset + 1).to_string()),
         None => ("?", "-1".to_owned()),
     };
     let request = ["PSYNC", id, &next, "FAILOVER"];
     let reply = link.call(&request[..if hands_over { 4 } else { 3 }]).await?;
-    Answer::parse(&reply, held).ok_or_else(|| {
+    SyncReply::parse(&reply, held).ok_or_else(|| {
         LinkError::Protocol(format!(
             "PSYNC was answered with {:.80}",
             reply.escape_debug().to_string()
@@ -107,62 +89,8 @@ pub(super) async fn ask_for_sync(
     })
 }
 
-impl Answer {
-    fn parse(reply: &str, held: Option<(String, Offset)>) -> Option<Self> {
-        let mut words = reply.split(' ');
-        let (is_full, held) = match words.next()? {
-            "FULLRESYNC" => (true, None),
-            "CONTINUE" => (false, Some(held?)),
-            _ => return None,
-        };
-        let (held_id, held_offset) = held.unzip();
-        let id = words.next().map(str::to_owned).or(held_id)?;
-        let offset = match words.next() {
-            Some(word) => word.parse::<i64>().ok()?.try_into().ok()?,
-            None => held_offset?,
-        };
-        let epoch = words.next().map(str::parse).transpose().ok()?;
-        let is_id = id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
-        is_id.then_some(Self { is_full, id, offset, epoch })
-    }
-}
-
 /// Redis keeps no epoch with its data, so its place in the cluster stands in.
-pub(super) fn epoch_of_foreign_master(replication: &Replication, master: &Master) -> u64 {
+pub(super) fn epoch_of_foreign_master(replication: &Replication, master: &Master) -> DataEpoch {
     let epoch = || Some(replication.view()?.node(master.id()?)?.info.config_epoch);
-    epoch().map_or(0, |epoch| DataEpoch::of(epoch).0)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn answers_of_redis_and_of_slotwise_are_understood() {
-        let (old, new) = ("a".repeat(40), "b".repeat(40));
-        let parse = |reply: &str| Answer::parse(reply, Some((old.clone(), 7)));
-        let answer = |is_full, id: &String, offset, epoch| {
-            Some(Answer { is_full, id: id.clone(), offset, epoch })
-        };
-        assert_eq!(parse("CONTINUE"), answer(false, &old, 7, None));
-        assert_eq!(parse(&format!("CONTINUE {new}")), answer(false, &new, 7, None));
-        assert_eq!(parse(&format!("CONTINUE {new} 9 3")), answer(false, &new, 9, Some(3)));
-        assert_eq!(parse(&format!("FULLRESYNC {new} 0")), answer(true, &new, 0, None));
-    }
-
-    #[test]
-    fn a_malformed_or_unasked_answer_is_refused() {
-        let id = "a".repeat(40);
-        let replies = [
-            "OK".into(),
-            "FULLRESYNC x 1".into(),
-            format!("FULLRESYNC {id}"),
-            format!("FULLRESYNC {id} -1"),
-            format!("FULLRESYNC {id} {}", u64::MAX),
-            format!("CONTINUE {id}"),
-        ];
-        for reply in replies {
-            assert_eq!(Answer::parse(&reply, None), None, "{reply}");
-        }
-    }
+    epoch().map(DataEpoch::of).unwrap_or_default()
 }

@@ -8,77 +8,22 @@ mod handshake;
 mod stream;
 
 use std::convert::Infallible;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use slotwise_config::HostPort;
 use slotwise_engine::Client;
 use slotwise_engine::clients::{ClientKind, Origin};
 use slotwise_net::LinkError;
-use slotwise_runtime::probe;
-use slotwise_runtime::select;
-use slotwise_runtime::time::{self, Instant};
-use slotwise_types::NodeId;
+use slotwise_runtime::{probe, select, time};
+use slotwise_shard::{History, Master, MasterLink};
 
-use super::role::{Handover, Master};
-use super::{Copy, history};
-use crate::Replication;
+use crate::replication::{Replication, new_id};
+use crate::role_requests::FailoverAnswer;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const SLOWEST_RETRY: Duration = Duration::from_secs(1);
 /// Each attempt costs the master a snapshot.
 const RETRY_AFTER_BAD_SNAPSHOT: Duration = Duration::from_secs(10);
-
-pub(super) struct Upstream {
-    pub master: Master,
-    pub phase: Phase,
-    pub last_heard: Instant,
-    /// `None` if the link has never been up.
-    pub down_since: Option<Instant>,
-    /// Why the last attempt failed, until one succeeds.
-    pub problem: Option<String>,
-    /// A sync has finished that the cluster has not been told of.
-    has_news: bool,
-    /// Since the link was last up, the stream or a second copy of the data has not fitted.
-    ran_out_of_memory: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
-    Waiting,
-    Connecting,
-    Syncing {
-        received: u64,
-    },
-    Streaming,
-    /// The master sent something that this node cannot apply.
-    Stopped,
-}
-
-impl Upstream {
-    pub fn new(master: Master) -> Self {
-        Self {
-            master,
-            phase: Phase::Waiting,
-            last_heard: Instant::now(),
-            down_since: None,
-            problem: None,
-            has_news: false,
-            ran_out_of_memory: false,
-        }
-    }
-
-    pub fn is_up(&self) -> bool {
-        self.phase == Phase::Streaming
-    }
-
-    /// A link that broke right after its sync still counts once, since the copy is whole.
-    pub fn report_streaming(&mut self) -> Option<NodeId> {
-        let has_news = std::mem::take(&mut self.has_news)
-            && !probe::fault("a sync is reported only while its link is up");
-        self.master.id().filter(|_| has_news || self.is_up())
-    }
-}
 
 #[derive(Debug, thiserror::Error)]
 enum SyncError {
@@ -89,7 +34,7 @@ enum SyncError {
     #[error("its address has changed")]
     Moved,
     #[error("the server at its address is another node, {0}")]
-    Stranger(String),
+    WrongNode(String),
     #[error("its node ID cannot be checked with CLUSTER MYID: {0}")]
     Unidentified(String),
     #[error("this node closed the link")]
@@ -104,48 +49,23 @@ enum SyncError {
     Unappliable { command: String, reason: String },
 }
 
-pub(super) fn address(replication: &Replication, master: &Master) -> Option<HostPort> {
-    match master {
-        Master::At(address) => Some(address.clone()),
-        Master::Member(id) => {
-            let (config, view) = (replication.engine.config.load(), replication.view()?);
-            let address = &view.node(*id)?.info.address;
-            let wants_other_kind =
-                config.tls_replication != config.tls_cluster && address.secondary_port != 0;
-            let port = if wants_other_kind { address.secondary_port } else { address.port };
-            Some(HostPort { host: address.ip?.to_string(), port })
-        }
-    }
-}
-
-fn update(replication: &Replication, edit: impl FnOnce(&mut Upstream)) {
-    if let Some(upstream) = &mut replication.state.lock().upstream {
-        let was_up = upstream.is_up();
-        edit(upstream);
-        if was_up && !upstream.is_up() {
-            upstream.down_since = Some(Instant::now());
-        }
-        replication.link_is_up.store(upstream.is_up(), Relaxed);
-    }
-}
-
 /// Follows `master` until it is dropped, which is safe at any point where it waits.
 pub(super) async fn follow(
     replication: &'static Replication,
     master: &Master,
-    mut handover: Option<Handover>,
+    mut failover: Option<FailoverAnswer>,
 ) -> Infallible {
     let mut pause = FIRST_RETRY;
     loop {
-        let dialled = address(replication, master);
+        let dialled = replication.address_of(master);
         let mut views = replication.views();
         let moved = async {
-            while address(replication, master) == dialled && views.changed().await.is_ok() {}
+            while replication.address_of(master) == dialled && views.changed().await.is_ok() {}
         };
         let error = match &dialled {
             None => SyncError::NoAddress,
             Some(dialled) => select! {
-                Err(error) = attempt(replication, master, dialled, &mut handover) => error,
+                Err(error) = attempt(replication, master, dialled, &mut failover) => error,
                 () = moved => SyncError::Moved,
             },
         };
@@ -153,15 +73,15 @@ pub(super) async fn follow(
             stop(replication, master, &error);
             return std::future::pending().await;
         }
-        update(replication, |upstream| {
-            pause = if upstream.is_up() { FIRST_RETRY } else { (pause * 2).min(SLOWEST_RETRY) };
-            upstream.ran_out_of_memory |=
-                matches!(error, SyncError::OutOfMemory(_) | SyncError::NoRoomForTwoCopies);
-            let problem = Some(error.to_string());
-            if upstream.problem != problem {
+        replication.update_link(|link, now| {
+            pause = if link.is_up() { FIRST_RETRY } else { (pause * 2).min(SLOWEST_RETRY) };
+            let problem = error.to_string();
+            if link.problem() != Some(&problem) {
                 tracing::warn!("No link to master {master}: {error}");
             }
-            (upstream.phase, upstream.problem) = (Phase::Waiting, problem);
+            let for_lack_of_memory =
+                matches!(error, SyncError::OutOfMemory(_) | SyncError::NoRoomForTwoCopies);
+            link.failed(problem, for_lack_of_memory, now);
         });
         let pause =
             if let SyncError::Snapshot(_) = error { RETRY_AFTER_BAD_SNAPSHOT } else { pause };
@@ -173,15 +93,17 @@ async fn attempt(
     replication: &'static Replication,
     master: &Master,
     address: &HostPort,
-    handover: &mut Option<Handover>,
+    failover: &mut Option<FailoverAnswer>,
 ) -> Result<Infallible, SyncError> {
-    update(replication, |upstream| upstream.phase = Phase::Connecting);
+    replication.update_link(MasterLink::connecting);
     // The previous attempt may have left a snapshot loading.
-    drop(replication.changing.lock().await);
+    drop(replication.applying.lock().await);
     let mut peer = handshake::greet(replication, master, address).await?;
-    let answer = handshake::ask_for_sync(replication, &mut peer.link, handover.is_some()).await;
-    if let (Ok(_) | Err(LinkError::Refused(_)), true) = (&answer, handover.is_some()) {
-        handover.take().map(|heard| heard.send(answer.is_ok()));
+    let answer = handshake::ask_for_sync(replication, &mut peer.link, failover.is_some()).await;
+    let has_decided = matches!(answer, Ok(_) | Err(LinkError::Refused(_)));
+    if has_decided && let Some(failover) = failover.take() {
+        // `FAILOVER` may have been aborted meanwhile.
+        let _ = failover.send(answer.is_ok());
     }
     let answer = answer?;
 
@@ -193,21 +115,17 @@ async fn attempt(
     let target = stream::Target { epoch, offset: answer.offset };
     if answer.is_full {
         tracing::info!("Full sync from master {master}, at offset {}", answer.offset);
-        let history = slotwise_persistence::Lineage { id: answer.id, epoch, previous: None };
+        let history = History::new(answer.id, epoch);
         full_sync::receive(replication, &mut peer, history, answer.offset).await?;
     } else {
         tracing::info!(
             "Partial resync from master {master}, at offset {}",
             replication.engine.log.end()
         );
-        take_id(replication, answer.id);
+        replication.change(|shard, log| shard.resumed(answer.id, log));
         probe::reached("partial resync");
     }
-    update(replication, |upstream| {
-        (upstream.phase, upstream.problem, upstream.last_heard) =
-            (Phase::Streaming, None, Instant::now());
-        (upstream.has_news, upstream.ran_out_of_memory) = (true, false);
-    });
+    replication.update_link(MasterLink::synced);
     probe::reached("streaming");
     let client = Client::new(replication.engine, handle.clone(), Origin::Master, None);
     select! {
@@ -217,28 +135,11 @@ async fn attempt(
     }
 }
 
-/// The master goes on with this node's history, perhaps under a new ID.
-fn take_id(replication: &'static Replication, id: String) {
-    let mut state = replication.state.lock();
-    if state.history.id != id {
-        let history = history::renamed(&state.history, id, replication.engine.log.end());
-        state.set_history(replication, history);
-        replication.replicas.disconnect_all();
-    }
-}
-
-/// Skipping the command would hide the damage, so the copy is no longer called one.
-fn stop(replication: &'static Replication, master: &Master, error: &SyncError) {
+fn stop(replication: &Replication, master: &Master, error: &SyncError) {
     tracing::warn!(
         "Replication from master {master} has stopped: {error}. This node cannot be elected. Once \
          the cause is removed, restart it, or outside a cluster repeat REPLICAOF"
     );
-    update(replication, |upstream| {
-        (upstream.phase, upstream.problem) = (Phase::Stopped, Some(error.to_string()))
-    });
-    let mut state = replication.state.lock();
-    state.set_copy(replication, Copy::Nothing);
-    // Part of a transaction may have been applied, so not even a restart may resume from here.
-    state.set_history(replication, history::fresh(0));
-    replication.replicas.disconnect_all();
+    let now = replication.uptime();
+    replication.change(|shard, _| shard.diverged(error.to_string(), new_id(), now));
 }

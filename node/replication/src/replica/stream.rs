@@ -4,20 +4,21 @@ use std::convert::Infallible;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+use slotwise_cluster::DataEpoch;
 use slotwise_config::Durability;
 use slotwise_engine::parse::{Keyword, shown};
 use slotwise_engine::stats::Counter;
 use slotwise_engine::{Client, Request};
 use slotwise_net::{Link, LinkError, Requests};
-use slotwise_persistence::Lineage;
 use slotwise_runtime::select;
 use slotwise_runtime::time::{self, Instant, timeout_at};
+use slotwise_shard::MasterLink;
 use slotwise_types::Offset;
 
+use super::SyncError;
 use super::backpressure::{Obstacle, obstacle};
 use super::handshake::Peer;
-use super::{SyncError, update};
-use crate::{Copy, Replication};
+use crate::replication::Replication;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How soon a Slotwise master hears of progress that nothing is waiting for.
@@ -27,7 +28,7 @@ const RECHECK_MEMORY: Duration = Duration::from_millis(10);
 
 /// Where the master was at the handshake. A copy that reaches it lacks nothing acknowledged.
 pub(super) struct Target {
-    pub epoch: u64,
+    pub epoch: DataEpoch,
     pub offset: Offset,
 }
 
@@ -53,12 +54,12 @@ pub(super) async fn apply(
         }
         let mut is_asked = false;
         if waits_for.is_none() {
-            let _changing = replication.changing.lock().await;
+            let _applying = replication.applying.lock().await;
             is_asked = apply_batch(replication, &mut client, &mut requests)?;
             if let Some(reached) =
                 target.take_if(|target| replication.engine.log.end() >= target.offset)
             {
-                adopt(replication, reached.epoch);
+                replication.change(|shard, _| shard.caught_up(reached.epoch));
             }
         }
 
@@ -95,7 +96,7 @@ pub(super) async fn apply(
             Some(length) => {
                 last_heard = Instant::now();
                 client.stats.add(Counter::ReplicationInputBytes, length as u64);
-                update(replication, |upstream| upstream.last_heard = last_heard);
+                replication.update_link(MasterLink::heard);
                 client.handle.profile().last_active = slotwise_engine::clock::now();
             }
             None if last_heard.elapsed() > config.repl_timeout => {
@@ -137,15 +138,6 @@ fn apply_batch(
     };
     replication.engine.log.wake_readers();
     outcome.map(|()| is_asked)
-}
-
-fn adopt(replication: &Replication, epoch: u64) {
-    let mut state = replication.state.lock();
-    let history = Lineage { epoch: epoch.max(state.history.epoch), ..state.history.clone() };
-    if history != state.history {
-        state.set_history(replication, history);
-    }
-    state.set_copy(replication, Copy::Held { intact: true });
 }
 
 async fn acknowledge(

@@ -171,7 +171,7 @@ impl Connection {
         let max_bulk_len =
             backend.engine.config.load().proto_max_bulk_len.min(slotwise_store::Entry::MAX_KEY_LEN);
         let mut prefetched = 0;
-        backend.gate.begin_batch(&mut self.client.exposure);
+        backend.gate.begin_batch(&mut self.client.required);
         loop {
             self.collect_mail();
             let Self { client, wire: Wire { input, out, .. }, .. } = self;
@@ -225,11 +225,11 @@ impl Connection {
                 self.wait(Box::pin(aof.stored(log, written))).await?;
             }
         }
-        let (backend, exposure) = (self.backend, self.client.exposure.take());
-        if backend.gate.holds(exposure) {
+        let (backend, required) = (self.backend, self.client.required.take());
+        if backend.gate.holds(required) {
             self.client.handle.profile().blocked = true;
             // Hanging up is the only answer that claims neither success nor failure.
-            let released = Box::pin(backend.gate.release(&backend.engine.log, exposure));
+            let released = Box::pin(backend.gate.release(&backend.engine.log, required));
             self.wait_out(released).await?.map_err(|_| Closed)?;
             self.client.handle.profile().blocked = waits;
         }

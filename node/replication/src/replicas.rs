@@ -17,8 +17,8 @@ pub struct Replica {
     pub id: Option<NodeId>,
     pub ip: String,
     pub port: u16,
-    pub(super) handle: Arc<ClientHandle>,
-    pub(super) progress: Mutex<Progress>,
+    pub(crate) handle: Arc<ClientHandle>,
+    pub(crate) progress: Mutex<Progress>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -120,21 +120,21 @@ impl Replicas {
         self.disconnect(|_| true);
     }
 
-    pub(super) async fn acknowledgements_are_wanted(&self) {
+    pub(crate) async fn acknowledgements_are_wanted(&self) {
         self.wanted.notified().await;
     }
 
-    pub(super) fn note_change(&self) {
+    pub(crate) fn note_change(&self) {
         self.changed.notify_waiters();
     }
 
     /// A node's new link replaces its old one, whose end this master may not have noticed.
-    pub(super) fn add(&self, replica: Arc<Replica>) {
+    pub(crate) fn add(&self, replica: Arc<Replica>) {
         self.disconnect(|old| old.id.is_some() && old.id == replica.id);
         self.links.lock().all.push(replica);
     }
 
-    pub(super) fn disconnect(&self, matches: impl Fn(&Replica) -> bool) {
+    pub(crate) fn disconnect(&self, matches: impl Fn(&Replica) -> bool) {
         let mut links = self.links.lock();
         links.all.extract_if(.., |replica| matches(replica)).for_each(|gone| gone.handle.kill());
         links.last_change = Instant::now();
@@ -142,12 +142,12 @@ impl Replicas {
         self.note_change();
     }
 
-    pub(super) fn alone_for(&self) -> Option<Duration> {
+    pub(crate) fn alone_for(&self) -> Option<Duration> {
         let links = self.links.lock();
         links.all.is_empty().then(|| links.last_change.elapsed())
     }
 
-    pub(super) fn count_those_in_touch(&self, config: &Config) {
+    pub(crate) fn count_those_in_touch(&self, config: &Config) {
         let in_touch = self.count(|replica| {
             let Progress { is_online, last_heard, .. } = replica.progress();
             is_online && last_heard.elapsed().as_secs() <= config.min_replicas_max_lag.as_secs()
