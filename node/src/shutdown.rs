@@ -117,7 +117,7 @@ async fn bring_files_up_to_date(node: &'static Node, flags: ShutdownFlags) -> Re
         !node.engine.config.load().save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
     let save = by_default || flags.contains(ShutdownFlags::SAVE);
     let saving = task::spawn_blocking(move || {
-        slotwise_persistence::shut_down(node.persistence, save, || node.replication.is_intact())
+        node.persistence.shut_down(save, || node.replication.is_intact())
     });
     saving.await.unwrap_or_else(|error| Err(error.to_string()))
 }

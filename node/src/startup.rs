@@ -59,7 +59,7 @@ async fn serve(node: &'static Node, bus: Option<Bus>) -> anyhow::Result<()> {
 }
 
 fn load_data(node: &'static Node) -> anyhow::Result<()> {
-    let restored = slotwise_persistence::load(node.persistence)?;
+    let restored = node.persistence.load()?;
     slotwise_migration::start(node.migration);
     slotwise_replication::start(node.replication, restored)
 }

@@ -2,7 +2,7 @@
 
 use slotwise_engine::prelude::*;
 
-use crate::{Job, JobKind, Persistence};
+use crate::{JobKind, Persistence, SnapshotJob};
 
 const ADMIN: Flags = Flags::ADMIN.union(Flags::NOSCRIPT).union(Flags::NO_ASYNC_LOADING);
 
@@ -23,7 +23,8 @@ fn lastsave(cx: &mut Context, _: Args) -> Outcome {
 }
 
 fn save(cx: &mut Context, _: Args) -> Outcome {
-    let (persistence, jobs) = (Persistence::of(cx.engine), &Persistence::of(cx.engine).jobs);
+    let persistence = Persistence::of(cx.engine);
+    let jobs = &persistence.jobs;
     if jobs.running() == Some(JobKind::Save) {
         return Err(ALREADY_SAVING);
     }
@@ -31,7 +32,7 @@ fn save(cx: &mut Context, _: Args) -> Outcome {
         let saving = persistence
             .engine
             .workers
-            .run_job(move || jobs.claim(persistence, JobKind::Save).run());
+            .run_job(move || persistence.run_job(&mut jobs.claim(JobKind::Save)));
         saving.await.map_err(Error::new)?.map_err(Error::new)?;
         out.ok();
         Ok(out)
@@ -45,7 +46,7 @@ fn bgsave(cx: &mut Context, args: Args) -> Outcome {
         _ => return Err(Error::SYNTAX),
     };
     let jobs = &Persistence::of(cx.engine).jobs;
-    match jobs.try_claim(Persistence::of(cx.engine), JobKind::Save) {
+    match jobs.try_claim(JobKind::Save) {
         Err(JobKind::Save) => Err(ALREADY_SAVING),
         Ok(job) if cx.may_wait() => start(cx, job, "Background saving started"),
         Err(JobKind::Rewrite) if cx.may_wait() && !may_schedule => Err(Error::fixed(
@@ -62,7 +63,7 @@ fn bgsave(cx: &mut Context, args: Args) -> Outcome {
 
 fn bgrewriteaof(cx: &mut Context, _: Args) -> Outcome {
     let jobs = &Persistence::of(cx.engine).jobs;
-    match jobs.try_claim(Persistence::of(cx.engine), JobKind::Rewrite) {
+    match jobs.try_claim(JobKind::Rewrite) {
         Err(JobKind::Rewrite) => {
             Err(Error::fixed("ERR Background append only file rewriting already in progress"))
         }
@@ -75,11 +76,12 @@ fn bgrewriteaof(cx: &mut Context, _: Args) -> Outcome {
     }
 }
 
-/// Answers once the snapshot is cut, so that the client's next write is not in it.
-fn start(cx: &mut Context, job: Job, reply: &'static str) -> Outcome {
-    let cut = job.spawn().map_err(Error::new)?;
+/// Answers once the snapshot is taken, so that the client's next write is not in it.
+fn start(cx: &mut Context, job: SnapshotJob, reply: &'static str) -> Outcome {
+    let taken = Persistence::of(cx.engine).spawn_job(job).map_err(Error::new)?;
     cx.defer(|mut out| async move {
-        cut.await
+        taken
+            .await
             .map_err(|_| Error::fixed("ERR The background job could not start. Check logs."))?;
         out.simple(reply);
         Ok(out)

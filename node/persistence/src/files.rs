@@ -11,7 +11,7 @@ use super::volume;
 
 /// Syncing as a file grows spares the disk one long stall at the end, which the AOF would share.
 const SYNC_INTERVAL: u64 = 4 * 1024 * 1024;
-const LONGEST_WRITE: usize = 1024 * 1024;
+const MAX_WRITE: usize = 1024 * 1024;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {action} {}: {cause}", path.display())]
@@ -26,18 +26,18 @@ pub fn is_out_of_space(error: &anyhow::Error) -> bool {
     error.downcast_ref::<FileError>().is_some_and(|error| volume::is_out_of_space(&error.cause))
 }
 
-pub trait NamingFile<T> {
-    fn naming(self, action: &'static str, path: &Path) -> Result<T, FileError>;
+pub trait FileContext<T> {
+    fn file_context(self, action: &'static str, path: &Path) -> Result<T, FileError>;
 }
 
-impl<T> NamingFile<T> for io::Result<T> {
-    fn naming(self, action: &'static str, path: &Path) -> Result<T, FileError> {
+impl<T> FileContext<T> for io::Result<T> {
+    fn file_context(self, action: &'static str, path: &Path) -> Result<T, FileError> {
         self.map_err(|cause| FileError { action, path: path.to_owned(), cause })
     }
 }
 
 /// A file that takes the place of `target` when it is committed, and is deleted otherwise.
-pub struct Replacement {
+pub struct AtomicFile {
     file: File,
     temporary: PathBuf,
     target: PathBuf,
@@ -45,23 +45,23 @@ pub struct Replacement {
     unsynced: u64,
 }
 
-impl Replacement {
-    pub fn create(target: &Path, sync_as_it_grows: bool) -> Result<Self, FileError> {
+impl AtomicFile {
+    pub fn create(target: &Path, incremental_fsync: bool) -> Result<Self, FileError> {
         let temporary = temporary_name(target);
-        let file = File::create(&temporary).naming("create", &temporary)?;
-        let wanted = if sync_as_it_grows { SYNC_INTERVAL } else { u64::MAX };
+        let file = File::create(&temporary).file_context("create", &temporary)?;
+        let wanted = if incremental_fsync { SYNC_INTERVAL } else { u64::MAX };
         let sync_interval = wanted.min(volume::dirty_limit().unwrap_or(u64::MAX));
         Ok(Self { file, temporary, target: target.to_owned(), sync_interval, unsynced: 0 })
     }
 
     pub fn commit(self) -> Result<(), FileError> {
-        self.file.sync_all().naming("sync", &self.target)?;
-        fs::rename(&self.temporary, &self.target).naming("replace", &self.target)?;
+        self.file.sync_all().file_context("sync", &self.target)?;
+        fs::rename(&self.temporary, &self.target).file_context("replace", &self.target)?;
         sync_folder_of(&self.target)
     }
 }
 
-impl Write for Replacement {
+impl Write for AtomicFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.unsynced >= self.sync_interval {
             self.file.sync_data()?;
@@ -71,7 +71,7 @@ impl Write for Replacement {
             self.unsynced = 0;
         }
         // One value may be far larger than the interval.
-        let written = self.file.write(&bytes[..bytes.len().min(LONGEST_WRITE)])?;
+        let written = self.file.write(&bytes[..bytes.len().min(MAX_WRITE)])?;
         self.unsynced += written as u64;
         Ok(written)
     }
@@ -81,7 +81,7 @@ impl Write for Replacement {
     }
 }
 
-impl Drop for Replacement {
+impl Drop for AtomicFile {
     fn drop(&mut self) {
         // Already gone after a commit.
         let _ = fs::remove_file(&self.temporary);
@@ -113,20 +113,20 @@ pub fn remove_matching(folder: &Path, is_garbage: impl Fn(&str) -> bool) {
 }
 
 pub fn replace(target: &Path, contents: &[u8]) -> Result<(), FileError> {
-    let mut replacement = Replacement::create(target, false)?;
-    replacement.write_all(contents).naming("write", target)?;
-    replacement.commit()
+    let mut file = AtomicFile::create(target, false)?;
+    file.write_all(contents).file_context("write", target)?;
+    file.commit()
 }
 
 pub fn sync_folder_of(file: &Path) -> Result<(), FileError> {
     let folder = file.parent().unwrap_or(file);
-    File::open(folder).and_then(|folder| folder.sync_all()).naming("sync", folder)
+    File::open(folder).and_then(|folder| folder.sync_all()).file_context("sync", folder)
 }
 
 /// Tells a missing file from one that cannot be opened, which must not pass for "no data".
 pub fn open_if_present(path: &Path) -> Result<Option<File>, FileError> {
     match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        outcome => outcome.map(Some).naming("open", path),
+        outcome => outcome.map(Some).file_context("open", path),
     }
 }

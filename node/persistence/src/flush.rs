@@ -49,7 +49,7 @@ fn flush(cx: &mut Context, args: Args) -> Outcome {
         drop(old);
         if saves {
             // The keys are gone either way. A failure is logged, and refuses the next write.
-            let _ = jobs.claim(persistence, JobKind::Save).run();
+            let _ = persistence.run_job(&mut jobs.claim(JobKind::Save));
         }
     });
     cx.defer(|mut out| async {

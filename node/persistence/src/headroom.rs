@@ -74,7 +74,7 @@ pub fn refusal() -> io::Error {
 
 /// A source that fails once the resident size reaches the ceiling. The RDB reader comes back to
 /// its source for each element, so this also stops in the middle of a large collection.
-pub struct Guarded<R> {
+pub struct CeilingReader<R> {
     source: R,
     ceiling: Ceiling,
     used_at_last_check: usize,
@@ -82,7 +82,7 @@ pub struct Guarded<R> {
     has_refused: bool,
 }
 
-impl<R> Guarded<R> {
+impl<R> CeilingReader<R> {
     pub fn new(source: R, ceiling: Ceiling) -> Self {
         Self { source, ceiling, used_at_last_check: 0, read_since_check: 0, has_refused: false }
     }
@@ -108,14 +108,14 @@ impl<R> Guarded<R> {
     }
 }
 
-impl<R: Read> Read for Guarded<R> {
+impl<R: Read> Read for CeilingReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.check()?;
         self.source.read(buffer).inspect(|length| self.read_since_check += length)
     }
 }
 
-impl<R: BufRead> BufRead for Guarded<R> {
+impl<R: BufRead> BufRead for CeilingReader<R> {
     #[inline]
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         self.check()?;

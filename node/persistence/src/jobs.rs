@@ -6,17 +6,16 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use slotwise_config::Config;
-use slotwise_engine::clock;
+use slotwise_engine::Engine;
 use slotwise_runtime::sync::{Condvar, Mutex, oneshot};
-use slotwise_runtime::thread;
 use slotwise_runtime::time::Instant;
-use slotwise_types::{Offset, Slot};
+use slotwise_types::Offset;
 
-use super::files::{NamingFile, Replacement};
-use super::{Cut, aof, watchdog};
-use crate::Persistence;
+use super::files::{AtomicFile, FileContext};
+use super::snapshot::RdbSnapshot;
+use super::watchdog;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JobKind {
@@ -25,7 +24,7 @@ pub enum JobKind {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Record {
+pub(super) struct JobStats {
     pub scheduled: bool,
     pub started: u64,
     pub consecutive_failures: u32,
@@ -33,10 +32,16 @@ pub(super) struct Record {
     pub last_took: Option<Duration>,
 }
 
-impl Record {
+impl JobStats {
     fn note_start(&mut self) {
         self.scheduled = false;
         self.started += 1;
+    }
+
+    fn note_end(&mut self, succeeded: bool, started: Instant) {
+        self.consecutive_failures =
+            if succeeded { 0 } else { self.consecutive_failures.saturating_add(1) };
+        (self.last_ended, self.last_took) = (Some(Instant::now()), Some(started.elapsed()));
     }
 }
 
@@ -44,8 +49,8 @@ impl Record {
 pub(super) struct JobState {
     pub running: Option<(JobKind, Instant)>,
     pub keys_in_running: usize,
-    pub saves: Record,
-    pub rewrites: Record,
+    pub saves: JobStats,
+    pub rewrites: JobStats,
     /// Unix seconds of the last successful save, or of the start.
     pub last_save: u64,
     pub changes_at_last_save: u64,
@@ -54,7 +59,7 @@ pub(super) struct JobState {
 }
 
 impl JobState {
-    pub fn record(&mut self, kind: JobKind) -> &mut Record {
+    pub fn stats(&mut self, kind: JobKind) -> &mut JobStats {
         match kind {
             JobKind::Save => &mut self.saves,
             JobKind::Rewrite => &mut self.rewrites,
@@ -71,54 +76,51 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    /// Otherwise, says what is running.
-    pub fn try_claim(
-        &self,
-        persistence: &'static Persistence,
-        kind: JobKind,
-    ) -> Result<Job, JobKind> {
+    /// Fails with the kind of job that is running.
+    pub fn try_claim(&'static self, kind: JobKind) -> Result<SnapshotJob, JobKind> {
         let mut state = self.state.lock();
         match state.running {
             Some((running, _)) => Err(running),
-            None => Ok(self.grant(persistence, &mut state, kind)),
+            None => Ok(self.grant(&mut state, kind)),
         }
     }
 
     /// Blocks until whatever is running has ended.
-    pub fn claim(&self, persistence: &'static Persistence, kind: JobKind) -> Job {
+    pub fn claim(&'static self, kind: JobKind) -> SnapshotJob {
         let mut state = self.state.lock();
         self.idle.wait_while(&mut state, |state| state.running.is_some());
-        self.grant(persistence, &mut state, kind)
+        self.grant(&mut state, kind)
     }
 
-    /// Stops whatever is running, and takes its place. Blocks.
-    pub(super) fn seize(&self, persistence: &'static Persistence, kind: JobKind) -> Job {
+    /// Cancels whatever is running, and takes its place. Blocks.
+    pub(super) fn seize(&'static self, kind: JobKind) -> SnapshotJob {
         let mut state = self.state.lock();
         while state.running.is_some() {
             self.cancelled.store(true, Relaxed);
             self.idle.wait(&mut state);
         }
-        self.grant(persistence, &mut state, kind)
+        self.grant(&mut state, kind)
     }
 
     pub fn running(&self) -> Option<JobKind> {
         self.state.lock().running.map(|(kind, _)| kind)
     }
 
-    fn grant(&self, persistence: &'static Persistence, state: &mut JobState, kind: JobKind) -> Job {
+    fn grant(&'static self, state: &mut JobState, kind: JobKind) -> SnapshotJob {
+        debug_assert!(state.running.is_none(), "two jobs at once");
         self.cancelled.store(false, Relaxed);
         (state.running, state.keys_in_running) = (Some((kind, Instant::now())), 0);
-        Job { persistence, kind, on_cut: None }
+        SnapshotJob { jobs: self, kind, on_snapshot: None }
     }
 
-    /// Has it run once nothing else is running.
+    /// Asks for a job of this kind as soon as no other is running.
     pub fn schedule(&self, kind: JobKind) {
-        self.state.lock().record(kind).scheduled = true;
+        self.state.lock().stats(kind).scheduled = true;
     }
 
     pub fn cancel(&self, kind: JobKind) {
         let mut state = self.state.lock();
-        state.record(kind).scheduled = false;
+        state.stats(kind).scheduled = false;
         if state.running.is_some_and(|(running, _)| running == kind) {
             self.cancelled.store(true, Relaxed);
         }
@@ -136,47 +138,33 @@ impl Jobs {
     }
 }
 
-/// The right to run one job.
-pub struct Job {
-    persistence: &'static Persistence,
+/// The right to run one job, and so to replace files. There is at most one.
+pub struct SnapshotJob {
+    jobs: &'static Jobs,
     kind: JobKind,
-    on_cut: Option<oneshot::Sender<()>>,
+    on_snapshot: Option<oneshot::Sender<()>>,
 }
 
-impl Job {
-    /// Runs it on a thread of its own. The receiver hears when the snapshot has been cut.
-    pub fn spawn(mut self) -> io::Result<oneshot::Receiver<()>> {
-        let (on_cut, cut) = oneshot::channel();
-        self.on_cut = Some(on_cut);
-        thread::spawn("snapshot", move || drop(self.run()))?;
-        Ok(cut)
+impl SnapshotJob {
+    pub(super) fn kind(&self) -> JobKind {
+        self.kind
     }
 
-    /// Runs it on a thread of its own, and waits for the outcome.
-    pub(super) async fn run_on_own_thread(mut self) -> Result<(), String> {
-        let (ended, outcome) = oneshot::channel();
-        thread::spawn("snapshot", move || drop(ended.send(self.run())))
-            .map_err(|error| error.to_string())?;
-        outcome.await.map_err(|error| error.to_string())?
+    /// The receiver hears when later writes can no longer be in the job's snapshot.
+    pub(super) fn snapshot_taken(&mut self) -> oneshot::Receiver<()> {
+        let (sender, taken) = oneshot::channel();
+        self.on_snapshot = Some(sender);
+        taken
     }
 
-    /// Blocks. The outcome is logged and recorded as well as returned.
-    pub fn run(&mut self) -> Result<(), String> {
-        self.attempt().map_err(|error| format!("{error:#}"))
-    }
-
-    pub(super) fn attempt(&mut self) -> Result<()> {
-        ensure!(
-            !self.persistence.files_are_only_copy.load(Relaxed),
-            "the files are this replica's only copy until a full sync has been loaded"
-        );
-        let (jobs, started) = (&self.persistence.jobs, Instant::now());
-        jobs.state.lock().record(self.kind).note_start();
-        let (outcome, what) = match self.kind {
-            JobKind::Save => (self.save(), "Saving the snapshot"),
-            JobKind::Rewrite => {
-                (aof::rewrite(self.persistence, self), "Rewriting the append-only file")
-            }
+    /// Does the job's work, and logs and counts its outcome.
+    pub(super) fn record(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let (jobs, started) = (self.jobs, Instant::now());
+        jobs.state.lock().stats(self.kind).note_start();
+        let outcome = work(self);
+        let what = match self.kind {
+            JobKind::Save => "Saving the snapshot",
+            JobKind::Rewrite => "Rewriting the append-only file",
         };
         match &outcome {
             Ok(()) => tracing::info!("{what} took {:.3} s", started.elapsed().as_secs_f64()),
@@ -189,60 +177,49 @@ impl Job {
         if self.kind == JobKind::Save {
             jobs.last_save_failed.store(outcome.is_err(), Relaxed);
         }
-        let mut state = jobs.state.lock();
-        let record = state.record(self.kind);
-        record.consecutive_failures =
-            if outcome.is_ok() { 0 } else { record.consecutive_failures.saturating_add(1) };
-        (record.last_ended, record.last_took) = (Some(Instant::now()), Some(started.elapsed()));
+        jobs.state.lock().stats(self.kind).note_end(outcome.is_ok(), started);
         outcome
     }
 
-    fn save(&mut self) -> Result<()> {
-        let (persistence, config) = (self.persistence, self.persistence.engine.config.snapshot());
-        let mut frozen = persistence.engine.keyspace.freeze();
-        let (cut, changes) =
-            (Cut::new(persistence, &mut frozen, Slot::all()), super::changes(persistence));
-        drop(frozen);
-        let offset = cut.offset;
-        self.has_cut(&cut);
-        let path = config.dir.join(&config.dbfilename);
-        self.write(cut, &config, &path, config.rdb_save_incremental_fsync)?;
-        let mut state = persistence.jobs.state.lock();
-        (state.last_save, state.changes_at_last_save) = (clock::now() / 1000, changes);
-        state.saved_offset = Some(offset);
-        Ok(())
+    pub(super) fn note_snapshot_taken(&mut self, snapshot: &RdbSnapshot) {
+        self.jobs.state.lock().keys_in_running = snapshot.counts.keys;
+        if let Some(waiter) = self.on_snapshot.take() {
+            // The client that asked may have left.
+            let _ = waiter.send(());
+        }
     }
 
-    pub(super) fn has_cut(&mut self, cut: &Cut) {
-        self.persistence.jobs.state.lock().keys_in_running = cut.counts.keys;
-        self.on_cut.take().map(|waiter| waiter.send(()));
-    }
-
+    /// Replaces the file at `path`, unless the job is cancelled or its disk stalls.
     pub(super) fn write(
         &self,
-        cut: Cut,
+        engine: &'static Engine,
+        snapshot: RdbSnapshot,
         config: &Config,
         path: &Path,
-        sync_as_it_grows: bool,
     ) -> Result<()> {
-        let _watchdog = watchdog::watch(self.persistence, cut.handle());
-        let file = Replacement::create(path, sync_as_it_grows)?;
-        let sink = Cancellable { file, cancelled: &self.persistence.jobs.cancelled };
-        let sink = cut.write(config, sink).naming("write", path)?;
+        debug_assert_eq!(self.jobs.running(), Some(self.kind));
+        let incremental_fsync = match self.kind {
+            JobKind::Save => config.rdb_save_incremental_fsync,
+            JobKind::Rewrite => config.aof_rewrite_incremental_fsync,
+        };
+        let _watchdog = watchdog::watch(engine, snapshot.handle());
+        let file = AtomicFile::create(path, incremental_fsync)?;
+        let sink = Cancellable { file, cancelled: &self.jobs.cancelled };
+        let sink = snapshot.write(config, sink).file_context("write", path)?;
         Ok(sink.file.commit()?)
     }
 }
 
-impl Drop for Job {
+impl Drop for SnapshotJob {
     fn drop(&mut self) {
-        let jobs = &self.persistence.jobs;
-        jobs.state.lock().running = None;
-        jobs.idle.notify_all();
+        let ended = self.jobs.state.lock().running.take();
+        debug_assert_eq!(ended.map(|(kind, _)| kind), Some(self.kind));
+        self.jobs.idle.notify_all();
     }
 }
 
 struct Cancellable<'a> {
-    file: Replacement,
+    file: AtomicFile,
     cancelled: &'a AtomicBool,
 }
 

@@ -7,8 +7,9 @@ mod flush;
 mod headroom;
 mod jobs;
 mod lifecycle;
-mod loading;
+mod progress;
 mod report;
+mod save;
 mod schedule;
 mod snapshot;
 mod snapshot_load;
@@ -20,21 +21,24 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_engine::Engine;
+use slotwise_engine::keyspace::{Frozen, Staging};
+use slotwise_engine::{Engine, replace_data};
 use slotwise_runtime::sync::Semaphore;
-use slotwise_scripting::Scripting;
+use slotwise_scripting::{Libraries, Scripting};
 use slotwise_shard::History;
+use slotwise_types::Slot;
+
+use self::progress::LoadProgress;
 
 pub use self::aof::Aof;
 pub use self::commands::COMMANDS;
 pub use self::flush::FLUSH_COMMANDS;
-pub use self::headroom::{Ceiling, Guarded, has_room, refusal as out_of_memory};
-pub use self::jobs::{Job, JobKind, Jobs};
-pub use self::lifecycle::{hold_files, load, rebase, shut_down};
-pub use self::report::report;
-pub use self::snapshot::{Cut, CutHandle};
+pub use self::headroom::{Ceiling, CeilingReader, has_room, refusal as out_of_memory};
+pub use self::jobs::{JobKind, Jobs, SnapshotJob};
+
+pub use self::snapshot::{RdbSnapshot, SnapshotHandle};
 pub use self::snapshot_load::{
-    Extras, check_snapshot, install, load_each, load_staged, used_memory_of,
+    RdbMetadata, check_snapshot, load_each, load_staged, used_memory_of,
 };
 pub use self::spool::Spool;
 pub use self::volume::{SpoolUse, is_out_of_space};
@@ -47,8 +51,8 @@ pub struct Persistence {
     scripting: &'static Scripting,
     pub aof: Aof,
     pub jobs: Jobs,
-    loading: loading::Loading,
-    /// A disk that hangs holds only a few of the pool's threads, however many spools there are.
+    progress: LoadProgress,
+    /// Limits the threads that spools may block in a disk that hangs, however many spools there are.
     spool_calls: Arc<Semaphore>,
     has_loaded: AtomicBool,
     /// The data was dropped to make room for a full sync, and nothing has taken its place yet.
@@ -63,7 +67,7 @@ impl Persistence {
             scripting,
             aof: Aof::default(),
             jobs: Jobs::default(),
-            loading: Default::default(),
+            progress: LoadProgress::default(),
             spool_calls: Arc::new(Semaphore::new(spool::DISK_CALLS)),
             has_loaded: false.into(),
             files_are_only_copy: false.into(),
@@ -87,7 +91,7 @@ impl Persistence {
     }
 
     /// Before the data is dropped: no file is replaced until `release_files`, however loading ends.
-    pub fn keep_files(&self, _no_other_job: &Job) {
+    pub fn keep_files(&self, _no_other_job: &SnapshotJob) {
         self.files_are_only_copy.store(true, Relaxed);
     }
 
@@ -102,11 +106,50 @@ impl Persistence {
         self.started_on_full_disk.load(Relaxed)
     }
 
+    /// Some slots as they are now, to be written as an RDB file.
+    pub fn snapshot(
+        &self,
+        frozen: &mut Frozen,
+        slots: impl IntoIterator<Item = Slot>,
+    ) -> RdbSnapshot {
+        RdbSnapshot::new(self.engine, self.scripting, self.aof.history(), frozen, slots)
+    }
+
+    /// Swaps in other keys and functions; the AOF then needs a new base. An error changes nothing.
+    pub fn install(
+        &self,
+        frozen: &mut Frozen,
+        staging: Staging,
+        metadata: &RdbMetadata,
+    ) -> Result<(), String> {
+        let libraries =
+            Libraries::load(&metadata.libraries, &self.engine.config.load()).map_err(|error| {
+                format!("a function library cannot be loaded: {}", error.text().escape_debug())
+            })?;
+        self.scripting.set_libraries(libraries);
+        replace_data(self.engine, frozen, staging);
+        self.engine.set_staged_slots(metadata.staged.clone());
+        self.aof.note_data_replaced(frozen);
+        Ok(())
+    }
+
+    /// An empty spool in `dir`.
+    pub fn new_spool(&self) -> Spool {
+        let (folder, runtime) =
+            (self.engine.config.load().dir.clone(), self.engine.workers.background());
+        Spool::new(folder, runtime.clone(), self.spool_calls.clone())
+    }
+
+    /// Changes to the data since the process started.
+    fn changes(&self) -> u64 {
+        self.engine.stats.total(Counter::Changes)
+    }
+
     /// Why writes are refused, if the disk is the reason.
     #[inline]
     pub fn write_refusal(&self, config: &Config) -> Option<Error> {
         if self.aof.is_failing() {
-            let problem = self.aof.problem()?;
+            let problem = self.aof.error()?;
             return Some(Error::coded(format!(
                 "MISCONF Errors writing to the AOF file: {problem}"
             )));
@@ -128,9 +171,4 @@ impl Persistence {
 pub fn overflow(config: &Config) -> SpoolUse {
     let saves = config.appendonly || !config.save.is_empty();
     SpoolUse::Overflow { kept_for_saves: if saves { slotwise_memory::data() as u64 } else { 0 } }
-}
-
-/// Changes to the data since the process started.
-fn changes(persistence: &Persistence) -> u64 {
-    persistence.engine.stats.total(Counter::Changes)
 }

@@ -9,12 +9,12 @@ use slotwise_runtime::thread;
 use slotwise_runtime::time::Instant;
 
 use super::aof::AofStatus;
-use super::jobs::{JobKind, JobState, Record};
+use super::jobs::{JobKind, JobState, JobStats};
 use crate::Persistence;
 
 const TICK: Duration = Duration::from_millis(100);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
-const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(60);
+const MAX_RETRY_PAUSE: Duration = Duration::from_secs(60);
 
 pub(super) fn run(persistence: &'static Persistence) {
     let mut last_sync = Instant::now();
@@ -25,19 +25,19 @@ pub(super) fn run(persistence: &'static Persistence) {
             persistence.started_on_full_disk.store(false, Relaxed);
         }
         let state = persistence.jobs.state.lock().clone();
-        let changes = super::changes(persistence).saturating_sub(state.changes_at_last_save);
+        let changes = persistence.changes().saturating_sub(state.changes_at_last_save);
         let aof = persistence.aof.status(&persistence.engine.log);
         let save_failed = persistence.jobs.last_save_failed.load(Relaxed);
         if !persistence.files_are_only_copy.load(Relaxed)
-            && let Some(kind) = due(&config, &state, &aof, changes, save_failed)
-            && let Ok(job) = persistence.jobs.try_claim(persistence, kind)
-            && let Err(error) = job.spawn()
+            && let Some(kind) = due_job(&config, &state, &aof, changes, save_failed)
+            && let Ok(job) = persistence.jobs.try_claim(kind)
+            && let Err(error) = persistence.spawn_job(job)
         {
             tracing::warn!("Cannot start a thread to save the data: {error}");
         }
-        let is_excused = config.no_appendfsync_on_rewrite && state.running.is_some();
+        let skips_sync = config.no_appendfsync_on_rewrite && state.running.is_some();
         if config.appendfsync == AppendFsync::Everysec
-            && !is_excused
+            && !skips_sync
             && last_sync.elapsed() >= SYNC_INTERVAL
         {
             last_sync = Instant::now();
@@ -46,7 +46,7 @@ pub(super) fn run(persistence: &'static Persistence) {
     }
 }
 
-fn due(
+fn due_job(
     config: &Config,
     state: &JobState,
     aof: &AofStatus,
@@ -61,10 +61,12 @@ fn due(
         && growth >= aof.size_after_rewrite.saturating_mul(percentage);
     let since_save = Duration::from_secs((clock::now() / 1000).saturating_sub(state.last_save));
     // After a failure writes are refused, so no further change would ever bring a save point.
-    let is_reached = |it: &SavePoint| save_failed || changes >= it.changes && since_save > it.after;
+    let is_reached =
+        |it: &SavePoint| save_failed || (changes >= it.changes && since_save > it.after);
     let at_save_point = config.save.iter().any(is_reached);
 
-    let is_due = |record: &Record, by_itself| record.scheduled || (by_itself && may_retry(record));
+    let is_due =
+        |stats: &JobStats, is_triggered| stats.scheduled || (is_triggered && may_retry(stats));
     if is_due(&state.rewrites, aof.lacks_base) {
         Some(JobKind::Rewrite)
     } else if is_due(&state.saves, at_save_point) {
@@ -75,7 +77,7 @@ fn due(
 }
 
 /// The pause doubles with each failure, so that a full disk is not filled again and again.
-fn may_retry(record: &Record) -> bool {
-    let pause = Duration::from_secs(2u64.saturating_pow(record.consecutive_failures) / 2);
-    record.last_ended.is_none_or(|ended| ended.elapsed() >= pause.min(LONGEST_RETRY_PAUSE))
+fn may_retry(stats: &JobStats) -> bool {
+    let pause = Duration::from_secs(2u64.saturating_pow(stats.consecutive_failures) / 2);
+    stats.last_ended.is_none_or(|ended| ended.elapsed() >= pause.min(MAX_RETRY_PAUSE))
 }

@@ -7,15 +7,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use slotwise_config::Config;
 use slotwise_engine::keyspace::{Frozen, KeyCounts, Snapshot};
-use slotwise_engine::{clock, codec};
+use slotwise_engine::{Engine, clock, codec};
 use slotwise_memory::{Charge, Purpose};
 use slotwise_rdb::{KeyMeta, WriteOptions, Writer};
 use slotwise_runtime::sync::Mutex;
+use slotwise_scripting::Scripting;
 use slotwise_shard::History;
 use slotwise_store::{Entry, UnixMillis};
 use slotwise_types::{Offset, Slot};
-
-use crate::Persistence;
 
 pub(super) const HISTORY_FIELD: &str = "slotwise-lineage";
 /// The slots whose keys are an unfinished import.
@@ -25,45 +24,42 @@ pub(super) const USED_MEMORY_FIELD: &str = "used-mem";
 const WRITER_BUFFERS: usize = 256 * 1024;
 
 /// Some slots as they were at one offset of the log.
-pub struct Cut {
+pub struct RdbSnapshot {
     pub offset: Offset,
     pub counts: KeyCounts,
     pub history: Option<History>,
     pub libraries: Vec<Vec<u8>>,
     /// Further AUX fields to write.
     pub aux: Vec<(&'static str, String)>,
-    handle: CutHandle,
+    handle: SnapshotHandle,
 }
 
-/// Lets another thread watch a [`Cut`] being written, and free what it holds if its sink hangs.
+/// Lets another thread watch an [`RdbSnapshot`] being written, and free what it holds if its sink
+/// hangs.
 #[derive(Clone)]
-pub struct CutHandle(Arc<Shared>);
+pub struct SnapshotHandle(Arc<WriteProgress>);
 
-struct Shared {
+struct WriteProgress {
     snapshot: Mutex<Option<Snapshot>>,
     written: AtomicU64,
     has_ended: AtomicBool,
 }
 
-impl CutHandle {
+impl SnapshotHandle {
     /// The bytes that the sink has taken.
     pub fn written(&self) -> u64 {
         self.0.written.load(Relaxed)
     }
 
-    /// Whether it holds old values no longer.
+    /// Whether its old values have been freed.
     pub fn has_ended(&self) -> bool {
         self.0.has_ended.load(Relaxed)
     }
 
-    /// Frees the old values on another thread. Writing the cut then fails.
-    pub fn abandon(&self, persistence: &Persistence) {
-        let shared = self.0.clone();
-        persistence
-            .engine
-            .workers
-            .background()
-            .spawn_blocking(move || drop(shared.take_snapshot()));
+    /// Frees the old values on another thread. Writing the snapshot then fails.
+    pub fn abandon(&self, engine: &Engine) {
+        let progress = self.0.clone();
+        engine.workers.background().spawn_blocking(move || drop(progress.take_snapshot()));
     }
 
     fn next_batch(&self, batch: &mut Vec<Entry>) -> io::Result<bool> {
@@ -76,26 +72,27 @@ impl CutHandle {
     }
 }
 
-impl Shared {
+impl WriteProgress {
     fn take_snapshot(&self) -> Option<Snapshot> {
         self.has_ended.store(true, Relaxed);
         self.snapshot.lock().take()
     }
 }
 
-/// A handle may outlive the cut, on a thread that must not wait for slots.
-impl Drop for Cut {
+/// Freeing the old values takes slots' locks, so it is not left to the last handle, which may be
+/// dropped on a thread that must not wait for them.
+impl Drop for RdbSnapshot {
     fn drop(&mut self) {
         drop(self.handle.0.take_snapshot());
     }
 }
 
-struct Counting<'a, W> {
+struct CountingWriter<'a, W> {
     sink: W,
     written: &'a AtomicU64,
 }
 
-impl<W: Write> Write for Counting<'_, W> {
+impl<W: Write> Write for CountingWriter<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let length = self.sink.write(bytes)?;
         self.written.fetch_add(length as u64, Relaxed);
@@ -107,22 +104,23 @@ impl<W: Write> Write for Counting<'_, W> {
     }
 }
 
-impl Cut {
-    pub fn new(
-        persistence: &Persistence,
+impl RdbSnapshot {
+    pub(crate) fn new(
+        engine: &Engine,
+        scripting: &Scripting,
+        history: Option<History>,
         frozen: &mut Frozen,
         slots: impl IntoIterator<Item = Slot>,
     ) -> Self {
-        let (snapshot, staged) =
-            (frozen.snapshot(slots), persistence.engine.keyspace.hidden_slots());
+        let (snapshot, staged) = (frozen.snapshot(slots), engine.keyspace.hidden_slots());
         let staged_field = (!staged.is_empty()).then(|| (STAGED_FIELD, staged.to_string()));
         Self {
-            offset: persistence.engine.log.end(),
+            offset: engine.log.end(),
             counts: snapshot.counts(),
-            history: persistence.history(),
-            libraries: persistence.scripting.libraries().sources().map(<[u8]>::to_vec).collect(),
+            history,
+            libraries: scripting.libraries().sources().map(<[u8]>::to_vec).collect(),
             aux: staged_field.into_iter().collect(),
-            handle: CutHandle(Arc::new(Shared {
+            handle: SnapshotHandle(Arc::new(WriteProgress {
                 snapshot: Mutex::new(Some(snapshot)),
                 written: AtomicU64::new(0),
                 has_ended: AtomicBool::new(false),
@@ -130,7 +128,7 @@ impl Cut {
         }
     }
 
-    pub fn handle(&self) -> CutHandle {
+    pub fn handle(&self) -> SnapshotHandle {
         self.handle.clone()
     }
 
@@ -139,7 +137,8 @@ impl Cut {
         let mut buffers = Charge::new(Purpose::Copies, WRITER_BUFFERS);
         let options =
             WriteOptions { compress: config.rdbcompression, checksum: config.rdbchecksum };
-        let mut writer = Writer::new(Counting { sink, written: &self.handle.0.written }, options)?;
+        let mut writer =
+            Writer::new(CountingWriter { sink, written: &self.handle.0.written }, options)?;
         let now = clock::now();
         for (name, value) in self.aux_fields(now) {
             writer.aux(name.as_bytes(), value.as_bytes())?;
@@ -148,7 +147,7 @@ impl Cut {
         if self.counts.keys > 0 {
             writer.key_count(self.counts.keys as u64, self.counts.expiring as u64)?;
         }
-        let usage = KeptUsage::of(config);
+        let usage = SavedUsage::of(config);
         let mut batch = Vec::new();
         while self.handle.next_batch(&mut batch)? {
             buffers.set(WRITER_BUFFERS + batch.capacity() * size_of::<Entry>());
@@ -181,13 +180,13 @@ impl Cut {
 
 /// As in Redis, a key's usage is saved only if the eviction policy goes by it.
 #[derive(Clone, Copy)]
-enum KeptUsage {
+enum SavedUsage {
     Nothing,
     IdleTime,
     Frequency { decay_minutes: u32 },
 }
 
-impl KeptUsage {
+impl SavedUsage {
     fn of(config: &Config) -> Self {
         match config.maxmemory_policy {
             policy if policy.is_lfu() => Self::Frequency { decay_minutes: config.lfu_decay_time },

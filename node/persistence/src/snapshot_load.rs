@@ -3,9 +3,9 @@
 use std::io::BufRead;
 
 use slotwise_config::Config;
+use slotwise_engine::clock;
 use slotwise_engine::codec::{self, Decoder, LoadError};
-use slotwise_engine::keyspace::{Frozen, Staging};
-use slotwise_engine::{clock, replace_data};
+use slotwise_engine::keyspace::Staging;
 use slotwise_memory as memory;
 use slotwise_rdb::{self as rdb, Element, Kind, Reader, Record, ValueReader};
 use slotwise_scripting::Libraries;
@@ -14,15 +14,14 @@ use slotwise_store::Entry;
 use slotwise_types::{Offset, SlotSet};
 
 use super::snapshot::{HISTORY_FIELD, STAGED_FIELD, USED_MEMORY_FIELD};
-use crate::Persistence;
 
 /// An entry's header, and its place in a table.
-const LEAST_KEY_OVERHEAD: usize = 16;
-const READ_WITHOUT_ASKING: usize = 1 << 20;
+const MIN_KEY_OVERHEAD: usize = 16;
+const MAX_UNRESERVED_READ: usize = 1 << 20;
 
 /// What a file holds beside its keys.
 #[derive(Debug, Default)]
-pub struct Extras {
+pub struct RdbMetadata {
     pub libraries: Vec<Vec<u8>>,
     pub history: Option<History>,
     pub offset: Offset,
@@ -35,7 +34,7 @@ pub fn load_each(
     config: &Config,
     source: impl BufRead,
     mut store: impl FnMut(Entry) -> Result<(), LoadError>,
-) -> Result<Extras, LoadError> {
+) -> Result<RdbMetadata, LoadError> {
     let mut reader = Reader::new(source)?;
     let (decoder, tracking, now) = (Decoder::new(config), config.usage_tracking(), clock::now());
     let (mut libraries, mut staged) = (Vec::new(), SlotSet::new());
@@ -69,30 +68,33 @@ pub fn load_each(
     }
     let history =
         history.or(id.map(|id| History { id, epoch: Default::default(), previous: None }));
-    Ok(Extras { libraries, history: offset.and(history), offset: offset.unwrap_or(0), staged })
+    Ok(RdbMetadata { libraries, history: offset.and(history), offset: offset.unwrap_or(0), staged })
 }
 
 /// Loads on the side, so that a file that turns out to be bad has changed nothing.
-pub fn load_staged(config: &Config, source: impl BufRead) -> Result<(Staging, Extras), LoadError> {
+pub fn load_staged(
+    config: &Config,
+    source: impl BufRead,
+) -> Result<(Staging, RdbMetadata), LoadError> {
     let mut staging = Staging::default();
-    let extras = load_each(config, source, |entry| {
+    let metadata = load_each(config, source, |entry| {
         staging
             .insert(entry)
             .map_or(Ok(()), |old| Err(LoadError::value(old.key(), "is there twice")))
     })?;
-    Ok((staging, extras))
+    Ok((staging, metadata))
 }
 
 /// Reads a snapshot through without building its values, so that it needs no room for them. Gives
 /// the least memory that they could take.
 pub fn check_snapshot(config: &Config, source: impl BufRead) -> Result<u64, String> {
     let mut reader = Reader::new(source).map_err(|error| error.to_string())?;
-    let (mut libraries, mut least_memory) = (Vec::new(), 0);
+    let (mut libraries, mut min_memory) = (Vec::new(), 0);
     loop {
         let checked = match reader.next_record() {
             Ok(Some(Record::Key(key))) => {
-                least_memory += (LEAST_KEY_OVERHEAD + key.name.len()) as u64;
-                least_memory_of_value(key.value).map(|bytes| least_memory += bytes)
+                min_memory += (MIN_KEY_OVERHEAD + key.name.len()) as u64;
+                min_memory_of_value(key.value).map(|bytes| min_memory += bytes)
             }
             Ok(Some(Record::Function(source))) => {
                 libraries.push(source.to_vec());
@@ -106,13 +108,13 @@ pub fn check_snapshot(config: &Config, source: impl BufRead) -> Result<u64, Stri
         checked.map_err(|error| error.to_string())?;
     }
     Libraries::load(&libraries, config).map_err(|error| error.to_string())?;
-    Ok(least_memory)
+    Ok(min_memory)
 }
 
-fn least_memory_of_value(mut value: ValueReader<impl BufRead>) -> Result<u64, rdb::Error> {
+fn min_memory_of_value(mut value: ValueReader<impl BufRead>) -> Result<u64, rdb::Error> {
     value.reserve_with(|length| match length {
         // The old data may have left no room at all, and is dropped only after this check.
-        ..=READ_WITHOUT_ASKING => Some(Box::new(())),
+        ..=MAX_UNRESERVED_READ => Some(Box::new(())),
         _ => Some(Box::new(memory::reserve(length)?)),
     });
     if value.kind() == Kind::String {
@@ -120,13 +122,13 @@ fn least_memory_of_value(mut value: ValueReader<impl BufRead>) -> Result<u64, rd
     }
     let mut bytes = 0;
     value.read(|element| {
-        bytes += least_memory_of(&element) as u64;
+        bytes += min_memory_of(&element) as u64;
         Ok::<_, rdb::Error>(())
     })?;
     Ok(bytes)
 }
 
-fn least_memory_of(element: &Element) -> usize {
+fn min_memory_of(element: &Element) -> usize {
     match element {
         // Entries share their field names, however long those are.
         Element::StreamEntry(..) | Element::StreamSummary(_) | Element::StreamGroup(_) => 0,
@@ -144,22 +146,4 @@ pub fn used_memory_of(beginning: &[u8]) -> Option<u64> {
         }
     }
     None
-}
-
-/// Swaps in other keys and functions; the AOF then needs a new base. An error changes nothing.
-pub fn install(
-    persistence: &Persistence,
-    frozen: &mut Frozen,
-    staging: Staging,
-    extras: &Extras,
-) -> Result<(), String> {
-    let libraries =
-        Libraries::load(&extras.libraries, &persistence.engine.config.load()).map_err(|error| {
-            format!("a function library cannot be loaded: {}", error.text().escape_debug())
-        })?;
-    persistence.scripting.set_libraries(libraries);
-    replace_data(persistence.engine, frozen, staging);
-    persistence.engine.set_staged_slots(extras.staged.clone());
-    persistence.aof.abandon();
-    Ok(())
 }

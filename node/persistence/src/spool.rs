@@ -8,13 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use slotwise_memory as memory;
-
 use slotwise_runtime::fs::{self, File};
 use slotwise_runtime::sync::Semaphore;
 use slotwise_runtime::task::{self, Handle, JoinHandle};
 
 use super::volume::{self, SpoolUse, Volume};
-use crate::Persistence;
 
 /// Space is given back in steps of this size, which is a multiple of any block size.
 const HOLE: u64 = 1 << 20;
@@ -38,16 +36,8 @@ pub struct Spool {
 }
 
 impl Spool {
-    /// The file is created by the first `append`.
-    pub fn new(persistence: &Persistence) -> Self {
-        Self::in_folder(
-            persistence.engine.config.load().dir.clone(),
-            persistence.engine.workers.background().clone(),
-            persistence.spool_calls.clone(),
-        )
-    }
-
-    fn in_folder(folder: PathBuf, runtime: Handle, calls: Arc<Semaphore>) -> Self {
+    /// The file is created by the first `append`. All spools share `calls`.
+    pub(crate) fn new(folder: PathBuf, runtime: Handle, calls: Arc<Semaphore>) -> Self {
         let [freed, read, written, unsynced] = [0; 4].map(AtomicU64::new);
         let (file, is_damaged) = (OnceLock::new(), AtomicBool::new(false));
         Self { folder, runtime, calls, file, freed, read, written, unsynced, is_damaged }
@@ -148,6 +138,7 @@ impl Read for &Spool {
         }
         self.read.store(start + length, SeqCst);
         let (freed, used_up) = (self.freed.load(SeqCst), (start + length) / HOLE * HOLE);
+        debug_assert!(freed <= start && start + length <= self.written.load(SeqCst));
         if used_up > freed && fs::punch_hole(file, freed, used_up - freed) {
             self.freed.store(used_up, SeqCst);
         }
@@ -183,7 +174,7 @@ mod tests {
     fn with_spool(test: impl FnOnce(&Spool)) {
         let runtime = task::runtime_without_io().unwrap();
         let folder = tempfile::tempdir().unwrap();
-        test(&Spool::in_folder(
+        test(&Spool::new(
             folder.path().to_owned(),
             runtime.handle().clone(),
             Arc::new(Semaphore::new(DISK_CALLS)),

@@ -4,12 +4,11 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use slotwise_memory as memory;
 use slotwise_runtime::fs;
 
-use slotwise_memory as memory;
-
 /// A spool leaves a tenth of the volume free, but no more than this.
-const LARGEST_MARGIN: u64 = 1 << 30;
+const MAX_MARGIN: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Volume {
@@ -55,7 +54,7 @@ impl Volume {
     }
 
     fn margin(self) -> u64 {
-        (self.size / 10).min(LARGEST_MARGIN)
+        (self.size / 10).min(MAX_MARGIN)
     }
 }
 

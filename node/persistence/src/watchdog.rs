@@ -5,13 +5,13 @@
 
 use std::time::Duration;
 
+use slotwise_engine::Engine;
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
 use slotwise_runtime::task::JoinHandle;
 use slotwise_runtime::time::{self, Instant};
 
-use super::CutHandle;
-use crate::Persistence;
+use crate::snapshot::SnapshotHandle;
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 /// Longer than a busy disk takes to sync, since the next attempt starts from nothing.
@@ -28,21 +28,21 @@ impl Drop for Watchdog {
     }
 }
 
-pub(super) fn watch(persistence: &'static Persistence, cut: CutHandle) -> Watchdog {
-    Watchdog(persistence.engine.workers.background().spawn(run(persistence, cut)))
+pub(super) fn watch(engine: &'static Engine, snapshot: SnapshotHandle) -> Watchdog {
+    Watchdog(engine.workers.background().spawn(run(engine, snapshot)))
 }
 
-async fn run(persistence: &'static Persistence, cut: CutHandle) {
+async fn run(engine: &'static Engine, snapshot: SnapshotHandle) {
     let (mut written, mut last_progress) = (0, Instant::now());
     loop {
         time::sleep(CHECK_EVERY).await;
-        if written != cut.written() {
-            (written, last_progress) = (cut.written(), Instant::now());
+        if written != snapshot.written() {
+            (written, last_progress) = (snapshot.written(), Instant::now());
         }
         let retained = slotwise_store::retained_bytes();
         if should_abandon(memory::pressure(), retained, last_progress.elapsed()) {
             tracing::warn!("Giving up on a snapshot: its disk has stalled, and memory is short");
-            return cut.abandon(persistence);
+            return snapshot.abandon(engine);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::io::BufReader;
 
 use slotwise_engine::Request;
-use slotwise_persistence::aof::{Ending, Manifest, Position, replay};
+use slotwise_persistence::aof::{Manifest, ReplayEnd, ReplayPosition, replay};
 
 use crate::{Parser, assert_one_line, fixtures};
 
@@ -15,14 +15,15 @@ pub const AOF_INCREMENT: Parser =
 
 fn check_manifest(input: &[u8]) -> bool {
     let Ok(manifest) = Manifest::parse(input).map_err(assert_one_line) else { return false };
-    assert!(manifest.parts().all(|part| !part.name.contains('/')));
+    assert!(manifest.entries().all(|part| !part.name.contains('/')));
     assert_eq!(Manifest::parse(manifest.to_text().as_bytes()), Ok(manifest));
     true
 }
 
 /// `None` for a file that is refused.
-fn read(input: &[u8], buffer: usize) -> Option<(Ending, Position)> {
-    let (source, mut position) = (BufReader::with_capacity(buffer, input), Position::default());
+fn read(input: &[u8], buffer: usize) -> Option<(ReplayEnd, ReplayPosition)> {
+    let (source, mut position) =
+        (BufReader::with_capacity(buffer, input), ReplayPosition::default());
     let mut in_transaction = false;
     // As the node does, it refuses one transaction inside another.
     let apply = |request: Request| {
@@ -40,10 +41,10 @@ fn read(input: &[u8], buffer: usize) -> Option<(Ending, Position)> {
 fn check_increment(input: &[u8]) -> bool {
     let outcome = read(input, input.len() + 1);
     assert_eq!(read(input, 7), outcome);
-    if let Some((Ending::Torn { sound_length }, _)) = outcome {
+    if let Some((ReplayEnd::Torn { valid_length }, _)) = outcome {
         // The node cuts the file there, and must then be able to start from it.
-        let kept = read(&input[..sound_length as usize], 64);
-        assert_eq!(kept.map(|(ending, _)| ending), Some(Ending::Whole));
+        let kept = read(&input[..valid_length as usize], 64);
+        assert_eq!(kept.map(|(ending, _)| ending), Some(ReplayEnd::Whole));
     }
     outcome.is_some()
 }

@@ -48,13 +48,13 @@ impl Annotation {
 
 /// Where in which history a replay has got to.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Position {
+pub struct ReplayPosition {
     pub history: Option<History>,
     pub offset: Offset,
     batch_end: Offset,
 }
 
-impl Position {
+impl ReplayPosition {
     pub fn new(history: Option<History>, offset: Offset) -> Self {
         Self { history, offset, batch_end: offset }
     }

@@ -12,9 +12,10 @@ use slotwise_runtime::sync::Mutex;
 use slotwise_shard::History;
 use slotwise_types::Offset;
 
-use super::State;
 use super::annotation::Annotation;
-use crate::files::{FileError, NamingFile};
+use super::manifest::{AofLayout, Manifest, ManifestEntry};
+use super::state::{AofState, Generation};
+use crate::files::{FileContext, FileError};
 use crate::volume;
 
 const WRITE_SIZE: usize = 512 * 1024;
@@ -25,32 +26,38 @@ pub(super) struct Increment {
 }
 
 impl Increment {
-    /// The caller knows that no manifest lists it with anything in it.
-    pub fn create(path: PathBuf) -> Result<Self, FileError> {
-        let increment = Self::open(path)?;
-        increment.file.set_len(0).naming("empty", &increment.path)?;
-        Ok(increment)
+    /// The empty file that follows those of `manifest`. A failed rewrite may have left one of that name.
+    pub fn create_next(
+        layout: &AofLayout,
+        manifest: &Manifest,
+    ) -> Result<(ManifestEntry, Self), FileError> {
+        let entry = layout.next_increment(manifest);
+        debug_assert!(!manifest.lists(&entry.name), "a listed file would be emptied");
+        let increment = Self::open(layout.path(&entry))?;
+        increment.file.set_len(0).file_context("empty", &increment.path)?;
+        Ok((entry, increment))
     }
 
     pub fn open(path: PathBuf) -> Result<Self, FileError> {
-        let file = File::options().append(true).create(true).open(&path).naming("open", &path)?;
+        let file =
+            File::options().append(true).create(true).open(&path).file_context("open", &path)?;
         Ok(Self { file, path })
     }
 
     pub fn sync(&self) -> Result<(), FileError> {
-        self.file.sync_data().naming("sync", &self.path)
+        self.file.sync_data().file_context("sync", &self.path)
     }
 }
 
-pub(super) enum Fault {
+pub(super) enum AppendError {
     /// The bytes are kept, and the next turn carries on where this one stopped.
     Write(FileError),
-    /// The log no longer has, or no longer is, what the file should get next.
+    /// The log has dropped what the file should get next, or the data has been replaced.
     Outdated,
 }
 
 pub(super) struct Appender {
-    pub generation: u64,
+    pub generation: Generation,
     pub increment: Arc<Increment>,
     pub reader: LogReader,
     /// Bytes put in files that the state's size does not count yet.
@@ -66,7 +73,7 @@ pub(super) struct Appender {
 
 impl Appender {
     pub fn new(
-        generation: u64,
+        generation: Generation,
         increment: Increment,
         reader: LogReader,
         history: Option<History>,
@@ -99,21 +106,26 @@ impl Appender {
     pub fn write_until(
         &mut self,
         limit: Offset,
-        state: &Mutex<State>,
+        state: &Mutex<AofState>,
         with_timestamps: bool,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), AppendError> {
         loop {
             if self.reader.position() == self.batch_end {
                 self.begin_batch(limit, &mut state.lock(), with_timestamps)?;
             }
+            debug_assert!(self.reader.position() <= self.batch_end);
             let left = (self.batch_end - self.reader.position()).min(WRITE_SIZE as u64) as usize;
             let room = WRITE_SIZE.saturating_sub(self.pending.len());
-            self.reader.read(&mut self.pending, left.min(room)).map_err(|_| Fault::Outdated)?;
+            self.reader
+                .read(&mut self.pending, left.min(room))
+                .map_err(|_| AppendError::Outdated)?;
             self.charge.set(self.pending.capacity());
             if self.pending.is_empty() {
                 return Ok(());
             }
-            self.write_pending().naming("write", &self.increment.path).map_err(Fault::Write)?;
+            self.write_pending()
+                .file_context("write", &self.increment.path)
+                .map_err(AppendError::Write)?;
         }
     }
 
@@ -121,16 +133,15 @@ impl Appender {
     fn begin_batch(
         &mut self,
         limit: Offset,
-        state: &mut State,
+        state: &mut AofState,
         with_timestamps: bool,
-    ) -> Result<(), Fault> {
-        if state.generation != self.generation || self.reader.check().is_err() {
-            return Err(Fault::Outdated);
+    ) -> Result<(), AppendError> {
+        if !state.is_current(self.generation) || self.reader.check().is_err() {
+            return Err(AppendError::Outdated);
         }
-        while let Some((_, history)) = state.marks.pop_front_if(|(at, _)| *at <= self.batch_end) {
-            self.note_history(history);
-        }
-        let end = state.marks.front().map_or(limit, |(at, _)| limit.min(*at));
+        let (marks, next_mark) = state.on_batch_begun(self.batch_end);
+        marks.into_iter().for_each(|history| self.note_history(history));
+        let end = next_mark.map_or(limit, |at| limit.min(at));
         if end > self.batch_end {
             let second = clock::now() / 1000;
             if with_timestamps && std::mem::replace(&mut self.last_timestamp, second) != second {

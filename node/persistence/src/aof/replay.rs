@@ -7,9 +7,9 @@ use slotwise_engine::parse::Keyword;
 use slotwise_engine::{Input, Request};
 use slotwise_resp::{Limits, RequestParser};
 
-use super::annotation::{Annotation, Position};
+use super::annotation::{Annotation, ReplayPosition};
 
-const LONGEST_ANNOTATION: usize = 1024;
+const MAX_ANNOTATION_LEN: usize = 1024;
 /// A buffer that grew past this, for one large command, is given back.
 const KEPT_CAPACITY: usize = 1 << 20;
 
@@ -24,11 +24,11 @@ pub enum ReplayError {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum ReplayEnd {
     Whole,
     /// The file stops inside a command or a transaction, none of which took effect.
     Torn {
-        sound_length: u64,
+        valid_length: u64,
     },
 }
 
@@ -36,9 +36,9 @@ pub enum Ending {
 pub fn replay(
     mut source: impl BufRead,
     start: u64,
-    position: &mut Position,
+    position: &mut ReplayPosition,
     apply: impl FnMut(Request) -> Result<(), String>,
-) -> Result<Ending, ReplayError> {
+) -> Result<ReplayEnd, ReplayError> {
     let mut replay = Replay { position, apply, at: start, transaction: None };
     let mut input = Input::default();
     loop {
@@ -69,15 +69,15 @@ pub fn replay(
         input.free_beyond(KEPT_CAPACITY);
     }
     let is_whole = input.unread().is_empty() && replay.transaction.is_none();
-    Ok(if is_whole { Ending::Whole } else { replay.torn() })
+    Ok(if is_whole { ReplayEnd::Whole } else { replay.torn() })
 }
 
-/// Whether `unparsed` is the sound beginning of one command at most, with only zeros after it.
+/// Whether `unparsed` is the valid beginning of one command at most, with only zeros after it.
 fn ends_in_zeros(unparsed: &[u8], rest: &mut impl BufRead) -> io::Result<bool> {
     let written = &unparsed[..unparsed.iter().rposition(|&byte| byte != 0).map_or(0, |at| at + 1)];
     let is_beginning = match written.first() {
         None => true,
-        Some(b'#') => written.len() < LONGEST_ANNOTATION,
+        Some(b'#') => written.len() < MAX_ANNOTATION_LEN,
         Some(b'*') => matches!(RequestParser::default().parse(written, Limits::TRUSTED), Ok(None)),
         Some(_) => false,
     };
@@ -95,7 +95,7 @@ fn ends_in_zeros(unparsed: &[u8], rest: &mut impl BufRead) -> io::Result<bool> {
 }
 
 struct Replay<'a, F> {
-    position: &'a mut Position,
+    position: &'a mut ReplayPosition,
     apply: F,
     at: u64,
     transaction: Option<Transaction>,
@@ -107,9 +107,9 @@ struct Transaction {
 }
 
 impl<F: FnMut(Request) -> Result<(), String>> Replay<'_, F> {
-    fn torn(&self) -> Ending {
-        Ending::Torn {
-            sound_length: self.transaction.as_ref().map_or(self.at, |open| open.began_at),
+    fn torn(&self) -> ReplayEnd {
+        ReplayEnd::Torn {
+            valid_length: self.transaction.as_ref().map_or(self.at, |open| open.began_at),
         }
     }
 
@@ -132,12 +132,12 @@ impl<F: FnMut(Request) -> Result<(), String>> Replay<'_, F> {
     }
 
     fn annotation(&mut self, input: &[u8]) -> Result<Option<usize>, ReplayError> {
-        match memchr::memchr(b'\n', &input[..input.len().min(LONGEST_ANNOTATION)]) {
+        match memchr::memchr(b'\n', &input[..input.len().min(MAX_ANNOTATION_LEN)]) {
             Some(end) => {
                 Annotation::parse(&input[..end]).into_iter().for_each(|it| self.position.note(it));
                 Ok(Some(end + 1))
             }
-            None if input.len() < LONGEST_ANNOTATION => Ok(None),
+            None if input.len() < MAX_ANNOTATION_LEN => Ok(None),
             None => Err(self.damaged("an annotation does not end")),
         }
     }
@@ -221,8 +221,8 @@ mod tests {
         (bytes, ends)
     }
 
-    fn run(bytes: &[u8], capacity: usize) -> (Result<Ending, ReplayError>, Position) {
-        let mut position = Position::default();
+    fn run(bytes: &[u8], capacity: usize) -> (Result<ReplayEnd, ReplayError>, ReplayPosition) {
+        let mut position = ReplayPosition::default();
         let source = BufReader::with_capacity(capacity, bytes);
         (replay(source, 0, &mut position, |_| Ok(())), position)
     }
@@ -231,16 +231,17 @@ mod tests {
     fn a_file_cut_anywhere_keeps_its_whole_records_and_their_offset() {
         let (bytes, ends) = file();
         for cut in 0..=bytes.len() {
-            let &(sound_length, offset) = ends.iter().rfind(|(end, _)| *end <= cut as u64).unwrap();
+            let &(valid_length, offset) = ends.iter().rfind(|(end, _)| *end <= cut as u64).unwrap();
             let (ending, position) = run(&bytes[..cut], 1 + cut % 9);
-            let is_whole = sound_length == cut as u64;
-            let expected = if is_whole { Ending::Whole } else { Ending::Torn { sound_length } };
+            let is_whole = valid_length == cut as u64;
+            let expected =
+                if is_whole { ReplayEnd::Whole } else { ReplayEnd::Torn { valid_length } };
             assert_eq!((ending.unwrap(), position.offset), (expected, offset), "cut at {cut}");
 
             let zeroed = [&bytes[..cut], &[0; 4096]].concat();
             assert_eq!(
                 run(&zeroed, 512).0.unwrap(),
-                Ending::Torn { sound_length },
+                ReplayEnd::Torn { valid_length },
                 "zeros at {cut}"
             );
         }
@@ -251,7 +252,7 @@ mod tests {
     fn a_large_value_is_torn_or_damaged_as_a_small_one_is() {
         let (first, set) = (encoded(&["DEL a"]), format!("SET k {} KEEPTTL", "x".repeat(200_000)));
         let bytes = [first.clone(), encoded(&[&set, "DEL b"])].concat();
-        assert_eq!(run(&bytes, 4096).0.unwrap(), Ending::Whole);
+        assert_eq!(run(&bytes, 4096).0.unwrap(), ReplayEnd::Whole);
         let value_end = bytes.iter().rposition(|byte| *byte == b'x').unwrap() + 1;
         for (cut, zeros) in [100, 150_000, value_end, value_end + 5]
             .into_iter()
@@ -260,7 +261,7 @@ mod tests {
             let torn = [&bytes[..cut], &vec![0; zeros]].concat();
             assert_eq!(
                 run(&torn, 4096).0.unwrap(),
-                Ending::Torn { sound_length: first.len() as u64 },
+                ReplayEnd::Torn { valid_length: first.len() as u64 },
                 "{cut} {zeros}"
             );
         }
@@ -279,7 +280,7 @@ mod tests {
     fn commands_that_redis_appended_end_the_history() {
         let bytes = [file().0, encoded(&["SELECT 0", "SET a 2"])].concat();
         let (ending, position) = run(&bytes, 64);
-        assert_eq!((ending.unwrap(), position.history), (Ending::Whole, None));
+        assert_eq!((ending.unwrap(), position.history), (ReplayEnd::Whole, None));
     }
 
     proptest! {
@@ -296,10 +297,10 @@ mod tests {
             bytes[at] = byte;
             let &(untouched, _) = ends.iter().rfind(|(end, _)| *end <= at as u64).unwrap();
             match run(&bytes, 32).0 {
-                Ok(Ending::Torn { sound_length: kept }) | Err(ReplayError::Damaged { at: kept, .. }) => {
+                Ok(ReplayEnd::Torn { valid_length: kept }) | Err(ReplayError::Damaged { at: kept, .. }) => {
                     prop_assert!(kept >= untouched);
                 }
-                outcome => prop_assert_eq!(outcome.unwrap(), Ending::Whole),
+                outcome => prop_assert_eq!(outcome.unwrap(), ReplayEnd::Whole),
             }
         }
     }

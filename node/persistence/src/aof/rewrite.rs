@@ -1,152 +1,138 @@
-//! Replacing the files with a new base. The manifest names a sound set of files at every step:
+//! Replacing the files with a new base. The manifest lists a loadable set of files at every step:
 //! the old ones; those and a new increment; then the new base and that increment.
 
 use anyhow::{Error, Result, ensure};
-use slotwise_log::LogReader;
+use slotwise_engine::Engine;
 use slotwise_runtime::probe;
+use slotwise_scripting::Scripting;
 use slotwise_types::Slot;
 
-use super::appender::{Appender, Increment};
-use super::manifest::{Layout, Manifest, Part};
-use super::{Aof, Phase};
-use crate::jobs::Job;
-use crate::{Cut, Persistence, files};
+use super::Aof;
+use super::appender::Increment;
+use super::manifest::{AofLayout, Manifest, ManifestEntry};
+use super::state::{Generation, IncrementStart};
+use super::writer::Fsync;
+use crate::files;
+use crate::jobs::{JobKind, SnapshotJob};
+use crate::snapshot::RdbSnapshot;
 
 struct Rewrite {
-    cut: Cut,
-    generation: u64,
-    base: Part,
-    /// None if the AOF is off, and only a base was asked for.
-    increment: Option<Part>,
-}
-
-pub fn rewrite(persistence: &'static Persistence, job: &mut Job) -> Result<()> {
-    let (aof, config) = (&persistence.aof, persistence.engine.config.snapshot());
-    let layout = Layout::of(&config);
-    let Rewrite { mut cut, generation, base, increment } = begin(persistence, &layout)?;
-    job.has_cut(&cut);
-    cut.aux.push(("aof-base", "1".to_owned()));
-
-    let path = layout.path(&base);
-    let manifest = Manifest { base: Some(base), increments: increment.into_iter().collect() };
-    let outcome = job
-        .write(cut, &config, &path, config.aof_rewrite_incremental_fsync)
-        .and_then(|()| commit(persistence, &layout, generation, &manifest));
-    if outcome.is_err() {
-        let mut appender = aof.appender.lock();
-        aof.update_for(generation, |state| {
-            if state.phase == Phase::AwaitingBase {
-                (*appender, state.phase) = (None, Phase::Closed);
-            }
-        });
-        return outcome;
-    }
-    let is_listed = |name: &str| manifest.parts().any(|part| part.name == name);
-    files::remove_matching(&layout.folder, |name| layout.is_part(name) && !is_listed(name));
-    Ok(())
-}
-
-fn begin(persistence: &'static Persistence, layout: &Layout) -> Result<Rewrite> {
-    let aof = &persistence.aof;
-    aof.repairs.lock().carry_out()?;
-    // Most of the old increment is synced here, before any reply has to wait for it.
-    aof.sync_in_background();
-    let mut appender = aof.appender.lock();
-    let wanted = aof.is_on();
-
-    let mut frozen = persistence.engine.keyspace.freeze();
-    let cut = Cut::new(persistence, &mut frozen, Slot::all());
-    let reader = wanted.then(|| persistence.engine.log.follow());
-    let generation = aof.state.lock().generation;
-    drop(frozen);
-
-    // The old increment must be whole on disk before anything follows it.
-    aof.flush(persistence, &mut appender, cut.offset, true).map_err(Error::msg)?;
-    let continues = appender.is_some();
-    let mut manifest = match continues {
-        true => aof.manifest.lock().clone(),
-        false => manifest_on_disk(layout)?,
-    };
-    let base = layout.next_base(&manifest);
-    let Some(reader) = reader else {
-        *appender = None;
-        aof.update_for(generation, |state| state.phase = Phase::Closed);
-        return Ok(Rewrite { cut, generation, base, increment: None });
-    };
-
-    let part = layout.next_increment(&manifest);
-    let increment = Increment::create(layout.path(&part))?;
-    if continues {
-        manifest.increments.push(part.clone());
-        layout.write(&manifest)?;
-        *aof.manifest.lock() = manifest;
-    }
-    let phase = if continues { Phase::Complete } else { Phase::AwaitingBase };
-    *appender = aof.open(generation, phase, increment, reader, cut.history.clone());
-    Ok(Rewrite { cut, generation, base, increment: Some(part) })
-}
-
-fn manifest_on_disk(layout: &Layout) -> Result<Manifest> {
-    match layout.read()? {
-        Some(manifest) => Ok(manifest),
-        None => Ok(layout.write(&Manifest::default()).map(|()| Manifest::default())?),
-    }
-}
-
-fn commit(
-    persistence: &Persistence,
-    layout: &Layout,
-    generation: u64,
-    manifest: &Manifest,
-) -> Result<()> {
-    let aof = &persistence.aof;
-    let has_increment = !manifest.increments.is_empty();
-    let is_outdated = |state: &super::State| {
-        state.generation != generation || (has_increment && state.phase == Phase::Closed)
-    };
-    // Replies were not held for the new increment, so what they reported goes in first.
-    aof.flush(persistence, &mut aof.appender.lock(), persistence.engine.log.end(), false)
-        .map_err(Error::msg)?;
-    ensure!(!is_outdated(&aof.state.lock()), "the file was closed while it was being rewritten");
-    probe::reached("AOF base written");
-    layout.write(manifest)?;
-    *aof.manifest.lock() = manifest.clone();
-
-    let size = layout.size(manifest);
-    aof.update(|state| {
-        (state.size, state.size_after_rewrite) = (size, size);
-        if has_increment && !is_outdated(state) {
-            state.phase = Phase::Complete;
-        }
-    });
-    aof.work.notify_one();
-    Ok(())
+    snapshot: RdbSnapshot,
+    generation: Generation,
+    base: ManifestEntry,
+    /// `None` if the AOF is off, and only a base was asked for.
+    increment: Option<ManifestEntry>,
 }
 
 impl Aof {
-    /// Starts appending at the reader's position, where the data has this history.
-    pub(super) fn open(
+    pub(crate) fn rewrite(
         &self,
-        generation: u64,
-        phase: Phase,
-        increment: Increment,
-        reader: LogReader,
-        history: Option<slotwise_shard::History>,
-    ) -> Option<Appender> {
-        let is_current = self.update_for(generation, |state| {
-            if state.phase == Phase::Closed {
-                // A change since the cut left no mark. Noting it late only understates the data.
-                state.marks.clear();
-                if state.history != history {
-                    state
-                        .marks
-                        .push_back((reader.position() + reader.lag(), state.history.clone()));
-                }
+        engine: &'static Engine,
+        scripting: &Scripting,
+        job: &mut SnapshotJob,
+    ) -> Result<()> {
+        debug_assert_eq!(job.kind(), JobKind::Rewrite);
+        let config = engine.config.snapshot();
+        let layout = AofLayout::of(&config);
+        let Rewrite { mut snapshot, generation, base, increment } =
+            self.begin_rewrite(engine, scripting, &layout)?;
+        job.note_snapshot_taken(&snapshot);
+        snapshot.aux.push(("aof-base", "1".to_owned()));
+
+        let path = layout.path(&base);
+        let manifest = Manifest { base: Some(base), increments: increment.into_iter().collect() };
+        let outcome = job
+            .write(engine, snapshot, &config, &path)
+            .and_then(|()| self.commit_rewrite(engine, &layout, generation, &manifest));
+        if outcome.is_err() {
+            let mut appender = self.appender.lock();
+            if self.update(|state| state.on_rewrite_failed(generation)) {
+                *appender = None;
             }
-            (state.phase, state.written, state.synced) =
-                (phase, reader.position(), reader.position());
-        });
-        self.work.notify_one();
-        is_current.then(|| Appender::new(generation, increment, reader, history))
+            return outcome;
+        }
+        files::remove_matching(&layout.folder, |name| layout.owns(name) && !manifest.lists(name));
+        Ok(())
+    }
+
+    /// Takes the snapshot for the new base, and sends the writes after it to a new increment.
+    fn begin_rewrite(
+        &self,
+        engine: &'static Engine,
+        scripting: &Scripting,
+        layout: &AofLayout,
+    ) -> Result<Rewrite> {
+        self.repairs.lock().apply()?;
+        // Most of the old increment is synced here, before any reply has to wait for it.
+        self.sync_in_background();
+        let mut appender = self.appender.lock();
+        let is_on = self.is_on();
+
+        let mut frozen = engine.keyspace.freeze();
+        let snapshot =
+            RdbSnapshot::new(engine, scripting, self.history(), &mut frozen, Slot::all());
+        let reader = is_on.then(|| engine.log.follow());
+        let generation = self.state.lock().generation();
+        drop(frozen);
+
+        // The old increment must be whole on disk before anything follows it.
+        self.flush(engine, &mut appender, snapshot.offset, Fsync::Yes).map_err(Error::msg)?;
+        let old_files_are_complete = appender.is_some();
+        let mut manifest = match old_files_are_complete {
+            true => self.manifest.lock().clone(),
+            false => layout.read_or_create()?,
+        };
+        let base = layout.next_base(&manifest);
+        debug_assert!(!manifest.lists(&base.name), "the new base would replace a listed file");
+        let Some(reader) = reader else {
+            *appender = None;
+            self.update(|state| state.on_increment_closed(generation));
+            return Ok(Rewrite { snapshot, generation, base, increment: None });
+        };
+
+        let (entry, increment) = Increment::create_next(layout, &manifest)?;
+        // Otherwise writes are missing between the old files and this one, so only the new base
+        // may come before it.
+        if old_files_are_complete {
+            debug_assert!(!manifest.increments.is_empty(), "the old increment was not listed");
+            manifest.increments.push(entry.clone());
+            layout.write(&manifest)?;
+            *self.manifest.lock() = manifest;
+        }
+        let start = IncrementStart {
+            generation,
+            is_listed: old_files_are_complete,
+            offset: reader.position(),
+            history: snapshot.history.clone(),
+        };
+        // `PUBLISH` takes no lock, so it may lie between the two. It changes no data.
+        debug_assert!(snapshot.offset <= start.offset);
+        *appender = self.start_appending(&engine.log, increment, reader, start);
+        Ok(Rewrite { snapshot, generation, base, increment: Some(entry) })
+    }
+
+    /// Makes the new base count, once it is on disk.
+    fn commit_rewrite(
+        &self,
+        engine: &Engine,
+        layout: &AofLayout,
+        generation: Generation,
+        manifest: &Manifest,
+    ) -> Result<()> {
+        debug_assert!(manifest.base.is_some() && manifest.increments.len() <= 1);
+        let has_increment = !manifest.increments.is_empty();
+        // Replies did not wait for an increment without a base, so their writes go in first.
+        self.flush(engine, &mut self.appender.lock(), engine.log.end(), Fsync::No)
+            .map_err(Error::msg)?;
+        let may_commit = self.state.lock().may_commit_base(generation, has_increment);
+        ensure!(may_commit, "the file was closed while it was being rewritten");
+        probe::reached("AOF base written");
+        layout.write(manifest)?;
+        *self.manifest.lock() = manifest.clone();
+
+        let size = layout.size(manifest);
+        self.update(|state| state.on_base_committed(generation, has_increment, size));
+        self.wake_writer.notify_one();
+        Ok(())
     }
 }

@@ -11,7 +11,7 @@ use slotwise_log::{ReaderDropped, ReaderWatch};
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
 use slotwise_net::LinkError;
-use slotwise_persistence::{CutHandle, Spool};
+use slotwise_persistence::{SnapshotHandle, Spool};
 use slotwise_runtime::time::{self, Instant};
 
 use super::feed::FeedError;
@@ -36,7 +36,7 @@ const LONGEST_HOLD_IN_SYNC: Duration = Duration::from_secs(8);
 pub(super) struct Gauges<'a> {
     /// `None` if it wants only a snapshot.
     pub log: Option<(ReaderWatch, Arc<Spool>)>,
-    pub snapshot: Option<(CutHandle, Arc<Spool>)>,
+    pub snapshot: Option<(SnapshotHandle, Arc<Spool>)>,
     /// Bytes of either that the socket has taken.
     pub sent: &'a AtomicU64,
 }

@@ -54,7 +54,7 @@ impl Overflow {
     pub fn new(replication: &'static Replication) -> Self {
         Self {
             replication,
-            spool: Arc::new(Spool::new(replication.persistence)),
+            spool: Arc::new(replication.persistence.new_spool()),
             appending: None,
             refused: None,
             paused_until: Instant::now(),

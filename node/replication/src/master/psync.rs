@@ -8,7 +8,6 @@ use slotwise_engine::keyspace::Frozen;
 use slotwise_engine::{Detached, Error, Outcome};
 use slotwise_log::LogReader;
 use slotwise_net::send_within;
-use slotwise_persistence::Cut;
 use slotwise_runtime::select;
 use slotwise_runtime::sync::SemaphorePermit;
 use slotwise_runtime::time::{Instant, timeout};
@@ -163,7 +162,7 @@ impl PendingSync {
         let shard = replication.shard();
         check(replication, &shard, &self.greeting)?;
         let slots = Slot::all().filter(|_| !self.greeting.wants_no_keys);
-        let mut cut = Cut::new(replication.persistence, &mut frozen, slots);
+        let mut cut = replication.persistence.snapshot(&mut frozen, slots);
         if self.greeting.wants_no_functions {
             cut.libraries.clear();
         }

@@ -7,7 +7,7 @@ use std::convert::Infallible;
 use std::io::{self, Write};
 use std::time::Duration;
 
-use slotwise_persistence::{Cut, CutHandle};
+use slotwise_persistence::{RdbSnapshot, SnapshotHandle};
 use slotwise_runtime::sync::{SemaphorePermit, blocking_send, mpsc};
 use slotwise_runtime::time::{self, Instant};
 
@@ -25,7 +25,7 @@ enum Message {
 }
 
 pub(super) struct OutgoingSnapshot {
-    pub cut: CutHandle,
+    pub cut: SnapshotHandle,
     pub overflow: Overflow,
     /// `None` after the last chunk.
     messages: Option<mpsc::Receiver<Message>>,
@@ -35,7 +35,7 @@ impl OutgoingSnapshot {
     /// Starts the thread that serialises `cut`, and holds `permit` until it ends.
     pub fn start(
         replication: &'static Replication,
-        cut: Cut,
+        cut: RdbSnapshot,
         permit: SemaphorePermit<'static>,
     ) -> io::Result<Self> {
         let (sender, messages) = mpsc::channel(CHUNKS_IN_MEMORY);

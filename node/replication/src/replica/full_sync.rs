@@ -13,7 +13,7 @@ use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_net::{Link, send_within};
 use slotwise_persistence as persistence;
-use slotwise_persistence::{Ceiling, Extras, Guarded, Spool};
+use slotwise_persistence::{Ceiling, CeilingReader, RdbMetadata, Spool};
 use slotwise_runtime::time::{self, Instant};
 use slotwise_runtime::{probe, select, task, thread};
 use slotwise_shard::{History, NewTerm, Shard};
@@ -32,7 +32,7 @@ const RETRY_SAVING: Duration = Duration::from_secs(5);
 const FREEING_POLL: Duration = Duration::from_millis(5);
 
 enum Received {
-    Staged(Staging, Extras),
+    Staged(Staging, RdbMetadata),
     Checked(Spool),
 }
 
@@ -114,7 +114,7 @@ fn has_room_for_two_copies(config: &Config, master_memory: usize) -> bool {
 }
 
 fn stage(config: &Config, source: &mut Arriving, ceiling: Ceiling) -> Result<Received, SyncError> {
-    let mut source = Guarded::new(source, ceiling);
+    let mut source = CeilingReader::new(source, ceiling);
     match persistence::load_staged(config, &mut source) {
         Ok((staging, extras)) => Ok(Received::Staged(staging, extras)),
         Err(error)
@@ -143,7 +143,7 @@ fn check_and_spool(
     };
     must_fit(expected_memory as u64)?;
     let (spool, _buffers) =
-        (Spool::new(replication.persistence), Charge::new(Purpose::Copies, 2 * FILE_BUFFER));
+        (replication.persistence.new_spool(), Charge::new(Purpose::Copies, 2 * FILE_BUFFER));
     let mut file = BufWriter::with_capacity(FILE_BUFFER, &spool);
     let copying = BufReader::with_capacity(FILE_BUFFER, Copying { source, copy: &mut file });
     must_fit(persistence::check_snapshot(config, copying).map_err(unloadable)?)?;
@@ -179,7 +179,7 @@ fn install(
     match received {
         Received::Staged(staging, extras) => swap(replication, staging, &extras, offset, synced)?,
         Received::Checked(spool) => {
-            let files = persistence::hold_files(replication.persistence);
+            let files = replication.persistence.hold_files();
             if replication.role_requests.is_pending() {
                 return Err("this node's role is changing".into());
             }
@@ -201,16 +201,18 @@ fn install(
 }
 
 fn drop_data(replication: &'static Replication) -> Result<(), String> {
-    swap(replication, Staging::default(), &Extras::default(), 0, |shard| shard.emptied(new_id()))?;
+    swap(replication, Staging::default(), &RdbMetadata::default(), 0, |shard| {
+        shard.emptied(new_id())
+    })?;
     while replication.engine.reaper.pending() > 0 {
         thread::sleep(FREEING_POLL);
     }
     Ok(())
 }
 
-fn load(replication: &Replication, spool: &Spool) -> Result<(Staging, Extras), String> {
+fn load(replication: &Replication, spool: &Spool) -> Result<(Staging, RdbMetadata), String> {
     let _buffer = Charge::new(Purpose::Copies, FILE_BUFFER);
-    let source = Guarded::new(BufReader::with_capacity(FILE_BUFFER, spool), Ceiling::Limit);
+    let source = CeilingReader::new(BufReader::with_capacity(FILE_BUFFER, spool), Ceiling::Limit);
     persistence::load_staged(&replication.engine.config.snapshot(), source)
         .map_err(|error| error.to_string())
 }
@@ -218,12 +220,12 @@ fn load(replication: &Replication, spool: &Spool) -> Result<(Staging, Extras), S
 fn swap(
     replication: &'static Replication,
     staging: Staging,
-    extras: &Extras,
+    extras: &RdbMetadata,
     offset: Offset,
     step: impl FnOnce(&mut Shard) -> NewTerm,
 ) -> Result<(), String> {
     let mut frozen = replication.engine.keyspace.freeze();
-    persistence::install(replication.persistence, &mut frozen, staging, extras)?;
+    replication.persistence.install(&mut frozen, staging, extras)?;
     replication.begin_term(&frozen, |shard, _| {
         replication.engine.log.reset(offset);
         step(shard)
@@ -232,7 +234,7 @@ fn swap(
 }
 
 async fn replace_files(replication: &'static Replication) {
-    while let Err(problem) = persistence::rebase(replication.persistence).await {
+    while let Err(problem) = replication.persistence.persist_replaced_data().await {
         tracing::warn!("The data of the full sync is not on disk yet: {problem}");
         time::sleep(RETRY_SAVING).await;
     }

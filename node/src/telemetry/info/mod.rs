@@ -32,7 +32,7 @@ pub const SECTIONS: &[Section] = &[
     section("Server", process::server),
     section("Clients", activity::clients),
     section("Memory", memory::memory),
-    section("Persistence", |node, fields| slotwise_persistence::report(node.persistence, fields)),
+    section("Persistence", |node, fields| node.persistence.info(fields)),
     section("Stats", activity::stats),
     section("Stats", |node, fields| slotwise_replication::stats(node.replication, fields)),
     section("Replication", |node, fields| slotwise_replication::info(node.replication, fields)),
