@@ -3,7 +3,7 @@ IMAGE ?= slotwise:dev
 TEST_THREADS ?= 4
 FUZZ_SECONDS ?= 60
 
-.PHONY: run build test interop e2e bench fuzz image lint
+.PHONY: run build test loom check-unsafe interop e2e bench fuzz image lint
 
 run:
 	cargo build --release --locked -p slotwise-node -p slotwise-operator
@@ -12,8 +12,14 @@ run:
 build:
 	cargo build --locked --workspace --all-targets
 
-test: build
+test: build loom
 	cargo test --locked --workspace --lib --test memory --test node -- --test-threads $(TEST_THREADS) $(ARGS)
+
+loom:
+	cargo test --locked --manifest-path tests/loom/Cargo.toml
+
+check-unsafe:
+	tests/check-unsafe.sh
 
 interop: build
 	cargo test --locked --workspace --test interop -- --test-threads $(TEST_THREADS) $(ARGS)
@@ -39,6 +45,7 @@ image:
 lint:
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo fmt --manifest-path tests/loom/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	helm lint --strict charts/slotwise --set podMonitor.enabled=true,prometheusRule.enabled=true
 	promtool test rules tests/alerts.yaml

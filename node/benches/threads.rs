@@ -11,7 +11,7 @@ use slotwise_node::Node;
 use slotwise_resp::Reply;
 
 #[global_allocator]
-static ALLOCATOR: CountingAllocator = CountingAllocator;
+static ALLOCATOR: CountingAllocator = CountingAllocator::DEFAULT;
 
 const KEYS: usize = 1_000_000;
 const VALUE: &[u8] = &[b'v'; 64];

@@ -6,7 +6,7 @@ use slotwise_config::{self as config, Config};
 use slotwise_memory::CountingAllocator;
 
 #[global_allocator]
-static ALLOCATOR: CountingAllocator = CountingAllocator;
+static ALLOCATOR: CountingAllocator = CountingAllocator::DEFAULT;
 
 const USAGE: &str = "\
 A Redis Cluster server that replaces redis-server.

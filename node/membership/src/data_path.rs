@@ -168,5 +168,5 @@ fn flush(engine: &'static Engine) {
         db.clear(Slot::all())
     });
     let keys = old.iter().map(|keys| keys.len()).sum();
-    engine.reaper.free(old, keys);
+    engine.lazy_free.free(old, keys);
 }

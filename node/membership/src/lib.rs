@@ -15,6 +15,7 @@ mod routes;
 mod routing;
 mod secret;
 mod seeds;
+mod served_slots;
 mod settings;
 mod status;
 mod traffic;

@@ -1,13 +1,15 @@
 //! The routing table: replaced whole by the bus, read by everyone without a lock.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
 use slotwise_cluster::{LinkInfo, NodeView, Role, View};
 use slotwise_runtime::sync::watch;
 use slotwise_types::{Slot, SlotSet};
+
+use crate::served_slots::ServedSlots;
 
 const WORDS: usize = Slot::COUNT / 64;
 
@@ -61,7 +63,7 @@ impl Routes {
 pub struct RoutingTable {
     current: ArcSwap<Routes>,
     /// [`Routes::fast_path_slots`] as bits, so that nearly every request is routed by one load.
-    fast_path: [AtomicU64; WORDS],
+    fast_path: ServedSlots<WORDS>,
     leading: AtomicBool,
     changes: watch::Sender<Arc<View>>,
 }
@@ -76,7 +78,7 @@ impl RoutingTable {
         let table = Self {
             changes: watch::Sender::new(Arc::clone(&view)),
             current: ArcSwap::from_pointee(Routes::closed(view)),
-            fast_path: std::array::from_fn(|_| AtomicU64::new(0)),
+            fast_path: ServedSlots::none(),
             leading: AtomicBool::new(false),
         };
         (table, WriteAccess(()))
@@ -88,7 +90,7 @@ impl RoutingTable {
 
     #[inline]
     pub fn is_on_fast_path(&self, slot: Slot) -> bool {
-        self.fast_path[slot.index() / 64].load(SeqCst) >> (slot.index() % 64) & 1 == 1
+        self.fast_path.contains(slot.index())
     }
 
     #[inline]
@@ -104,13 +106,11 @@ impl RoutingTable {
         debug_assert!(!routes.leading || routes.view.role == Role::Master);
         debug_assert!(!(routes.leading && routes.streaming));
         let (fast_path, leading) = (routes.fast_path_slots().to_bitmap(), routes.leading);
-        // A bit is cleared before the routes change and set after, so that a set bit is
-        // true of whichever routes are current.
-        self.update_bits(&fast_path, |old, new| old & new);
-        debug_assert!(self.bits_are_within(&self.load()) && self.bits_are_within(&routes));
-        self.leading.store(leading, SeqCst);
-        self.current.store(Arc::new(routes));
-        self.update_bits(&fast_path, |_, new| new);
+        self.fast_path.replace(&fast_path, || {
+            debug_assert!(self.bits_are_within(&self.load()) && self.bits_are_within(&routes));
+            self.leading.store(leading, SeqCst);
+            self.current.store(Arc::new(routes));
+        });
     }
 
     pub fn announce_change(&self) {
@@ -118,19 +118,6 @@ impl RoutingTable {
     }
 
     fn bits_are_within(&self, routes: &Routes) -> bool {
-        let bitmap = routes.fast_path_slots().to_bitmap();
-        let mut words = self.fast_path.iter().zip(bitmap.as_chunks().0);
-        words.all(|(word, allowed)| word.load(SeqCst) & !u64::from_le_bytes(*allowed) == 0)
-    }
-
-    fn update_bits(&self, bitmap: &[u8], merge: impl Fn(u64, u64) -> u64) {
-        for (word, bytes) in self.fast_path.iter().zip(bitmap.as_chunks().0) {
-            let old = word.load(SeqCst);
-            let new = merge(old, u64::from_le_bytes(*bytes));
-            // An unchanged word stays in the workers' caches.
-            if new != old {
-                word.store(new, SeqCst);
-            }
-        }
+        self.fast_path.is_within(&routes.fast_path_slots().to_bitmap())
     }
 }

@@ -5,8 +5,7 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
-use tikv_jemalloc_sys as jemalloc;
-
+use super::jemalloc::Jemalloc;
 use super::pages;
 
 const STRIPES: usize = 32;
@@ -92,25 +91,23 @@ fn counted(block: *mut u8, growth: isize) -> *mut u8 {
     block
 }
 
-#[inline]
-fn flags(layout: Layout) -> i32 {
-    if layout.align() <= WORD { 0 } else { jemalloc::MALLOCX_ALIGN(layout.align()) }
+/// Takes very large blocks from the system, and the rest from `A`. Tests also run it over an
+/// allocator whose blocks valgrind can see.
+pub struct CountingAllocator<A = Jemalloc>(A);
+
+impl CountingAllocator {
+    pub const DEFAULT: Self = Self(Jemalloc);
 }
 
-pub struct CountingAllocator;
-
-// SAFETY: every block has the layout's size and alignment, its layout alone says whether jemalloc
-// or `pages` made it, and counting neither allocates nor unwinds.
-unsafe impl GlobalAlloc for CountingAllocator {
+// SAFETY: every block has the layout's size and alignment, its layout alone says whether `A` or
+// `pages` made it, and counting neither allocates nor unwinds.
+unsafe impl<A: GlobalAlloc> GlobalAlloc for CountingAllocator<A> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller gives a size above zero.
-        let block = unsafe {
-            match flags(layout) {
-                _ if pages::serves(layout) => pages::map(layout.size()),
-                0 => jemalloc::malloc(layout.size()).cast(),
-                flags => jemalloc::mallocx(layout.size(), flags).cast(),
-            }
+        let block = match pages::serves(layout) {
+            true => pages::map(layout.size()),
+            // SAFETY: the caller gives a size above zero.
+            false => unsafe { self.0.alloc(layout) },
         };
         counted(block, counted_size(layout))
     }
@@ -120,9 +117,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
         let block = match pages::serves(layout) {
             true => pages::map(layout.size()),
             // SAFETY: the caller gives a size above zero.
-            false => unsafe {
-                jemalloc::mallocx(layout.size(), flags(layout) | jemalloc::MALLOCX_ZERO).cast()
-            },
+            false => unsafe { self.0.alloc_zeroed(layout) },
         };
         counted(block, counted_size(layout))
     }
@@ -133,7 +128,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
         unsafe {
             let resized = Layout::from_size_align_unchecked(size, layout.align());
             let moved = match (pages::serves(layout), pages::serves(resized)) {
-                (false, false) => jemalloc::rallocx(block.cast(), size, flags(layout)).cast(),
+                (false, false) => self.0.realloc(block, layout, size),
                 (true, true) => pages::remap(block, layout.size(), size),
                 _ => {
                     let moved = self.alloc(resized);
@@ -155,7 +150,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
         unsafe {
             match pages::serves(layout) {
                 true => pages::unmap(block, layout.size()),
-                false => jemalloc::sdallocx(block.cast(), layout.size(), flags(layout)),
+                false => self.0.dealloc(block, layout),
             }
         }
     }
@@ -166,7 +161,7 @@ pub fn used() -> usize {
     stripes.map(|stripe| stripe.0.load(Relaxed)).sum::<isize>().max(0) as usize
 }
 
-/// A bound on `used` that costs no look at the lines which other threads keep writing.
+/// An upper bound on [`used`] that reads none of the cache lines that other threads keep writing.
 #[inline]
 pub fn used_at_most() -> usize {
     (STEPS.0.load(Relaxed).max(0) as usize + STRIPES) << STEP_BITS
@@ -200,12 +195,17 @@ mod tests {
     fn a_block_counts_as_what_jemalloc_sets_aside() {
         for size in (1..40_000).chain([1 << 20, (1 << 20) + 1]) {
             // SAFETY: it only computes.
-            assert_eq!(size_class(size), unsafe { jemalloc::nallocx(size, 0) }, "{size}");
+            assert_eq!(size_class(size), unsafe { tikv_jemalloc_sys::nallocx(size, 0) }, "{size}");
         }
     }
 
     #[test]
     fn a_block_keeps_its_alignment_and_contents_through_every_change_of_size() {
+        resize_every_way(&CountingAllocator::DEFAULT);
+        resize_every_way(&CountingAllocator(std::alloc::System));
+    }
+
+    fn resize_every_way(allocator: &impl GlobalAlloc) {
         let mapped = pages::SMALLEST;
         let sizes = [1, 24, 300, 20_000, mapped - 1, mapped, 3 * mapped + 1];
         for (from, to) in sizes.into_iter().flat_map(|from| sizes.map(|to| (from, to))) {
@@ -214,13 +214,13 @@ mod tests {
                 let last = from.min(to) - 1;
                 // SAFETY: the layouts are not empty, and each block is freed with its own.
                 unsafe {
-                    let block = CountingAllocator.alloc_zeroed(layout);
+                    let block = allocator.alloc_zeroed(layout);
                     assert_eq!((block.addr() % align, block.add(from - 1).read()), (0, 0));
                     block.add(last).write(7);
-                    let moved = CountingAllocator.realloc(block, layout, to);
+                    let moved = allocator.realloc(block, layout, to);
                     assert_eq!((moved.addr() % align, moved.add(last).read()), (0, 7));
                     moved.add(to - 1).write(8);
-                    CountingAllocator.dealloc(moved, Layout::from_size_align(to, align).unwrap());
+                    allocator.dealloc(moved, Layout::from_size_align(to, align).unwrap());
                 }
             }
         }

@@ -51,7 +51,7 @@ impl Watermarks {
     }
 
     /// The pressure at this size, and the bytes from there to the next.
-    fn judge(self, resident: usize) -> (Pressure, usize) {
+    fn classify(self, resident: usize) -> (Pressure, usize) {
         match resident {
             _ if resident < self.tight => (Pressure::Low, self.tight - resident),
             _ if resident < self.short => (Pressure::Tight, self.short - resident),
@@ -63,7 +63,7 @@ impl Watermarks {
 
 static LIMIT: AtomicUsize = AtomicUsize::new(0);
 static PRESSURE: AtomicU8 = AtomicU8::new(Pressure::Low as u8);
-/// Promised to allocations that are not resident yet.
+/// Reserved for allocations that are not resident yet.
 static RESERVED: AtomicUsize = AtomicUsize::new(0);
 /// How many requests are waiting for room.
 static WANTED: AtomicUsize = AtomicUsize::new(0);
@@ -106,7 +106,7 @@ pub fn pressure() -> Pressure {
 #[cold]
 pub fn measure() -> Pressure {
     let (pressure, distance) = match limit() {
-        Some(limit) => Watermarks::under(limit).judge(resident() + RESERVED.load(Relaxed)),
+        Some(limit) => Watermarks::under(limit).classify(resident() + RESERVED.load(Relaxed)),
         None => (Pressure::Low, usize::MAX),
     };
     // Whatever can be given back or spooled should be, but writers need not wait for that.
@@ -196,7 +196,7 @@ pub fn reserve_below(level: Pressure, bytes: usize) -> Option<Reservation> {
     if bytes > mark {
         return None;
     }
-    // Promised before the reading, so that of two threads at least one sees the other.
+    // Added before the resident size is read, so that the later of two threads counts both.
     let reserved = RESERVED.fetch_add(bytes, Relaxed) + bytes;
     let reservation = Reservation { bytes };
     if allocator::spend_allowance(bytes) >= 0 && pressure() == Pressure::Low {
@@ -230,10 +230,10 @@ mod tests {
         for limit in [32 << 20, 256 << 20, 1 << 30, 1 << 40] {
             let marks = Watermarks::under(limit);
             assert!(limit / 4 * 3 < marks.tight && marks.full < limit, "{marks:?}");
-            let judged = [marks.tight - 1, marks.tight, marks.short, marks.full, usize::MAX];
+            let sizes = [marks.tight - 1, marks.tight, marks.short, marks.full, usize::MAX];
             let expected =
                 [Pressure::Low, Pressure::Tight, Pressure::Short, Pressure::Full, Pressure::Full];
-            assert_eq!(judged.map(|resident| marks.judge(resident).0), expected);
+            assert_eq!(sizes.map(|resident| marks.classify(resident).0), expected);
         }
     }
 }

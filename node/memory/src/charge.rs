@@ -81,7 +81,7 @@ pub fn not_counted_for_eviction() -> usize {
 
 /// What counts against `maxmemory`.
 pub fn data() -> usize {
-    // Asked twice, so that a buffer which comes or goes in between never passes for data.
+    // Read before and after, so that a buffer allocated or freed in between is not counted as data.
     let (before, used) = (not_counted_for_eviction(), super::used());
     used.saturating_sub(before.max(not_counted_for_eviction()))
 }

@@ -1,4 +1,4 @@
-//! What a request lacks, and may wait for.
+//! The memory that a request needs, and may wait for.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Claim {

@@ -1,6 +1,7 @@
-//! jemalloc's settings and controls.
+//! jemalloc: its blocks, its settings and its controls.
 #![allow(unsafe_code)]
 
+use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{CStr, c_char};
 use std::ptr;
 use std::sync::LazyLock;
@@ -17,15 +18,55 @@ const SETTINGS: &CStr = c"narenas:1,oversize_threshold:0,cache_oblivious:false,\
     dirty_decay_ms:2000,muzzy_decay_ms:0";
 
 #[repr(transparent)]
-struct Settings(*const c_char);
+struct MallocConf(*const c_char);
 
 // SAFETY: it points to a constant.
-unsafe impl Sync for Settings {}
+unsafe impl Sync for MallocConf {}
 
 // SAFETY: jemalloc declares this symbol weak, for the program to define.
 #[unsafe(export_name = "_rjem_malloc_conf")]
 #[used]
-static MALLOC_CONF: Settings = Settings(SETTINGS.as_ptr());
+static MALLOC_CONF: MallocConf = MallocConf(SETTINGS.as_ptr());
+
+pub struct Jemalloc;
+
+/// Every block is aligned to a word without being asked.
+#[inline]
+fn flags(layout: Layout) -> i32 {
+    if layout.align() <= size_of::<usize>() { 0 } else { jemalloc::MALLOCX_ALIGN(layout.align()) }
+}
+
+// SAFETY: every call passes on the layout's size and alignment, and jemalloc does not unwind.
+unsafe impl GlobalAlloc for Jemalloc {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller gives a size above zero.
+        unsafe {
+            match flags(layout) {
+                0 => jemalloc::malloc(layout.size()).cast(),
+                flags => jemalloc::mallocx(layout.size(), flags).cast(),
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller gives a size above zero.
+        unsafe { jemalloc::mallocx(layout.size(), flags(layout) | jemalloc::MALLOCX_ZERO).cast() }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller gives a block of this allocator, and a size above zero.
+        unsafe { jemalloc::rallocx(block.cast(), size, flags(layout)).cast() }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller gives a block of this allocator, with the layout that it was made for.
+        unsafe { jemalloc::sdallocx(block.cast(), layout.size(), flags(layout)) }
+    }
+}
 
 /// Runs a control that takes and gives nothing.
 fn trigger(name: &CStr) {
@@ -97,8 +138,8 @@ pub fn is_in_sparse_slab(mut block: *const u8) -> bool {
             size_of::<usize>(),
         )
     };
-    let [free, places, _] = answer;
-    free * 8 > places
+    let [free, regions, _] = answer;
+    free * 8 > regions
 }
 
 /// In bytes, without the very large blocks that do not come from jemalloc.
@@ -138,5 +179,47 @@ mod tests {
     fn the_settings_take_effect() {
         assert_eq!(read_size(c"opt.tcache_max"), 4096);
         assert_eq!(read_size(c"opt.dirty_decay_ms"), 2000);
+    }
+
+    /// Valgrind cannot see inside jemalloc's slabs, so jemalloc's own records are the check.
+    #[test]
+    fn a_block_is_as_large_as_asked_and_is_freed_in_the_class_that_it_came_from() {
+        let held = || read_size(c"thread.allocated") - read_size(c"thread.deallocated");
+        for size in [1, 8, 9, 24, 100, 5000, 20_000] {
+            for align in [1, 8, 16, 64, 4096] {
+                let layout = |size| Layout::from_size_align(size, align).unwrap();
+                let before = held();
+                // SAFETY: the layouts are not empty, and the block is freed with its own.
+                unsafe {
+                    let block = Jemalloc.alloc(layout(size));
+                    assert!(block.addr() % align == 0 && held() - before >= size);
+                    let block = Jemalloc.realloc(block, layout(size), 3 * size);
+                    assert!(block.addr() % align == 0 && held() - before >= 3 * size);
+                    Jemalloc.dealloc(block, layout(3 * size));
+                }
+                assert_eq!(held(), before, "{size} bytes aligned to {align}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_slab_is_sparse_once_most_of_its_blocks_are_freed() {
+        disable_thread_cache();
+        let layout = Layout::new::<[u8; 448]>();
+        // SAFETY: the layout is not empty.
+        let blocks: Vec<_> = (0..1000).map(|_| unsafe { Jemalloc.alloc(layout) }).collect();
+        // SAFETY: each block is freed once, with its layout.
+        let free = |block: &*mut u8| unsafe { Jemalloc.dealloc(*block, layout) };
+        assert!(!is_in_sparse_slab(blocks[500]));
+        blocks[..500].iter().chain(&blocks[501..]).for_each(free);
+        assert!(is_in_sparse_slab(blocks[500]));
+        assert!(!is_in_sparse_slab(blocks.as_ptr().cast()), "that block is the system's");
+
+        flush_thread_cache();
+        decay();
+        purge();
+        let stats = Stats::read();
+        assert!(448 <= stats.allocated && stats.allocated < stats.active, "{stats:?}");
+        free(&blocks[500]);
     }
 }

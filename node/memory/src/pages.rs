@@ -45,6 +45,13 @@ pub(super) unsafe fn remap(block: *mut u8, size: usize, new_size: usize) -> *mut
     {
         return moved.cast();
     }
+    // SAFETY: the caller's.
+    unsafe { remap_by_copying(block, size, new_size) }
+}
+
+/// # Safety
+/// As for [`remap`].
+unsafe fn remap_by_copying(block: *mut u8, size: usize, new_size: usize) -> *mut u8 {
     let moved = map(new_size);
     if !moved.is_null() {
         // SAFETY: the caller's, and both blocks are at least this long.
@@ -54,4 +61,28 @@ pub(super) unsafe fn remap(block: *mut u8, size: usize, new_size: usize) -> *mut
         }
     }
     moved
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_keeps_its_contents_however_it_is_resized() {
+        for resize in [remap, remap_by_copying] {
+            for (from, to) in [(SMALLEST, 2 * SMALLEST + 1), (2 * SMALLEST + 1, SMALLEST)] {
+                // SAFETY: each access is within the block's size at that moment.
+                unsafe {
+                    let block = map(from);
+                    assert_eq!(block.add(from - 1).read(), 0);
+                    block.add(SMALLEST - 1).write(7);
+                    assert!(resize(block, from, 1 << 60).is_null());
+                    let moved = resize(block, from, to);
+                    assert_eq!(moved.add(SMALLEST - 1).read(), 7);
+                    moved.add(to - 1).write(8);
+                    unmap(moved, to);
+                }
+            }
+        }
+    }
 }

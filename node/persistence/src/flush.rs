@@ -40,7 +40,7 @@ fn flush(cx: &mut Context, args: Args) -> Outcome {
         if saves {
             jobs.schedule(JobKind::Save);
         }
-        engine.reaper.free(old, keys);
+        engine.lazy_free.free(old, keys);
         cx.out.ok();
         return Ok(());
     }

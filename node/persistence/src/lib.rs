@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_engine::keyspace::{Frozen, Staging};
+use slotwise_engine::keyspace::{Frozen, TempKeyspace};
 use slotwise_engine::{Engine, replace_data};
 use slotwise_runtime::sync::Semaphore;
 use slotwise_scripting::{Libraries, Scripting};
@@ -119,7 +119,7 @@ impl Persistence {
     pub fn install(
         &self,
         frozen: &mut Frozen,
-        staging: Staging,
+        staging: TempKeyspace,
         metadata: &RdbMetadata,
     ) -> Result<(), String> {
         let libraries =

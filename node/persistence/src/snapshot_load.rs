@@ -5,7 +5,7 @@ use std::io::BufRead;
 use slotwise_config::Config;
 use slotwise_engine::clock;
 use slotwise_engine::codec::{self, Decoder, LoadError};
-use slotwise_engine::keyspace::Staging;
+use slotwise_engine::keyspace::TempKeyspace;
 use slotwise_memory as memory;
 use slotwise_rdb::{self as rdb, Element, Kind, Reader, Record, ValueReader};
 use slotwise_scripting::Libraries;
@@ -75,8 +75,8 @@ pub fn load_each(
 pub fn load_staged(
     config: &Config,
     source: impl BufRead,
-) -> Result<(Staging, RdbMetadata), LoadError> {
-    let mut staging = Staging::default();
+) -> Result<(TempKeyspace, RdbMetadata), LoadError> {
+    let mut staging = TempKeyspace::default();
     let metadata = load_each(config, source, |entry| {
         staging
             .insert(entry)

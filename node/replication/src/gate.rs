@@ -2,7 +2,7 @@
 //! its replies need not.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use slotwise_cluster::{Acknowledge, Role, View};
 use slotwise_config::Config;
@@ -11,6 +11,8 @@ use slotwise_runtime::sync::{Mutex, Notify};
 use slotwise_shard::{Confirmations, Verdict};
 use slotwise_types::{NodeId, Offset, RequiredOffsets};
 
+use crate::hold_switch::HoldSwitch;
+
 /// The replies may show, or acknowledge, a write that will be lost. They must never be sent.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Indeterminate;
@@ -18,7 +20,7 @@ pub struct Indeterminate;
 #[derive(Default)]
 pub struct Gate {
     confirmations: Mutex<Confirmations>,
-    holds: AtomicBool,
+    holds: HoldSwitch,
     term: AtomicU64,
     in_sync: AtomicUsize,
     advanced: Notify,
@@ -47,9 +49,7 @@ impl Gate {
         if required.seen.is_none() {
             return false;
         }
-        // A write that misses the switch to holding must be in the log that the switch sees.
-        fence(SeqCst);
-        self.holds.load(SeqCst)
+        self.holds.is_on()
     }
 
     pub async fn release(&self, log: &Log, required: RequiredOffsets) -> Result<(), Indeterminate> {
@@ -131,7 +131,7 @@ impl Gate {
     fn change(&self, log: &Log, edit: impl FnOnce(&mut Confirmations, Offset)) {
         let mut confirmations = self.confirmations.lock();
         edit(&mut confirmations, log.end());
-        self.holds.store(confirmations.holds_replies(), SeqCst);
+        self.holds.set(confirmations.holds_replies());
         confirmations.advance(log.end());
         drop(confirmations);
         self.advanced.notify_waiters();

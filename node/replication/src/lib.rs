@@ -6,6 +6,7 @@
 mod commands;
 mod failover;
 mod gate;
+mod hold_switch;
 mod master;
 mod replica;
 mod replicas;

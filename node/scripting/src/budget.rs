@@ -9,8 +9,8 @@ const ALWAYS_ALLOWED: usize = 512 * 1024;
 /// A size may grow this much between two looks at the budget.
 const STEP: usize = 32 * 1024;
 
-/// Room for something to grow by `growth` to `size`. A large one fails before the pressure is
-/// short, so that no client's write waits, and no key goes, for a script.
+/// Reserves `growth` bytes for something that will then have `size`. A large request fails before
+/// the pressure reaches `Short`, so that a script never delays a write or causes an eviction.
 pub(super) fn reserve(size: usize, growth: usize) -> Option<Reservation> {
     let Some(limit) = memory::limit().filter(|_| size > ALWAYS_ALLOWED) else {
         return Some(Reservation::default());
@@ -35,30 +35,30 @@ pub(super) fn charge_for(reply: &mut Reply) -> Charge {
 }
 
 /// The share of the budget of something that grows and shrinks.
-pub(super) struct Grant {
+pub(super) struct BudgetShare {
     size: usize,
     charge: Charge,
     /// For the latest growth, which is written, and so resident, before the next.
     reservation: Reservation,
 }
 
-impl Default for Grant {
+impl Default for BudgetShare {
     fn default() -> Self {
         let charge = Charge::new(Purpose::Scripts, 0);
         Self { size: STEP, charge, reservation: Reservation::default() }
     }
 }
 
-impl Grant {
+impl BudgetShare {
     /// Up to this size there is no need to ask.
     pub fn size(&self) -> usize {
         self.size
     }
 
-    /// Whether a grant of `granted` is far more than `size` needs.
+    /// Whether a share of `share_size` is far more than `size` needs.
     #[inline]
-    pub fn is_excessive(granted: usize, size: usize) -> bool {
-        granted > size + 2 * STEP
+    pub fn is_excessive(share_size: usize, size: usize) -> bool {
+        share_size > size + 2 * STEP
     }
 
     #[inline]

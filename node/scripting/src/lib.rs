@@ -4,34 +4,35 @@
 mod budget;
 mod cache;
 pub mod commands;
+mod function;
 mod library;
 mod lua;
-mod machine;
 mod run;
 mod running;
 mod script;
+mod vm;
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use cache::ScriptCache;
 pub use library::Libraries;
-use machine::Machines;
 use running::SlowScripts;
 use slotwise_engine::{Engine, Error};
 use slotwise_runtime::sync::RwLock;
+use vm::VmPool;
 
 pub struct Scripting {
     cache: RwLock<ScriptCache>,
     /// Changes only under the node-wide lock, so a snapshot sees it at its own log offset.
     libraries: ArcSwap<Libraries>,
-    script_machines: Machines,
-    function_machines: Machines,
+    script_vms: VmPool,
+    function_vms: VmPool,
     slow: SlowScripts,
 }
 
 /// For `INFO memory`.
-pub struct Usage {
+pub struct ScriptingStats {
     pub scripts: usize,
     pub script_bytes: usize,
     pub script_interpreter_bytes: usize,
@@ -46,8 +47,8 @@ impl Scripting {
         Self {
             cache: RwLock::default(),
             libraries: ArcSwap::default(),
-            script_machines: Machines::new(workers),
-            function_machines: Machines::new(workers),
+            script_vms: VmPool::new(workers),
+            function_vms: VmPool::new(workers),
             slow: SlowScripts::default(),
         }
     }
@@ -68,26 +69,26 @@ impl Scripting {
 
     /// Frees the interpreters that are not running. The next script on each worker makes a new one.
     pub fn release_idle(&self) {
-        self.script_machines.release_idle();
-        self.function_machines.release_idle();
+        self.script_vms.release_idle();
+        self.function_vms.release_idle();
     }
 
-    pub fn usage(&self) -> Usage {
+    pub fn usage(&self) -> ScriptingStats {
         let (cache, libraries) = (self.cache.read(), self.libraries.load());
-        Usage {
+        ScriptingStats {
             scripts: cache.count(),
             script_bytes: cache.bytes(),
-            script_interpreter_bytes: self.script_machines.used_memory(),
+            script_interpreter_bytes: self.script_vms.used_memory(),
             libraries: libraries.sources().len(),
             functions: libraries.function_count(),
             library_bytes: libraries.sources().map(<[u8]>::len).sum(),
-            function_interpreter_bytes: self.function_machines.used_memory(),
+            function_interpreter_bytes: self.function_vms.used_memory(),
         }
     }
 }
 
-impl From<lua::Failure> for Error {
-    fn from(failure: lua::Failure) -> Self {
+impl From<lua::ScriptError> for Error {
+    fn from(failure: lua::ScriptError) -> Self {
         Self::coded(String::from_utf8_lossy(&failure.text))
     }
 }

@@ -13,25 +13,13 @@ use slotwise_runtime::collections::HashMap;
 use slotwise_runtime::time::Instant;
 use slotwise_runtime::{task, thread};
 
-use super::lua::{Host, Interpreter};
-use super::run::SLOW;
-use super::script::{ScriptFlags, split_shebang};
+use super::function::{BAD_NAME, FunctionInfo, valid_name};
+use super::lua::{Interpreter, ScriptHost};
+use super::running::SLOW;
+use super::script::split_shebang;
 
-pub(super) const BAD_NAME: &str = "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";
-/// For a client's library. One that was accepted before must load however slow the machine is.
+/// For a client's library. One that was accepted before must load however slow the host is.
 pub(super) const LOAD_TIME_LIMIT: Duration = Duration::from_millis(500);
-
-pub(super) fn valid_name(name: &[u8]) -> Option<String> {
-    let valid =
-        !name.is_empty() && name.iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'_');
-    valid.then(|| String::from_utf8_lossy(name).into_owned())
-}
-
-pub(super) struct FunctionInfo {
-    pub name: String,
-    pub description: Option<Vec<u8>>,
-    pub flags: ScriptFlags,
-}
 
 pub(super) struct Library {
     /// Differs for each version of a library, so that workers know when to load it again.
@@ -50,7 +38,8 @@ impl Library {
     ) -> Result<Self, Error> {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
         let (name, code) = parse_metadata(source)?;
-        let mut loader = Loader { started: Instant::now(), time_limit, has_stepped_aside: false };
+        let mut loader =
+            LoadingHost { started: Instant::now(), time_limit, has_stepped_aside: false };
         let functions = interpreter.load_library(code, &mut loader).map_err(Error::coded)?;
         if functions.is_empty() {
             return Err(Error::fixed("ERR No functions registered"));
@@ -97,13 +86,13 @@ fn parse_metadata(source: &[u8]) -> Result<(String, &[u8]), Error> {
 }
 
 /// A library that is loading has no `redis.call`, so only the clock matters.
-struct Loader {
+struct LoadingHost {
     started: Instant,
     time_limit: Option<Duration>,
     has_stepped_aside: bool,
 }
 
-impl Host for Loader {
+impl ScriptHost for LoadingHost {
     fn call(&mut self, _: &[&[u8]], reply: &mut Reply) {
         reply.error("ERR A library cannot run commands while it loads");
     }

@@ -1,7 +1,6 @@
-//! One run of a script: what it may do, and how it gives way when it is slow.
+//! One run of a script: what it may do, and what happens when it is slow.
 
 use std::fmt::Display;
-use std::time::Duration;
 
 use slotwise_engine as engine;
 use slotwise_engine::status::Busy;
@@ -12,13 +11,10 @@ use slotwise_runtime::time::Instant;
 use slotwise_types::Slot;
 
 use super::budget;
-use super::lua::{Callable, Host, Input, Interpreter};
-use super::running::{Kind, Listed, SlowScript};
+use super::lua::{Callable, Interpreter, ScriptHost, ScriptInput};
+use super::running::{SLOW, ScriptKind, SlowScript, SlowScriptGuard, SlowScripts};
 use super::script::ScriptFlags;
-use crate::Scripting;
 
-/// After this long the worker's other connections get a thread of their own.
-pub(super) const SLOW: Duration = Duration::from_millis(1);
 const KILLED: &str = "ERR Script killed by user with SCRIPT KILL...";
 
 /// What a request to run a script needs from the node. `flags` is `None` without a shebang.
@@ -39,10 +35,11 @@ fn is_confined_to_a_slot(clustered: bool, flags: Option<ScriptFlags>) -> bool {
     clustered && flags.is_some_and(|flags| !flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS))
 }
 
-pub(super) struct Run<'a, 'cx> {
+pub(super) struct ScriptRun<'a, 'cx> {
     cx: &'a mut Context<'cx>,
+    slow_scripts: &'static SlowScripts,
     request: Args<'a>,
-    kind: Kind,
+    kind: ScriptKind,
     name: &'a dyn Display,
     flags: Option<ScriptFlags>,
     read_only: bool,
@@ -52,15 +49,16 @@ pub(super) struct Run<'a, 'cx> {
     /// The latest error of a command, which the statistics have counted already.
     counted_error: Option<Error>,
     started: Instant,
-    listed: Option<Listed>,
+    listed: Option<SlowScriptGuard>,
     busy: Option<Busy>,
 }
 
-impl<'a, 'cx> Run<'a, 'cx> {
+impl<'a, 'cx> ScriptRun<'a, 'cx> {
     pub fn new(
         cx: &'a mut Context<'cx>,
+        slow_scripts: &'static SlowScripts,
         request: Args<'a>,
-        kind: Kind,
+        kind: ScriptKind,
         name: &'a dyn Display,
         flags: Option<ScriptFlags>,
     ) -> Result<Self, Error> {
@@ -79,6 +77,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
         }
         Ok(Self {
             cx,
+            slow_scripts,
             request,
             kind,
             name,
@@ -97,7 +96,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
         mut self,
         interpreter: &mut Interpreter,
         callable: &Callable,
-        input: Input,
+        input: ScriptInput,
     ) -> Outcome {
         let mut reply = Reply::new(self.cx.out.protocol);
         let ran = interpreter.run(callable, input, &mut self, &mut reply);
@@ -138,14 +137,15 @@ impl<'a, 'cx> Run<'a, 'cx> {
         if self.read_only && command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
-        // One with a shebang was judged before it began, and one that has written must finish.
-        let may_run_out =
+        // A script with a shebang was checked before it began, and one that has written must finish.
+        let may_deny_oom =
             self.flags.is_none() && !self.has_written && command.flags.contains(Flags::DENYOOM);
-        if may_run_out && self.cx.engine.evictor.is_out_of_memory(self.cx.engine, self.cx.config) {
+        if may_deny_oom && self.cx.engine.evictor.is_out_of_memory(self.cx.engine, self.cx.config) {
             return Err(Error::OUT_OF_MEMORY);
         }
         self.check_slot(command, args)?;
-        engine::admit_in_script(self.cx, command, args).map_err(|error| self.reword(error))?;
+        engine::admit_in_script(self.cx, command, args)
+            .map_err(|error| self.error_for_script(error))?;
         if command.flags.contains(Flags::WRITE) {
             if self.listed.as_ref().is_some_and(|listed| !listed.script.begin_writing()) {
                 return Err(Error::fixed(KILLED));
@@ -156,14 +156,14 @@ impl<'a, 'cx> Run<'a, 'cx> {
     }
 
     fn check_slot(&mut self, command: &CommandSpec, args: Args) -> Outcome {
-        let mut strays = false;
+        let mut crosses_slots = false;
         if is_confined_to_a_slot(self.cx.config.cluster_enabled, self.flags) {
             command.for_each_key(args, |key, _| {
                 let slot = Slot::of_key(key);
-                strays |= *self.slot.get_or_insert(slot) != slot;
+                crosses_slots |= *self.slot.get_or_insert(slot) != slot;
             });
         }
-        if strays {
+        if crosses_slots {
             return Err(Error::fixed(
                 "ERR Script attempted to access keys that do not hash to the same slot",
             ));
@@ -172,7 +172,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
     }
 
     /// A redirection must not reach the client, which would run the half-done script again.
-    fn reword(&self, error: Error) -> Error {
+    fn error_for_script(&self, error: Error) -> Error {
         Error::new(match error.code() {
             "MOVED" | "ASK" => "Script attempted to access a non local key in a cluster node",
             "CROSSSLOT" => "Script attempted to access keys that do not hash to the same slot",
@@ -183,11 +183,11 @@ impl<'a, 'cx> Run<'a, 'cx> {
         })
     }
 
-    fn give_way(&mut self) {
+    fn react_to_slowness(&mut self) {
         let (engine, threshold) = (self.cx.engine, self.cx.config.busy_reply_threshold);
         let elapsed = self.started.elapsed();
         if self.listed.is_none() && elapsed >= SLOW {
-            let shown = if self.kind == Kind::Function { self.request } else { &[] };
+            let shown = if self.kind == ScriptKind::Function { self.request } else { &[] };
             let request = shown.iter().map(|word| word.to_vec()).collect();
             let script = SlowScript::new(
                 self.kind,
@@ -196,7 +196,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
                 self.started,
                 self.has_written,
             );
-            self.listed = Some(Scripting::of(engine).slow.list(script));
+            self.listed = Some(self.slow_scripts.list(script));
             task::step_aside();
         }
         if self.listed.is_some()
@@ -213,7 +213,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
     }
 }
 
-impl Host for Run<'_, '_> {
+impl ScriptHost for ScriptRun<'_, '_> {
     fn call(&mut self, words: &[&[u8]], reply: &mut Reply) {
         let engine = self.cx.engine;
         let admitted = match (self.interruption(), engine.commands.find(words)) {
@@ -244,7 +244,7 @@ impl Host for Run<'_, '_> {
     }
 
     fn interruption(&mut self) -> Option<&'static str> {
-        self.give_way();
+        self.react_to_slowness();
         self.listed.as_ref().filter(|listed| listed.script.is_killed()).map(|_| KILLED)
     }
 }

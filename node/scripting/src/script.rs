@@ -64,25 +64,24 @@ pub(super) fn split_shebang(source: &[u8]) -> Option<(Vec<Vec<u8>>, &[u8])> {
 }
 
 /// The flags of a script and its code. A script without a shebang has no flags at all: it is
-/// judged command by command.
+/// checked command by command.
 pub(super) fn parse_script(source: &[u8]) -> Result<(Option<ScriptFlags>, &[u8]), String> {
     if !source.starts_with(b"#!") {
         return Ok((None, source));
     }
     let (words, code) = split_shebang(source).ok_or("ERR Invalid script shebang")?;
-    let refusal =
-        |problem, word: &[u8]| format!("ERR {problem}: {}", String::from_utf8_lossy(word));
+    let error = |problem, word: &[u8]| format!("ERR {problem}: {}", String::from_utf8_lossy(word));
     let mut flags = ScriptFlags::empty();
     for (position, word) in words.iter().enumerate() {
         match word.strip_prefix(b"flags=") {
             _ if position == 0 && word == b"#!lua" => {}
-            _ if position == 0 => return Err(refusal("Unexpected engine in script shebang", word)),
-            None => return Err(refusal("Unknown lua shebang option", word)),
+            _ if position == 0 => return Err(error("Unexpected engine in script shebang", word)),
+            None => return Err(error("Unknown lua shebang option", word)),
             Some([]) => {}
             Some(names) => {
                 for name in names.split(|byte| *byte == b',') {
                     flags |= ScriptFlags::named(name)
-                        .ok_or_else(|| refusal("Unexpected flag in script shebang", name))?;
+                        .ok_or_else(|| error("Unexpected flag in script shebang", name))?;
                 }
             }
         }

@@ -74,7 +74,7 @@ pub fn randomkey(cx: &mut Context, _: Args) -> Outcome {
     const TRIES: usize = 100;
     cx.db.begin_listing();
     let mut total = 0;
-    let running_total = |(id, slot): (Slot, &slotwise_engine::keyspace::Summary)| {
+    let running_total = |(id, slot): (Slot, &slotwise_engine::keyspace::SlotSummary)| {
         total += slot.keys();
         (total, id)
     };

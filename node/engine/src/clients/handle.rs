@@ -9,6 +9,7 @@ use slotwise_resp::{Protocol, Reply};
 use slotwise_runtime::sync::{Mutex, MutexGuard, oneshot};
 use slotwise_store::UnixMillis;
 
+use super::mailbox::Mailbox;
 use crate::clients::Unblock;
 use crate::spec::CommandSpec;
 
@@ -83,24 +84,22 @@ pub struct ClientHandle {
     pub endpoints: Endpoints,
     pub created: UnixMillis,
     profile: Mutex<Profile>,
-    mailbox: Mutex<Mailbox>,
-    has_mail: AtomicBool,
+    mailbox: Mailbox<Mail>,
     killed: AtomicBool,
     resp3: AtomicBool,
     watch_broken: AtomicBool,
     unblock: Mutex<Option<oneshot::Sender<Unblock>>>,
 }
 
-struct Mailbox {
+struct Mail {
     messages: Reply,
     charge: Charge,
-    waker: Option<Waker>,
 }
 
-impl Mailbox {
+impl Mail {
     fn new() -> Self {
         let messages = Reply::for_socket(Protocol::Resp2);
-        Self { messages, charge: Charge::new(Purpose::Clients, 0), waker: None }
+        Self { messages, charge: Charge::new(Purpose::Clients, 0) }
     }
 }
 
@@ -118,8 +117,7 @@ impl ClientHandle {
             endpoints,
             created,
             profile: Mutex::new(profile),
-            mailbox: Mutex::new(Mailbox::new()),
-            has_mail: false.into(),
+            mailbox: Mailbox::new(Mail::new()),
             killed: false.into(),
             resp3: false.into(),
             watch_broken: false.into(),
@@ -141,53 +139,43 @@ impl ClientHandle {
 
     /// The task to wake for mail, and when the client is killed.
     pub fn set_waker(&self, waker: &Waker) {
-        self.mailbox.lock().waker = Some(waker.clone());
+        self.mailbox.set_waker(waker);
     }
 
     /// Queues a message, which the client receives between two replies.
     pub fn send(&self, write: impl FnOnce(&mut Reply)) {
-        let mut mailbox = self.mailbox.lock();
-        if mailbox.messages.len() > Self::MAX_MAIL || self.is_killed() {
-            self.killed.store(true, Ordering::Release);
-            return;
-        }
-        mailbox.messages.protocol = self.protocol();
-        write(&mut mailbox.messages);
-        let capacity = mailbox.messages.capacity();
-        mailbox.charge.set(capacity);
-        if !self.has_mail.swap(true, Ordering::AcqRel)
-            && let Some(waker) = &mailbox.waker
-        {
-            waker.wake_by_ref();
-        }
+        self.mailbox.post(|mail| {
+            if mail.messages.len() > Self::MAX_MAIL || self.is_killed() {
+                self.killed.store(true, Ordering::Release);
+                return false;
+            }
+            mail.messages.protocol = self.protocol();
+            write(&mut mail.messages);
+            mail.charge.set(mail.messages.capacity());
+            true
+        });
     }
 
     /// Moves the queued messages to `out`, and returns their length.
     #[inline]
     pub fn collect_mail(&self, out: &mut Reply) -> usize {
-        if !self.has_mail.load(Ordering::Acquire) {
-            return 0;
-        }
-        let mut mailbox = self.mailbox.lock();
-        self.has_mail.store(false, Ordering::Release);
-        let messages = std::mem::replace(&mut mailbox.messages, Reply::for_socket(out.protocol));
-        let len = messages.len();
-        out.append(messages);
-        mailbox.charge.set(0);
-        len
+        let collected = self.mailbox.collect(|mail| {
+            let messages = std::mem::replace(&mut mail.messages, Reply::for_socket(out.protocol));
+            let len = messages.len();
+            out.append(messages);
+            mail.charge.set(0);
+            len
+        });
+        collected.unwrap_or(0)
     }
 
     pub fn mail_bytes(&self) -> usize {
-        self.mailbox.lock().messages.len()
+        self.mailbox.inspect(|mail| mail.messages.len())
     }
 
     pub fn kill(&self) {
         self.killed.store(true, Ordering::Release);
-        let mut mailbox = self.mailbox.lock();
-        if let Some(waker) = std::mem::replace(&mut *mailbox, Mailbox::new()).waker {
-            waker.wake_by_ref();
-            mailbox.waker = Some(waker);
-        }
+        self.mailbox.reset_and_wake(Mail::new());
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 mod greeting;
 mod handle;
+mod mailbox;
 mod registry;
 mod request;
 mod strangers;

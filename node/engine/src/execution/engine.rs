@@ -12,7 +12,7 @@ use super::hooks::Standalone;
 use super::{Blocking, Commands, Hooks, Pause};
 use crate::acl::Acl;
 use crate::clients::Clients;
-use crate::keyspace::{Keyspace, Permit, Reaper, SlotData};
+use crate::keyspace::{Keyspace, LazyFree, Permit, SlotData};
 use crate::messaging::{Monitors, PubSub, Tracking};
 use crate::spec::CommandTable;
 use crate::stats::{AllStats, LatencyMonitor, MemoryReport, RateSampler, Slowlog};
@@ -34,7 +34,7 @@ pub struct Engine {
     pub evictor: Evictor,
     pub sweeper: Sweeper,
     pub governor: Governor,
-    pub reaper: Reaper,
+    pub lazy_free: LazyFree,
     pub workers: Workers,
     pub clients: Clients,
     pub pubsub: PubSub,
@@ -69,7 +69,7 @@ impl Engine {
             evictor: Evictor::default(),
             sweeper: Sweeper::default(),
             governor: Governor::default(),
-            reaper: Reaper::start()?,
+            lazy_free: LazyFree::start()?,
             clients: Clients::default(),
             pubsub: PubSub::default(),
             tracking: Tracking::default(),
@@ -138,7 +138,7 @@ impl Engine {
     pub fn reset_stats(&self) {
         self.stats.reset();
         self.acl.log().totals = Default::default();
-        self.reaper.reset_count();
+        self.lazy_free.reset_count();
         self.governor.reset_stats();
         self.hooks().reset_stats();
     }

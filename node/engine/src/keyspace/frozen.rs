@@ -1,18 +1,18 @@
-//! The whole keyspace held still: where snapshots are cut and data is swapped.
+//! All slots locked at once, to begin a snapshot or to replace the data.
 
 use std::sync::Arc;
 
 use slotwise_store::{Entry, PreImages, SlotTable};
 use slotwise_types::Slot;
 
-use super::queue::{Held, Lock};
-use super::{BRIEFLY, Keyspace, SlotData, SlotGuard, Snapshot, Ticket};
+use super::queue::{QueuedGuard, QueuedLock};
+use super::{BRIEF_WAIT, Keyspace, SlotData, SlotGuard, Snapshot, Ticket};
 
 /// Every lock at once. No command is under way, so the data matches the log's end exactly.
 pub struct Frozen {
     keyspace: &'static Keyspace,
     slots: Vec<SlotGuard>,
-    _wide: Held<()>,
+    _wide: QueuedGuard<()>,
 }
 
 impl Keyspace {
@@ -23,7 +23,7 @@ impl Keyspace {
         let (mut ticket, mut awaited) = (Ticket::new(), None);
         loop {
             // The slot that was waited for is kept if possible, or the next script might take it.
-            let wide = awaited.as_ref().and_then(|_| self.try_lock_wide(BRIEFLY));
+            let wide = awaited.as_ref().and_then(|_| self.try_lock_wide(BRIEF_WAIT));
             let wide = wide.unwrap_or_else(|| {
                 awaited = None;
                 self.lock_wide()
@@ -58,12 +58,13 @@ impl Keyspace {
     }
 
     /// Fails with the lock that is busy.
-    fn try_freeze(&'static self, ticket: &Ticket) -> Result<Frozen, &'static dyn Lock> {
+    fn try_freeze(&'static self, ticket: &Ticket) -> Result<Frozen, &'static dyn QueuedLock> {
         let Some(wide) = self.wide.queue().try_lock(&self.wide.mutex, Some(ticket)) else {
             return Err(&self.wide);
         };
         let lock = |id: Slot| {
-            self.lock_one_of_many(id, Some(ticket)).ok_or(&self.cells[id.index()] as &dyn Lock)
+            self.lock_one_of_many(id, Some(ticket))
+                .ok_or(&self.cells[id.index()] as &dyn QueuedLock)
         };
         let slots = Slot::all().map(lock).collect::<Result<_, _>>()?;
         Ok(Frozen { keyspace: self, slots, _wide: wide })
@@ -93,15 +94,15 @@ impl Frozen {
 }
 
 /// A keyspace built on the side, which replaces the node's only once it is complete.
-pub struct Staging(Vec<SlotTable>);
+pub struct TempKeyspace(Vec<SlotTable>);
 
-impl Default for Staging {
+impl Default for TempKeyspace {
     fn default() -> Self {
         Self(Slot::all().map(|_| SlotTable::default()).collect())
     }
 }
 
-impl Staging {
+impl TempKeyspace {
     /// Returns the entry that had the same key.
     pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
         self.0[Slot::of_key(entry.key()).index()].insert(entry)

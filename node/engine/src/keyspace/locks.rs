@@ -5,8 +5,8 @@ use std::time::Duration;
 use slotwise_runtime::collections::HashMap;
 use slotwise_types::Slot;
 
-use super::queue::{Held, Lock, STARVING};
-use super::{BRIEFLY, Keyspace, Permit, SlotData, SlotGuard, Ticket};
+use super::queue::{QueuedGuard, QueuedLock, STARVING};
+use super::{BRIEF_WAIT, Keyspace, Permit, SlotData, SlotGuard, Ticket};
 
 /// Which slots a piece of work may touch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub struct Locks {
     keyspace: &'static Keyspace,
     first: Option<SlotGuard>,
     wide: Option<Box<Wide>>,
-    permit: Option<Held<()>>,
+    permit: Option<QueuedGuard<()>>,
     ticket: Option<Ticket>,
     /// The work can be thrown away and done again, so it need not wait for a busy slot.
     is_repeatable: bool,
@@ -43,7 +43,7 @@ pub struct Locks {
 
 struct Wide {
     others: HashMap<Slot, SlotGuard>,
-    _lock: Held<()>,
+    _lock: QueuedGuard<()>,
 }
 
 impl Locks {
@@ -55,7 +55,7 @@ impl Locks {
     }
 
     #[cold]
-    fn queue_for(&mut self, lock: &'static dyn Lock) -> Ticket {
+    fn queue_for(&mut self, lock: &'static dyn QueuedLock) -> Ticket {
         self.ticket.take().unwrap_or_else(Ticket::new).wait_for(lock)
     }
 
@@ -151,7 +151,7 @@ impl Locks {
         self.is_repeatable = true;
     }
 
-    /// Whether the work has met a busy slot, so that its result is worthless.
+    /// Whether the work has met a busy slot, so that its result must be discarded.
     #[inline]
     pub fn must_repeat(&self) -> bool {
         self.must_repeat
@@ -163,7 +163,7 @@ impl Locks {
         self.ticket.take_if(|_| self.must_repeat)
     }
 
-    fn hold_wide(&mut self, lock: Held<()>) {
+    fn hold_wide(&mut self, lock: QueuedGuard<()>) {
         self.wide = Some(Box::new(Wide { others: HashMap::default(), _lock: lock }));
     }
 
@@ -186,10 +186,10 @@ impl Locks {
         self.is_wide()
     }
 
-    /// The same, for as long as a worker may stand still, and not at all if others wait already.
+    /// The same, for at most [`BRIEF_WAIT`], and not at all if others wait already.
     pub fn try_widen_briefly(&mut self) -> bool {
         let is_slow = self.keyspace.wide.queue().is_queued_before(None);
-        self.try_widen(if is_slow { Duration::ZERO } else { BRIEFLY })
+        self.try_widen(if is_slow { Duration::ZERO } else { BRIEF_WAIT })
     }
 
     /// The slot of a key. With one slot held and no right to another, there is nothing to compute.

@@ -8,9 +8,10 @@
 
 mod frozen;
 mod interest;
+mod lazy_free;
 mod locks;
 mod queue;
-mod reaper;
+mod queue_flags;
 mod slot_snapshot;
 mod snapshot;
 
@@ -24,30 +25,30 @@ use slotwise_runtime::sync::{Mutex, MutexGuard};
 use slotwise_runtime::task;
 use slotwise_types::SlotSet;
 
-pub use frozen::{Frozen, Staging};
+pub use frozen::{Frozen, TempKeyspace};
 pub use interest::{Interest, Watcher};
+pub use lazy_free::LazyFree;
 pub use locks::{Locks, Scope};
-use queue::{Held, Lock, QueueState};
 pub use queue::{Permit, Ticket, in_turn, wake_all_waiters};
-pub use reaper::Reaper;
+use queue::{QueueState, QueuedGuard, QueuedLock};
 use slotwise_store::{Prefetch, SlotTable, UnixMillis};
 use slotwise_types::Slot;
 pub use snapshot::Snapshot;
 
 use slotwise_types::Offset;
 
-/// Longer than an ordinary command holds a lock, and short enough for a worker to stand still.
-const BRIEFLY: Duration = Duration::from_micros(250);
+/// Longer than an ordinary command holds a lock, and short enough to block a worker for.
+const BRIEF_WAIT: Duration = Duration::from_micros(250);
 /// Handing a worker to another thread costs more than waiting this long.
-const BEFORE_LEAVING_WORKER: Duration = Duration::from_millis(2);
-/// A starving request's patience with ordinary commands doubles this often, to about 4 s.
+const MAX_WAIT_ON_WORKER: Duration = Duration::from_millis(2);
+/// A starving request's timeout for a busy slot doubles at most this many times, to about 4 s.
 const MAX_DOUBLINGS: u32 = 14;
 
 /// How many keys [`Keyspace::prefetch`] takes at once.
 const PREFETCHED: usize = 16;
 
 pub struct Keyspace {
-    cells: Box<[Cell]>,
+    cells: Box<[SlotCell]>,
     /// Apart from the cells, so that an idle node's check for due keys reads little memory.
     next_expiries: Box<[AtomicU64]>,
     wide: Permit,
@@ -65,15 +66,15 @@ pub struct SlotData {
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Cell {
+struct SlotCell {
     slot: Mutex<SlotData>,
-    summary: Summary,
+    summary: SlotSummary,
 }
 
 // Every request misses the cache here, so it pays to stay within one pair of lines.
-const _: () = assert!(size_of::<Cell>() == 128);
+const _: () = assert!(size_of::<SlotCell>() == 128);
 
-impl Lock for Cell {
+impl QueuedLock for SlotCell {
     #[inline]
     fn queue(&self) -> &QueueState {
         &self.summary.queue
@@ -86,7 +87,7 @@ impl Lock for Cell {
 
 /// What can be known of a slot without waiting for its lock.
 #[derive(Default)]
-pub struct Summary {
+pub struct SlotSummary {
     keys: AtomicU32,
     expiring: AtomicU32,
     commands: AtomicU64,
@@ -96,7 +97,7 @@ pub struct Summary {
     queue: QueueState,
 }
 
-impl Summary {
+impl SlotSummary {
     pub fn keys(&self) -> usize {
         self.keys.load(Relaxed) as usize
     }
@@ -123,7 +124,7 @@ pub struct KeyCounts {
 impl Default for Keyspace {
     fn default() -> Self {
         Self {
-            cells: Slot::all().map(|_| Cell::default()).collect(),
+            cells: Slot::all().map(|_| SlotCell::default()).collect(),
             next_expiries: Slot::all().map(|_| UnixMillis::MAX.into()).collect(),
             wide: Permit::default(),
             hidden: Mutex::default(),
@@ -133,7 +134,7 @@ impl Default for Keyspace {
 
 impl Keyspace {
     #[inline]
-    pub fn summary(&self, id: Slot) -> &Summary {
+    pub fn summary(&self, id: Slot) -> &SlotSummary {
         &self.cells[id.index()].summary
     }
 
@@ -155,11 +156,11 @@ impl Keyspace {
     }
 
     /// The slots that hold keys and are not hidden.
-    pub fn visible(&self) -> impl Iterator<Item = (Slot, &Summary)> {
+    pub fn visible(&self) -> impl Iterator<Item = (Slot, &SlotSummary)> {
         self.visible_from(0)
     }
 
-    pub fn visible_from(&self, first: usize) -> impl Iterator<Item = (Slot, &Summary)> {
+    pub fn visible_from(&self, first: usize) -> impl Iterator<Item = (Slot, &SlotSummary)> {
         let ids = (first..Slot::COUNT).filter_map(Slot::new);
         ids.map(|id| (id, self.summary(id)))
             .filter(|(_, slot)| slot.keys() > 0 && !slot.is_hidden())
@@ -185,7 +186,7 @@ impl Keyspace {
     #[inline]
     pub fn lock(&'static self, id: Slot) -> SlotGuard {
         let cell = &self.cells[id.index()];
-        self.guard(id, cell.queue().hold(lock_patiently(&cell.slot)))
+        self.guard(id, cell.queue().hold(lock_blocking(&cell.slot)))
     }
 
     /// `None` if the slot is in use. It never waits, so other slots may be held.
@@ -208,27 +209,27 @@ impl Keyspace {
         self.lock_in_turn(id, ticket).or_else(|| {
             let cell = &self.cells[id.index()];
             let doublings = ticket.map_or(0, Ticket::excess_moves).min(MAX_DOUBLINGS);
-            let patience = if doublings == 0 && cell.queue().is_queued_before(ticket) {
+            let timeout = if doublings == 0 && cell.queue().is_queued_before(ticket) {
                 return None;
             } else if cell.summary.held_for_slow_work.load(Relaxed) {
-                BRIEFLY
+                BRIEF_WAIT
             } else {
-                BRIEFLY * (1 << doublings)
+                BRIEF_WAIT * (1 << doublings)
             };
-            Some(self.guard(id, cell.queue().hold(cell.slot.try_lock_for(patience)?)))
+            Some(self.guard(id, cell.queue().hold(cell.slot.try_lock_for(timeout)?)))
         })
     }
 
-    fn lock_wide(&'static self) -> Held<()> {
-        self.wide.queue().hold(lock_patiently(&self.wide.mutex))
+    fn lock_wide(&'static self) -> QueuedGuard<()> {
+        self.wide.queue().hold(lock_blocking(&self.wide.mutex))
     }
 
-    fn try_lock_wide(&'static self, patience: Duration) -> Option<Held<()>> {
-        Some(self.wide.queue().hold(self.wide.mutex.try_lock_for(patience)?))
+    fn try_lock_wide(&'static self, timeout: Duration) -> Option<QueuedGuard<()>> {
+        Some(self.wide.queue().hold(self.wide.mutex.try_lock_for(timeout)?))
     }
 
     #[inline]
-    fn guard(&'static self, id: Slot, slot: Held<SlotData>) -> SlotGuard {
+    fn guard(&'static self, id: Slot, slot: QueuedGuard<SlotData>) -> SlotGuard {
         let (counts, due) = (counts(&slot.guard), slot.guard.table.next_expiry());
         SlotGuard { keyspace: self, id, counts, due, is_for_slow_work: false, slot }
     }
@@ -303,9 +304,9 @@ impl Keyspace {
 
 /// A long wait first hands the worker's other connections to a fresh thread.
 #[inline]
-fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock_blocking<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.check_order();
-    mutex.try_lock_for(BEFORE_LEAVING_WORKER).unwrap_or_else(|| task::off_worker(|| mutex.lock()))
+    mutex.try_lock_for(MAX_WAIT_ON_WORKER).unwrap_or_else(|| task::off_worker(|| mutex.lock()))
 }
 
 #[inline]
@@ -313,14 +314,14 @@ fn counts(slot: &SlotData) -> KeyCounts {
     KeyCounts { keys: slot.table.len(), expiring: slot.table.expiring_len() }
 }
 
-/// Brings the slot's [`Summary`] up to date when it is dropped.
+/// Brings the slot's [`SlotSummary`] up to date when it is dropped.
 pub struct SlotGuard {
     keyspace: &'static Keyspace,
     id: Slot,
     counts: KeyCounts,
     due: UnixMillis,
     is_for_slow_work: bool,
-    slot: Held<SlotData>,
+    slot: QueuedGuard<SlotData>,
 }
 
 impl SlotGuard {

@@ -6,8 +6,8 @@
 //! deadlocks with the worker that its owner needs.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, AtomicU64, compiler_fence, fence};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
@@ -15,8 +15,10 @@ use slotwise_runtime::process_local;
 use slotwise_runtime::sync::{Mutex, MutexGuard};
 use slotwise_runtime::time::Instant;
 
+use super::queue_flags::{QUEUED, QueueFlags, RESERVED};
+
 /// For this long, newcomers may overtake the first waiter.
-const OVERTAKING: Duration = Duration::from_millis(1);
+const OVERTAKING_TIME: Duration = Duration::from_millis(1);
 /// A request that needs several locks is starving once it has gone from queue to queue this
 /// often, and for this long.
 const STARVING_MOVES: u32 = 4;
@@ -24,30 +26,25 @@ const STARVING_TIME: Duration = Duration::from_millis(50);
 /// Each round spins twice as long as the one before. All of them take a few microseconds.
 const SPIN_ROUNDS: u32 = 8;
 
-const QUEUED: u8 = 1;
-/// The first waiter sleeps, and the next release must wake it.
-const ASLEEP: u8 = 2;
-const RESERVED: u8 = 4;
-
 /// All that a lock stores of its queue. It is written only with the queue locked.
 #[derive(Default)]
-pub(super) struct QueueState(AtomicU8);
+pub(super) struct QueueState(QueueFlags);
 
 /// Something that has a queue.
-pub(super) trait Lock: Sync {
+pub(super) trait QueuedLock: Sync {
     fn queue(&self) -> &QueueState;
     /// Whether the holder of this ticket could go on now.
     fn is_free_for(&self, ticket: u64) -> bool;
 }
 
-struct Queue {
+struct WaitQueue {
     /// By ticket number, so a request keeps its seniority from one queue to the next.
     waiters: BTreeMap<u64, Waker>,
     first_since: Instant,
 }
 
 /// By the address of their state. Few locks have a queue at any time.
-type Queues = BTreeMap<usize, Queue>;
+type Queues = BTreeMap<usize, WaitQueue>;
 process_local! {
     static QUEUES: [Mutex<Queues>; 61] = [const { Mutex::new(BTreeMap::new()) }; 61];
 }
@@ -61,14 +58,9 @@ impl QueueState {
         QUEUES[self.address() % QUEUES.len()].lock()
     }
 
-    #[inline]
-    fn has(&self, flag: u8) -> bool {
-        self.0.load(Relaxed) & flag != 0
-    }
-
     /// Whether others are waiting, and it is not this ticket's turn.
     pub fn is_queued_before(&self, ticket: Option<&Ticket>) -> bool {
-        self.has(QUEUED) && !ticket.is_some_and(|ticket| ticket.waits_at(self))
+        self.0.has(QUEUED) && !ticket.is_some_and(|ticket| ticket.waits_at(self))
     }
 
     /// Takes the mutex that this queue belongs to, unless that needs more than a short spin.
@@ -77,8 +69,8 @@ impl QueueState {
         &'static self,
         mutex: &'static Mutex<T>,
         ticket: Option<&Ticket>,
-    ) -> Option<Held<T>> {
-        if self.has(RESERVED) && self.is_queued_before(ticket) {
+    ) -> Option<QueuedGuard<T>> {
+        if self.0.has(RESERVED) && self.is_queued_before(ticket) {
             return None;
         }
         Some(self.hold(mutex.try_lock().or_else(|| self.spin(mutex, ticket))?))
@@ -100,22 +92,14 @@ impl QueueState {
 
     /// Every guard of the mutex must pass through here, or a waiter would miss its release.
     #[inline]
-    pub fn hold<T>(&'static self, guard: MutexGuard<'static, T>) -> Held<T> {
-        Held { guard, _then_wake: WakeOnDrop(self) }
+    pub fn hold<T>(&'static self, guard: MutexGuard<'static, T>) -> QueuedGuard<T> {
+        QueuedGuard { guard, _then_wake: WakeOnDrop(self) }
     }
 
     /// Call it after the lock has become free.
     #[inline]
     fn released(&self) {
-        // A waiter sets `ASLEEP` and then looks at the lock; we have unlocked and now look at
-        // `ASLEEP`. With a fence on both sides, at least one sees the other. On x86 the locked
-        // instruction that unlocks is such a fence.
-        if cfg!(target_arch = "x86_64") {
-            compiler_fence(SeqCst)
-        } else {
-            fence(SeqCst)
-        }
-        if self.has(ASLEEP) {
+        if self.0.must_wake_after_unlock() {
             self.wake_first();
         }
     }
@@ -124,27 +108,21 @@ impl QueueState {
     fn wake_first(&self) {
         let queues = self.queues();
         let Some(queue) = queues.get(&self.address()) else { return };
-        self.0.store(queue.flags(), Relaxed);
+        self.0.set(queue.flags());
         let first = queue.waiters.values().next().cloned();
         drop(queues);
         first.into_iter().for_each(Waker::wake);
     }
 
     /// Whether the first waiter may go on. If not, the next release wakes it.
-    fn is_open(&self, lock: &dyn Lock, queue: &Queue, first: u64) -> bool {
-        self.0.store(queue.flags() | ASLEEP, Relaxed);
-        fence(SeqCst);
-        let is_free = lock.is_free_for(first);
-        if is_free {
-            self.0.store(queue.flags(), Relaxed);
-        }
-        is_free
+    fn is_open(&self, lock: &dyn QueuedLock, queue: &WaitQueue, first: u64) -> bool {
+        self.0.sleep_unless_free(queue.flags(), || lock.is_free_for(first))
     }
 }
 
-impl Queue {
+impl WaitQueue {
     fn flags(&self) -> u8 {
-        if self.first_since.elapsed() > OVERTAKING { QUEUED | RESERVED } else { QUEUED }
+        if self.first_since.elapsed() > OVERTAKING_TIME { QUEUED | RESERVED } else { QUEUED }
     }
 
     fn first(&self) -> Option<u64> {
@@ -153,7 +131,7 @@ impl Queue {
 }
 
 /// A mutex's guard that wakes the queue once the mutex is unlocked.
-pub(super) struct Held<T: 'static> {
+pub(super) struct QueuedGuard<T: 'static> {
     // Fields are dropped in this order.
     pub guard: MutexGuard<'static, T>,
     _then_wake: WakeOnDrop,
@@ -176,7 +154,7 @@ pub struct Permit {
     queue: QueueState,
 }
 
-impl Lock for Permit {
+impl QueuedLock for Permit {
     fn queue(&self) -> &QueueState {
         &self.queue
     }
@@ -198,7 +176,7 @@ process_local! {
     pub(super) static STARVING: Starving = Starving {
         tickets: Mutex::new(BTreeSet::new()),
         oldest: AtomicU64::new(u64::MAX),
-        queue: QueueState(AtomicU8::new(0)),
+        queue: QueueState(QueueFlags::new()),
     };
 }
 
@@ -217,7 +195,7 @@ impl Starving {
     }
 }
 
-impl Lock for Starving {
+impl QueuedLock for Starving {
     fn queue(&self) -> &QueueState {
         &self.queue
     }
@@ -230,12 +208,12 @@ impl Lock for Starving {
 
 /// A request's place in the order of waiters, from its first failure to lock until it has run.
 /// Wait for [`Self::turn`], and present the ticket with the next attempt.
-pub struct Ticket(Box<Place>);
+pub struct Ticket(Box<TicketState>);
 
-struct Place {
+struct TicketState {
     number: u64,
     issued: Instant,
-    lock: Option<&'static dyn Lock>,
+    lock: Option<&'static dyn QueuedLock>,
     moves: u32,
     is_starving: bool,
 }
@@ -244,7 +222,7 @@ impl Ticket {
     pub(super) fn new() -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let (number, issued) = (NEXT.fetch_add(1, Relaxed), Instant::now());
-        Self(Box::new(Place { number, issued, lock: None, moves: 0, is_starving: false }))
+        Self(Box::new(TicketState { number, issued, lock: None, moves: 0, is_starving: false }))
     }
 
     fn waits_at(&self, queue: &QueueState) -> bool {
@@ -252,10 +230,10 @@ impl Ticket {
     }
 
     /// Names the lock that was busy. A ticket that was waiting for it keeps its place.
-    pub(super) fn wait_for(mut self, lock: &'static dyn Lock) -> Self {
+    pub(super) fn wait_for(mut self, lock: &'static dyn QueuedLock) -> Self {
         if !self.waits_at(lock.queue()) {
             self.leave_queue();
-            // Being held back is no failure of its own, and must not hold back others in turn.
+            // Waiting behind a starving request is not a move, or the waiter would starve in turn.
             if !std::ptr::eq(lock.queue(), &STARVING.queue) {
                 self.count_move();
             }
@@ -265,14 +243,14 @@ impl Ticket {
     }
 
     pub(super) fn count_move(&mut self) {
-        let place = &mut *self.0;
-        place.moves = place.moves.saturating_add(1);
-        if !place.is_starving
-            && place.moves >= STARVING_MOVES
-            && place.issued.elapsed() >= STARVING_TIME
+        let state = &mut *self.0;
+        state.moves = state.moves.saturating_add(1);
+        if !state.is_starving
+            && state.moves >= STARVING_MOVES
+            && state.issued.elapsed() >= STARVING_TIME
         {
-            place.is_starving = true;
-            STARVING.change(|tickets| tickets.insert(place.number));
+            state.is_starving = true;
+            STARVING.change(|tickets| tickets.insert(state.number));
         }
     }
 
@@ -293,9 +271,10 @@ impl Ticket {
             let Some(lock) = lock else { return Poll::Ready(()) };
             let state = lock.queue();
             let mut queues = state.queues();
-            let queue = queues
-                .entry(state.address())
-                .or_insert_with(|| Queue { waiters: BTreeMap::new(), first_since: Instant::now() });
+            let queue = queues.entry(state.address()).or_insert_with(|| WaitQueue {
+                waiters: BTreeMap::new(),
+                first_since: Instant::now(),
+            });
             queue.waiters.insert(number, task.waker().clone());
             let is_turn = queue.first() == Some(number) && state.is_open(lock, queue, number);
             drop(queues);
@@ -303,7 +282,7 @@ impl Ticket {
         })
     }
 
-    /// The request has its locks, so the next in line is up.
+    /// The request has its locks, so it is the next waiter's turn.
     pub(super) fn stop_waiting(&mut self) {
         self.leave_queue();
         if std::mem::take(&mut self.0.is_starving) {
@@ -321,7 +300,7 @@ impl Ticket {
         match queue.first() {
             None => {
                 queues.remove(&state.address());
-                state.0.store(0, Relaxed);
+                state.0.set(0);
             }
             Some(next) if was_first => {
                 queue.first_since = Instant::now();

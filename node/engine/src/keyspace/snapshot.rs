@@ -34,7 +34,7 @@ impl Snapshot {
         self.counts
     }
 
-    /// Old values that writers have handed over and that wait in memory. It grows while the
+    /// The pre-images that writers have saved and that wait in memory. It grows while the
     /// snapshot is not read, so a reader that must wait for a peer spools to disk or gives up.
     pub fn backlog_bytes(&self) -> usize {
         self.pre_images.bytes()
@@ -44,8 +44,8 @@ impl Snapshot {
     pub fn next_batch(&mut self, batch: &mut Vec<Entry>) -> bool {
         batch.clear();
         self.pre_images.drain_into(batch);
-        let handed_over = batch.len();
-        while batch.len() < handed_over + BATCH
+        let pre_image_count = batch.len();
+        while batch.len() < pre_image_count + BATCH
             && let Some(&id) = self.pending.last()
         {
             let mut slot = self.keyspace.lock(id);

@@ -1,12 +1,12 @@
 //! Keeps workers that outnumber the CPUs from starving the node's own threads.
 //!
 //! The scheduler gives each busy thread an equal share. Among 64 busy workers on two CPUs, the
-//! thread that feeds a replica or moves slots would get a sliver, and never catch up with them.
+//! thread that feeds a replica or moves slots would get too little time to catch up with them.
 
 /// One level of niceness divides a thread's share by this.
 const SHARE_PER_LEVEL: f64 = 1.25;
 /// Beyond this, workers would lose out to other processes on the host.
-const MOST_LEVELS: i32 = 10;
+const MAX_LEVELS: i32 = 10;
 
 #[derive(Clone, Copy)]
 pub enum Priority {
@@ -39,7 +39,7 @@ fn levels(workers: usize, cpus: usize) -> i32 {
     if workers <= 4 * cpus {
         return 0;
     }
-    ((workers as f64 / cpus as f64).log(SHARE_PER_LEVEL) as i32).min(MOST_LEVELS)
+    ((workers as f64 / cpus as f64).log(SHARE_PER_LEVEL) as i32).min(MAX_LEVELS)
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::cell::Cell;
 pub const SIZE: usize = 16 << 20;
 /// More than the guard page, and all that lies above a thread's first frame.
 const MARGIN: usize = 1 << 20;
-/// For ordinary commands, which would only fault it in again. A multiple of every page size.
+/// Not given back, since ordinary commands would fault it in again. A multiple of every page size.
 const KEPT: usize = 64 * 1024;
 
 thread_local! {
@@ -36,4 +36,40 @@ pub fn trim() {
     // SAFETY: the range is inside this thread's stack, and at least `KEPT` below every live frame.
     // A failure only leaves the pages resident.
     let _ = unsafe { rustix::mm::madvise(start, len, rustix::mm::Advice::LinuxDontNeed) };
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::hint::black_box;
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+
+    /// Returns the address of a byte in the deepest frame, which it leaves as 7.
+    fn recurse(depth: usize) -> usize {
+        let frame = [7u8; 16 * 1024];
+        let here = black_box(&frame)[8 * 1024..].as_ptr().addr();
+        if depth == 0 { here } else { black_box(recurse(depth - 1)) }
+    }
+
+    #[test]
+    #[allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "it needs a real stack")]
+    fn trimming_gives_back_the_dead_frames_and_keeps_the_live_ones() {
+        let thread = std::thread::Builder::new().stack_size(SIZE).spawn(|| {
+            register();
+            let live = [9u8; 3 * KEPT];
+            black_box(&live);
+            // Through the kernel, since the program itself may not read below its stack pointer.
+            let memory = std::fs::File::open("/proc/self/mem").unwrap();
+            let dead = recurse(100) as u64;
+            let mut byte = [0];
+            memory.read_exact_at(&mut byte, dead).unwrap();
+            assert_eq!(byte, [7]);
+            trim();
+            memory.read_exact_at(&mut byte, dead).unwrap();
+            assert_eq!(byte, [0]);
+            assert!(black_box(&live).iter().all(|byte| *byte == 9));
+        });
+        thread.unwrap().join().unwrap();
+    }
 }

@@ -30,7 +30,7 @@ pub enum SlowWork {
     Script,
     /// Waits with locks held, for another server or for an undeclared key.
     Waiting,
-    /// Waits for `nodes.conf`. It is a kind apart so that no stalled `MIGRATE` delays a failover.
+    /// Waits for `nodes.conf`. It has a permit of its own, so that no stalled `MIGRATE` delays a failover.
     ClusterChange,
 }
 
@@ -86,8 +86,8 @@ impl Workers {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        struct Place(&'static AtomicUsize);
-        impl Drop for Place {
+        struct CountedConnection(&'static AtomicUsize);
+        impl Drop for CountedConnection {
             fn drop(&mut self) {
                 self.0.fetch_sub(1, Relaxed);
             }
@@ -100,10 +100,11 @@ impl Workers {
             return;
         };
         worker.connections.fetch_add(1, Relaxed);
-        let (place, connection) = (Place(&worker.connections), Box::pin(serve(index)));
+        let (counted, connection) =
+            (CountedConnection(&worker.connections), Box::pin(serve(index)));
         worker.runtime.spawn(async move {
             connection.await;
-            drop(place);
+            drop(counted);
         });
     }
 

@@ -8,7 +8,7 @@ use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::time::Duration;
 
 use slotwise_config::Config;
-use slotwise_engine::keyspace::Staging;
+use slotwise_engine::keyspace::TempKeyspace;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_net::{Link, send_within};
@@ -32,7 +32,7 @@ const RETRY_SAVING: Duration = Duration::from_secs(5);
 const FREEING_POLL: Duration = Duration::from_millis(5);
 
 enum Received {
-    Staged(Staging, RdbMetadata),
+    Staged(TempKeyspace, RdbMetadata),
     Checked(Spool),
 }
 
@@ -201,16 +201,16 @@ fn install(
 }
 
 fn drop_data(replication: &'static Replication) -> Result<(), String> {
-    swap(replication, Staging::default(), &RdbMetadata::default(), 0, |shard| {
+    swap(replication, TempKeyspace::default(), &RdbMetadata::default(), 0, |shard| {
         shard.emptied(new_id())
     })?;
-    while replication.engine.reaper.pending() > 0 {
+    while replication.engine.lazy_free.pending() > 0 {
         thread::sleep(FREEING_POLL);
     }
     Ok(())
 }
 
-fn load(replication: &Replication, spool: &Spool) -> Result<(Staging, RdbMetadata), String> {
+fn load(replication: &Replication, spool: &Spool) -> Result<(TempKeyspace, RdbMetadata), String> {
     let _buffer = Charge::new(Purpose::Copies, FILE_BUFFER);
     let source = CeilingReader::new(BufReader::with_capacity(FILE_BUFFER, spool), Ceiling::Limit);
     persistence::load_staged(&replication.engine.config.snapshot(), source)
@@ -219,7 +219,7 @@ fn load(replication: &Replication, spool: &Spool) -> Result<(Staging, RdbMetadat
 
 fn swap(
     replication: &'static Replication,
-    staging: Staging,
+    staging: TempKeyspace,
     extras: &RdbMetadata,
     offset: Offset,
     step: impl FnOnce(&mut Shard) -> NewTerm,

@@ -64,3 +64,29 @@ pub fn suspend() {
     crate::sync::order::set_aside(|| unsafe { yielder.as_ref() }.suspend(()));
     RUNNING.set(Some(yielder));
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fibers_that_take_turns_each_resume_where_they_stopped() {
+        let start = |first: u32| {
+            Fiber::new(move || {
+                let numbers = vec![first, first + 1];
+                numbers.into_iter().inspect(|_| suspend()).sum::<u32>()
+            })
+        };
+        let (mut queue, mut sums) = (vec![start(1), start(10)], Vec::new());
+        let mut resumptions = 0;
+        while !queue.is_empty() {
+            match queue.remove(0).resume() {
+                Resumed::Suspended(fiber) => queue.push(fiber),
+                Resumed::Returned(sum) => sums.push(sum),
+            }
+            assert!(!is_inside());
+            resumptions += 1;
+        }
+        assert_eq!((sums, resumptions), (vec![3, 21], 6));
+    }
+}

@@ -8,9 +8,9 @@ use slotwise_engine::stats::Counter;
 
 use super::{input, is_flush_mode};
 use crate::cache::Script;
-use crate::lua::Input;
-use crate::run::{Run, request_flags};
-use crate::running::Kind;
+use crate::lua::ScriptInput;
+use crate::run::{ScriptRun, request_flags};
+use crate::running::ScriptKind;
 use crate::script::{Sha, parse_script};
 use crate::{Scripting, budget};
 
@@ -37,9 +37,9 @@ fn compile(cx: &Context, source: &[u8], pinned: bool) -> Result<Arc<Script>, Err
     let _room = budget::reserve(size, source.len())
         .ok_or(Error::fixed("OOM there is no room for the script under 'memory-limit'"))?;
     let script = Arc::new(Script::new(sha, source)?);
-    scripting.script_machines.with(cx.client.worker, cx.config.lua_memory_limit, |machine| {
-        machine.script(&script).map(drop)
-    })?;
+    scripting
+        .script_vms
+        .with(cx.client.worker, cx.config.lua_memory_limit, |vm| vm.script(&script).map(drop))?;
     let mut cache = scripting.cache.write();
     if pinned {
         cache.insert_loaded(script.clone());
@@ -62,11 +62,18 @@ pub(super) fn by_sha(cx: &mut Context, args: Args) -> Outcome {
     run(cx, args, &script, input)
 }
 
-fn run(cx: &mut Context, args: Args, script: &Script, input: Input) -> Outcome {
-    let machines = &Scripting::of(cx.engine).script_machines;
-    machines.with(cx.client.worker, cx.config.lua_memory_limit, |machine| {
-        let run = Run::new(cx, args, Kind::Script, &script.sha, script.flags)?;
-        let (interpreter, callable) = machine.script(script)?;
+fn run(cx: &mut Context, args: Args, script: &Script, input: ScriptInput) -> Outcome {
+    let scripting = Scripting::of(cx.engine);
+    scripting.script_vms.with(cx.client.worker, cx.config.lua_memory_limit, |vm| {
+        let run = ScriptRun::new(
+            cx,
+            &scripting.slow,
+            args,
+            ScriptKind::Script,
+            &script.sha,
+            script.flags,
+        )?;
+        let (interpreter, callable) = vm.script(script)?;
         run.finish(interpreter, callable, input)
     })
 }
@@ -92,13 +99,13 @@ pub(super) fn flush(cx: &mut Context, args: Args) -> Outcome {
     }
     let flushed = std::mem::take(&mut *Scripting::of(cx.engine).cache.write());
     drop(flushed);
-    Scripting::of(cx.engine).script_machines.flush();
+    Scripting::of(cx.engine).script_vms.flush();
     cx.out.ok();
     Ok(())
 }
 
 pub(super) fn kill(cx: &mut Context, _: Args) -> Outcome {
-    Scripting::of(cx.engine).slow.kill(Kind::Script)?;
+    Scripting::of(cx.engine).slow.kill(ScriptKind::Script)?;
     cx.out.ok();
     Ok(())
 }

@@ -10,8 +10,8 @@ use slotwise_types::glob;
 use super::{input, is_flush_mode};
 use crate::Scripting;
 use crate::library::{LOAD_TIME_LIMIT, Libraries, Library};
-use crate::run::{Run, request_flags};
-use crate::running::Kind;
+use crate::run::{ScriptRun, request_flags};
+use crate::running::ScriptKind;
 
 pub(super) fn flags(engine: &Engine, args: Args, declared: Flags) -> Flags {
     let libraries = Scripting::of(engine).libraries.load();
@@ -27,20 +27,25 @@ pub(super) fn call(cx: &mut Context, args: Args) -> Outcome {
         args,
         parse::integer_or(args[2], i64::MIN..=i64::MAX, "Bad number of keys provided")?,
     )?;
-    scripting.function_machines.with(cx.client.worker, cx.config.lua_memory_limit, |machine| {
-        let mut run = Run::new(cx, args, Kind::Function, &function.name, Some(function.flags))?;
-        let (interpreter, callable) = machine.function(&libraries, library, function, &mut run)?;
+    scripting.function_vms.with(cx.client.worker, cx.config.lua_memory_limit, |vm| {
+        let mut run = ScriptRun::new(
+            cx,
+            &scripting.slow,
+            args,
+            ScriptKind::Function,
+            &function.name,
+            Some(function.flags),
+        )?;
+        let (interpreter, callable) = vm.function(&libraries, library, function, &mut run)?;
         run.finish(interpreter, callable, input)
     })
 }
 
 fn compile(cx: &Context, source: &[u8]) -> Result<Library, Error> {
     let time_limit = (cx.client.origin == Origin::Socket).then_some(LOAD_TIME_LIMIT);
-    Scripting::of(cx.engine).function_machines.with(
-        cx.client.worker,
-        cx.config.lua_memory_limit,
-        |machine| Library::load(source, &mut machine.interpreter, time_limit),
-    )
+    Scripting::of(cx.engine).function_vms.with(cx.client.worker, cx.config.lua_memory_limit, |vm| {
+        Library::load(source, &mut vm.interpreter, time_limit)
+    })
 }
 
 fn current(cx: &Context) -> Libraries {
@@ -85,7 +90,7 @@ pub(super) fn flush(cx: &mut Context, args: Args) -> Outcome {
         _ => return Err(Error::subcommand_syntax(args)),
     }
     commit(cx, Libraries::default());
-    Scripting::of(cx.engine).function_machines.flush();
+    Scripting::of(cx.engine).function_vms.flush();
     cx.out.ok();
     Ok(())
 }
@@ -175,7 +180,7 @@ fn describe(out: &mut Reply, library: &Library, with_code: bool) {
 }
 
 pub(super) fn kill(cx: &mut Context, _: Args) -> Outcome {
-    Scripting::of(cx.engine).slow.kill(Kind::Function)?;
+    Scripting::of(cx.engine).slow.kill(ScriptKind::Function)?;
     cx.out.ok();
     Ok(())
 }
@@ -184,7 +189,7 @@ pub(super) fn statistics(cx: &mut Context, _: Args) -> Outcome {
     let (scripting, out) = (Scripting::of(cx.engine), &mut *cx.out);
     out.map(2);
     out.bulk("running_script");
-    match scripting.slow.oldest(Kind::Function) {
+    match scripting.slow.oldest(ScriptKind::Function) {
         None => out.null(),
         Some(running) => {
             out.map(3);

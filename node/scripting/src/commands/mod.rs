@@ -68,13 +68,13 @@ pub const SCRIPTING: Family = Family {
 };
 
 /// Splits what follows the count of keys.
-fn input<'a>(args: Args<'a>, key_count: i64) -> Result<super::lua::Input<'a>, Error> {
+fn input<'a>(args: Args<'a>, key_count: i64) -> Result<super::lua::ScriptInput<'a>, Error> {
     let key_count =
         usize::try_from(key_count).map_err(|_| Error::new("Number of keys can't be negative"))?;
     let (keys, arguments) = args[3..]
         .split_at_checked(key_count)
         .ok_or(Error::fixed("ERR Number of keys can't be greater than number of args"))?;
-    Ok(super::lua::Input { keys, arguments })
+    Ok(super::lua::ScriptInput { keys, arguments })
 }
 
 fn is_flush_mode(word: &[u8]) -> bool {

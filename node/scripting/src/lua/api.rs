@@ -7,7 +7,7 @@ use slotwise_resp::Protocol;
 use slotwise_types::REDIS_VERSION;
 
 use super::arguments::{Arguments, as_number, define};
-use super::bridge::{self, NO_WORDS, NOT_A_WORD, with_session};
+use super::bridge::{self, NO_WORDS, NOT_A_WORD, with_context};
 use super::registration;
 use crate::script::Sha;
 
@@ -18,10 +18,10 @@ const REPLICATION_TARGETS: [(&str, i64); 5] =
 /// An error that scripts see as `{err = text}`. The text starts with its code.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct Refusal(pub String);
+pub(super) struct ErrorReply(pub String);
 
-pub(super) fn refusal(text: impl Into<String>) -> Error {
-    Error::external(Refusal(text.into()))
+pub(super) fn reply_error(text: impl Into<String>) -> Error {
+    Error::external(ErrorReply(text.into()))
 }
 
 /// What a library sees while it loads.
@@ -53,10 +53,10 @@ pub(super) fn for_scripts(lua: &Lua) -> Result<Table> {
             warn_of_full_replication();
             Ok(())
         }
-        (1, _) => Err(refusal(
+        (1, _) => Err(reply_error(
             "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
         )),
-        _ => Err(refusal("ERR redis.set_repl() requires one argument.")),
+        _ => Err(reply_error("ERR redis.set_repl() requires one argument.")),
     })?;
     for (name, value) in REPLICATION_TARGETS {
         redis.raw_set(name, value)?;
@@ -93,11 +93,11 @@ pub(super) fn single_field(lua: &Lua, name: &str, value: impl IntoLua) -> Result
 fn log(arguments: &Arguments) -> Result<()> {
     const MAX_WORD_BYTES: usize = 1024;
     if arguments.count() < 2 {
-        return Err(refusal("ERR redis.log() requires two arguments or more."));
+        return Err(reply_error("ERR redis.log() requires two arguments or more."));
     }
     let level = arguments
         .integer(1)
-        .map_err(|_| refusal("ERR First argument must be a number (log level)."))?;
+        .map_err(|_| reply_error("ERR First argument must be a number (log level)."))?;
     let words = (2..=arguments.count()).filter_map(|position| arguments.string(position).ok());
     let one_line = |word: mlua::LuaString| {
         let bytes = word.as_bytes();
@@ -110,41 +110,41 @@ fn log(arguments: &Arguments) -> Result<()> {
         1 => tracing::debug!("{message}"),
         2 => tracing::info!("{message}"),
         3 => tracing::warn!("{message}"),
-        _ => return Err(refusal("ERR Invalid debug level.")),
+        _ => return Err(reply_error("ERR Invalid debug level.")),
     }
     Ok(())
 }
 
 fn set_protocol(arguments: &Arguments) -> Result<()> {
     if arguments.count() != 1 {
-        return Err(refusal("ERR redis.setresp() requires one argument."));
+        return Err(reply_error("ERR redis.setresp() requires one argument."));
     }
     let protocol = match arguments.integer(1) {
         Ok(2) => Protocol::Resp2,
         Ok(3) => Protocol::Resp3,
-        _ => return Err(refusal("ERR RESP version must be 2 or 3.")),
+        _ => return Err(reply_error("ERR RESP version must be 2 or 3.")),
     };
-    with_session(|session| session.reply.protocol = protocol);
+    with_context(|context| context.reply.protocol = protocol);
     Ok(())
 }
 
 fn check_permission(arguments: &Arguments) -> Result<bool> {
     if arguments.count() == 0 {
-        return Err(refusal(NO_WORDS));
+        return Err(reply_error(NO_WORDS));
     }
     if !arguments.all().all(|word| word.is_string() || as_number(word).is_some()) {
-        return Err(refusal(NOT_A_WORD));
+        return Err(reply_error(NOT_A_WORD));
     }
     let strings = (1..=arguments.count())
         .map(|position| Ok(arguments.string(position)?.as_bytes()))
         .collect::<Result<Vec<_>>>()?;
     let words: Vec<&[u8]> = strings.iter().map(|bytes| &**bytes).collect();
-    with_session(|session| session.host.may_call(&words)).unwrap_or(Ok(false)).map_err(refusal)
+    with_context(|context| context.host.may_call(&words)).unwrap_or(Ok(false)).map_err(reply_error)
 }
 
 fn sha1_hex(arguments: &Arguments) -> Result<String> {
     if arguments.count() != 1 {
-        return Err(refusal("ERR wrong number of arguments"));
+        return Err(reply_error("ERR wrong number of arguments"));
     }
     let sha = arguments.string(1).map_or_else(|_| Sha::of(b""), |text| Sha::of(&text.as_bytes()));
     Ok(sha.to_string())

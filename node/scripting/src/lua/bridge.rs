@@ -17,11 +17,11 @@ use mlua::{Function, Lua, RegistryKey, Value};
 use slotwise_memory::Charge;
 use slotwise_resp::{DoubleText, Frame, Protocol, Reply};
 
-use super::{Host, Input};
+use super::{ScriptHost, ScriptInput};
 use crate::budget;
 
-pub(super) struct Session<'a> {
-    pub host: &'a mut dyn Host,
+pub(super) struct CallContext<'a> {
+    pub host: &'a mut dyn ScriptHost,
     /// Holds the reply to the latest call, in the protocol that `redis.setresp` chose.
     pub reply: Reply,
     reply_charge: Option<Charge>,
@@ -29,44 +29,45 @@ pub(super) struct Session<'a> {
     panic: Option<Box<dyn Any + Send>>,
 }
 
-impl Session<'_> {
+impl CallContext<'_> {
     pub fn interruption(&mut self) -> Option<&'static str> {
         if self.panic.is_some() { Some("ERR A command failed") } else { self.host.interruption() }
     }
 }
 
 slotwise_runtime::thread_cell! {
-    /// Empty while someone has borrowed the session, so there is never a second borrow.
-    static SESSION: Option<NonNull<Session<'static>>>;
+    /// Empty while someone has borrowed the context, so there is never a second borrow.
+    static CONTEXT: Option<NonNull<CallContext<'static>>>;
 }
 
-struct RestoreSession(Option<NonNull<Session<'static>>>);
+struct RestoreContext(Option<NonNull<CallContext<'static>>>);
 
-impl Drop for RestoreSession {
+impl Drop for RestoreContext {
     fn drop(&mut self) {
-        SESSION.set(self.0);
+        CONTEXT.set(self.0);
     }
 }
 
 /// Lends `host` to the Lua code that `run` calls. Also returns the protocol that it ended with.
-pub(super) fn lend<R>(host: &mut dyn Host, run: impl FnOnce() -> R) -> (R, Protocol) {
-    let mut session = Session { host, reply: Reply::default(), reply_charge: None, panic: None };
-    let restore = RestoreSession(SESSION.replace(Some(NonNull::from(&mut session).cast())));
+pub(super) fn lend<R>(host: &mut dyn ScriptHost, run: impl FnOnce() -> R) -> (R, Protocol) {
+    let mut context =
+        CallContext { host, reply: Reply::default(), reply_charge: None, panic: None };
+    let restore = RestoreContext(CONTEXT.replace(Some(NonNull::from(&mut context).cast())));
     let result = run();
     drop(restore);
-    if let Some(payload) = session.panic {
+    if let Some(payload) = context.panic {
         panic::resume_unwind(payload);
     }
-    (result, session.reply.protocol)
+    (result, context.reply.protocol)
 }
 
 /// `None` when no script is running on this thread.
-pub(super) fn with_session<R>(act: impl FnOnce(&mut Session<'_>) -> R) -> Option<R> {
-    let borrowed = RestoreSession(SESSION.take());
-    // SAFETY: the pointer is present only inside `lend`, which does not touch the session
+pub(super) fn with_context<R>(act: impl FnOnce(&mut CallContext<'_>) -> R) -> Option<R> {
+    let borrowed = RestoreContext(CONTEXT.take());
+    // SAFETY: the pointer is present only inside `lend`, which does not touch the context
     // meanwhile, and it is out of the cell until `act` returns. `act` works for any lifetime, so
     // it can neither keep a reference nor store a shorter one.
-    borrowed.0.map(|mut session| act(unsafe { session.as_mut() }))
+    borrowed.0.map(|mut context| act(unsafe { context.as_mut() }))
 }
 
 /// Calls `runner(function, keys, arguments)`. `mlua` would make a protected call for each word.
@@ -74,7 +75,7 @@ pub(super) fn start(
     lua: &Lua,
     runner: &Function,
     function: &RegistryKey,
-    input: &Input,
+    input: &ScriptInput,
 ) -> mlua::Result<(bool, Value)> {
     // SAFETY: the closure runs protected, holds only references, and uses three of the 20 free
     // slots. No panic crosses Lua: `mlua` and `call_command` catch those of their callbacks.
@@ -109,16 +110,16 @@ unsafe extern "C-unwind" fn call_command<const RAISES: bool>(state: *mut lua_Sta
     unsafe {
         let count = ffi::lua_gettop(state);
         ffi::lua_pushcfunction(state, push_reply);
-        let raise = with_session(|session| {
-            let called = panic::catch_unwind(AssertUnwindSafe(|| execute(state, count, session)));
-            session.panic = session.panic.take().or(called.err());
-            let frame = match Frame::parse(session.reply.as_bytes()) {
-                Ok((frame, _)) if session.panic.is_none() => frame,
+        let raise = with_context(|context| {
+            let called = panic::catch_unwind(AssertUnwindSafe(|| execute(state, count, context)));
+            context.panic = context.panic.take().or(called.err());
+            let frame = match Frame::parse(context.reply.as_bytes()) {
+                Ok((frame, _)) if context.panic.is_none() => frame,
                 _ => Frame::Error(b"ERR The command's reply cannot be given to a script"),
             };
             ffi::lua_pushlightuserdata(state, (&raw const frame).cast_mut().cast());
             let pushed = ffi::lua_pcall(state, 1, 1, 0) == ffi::LUA_OK;
-            !pushed || session.panic.is_some() || (RAISES && matches!(frame, Frame::Error(_)))
+            !pushed || context.panic.is_some() || (RAISES && matches!(frame, Frame::Error(_)))
         });
         if raise.unwrap_or(true) { ffi::lua_error(state) } else { 1 }
     }
@@ -126,9 +127,9 @@ unsafe extern "C-unwind" fn call_command<const RAISES: bool>(state: *mut lua_Sta
 
 /// # Safety
 /// The stack of `state` must hold at least `count` values.
-unsafe fn execute(state: *mut lua_State, count: c_int, session: &mut Session) {
-    session.reply.clear();
-    if session.panic.is_some() {
+unsafe fn execute(state: *mut lua_State, count: c_int, context: &mut CallContext) {
+    context.reply.clear();
+    if context.panic.is_some() {
         return;
     }
     // SAFETY: the indexes are on the stack, and none of these functions raises or converts a
@@ -148,15 +149,15 @@ unsafe fn execute(state: *mut lua_State, count: c_int, session: &mut Session) {
                     let start = ffi::lua_tolstring(state, index, &raw mut length);
                     words.push(std::slice::from_raw_parts(start.cast::<u8>(), length));
                 }
-                _ => return session.reply.error(NOT_A_WORD),
+                _ => return context.reply.error(NOT_A_WORD),
             }
         }
         if words.is_empty() {
-            return session.reply.error(NO_WORDS);
+            return context.reply.error(NO_WORDS);
         }
-        session.host.call(&words, &mut session.reply);
+        context.host.call(&words, &mut context.reply);
     }
-    session.reply_charge = Some(budget::charge_for(&mut session.reply));
+    context.reply_charge = Some(budget::charge_for(&mut context.reply));
 }
 
 pub(super) const NO_WORDS: &str =
@@ -260,5 +261,71 @@ unsafe fn push_frame(state: *mut lua_State, frame: &Frame) {
                 wrap_in(c"map");
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lua::test_host::{eval, interpreter};
+
+    #[test]
+    fn every_kind_of_reply_reaches_the_script() {
+        let lua = &mut interpreter();
+        let echo = "redis.setresp(3) return redis.pcall('RAW', ARGV[1])";
+        let nested = "*1\r\n".repeat(20) + ":1\r\n";
+        let replies = [
+            "$2\r\nhi\r\n",
+            ":-7\r\n",
+            "_\r\n",
+            "#t\r\n",
+            "+OK\r\n",
+            "-ERR no\r\n",
+            "(123\r\n",
+            ",1.5\r\n",
+            "=6\r\ntxt:hi\r\n",
+            "~1\r\n$1\r\nm\r\n",
+            "%1\r\n$1\r\nk\r\n:1\r\n",
+            &nested,
+        ];
+        for reply in replies {
+            assert_eq!(eval(lua, echo, reply).as_deref(), Ok(reply));
+        }
+        let is_false = "return redis.call('RAW', ARGV[1]) == false and 1";
+        assert_eq!(eval(lua, is_false, "$-1\r\n").as_deref(), Ok(":1\r\n"));
+    }
+
+    #[test]
+    fn strings_and_numbers_reach_the_command() {
+        let lua = &mut interpreter();
+        let few = eval(lua, "return redis.call(KEYS[1], ARGV[1], 12, 0.5)", "arg");
+        assert_eq!(few.as_deref(), Ok("$14\r\nkey arg 12 0.5\r\n"));
+        let many =
+            "local t = {} for i = 1, 7000 do t[i] = i % 10 end return #redis.call(unpack(t))";
+        assert_eq!(eval(lua, many, "").as_deref(), Ok(":13999\r\n"));
+    }
+
+    #[test]
+    fn a_failed_call_ends_the_script_and_leaves_the_interpreter_usable() {
+        let lua = &mut interpreter();
+        for (call, error) in [
+            ("redis.call()", "at least one argument"),
+            ("redis.call('GET', 1, {})", "must be strings or integers"),
+            (r"redis.call('RAW', '-ERR refused\r\n')", "refused"),
+            ("redis.call('RAW', '*2')", "cannot be given to a script"),
+            ("redis.call('ZEROS')", "not enough memory"),
+        ] {
+            let failure = eval(lua, call, "").unwrap_err();
+            assert!(failure.contains(error), "{call}: {failure}");
+            assert_eq!(eval(lua, "return #redis.call('ab')", "").as_deref(), Ok(":2\r\n"));
+        }
+    }
+
+    #[test]
+    fn a_commands_panic_resumes_outside_lua_even_if_the_script_catches_errors() {
+        let run = || eval(&mut interpreter(), "pcall(redis.call, 'PANIC') return 1", "");
+        let payload = panic::catch_unwind(run).unwrap_err();
+        assert_eq!(payload.downcast_ref(), Some(&"a command panicked"));
+        assert!(with_context(|_| ()).is_none());
     }
 }

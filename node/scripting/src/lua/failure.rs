@@ -2,21 +2,21 @@
 
 use mlua::{Error, IntoLua, Lua, Result, Value};
 
-use super::api::{Refusal, single_field};
+use super::api::{ErrorReply, single_field};
 use super::arguments::type_name;
 
 pub(super) const SANDBOX_CHUNK: &str = "=sandbox";
 const OUT_OF_MEMORY: &str = "not enough memory";
 
 #[derive(Debug)]
-pub(crate) struct Failure {
+pub(crate) struct ScriptError {
     /// Starts with the error's code.
     pub text: Vec<u8>,
     /// Such as `@user_script:3`.
     pub place: Option<String>,
 }
 
-impl Failure {
+impl ScriptError {
     /// Reads what the sandbox's error handler returned. Lua skips it when memory runs out.
     pub(super) fn from_report(lua: &Lua, report: Value) -> Result<Self> {
         let (problem, place) = match report {
@@ -48,10 +48,10 @@ impl Failure {
     }
 }
 
-impl From<Error> for Failure {
+impl From<Error> for ScriptError {
     fn from(error: Error) -> Self {
         let text = match cause(&error) {
-            Cause::Refusal(text) => text,
+            Cause::ErrorReply(text) => text,
             Cause::Message(message) => format!("ERR {message}"),
         };
         Self { text: text.into(), place: None }
@@ -59,7 +59,7 @@ impl From<Error> for Failure {
 }
 
 enum Cause {
-    Refusal(String),
+    ErrorReply(String),
     Message(String),
 }
 
@@ -70,8 +70,8 @@ fn cause(error: &Error) -> Cause {
         Error::RuntimeError(message) | Error::SyntaxError { message, .. } => {
             Cause::Message(message.split("\nstack traceback:").take(1).collect())
         }
-        other => match other.downcast_ref::<Refusal>() {
-            Some(Refusal(text)) => Cause::Refusal(text.clone()),
+        other => match other.downcast_ref::<ErrorReply>() {
+            Some(ErrorReply(text)) => Cause::ErrorReply(text.clone()),
             None => Cause::Message(other.to_string()),
         },
     }
@@ -81,7 +81,7 @@ fn cause(error: &Error) -> Cause {
 pub(super) fn describe(lua: &Lua, problem: Value) -> Result<Value> {
     let Value::Error(error) = problem else { return Ok(problem) };
     match cause(&error) {
-        Cause::Refusal(text) => single_field(lua, "err", text).map(Value::Table),
+        Cause::ErrorReply(text) => single_field(lua, "err", text).map(Value::Table),
         Cause::Message(message) => message.into_lua(lua),
     }
 }

@@ -15,7 +15,7 @@ use mlua::ffi::{self, lua_State};
 use slotwise_memory as memory;
 use slotwise_runtime::sync::Mutex;
 
-use crate::budget::Grant;
+use crate::budget::BudgetShare;
 
 /// The size of a C function without upvalues. Nothing that can hold other values is this small.
 const C_FUNCTION_SIZE: usize = 5 * size_of::<usize>();
@@ -28,12 +28,13 @@ pub(super) struct Heap {
     inner: (ffi::lua_Alloc, *mut c_void),
     used: AtomicUsize,
     limit: AtomicUsize,
-    /// A copy of the grant's size, to read without its lock.
-    granted: AtomicUsize,
-    /// The size of the block that must be freed before another may pass for a string table.
+    /// A copy of the share's size, to read without its lock.
+    share_size: AtomicUsize,
+    /// After a block was let through as a halved string table: the size of the old table, which
+    /// must be freed before another is let through.
     awaited_free: AtomicUsize,
-    is_lenient: AtomicBool,
-    grant: Mutex<Grant>,
+    ignores_limits: AtomicBool,
+    share: Mutex<BudgetShare>,
 }
 
 // SAFETY: the pointers are used only from inside the interpreter, which `mlua` locks.
@@ -42,15 +43,15 @@ unsafe impl Send for Heap {}
 unsafe impl Sync for Heap {}
 
 /// Keeps a [`Heap`] in place as an interpreter's allocator.
-pub(super) struct Metered {
+pub(super) struct HeapGuard {
     pub heap: Arc<Heap>,
     /// So that the state outlives this.
     _lua: Lua,
 }
 
-impl Metered {
+impl HeapGuard {
     pub fn new(lua: &Lua, limit: usize) -> mlua::Result<Self> {
-        // With any limit set, `mlua` protects its calls against a refusal.
+        // With any limit set, `mlua` protects its calls against a refused allocation.
         lua.set_memory_limit(usize::MAX)?;
         let (mut state, mut argument) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: no Lua code is running, so this is the main state, which lives as long as `lua`.
@@ -58,17 +59,17 @@ impl Metered {
             lua.exec_raw::<()>((), |main| state = main)?;
             ffi::lua_getallocf(state, &raw mut argument)
         };
-        let (used, mut grant) = (lua.used_memory(), Grant::default());
-        grant.set(used);
+        let (used, mut share) = (lua.used_memory(), BudgetShare::default());
+        share.set(used);
         let heap = Arc::new(Heap {
             state,
             inner: (allocator, argument),
             used: used.into(),
             limit: limit.into(),
-            granted: grant.size().into(),
+            share_size: share.size().into(),
             awaited_free: 0.into(),
-            is_lenient: false.into(),
-            grant: Mutex::new(grant),
+            ignores_limits: false.into(),
+            share: Mutex::new(share),
         });
         // SAFETY: `allocate` passes every block on to the old allocator, and `drop` puts that back
         // before the heap is freed.
@@ -77,7 +78,7 @@ impl Metered {
     }
 }
 
-impl Drop for Metered {
+impl Drop for HeapGuard {
     fn drop(&mut self) {
         let (allocator, argument) = self.heap.inner;
         // SAFETY: the state is alive, and its interpreter is being dropped, so it is not running.
@@ -99,32 +100,32 @@ impl Heap {
     }
 
     pub fn without_limits<R>(&self, work: impl FnOnce() -> R) -> R {
-        self.is_lenient.store(true, Relaxed);
+        self.ignores_limits.store(true, Relaxed);
         let result = work();
-        self.is_lenient.store(false, Relaxed);
+        self.ignores_limits.store(false, Relaxed);
         result
     }
 
     pub fn end_reservation(&self) {
-        self.grant.lock().end_reservation();
+        self.share.lock().end_reservation();
     }
 
     #[cold]
-    fn shrink_grant(&self) {
-        let mut grant = self.grant.lock();
-        grant.set(self.used());
-        self.granted.store(grant.size(), Relaxed);
+    fn shrink_share(&self) {
+        let mut share = self.share.lock();
+        share.set(self.used());
+        self.share_size.store(share.size(), Relaxed);
     }
 
     #[cold]
     fn may_grow(&self, wanted: usize, old_size: usize, new_size: usize) -> bool {
-        let mut grant = self.grant.lock();
-        let is_granted = wanted <= self.limit() && grant.try_grow(wanted);
-        self.granted.store(grant.size(), Relaxed);
-        is_granted || self.is_lenient.load(Relaxed) || self.must_not_fail(old_size, new_size)
+        let mut share = self.share.lock();
+        let fits = wanted <= self.limit() && share.try_grow(wanted);
+        self.share_size.store(share.size(), Relaxed);
+        fits || self.ignores_limits.load(Relaxed) || self.must_not_fail(old_size, new_size)
     }
 
-    /// A refusal raises an error. `mlua` is ready for one everywhere but where it pushes a C
+    /// Refusing an allocation raises an error. `mlua` is ready for one everywhere but where it pushes a C
     /// function: that allocates the function, and may make the collector halve the string table.
     fn must_not_fail(&self, old_size: usize, new_size: usize) -> bool {
         let mut frame = MaybeUninit::<ffi::lua_Debug>::uninit();
@@ -150,17 +151,17 @@ unsafe extern "C" fn allocate(
     old_size: usize,
     new_size: usize,
 ) -> *mut c_void {
-    // SAFETY: `Metered` gave Lua this pointer, and keeps the heap alive.
+    // SAFETY: `HeapGuard` gave Lua this pointer, and keeps the heap alive.
     let heap = unsafe { &*heap.cast::<Heap>() };
     if new_size > isize::MAX as usize {
         return ptr::null_mut();
     }
-    // As the node counts them, or the difference would pass for data.
+    // In the allocator's size classes, or the rounding would be counted as data.
     let counted = |size| memory::block_size(size, ffi::SYS_MIN_ALIGN);
     let wanted = heap.used().saturating_sub(counted(old_size)) + counted(new_size);
-    let granted = heap.granted.load(Relaxed);
+    let share_size = heap.share_size.load(Relaxed);
     if new_size > old_size
-        && wanted > granted.min(heap.limit())
+        && wanted > share_size.min(heap.limit())
         && !heap.may_grow(wanted, old_size, new_size)
     {
         return ptr::null_mut();
@@ -174,9 +175,37 @@ unsafe extern "C" fn allocate(
         if old_size == heap.awaited_free.load(Relaxed) {
             heap.awaited_free.store(0, Relaxed);
         }
-        if Grant::is_excessive(granted, wanted) {
-            heap.shrink_grant();
+        if BudgetShare::is_excessive(share_size, wanted) {
+            heap.shrink_share();
         }
     }
     block
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::lua::test_host::{eval, interpreter};
+
+    #[test]
+    fn a_script_that_outgrows_the_limit_fails_and_its_memory_is_freed() {
+        let lua = &mut interpreter();
+        let at_start = lua.used_memory();
+        lua.set_memory_limit(at_start + 300_000);
+        for script in [
+            "local s = 'x' while true do s = s .. s end",
+            "local t = {} while true do t = {t} end",
+            "local t = {} for i = 1, 1e9 do t[i] = redis.call('word', i) end",
+        ] {
+            let failure = eval(lua, script, "").unwrap_err();
+            assert!(failure.contains("not enough memory"), "{script}: {failure}");
+            assert!(lua.used_memory() < at_start + 100_000, "{script}");
+        }
+        assert_eq!(eval(lua, "return #string.rep('x', 1000)", "").as_deref(), Ok(":1000\r\n"));
+    }
+
+    #[test]
+    fn the_lua_state_may_outlive_its_heap() {
+        let lua = interpreter().lua.clone();
+        assert_eq!(lua.create_string([7; 5000]).unwrap().as_bytes().len(), 5000);
+    }
 }

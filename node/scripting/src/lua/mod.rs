@@ -1,4 +1,4 @@
-//! A sandboxed Lua 5.1 interpreter. It knows nothing of the engine but [`Host`].
+//! A sandboxed Lua 5.1 interpreter. It knows nothing of the engine but [`ScriptHost`].
 
 mod api;
 mod arguments;
@@ -8,6 +8,8 @@ mod heap;
 mod libraries;
 mod registration;
 mod results;
+#[cfg(test)]
+mod test_host;
 
 use std::sync::Arc;
 
@@ -15,20 +17,20 @@ use mlua::chunk::ChunkMode;
 use mlua::{Function, HookTriggers, Lua, LuaOptions, RegistryKey, StdLib, Table, Value, VmState};
 use slotwise_resp::Reply;
 
-pub(super) use failure::Failure;
-use heap::{Heap, Metered};
+pub(super) use failure::ScriptError;
+use heap::{Heap, HeapGuard};
 use libraries::JsonSettings;
 use registration::Registered;
 use results::{Markers, ResultWriter};
 
-use super::budget::Grant;
-use super::library::FunctionInfo;
+use super::budget::BudgetShare;
+use super::function::FunctionInfo;
 
 const INSTRUCTIONS_BETWEEN_CHECKS: u32 = 100_000;
 /// Enough that Lua's own, incremental collection keeps up with short scripts.
 const TOLERATED_GARBAGE: usize = 256 * 1024;
 
-pub(super) trait Host {
+pub(super) trait ScriptHost {
     /// Runs a command, and writes exactly one reply.
     fn call(&mut self, words: &[&[u8]], reply: &mut Reply);
     /// Whether the script's user is allowed a command.
@@ -44,21 +46,21 @@ pub(super) struct Callable {
     is_script: bool,
 }
 
-pub(super) struct Input<'a> {
+pub(super) struct ScriptInput<'a> {
     pub keys: &'a [&'a [u8]],
     pub arguments: &'a [&'a [u8]],
 }
 
 /// The limits of a buffer that is built outside Lua's heap. A few tables that refer to each other
 /// can describe terabytes.
-struct Buffer {
+struct BufferLimit {
     max_length: usize,
-    grant: Grant,
+    share: BudgetShare,
 }
 
-impl Buffer {
+impl BufferLimit {
     fn within(max_length: usize) -> Self {
-        Self { max_length, grant: Grant::default() }
+        Self { max_length, share: BudgetShare::default() }
     }
 
     /// For one that must fit in what the interpreter has left.
@@ -69,7 +71,7 @@ impl Buffer {
 
     fn grow_to(&mut self, length: usize) -> mlua::Result<()> {
         // Its capacity grows by doubling.
-        if length <= self.max_length && self.grant.try_grow(length.saturating_mul(2)) {
+        if length <= self.max_length && self.share.try_grow(length.saturating_mul(2)) {
             return Ok(());
         }
         Err(mlua::Error::MemoryError("not enough memory".into()))
@@ -83,17 +85,17 @@ pub(super) struct Interpreter {
     run_library: Function,
     markers: Markers,
     json_settings: JsonSettings,
-    memory: Metered,
+    memory: HeapGuard,
     memory_after_collection: usize,
     lua: Lua,
 }
 
 impl Interpreter {
-    pub fn new(memory_limit: usize) -> Result<Self, Failure> {
+    pub fn new(memory_limit: usize) -> Result<Self, ScriptError> {
         let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
         let json_settings = JsonSettings::default();
         libraries::install(&lua, &json_settings)?;
-        let interruption = || bridge::with_session(|session| session.interruption()).flatten();
+        let interruption = || bridge::with_context(|context| context.interruption()).flatten();
         let sandbox: Table =
             lua.load(include_str!("sandbox.lua")).set_name(failure::SANDBOX_CHUNK).call((
                 api::for_scripts(&lua)?,
@@ -105,10 +107,10 @@ impl Interpreter {
         // Coroutines inherit the hook.
         let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_BETWEEN_CHECKS);
         lua.set_global_hook(triggers, move |_, _| match interruption() {
-            Some(text) => Err(api::refusal(text)),
+            Some(text) => Err(api::reply_error(text)),
             None => Ok(VmState::Continue),
         })?;
-        let memory = Metered::new(&lua, memory_limit)?;
+        let memory = HeapGuard::new(&lua, memory_limit)?;
         lua.set_app_data(Arc::clone(&memory.heap));
         Ok(Self {
             environment: sandbox.raw_get("environment")?,
@@ -131,8 +133,8 @@ impl Interpreter {
         self.memory.heap.used()
     }
 
-    /// Before it is left idle.
-    pub fn settle(&self) {
+    /// Call it before the interpreter is left idle.
+    pub fn end_reservation(&self) {
         self.memory.heap.end_reservation();
     }
 
@@ -141,7 +143,7 @@ impl Interpreter {
         chunk.set_environment(self.environment.clone()).into_function()
     }
 
-    pub fn compile_script(&self, source: &[u8]) -> Result<Callable, Failure> {
+    pub fn compile_script(&self, source: &[u8]) -> Result<Callable, ScriptError> {
         let function = self.lua.create_registry_value(self.compile(source, "@user_script")?)?;
         Ok(Callable { function, is_script: true })
     }
@@ -150,16 +152,16 @@ impl Interpreter {
     pub fn load_library(
         &mut self,
         source: &[u8],
-        host: &mut dyn Host,
+        host: &mut dyn ScriptHost,
     ) -> Result<Vec<(FunctionInfo, Callable)>, String> {
         let library = self.compile(source, "@user_function").map_err(|error| {
-            format!("ERR Error compiling function: {}", Failure::from(error).reason())
+            format!("ERR Error compiling function: {}", ScriptError::from(error).reason())
         })?;
         self.lua.set_app_data(Registered::default());
         let (outcome, _) = bridge::lend(host, || self.finished(self.run_library.call(library)));
         let Registered { functions, mut callbacks } =
             self.lua.remove_app_data().unwrap_or_default();
-        self.tidy(outcome.as_ref().err());
+        self.clean_up(outcome.as_ref().err());
         outcome
             .map_err(|failure| format!("ERR Error registering functions: {}", failure.reason()))?;
         let with_callback = |info: FunctionInfo| {
@@ -173,15 +175,15 @@ impl Interpreter {
     pub fn run(
         &mut self,
         callable: &Callable,
-        input: Input,
-        host: &mut dyn Host,
+        input: ScriptInput,
+        host: &mut dyn ScriptHost,
         out: &mut Reply,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ScriptError> {
         let start = out.mark();
         let (result, script_protocol) =
             bridge::lend(host, || self.finished(self.start(callable, input)));
         // It also charges for the reply while the garbage is collected.
-        let buffer = &mut Buffer::within(out.len().saturating_add(self.memory.heap.limit()));
+        let buffer = &mut BufferLimit::within(out.len().saturating_add(self.memory.heap.limit()));
         let outcome = result.and_then(|value| {
             let mut writer = ResultWriter { out, markers: &self.markers, script_protocol, buffer };
             Ok(writer.write(&value, 0)?)
@@ -189,30 +191,30 @@ impl Interpreter {
         if outcome.is_err() {
             out.rewind(start);
         }
-        self.tidy(outcome.as_ref().err());
+        self.clean_up(outcome.as_ref().err());
         outcome
     }
 
-    fn start(&self, callable: &Callable, input: Input) -> mlua::Result<(bool, Value)> {
+    fn start(&self, callable: &Callable, input: ScriptInput) -> mlua::Result<(bool, Value)> {
         let runner = if callable.is_script { &self.run_script } else { &self.run_function };
         bridge::start(&self.lua, runner, &callable.function, &input)
     }
 
-    fn finished(&self, returned: mlua::Result<(bool, Value)>) -> Result<Value, Failure> {
+    fn finished(&self, returned: mlua::Result<(bool, Value)>) -> Result<Value, ScriptError> {
         match returned? {
             (true, value) => Ok(value),
-            (false, report) => Err(Failure::from_report(&self.lua, report)?),
+            (false, report) => Err(ScriptError::from_report(&self.lua, report)?),
         }
     }
 
-    fn tidy(&mut self, failure: Option<&Failure>) {
+    fn clean_up(&mut self, failure: Option<&ScriptError>) {
         self.json_settings.reset();
         // Lua collects only while it runs, and never because memory is short. Garbage left here
         // would count against the next script's limit, and against the budget.
         let tolerated = TOLERATED_GARBAGE.min(self.memory.heap.limit() / 16);
         let growth = self.used_memory().saturating_sub(self.memory_after_collection);
         let has_grown = growth > tolerated.max(self.memory_after_collection / 2);
-        if has_grown || failure.is_some_and(Failure::is_out_of_memory) {
+        if has_grown || failure.is_some_and(ScriptError::is_out_of_memory) {
             self.lua.expire_registry_values();
             // Collecting can itself allocate, which a full interpreter would refuse.
             if let Err(error) = self.memory.heap.without_limits(|| self.lua.gc_collect()) {

@@ -3,7 +3,7 @@
 use mlua::{Lua, LuaString, Result, Table, Value};
 use slotwise_resp::{Protocol, Reply};
 
-use super::Buffer;
+use super::BufferLimit;
 use super::arguments::as_number;
 
 /// A table may contain itself.
@@ -41,7 +41,7 @@ pub(super) struct ResultWriter<'a> {
     pub out: &'a mut Reply,
     pub markers: &'a Markers,
     pub script_protocol: Protocol,
-    pub buffer: &'a mut Buffer,
+    pub buffer: &'a mut BufferLimit,
 }
 
 impl ResultWriter<'_> {

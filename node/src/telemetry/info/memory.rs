@@ -54,8 +54,8 @@ pub fn memory(node: &'static Node, fields: &mut Fields) {
     fields.add("number_of_functions", lua.functions);
     fields.add("number_of_libraries", lua.libraries);
     fields.add("mem_allocator", "jemalloc");
-    fields.add("lazyfree_pending_objects", node.engine.reaper.pending());
-    fields.add("lazyfreed_objects", node.engine.reaper.freed());
+    fields.add("lazyfree_pending_objects", node.engine.lazy_free.pending());
+    fields.add("lazyfreed_objects", node.engine.lazy_free.freed());
 }
 
 fn add_limit(node: &Node, fields: &mut Fields) {

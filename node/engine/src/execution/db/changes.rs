@@ -7,7 +7,7 @@ use slotwise_types::Slot;
 use super::Db;
 use crate::clients::ClientId;
 use crate::execution::Engine;
-use crate::keyspace::{Frozen, SlotData, Staging};
+use crate::keyspace::{Frozen, SlotData, TempKeyspace};
 use crate::stats::Counter;
 
 impl Db {
@@ -84,7 +84,7 @@ impl Db {
     pub fn expire(&mut self, key: &[u8]) {
         if let Some(entry) = self.remove_unasked(key, EventClass::EXPIRED, "expired") {
             self.stats.add(Counter::ExpiredKeys, 1);
-            self.engine.reaper.free_entry(entry);
+            self.engine.lazy_free.free_entry(entry);
         }
     }
 
@@ -94,7 +94,7 @@ impl Db {
             return false;
         };
         self.stats.add(Counter::EvictedKeys, 1);
-        self.engine.reaper.free_entry(entry);
+        self.engine.lazy_free.free_entry(entry);
         true
     }
 
@@ -148,7 +148,7 @@ fn replace_slot(engine: &Engine, slot: &mut SlotData, table: SlotTable) -> Flush
 }
 
 /// Swaps in a keyspace that was loaded on the side. Running snapshots keep the old one.
-pub fn replace_data(engine: &Engine, frozen: &mut Frozen, staging: Staging) {
+pub fn replace_data(engine: &Engine, frozen: &mut Frozen, staging: TempKeyspace) {
     let mut old = Vec::new();
     for (id, table) in staging.into_tables() {
         let slot = frozen.slot(id);
@@ -159,5 +159,5 @@ pub fn replace_data(engine: &Engine, frozen: &mut Frozen, staging: Staging) {
     }
     engine.tracking.invalidate_everything();
     let keys = old.iter().map(|keys| keys.len()).sum();
-    engine.reaper.free(old, keys);
+    engine.lazy_free.free(old, keys);
 }

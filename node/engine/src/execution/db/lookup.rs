@@ -213,7 +213,7 @@ impl Db {
             self.notify(EventClass::NEW, "new", entry.key());
         }
         if let Some(old) = self.locks.slot(id).table.insert(entry) {
-            self.engine.reaper.free_entry(old);
+            self.engine.lazy_free.free_entry(old);
         }
     }
 
@@ -225,7 +225,7 @@ impl Db {
 
     /// Whether there was a key to remove. Call [`Self::changed`] afterwards.
     pub fn remove(&mut self, key: &[u8]) -> bool {
-        self.take(key).map(|entry| self.engine.reaper.free_entry(entry)).is_some()
+        self.take(key).map(|entry| self.engine.lazy_free.free_entry(entry)).is_some()
     }
 
     /// Whether the key exists. Call [`Self::changed`] afterwards.
@@ -235,7 +235,7 @@ impl Db {
         };
         let id = self.locks.slot_of(key);
         self.expiries_added += u32::from(expiry.is_some());
-        // Dropped here, not by the reaper: it shares its contents with the new entry.
+        // Dropped here, not by the lazy_free: it shares its contents with the new entry.
         self.locks.slot(id).table.insert(entry);
         true
     }

@@ -11,7 +11,7 @@ pub(super) fn decode(lua: &Lua, text: &[u8], settings: &Settings) -> Result<Valu
         return Err(error_at_caller(lua, "JSON parser does not support UTF-16 or UTF-32"));
     }
     let mut decoder =
-        Decoder { lua, settings, text, position: 0, token_start: 0, string: Vec::new() };
+        JsonDecoder { lua, settings, text, position: 0, token_start: 0, string: Vec::new() };
     let first = decoder.token();
     let value = decoder.value(first, 0)?;
     match decoder.token() {
@@ -23,7 +23,7 @@ pub(super) fn decode(lua: &Lua, text: &[u8], settings: &Settings) -> Result<Valu
 #[derive(Clone, Copy)]
 enum Token {
     Mark(u8),
-    /// Its text is in [`Decoder::string`].
+    /// Its text is in [`JsonDecoder::string`].
     String,
     Number(f64),
     Boolean(bool),
@@ -32,7 +32,7 @@ enum Token {
     Invalid(&'static str),
 }
 
-struct Decoder<'a> {
+struct JsonDecoder<'a> {
     lua: &'a Lua,
     settings: &'a Settings,
     text: &'a [u8],
@@ -41,7 +41,7 @@ struct Decoder<'a> {
     string: Vec<u8>,
 }
 
-impl Decoder<'_> {
+impl JsonDecoder<'_> {
     fn value(&mut self, token: Token, depth: usize) -> Result<Value> {
         match token {
             Token::String => self.lua.create_string(&self.string).map(Value::String),

@@ -7,18 +7,18 @@ use super::{MAX_NESTING, Output};
 use crate::lua::arguments::{as_number, error_at_caller, type_name};
 
 pub(super) fn encode(lua: &Lua, value: &Value, settings: &Settings) -> Result<LuaString> {
-    let mut encoder = Encoder { lua, settings, output: Output::new(lua) };
+    let mut encoder = JsonEncoder { lua, settings, output: Output::new(lua) };
     encoder.value(value, 0)?;
     lua.create_string(encoder.output.bytes)
 }
 
-struct Encoder<'a> {
+struct JsonEncoder<'a> {
     lua: &'a Lua,
     settings: &'a Settings,
     output: Output,
 }
 
-impl Encoder<'_> {
+impl JsonEncoder<'_> {
     fn refuse(&self, kind: &str, reason: &str) -> Error {
         error_at_caller(self.lua, format_args!("Cannot serialise {kind}: {reason}"))
     }

@@ -10,7 +10,7 @@ mod structure;
 
 use mlua::{Lua, Result};
 
-use super::Buffer;
+use super::BufferLimit;
 pub(super) use json::SharedSettings as JsonSettings;
 
 /// Encoders and decoders recurse, so they stop here whatever a script asks for.
@@ -31,12 +31,12 @@ pub(super) fn install(lua: &Lua, json_settings: &JsonSettings) -> Result<()> {
 /// An encoder's output.
 struct Output {
     bytes: Vec<u8>,
-    buffer: Buffer,
+    buffer: BufferLimit,
 }
 
 impl Output {
     fn new(lua: &Lua) -> Self {
-        Self { bytes: Vec::new(), buffer: Buffer::for_interpreter(lua) }
+        Self { bytes: Vec::new(), buffer: BufferLimit::for_interpreter(lua) }
     }
 
     fn room_for(&mut self, length: usize) -> Result<()> {

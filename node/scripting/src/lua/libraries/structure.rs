@@ -16,7 +16,7 @@ pub(super) fn library(lua: &Lua) -> Result<Table> {
 }
 
 #[derive(Clone, Copy)]
-enum Kind {
+enum FieldKind {
     Signed,
     Unsigned,
     Float,
@@ -50,9 +50,10 @@ impl<'a> Format<'a> {
     }
 
     /// The next field's kind and size.
-    fn next_field(&mut self) -> Result<Option<(Kind, usize)>> {
+    fn next_field(&mut self) -> Result<Option<(FieldKind, usize)>> {
         while let Some(&letter) = self.rest.split_off_first() {
-            let integer = if letter.is_ascii_lowercase() { Kind::Signed } else { Kind::Unsigned };
+            let integer =
+                if letter.is_ascii_lowercase() { FieldKind::Signed } else { FieldKind::Unsigned };
             return Ok(Some(match letter {
                 b'b' | b'B' => (integer, 1),
                 b'h' | b'H' => (integer, 2),
@@ -65,11 +66,11 @@ impl<'a> Format<'a> {
                         )));
                     }
                 },
-                b'f' => (Kind::Float, 4),
-                b'd' => (Kind::Float, 8),
-                b'x' => (Kind::Padding, 1),
-                b'c' => (Kind::Chars, self.number_or(1)?),
-                b's' => (Kind::ZeroTerminated, 0),
+                b'f' => (FieldKind::Float, 4),
+                b'd' => (FieldKind::Float, 8),
+                b'x' => (FieldKind::Padding, 1),
+                b'c' => (FieldKind::Chars, self.number_or(1)?),
+                b's' => (FieldKind::ZeroTerminated, 0),
                 control => {
                     self.apply_control(control)?;
                     continue;
@@ -99,8 +100,8 @@ impl<'a> Format<'a> {
         Ok(())
     }
 
-    fn padding(&self, offset: usize, kind: Kind, size: usize) -> usize {
-        if size == 0 || matches!(kind, Kind::Chars) {
+    fn padding(&self, offset: usize, kind: FieldKind, size: usize) -> usize {
+        if size == 0 || matches!(kind, FieldKind::Chars) {
             return 0;
         }
         let alignment = size.min(self.max_alignment);
@@ -123,22 +124,22 @@ fn pack(arguments: &Arguments) -> Result<LuaString> {
     while let Some((kind, size)) = format.next_field()? {
         let mut bytes = [0; MAX_INTEGER_SIZE];
         output.put(&bytes[..format.padding(output.bytes.len(), kind, size)])?;
-        position += usize::from(!matches!(kind, Kind::Padding));
+        position += usize::from(!matches!(kind, FieldKind::Padding));
         let bits = match kind {
-            Kind::Chars | Kind::ZeroTerminated => {
+            FieldKind::Chars | FieldKind::ZeroTerminated => {
                 let string = arguments.string(position)?.as_bytes();
                 let taken = string.get(..if size == 0 { string.len() } else { size });
                 output
                     .put(taken.ok_or_else(|| arguments.bad(position + 1, "string too short"))?)?;
-                if let Kind::ZeroTerminated = kind {
+                if let FieldKind::ZeroTerminated = kind {
                     output.put([0])?;
                 }
                 continue;
             }
-            Kind::Padding => 0,
-            Kind::Float if size == 4 => (arguments.number(position)? as f32).to_bits().into(),
-            Kind::Float => arguments.number(position)?.to_bits(),
-            Kind::Signed | Kind::Unsigned => arguments.number(position)? as i128 as u64,
+            FieldKind::Padding => 0,
+            FieldKind::Float if size == 4 => (arguments.number(position)? as f32).to_bits().into(),
+            FieldKind::Float => arguments.number(position)?.to_bits(),
+            FieldKind::Signed | FieldKind::Unsigned => arguments.number(position)? as i128 as u64,
         };
         bytes[..8].copy_from_slice(&bits.to_le_bytes());
         format.reorder(&mut bytes[..size]);
@@ -163,12 +164,12 @@ fn unpack(arguments: &Arguments) -> Result<MultiValue> {
         offset += format.padding(offset, kind, size);
         let rest = data.get(offset..).ok_or_else(too_short)?;
         match kind {
-            Kind::Chars if size == 0 => {
+            FieldKind::Chars if size == 0 => {
                 let count = values.pop_back().as_ref().and_then(as_number);
                 size = count.ok_or_else(|| arguments.error("format 'c0' needs a previous size"))?
                     as usize;
             }
-            Kind::ZeroTerminated => {
+            FieldKind::ZeroTerminated => {
                 size = memchr::memchr(0, rest)
                     .ok_or_else(|| arguments.error("unfinished string in data"))?;
                 offset += 1;
@@ -178,8 +179,8 @@ fn unpack(arguments: &Arguments) -> Result<MultiValue> {
         let field = rest.get(..size).ok_or_else(too_short)?;
         offset += size;
         values.push_back(match kind {
-            Kind::Padding => continue,
-            Kind::Chars | Kind::ZeroTerminated => {
+            FieldKind::Padding => continue,
+            FieldKind::Chars | FieldKind::ZeroTerminated => {
                 Value::String(arguments.lua.create_string(field)?)
             }
             _ => Value::Number(read_number(&format, kind, field)),
@@ -189,15 +190,15 @@ fn unpack(arguments: &Arguments) -> Result<MultiValue> {
     Ok(values)
 }
 
-fn read_number(format: &Format, kind: Kind, field: &[u8]) -> f64 {
+fn read_number(format: &Format, kind: FieldKind, field: &[u8]) -> f64 {
     let mut bytes = [0; MAX_INTEGER_SIZE];
     bytes[..field.len()].copy_from_slice(field);
     format.reorder(&mut bytes[..field.len()]);
     let bits = bytes[..8].iter().rfold(0, |bits, byte| bits << 8 | u64::from(*byte));
     match kind {
-        Kind::Float if field.len() == 4 => f32::from_bits(bits as u32).into(),
-        Kind::Float => f64::from_bits(bits),
-        Kind::Signed => {
+        FieldKind::Float if field.len() == 4 => f32::from_bits(bits as u32).into(),
+        FieldKind::Float => f64::from_bits(bits),
+        FieldKind::Signed => {
             let unused_bits = 64 - 8 * field.len().clamp(1, 8);
             ((bits << unused_bits) as i64 >> unused_bits) as f64
         }
@@ -211,10 +212,10 @@ fn size(arguments: &Arguments) -> Result<usize> {
     let mut total = 0;
     while let Some((kind, size)) = format.next_field()? {
         match (kind, size) {
-            (Kind::ZeroTerminated, _) => {
+            (FieldKind::ZeroTerminated, _) => {
                 return Err(arguments.bad(1, "option 's' has no fixed size"));
             }
-            (Kind::Chars, 0) => return Err(arguments.bad(1, "option 'c0' has no fixed size")),
+            (FieldKind::Chars, 0) => return Err(arguments.bad(1, "option 'c0' has no fixed size")),
             _ => total += format.padding(total, kind, size) + size,
         }
     }

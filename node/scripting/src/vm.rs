@@ -1,4 +1,4 @@
-//! An interpreter with what it has compiled, and the place where each worker keeps one.
+//! A Lua VM, which is an interpreter and what it has compiled, and the pool of one per worker.
 
 use std::time::Duration;
 
@@ -10,23 +10,24 @@ use slotwise_runtime::sync::Mutex;
 use slotwise_runtime::time::Instant;
 
 use super::cache::Script;
-use super::library::{FunctionInfo, Libraries, Library};
-use super::lua::{Callable, Host, Interpreter};
+use super::function::FunctionInfo;
+use super::library::{Libraries, Library};
+use super::lua::{Callable, Interpreter, ScriptHost};
 use super::script::Sha;
 
 /// Beyond this many, all are compiled again as they are needed.
 const MAX_COMPILED_SCRIPTS: usize = 2048;
 /// A shorter run has had no time to make much of the stack resident.
-const TRIMS_STACK: Duration = Duration::from_micros(100);
+const TRIM_STACK_AFTER: Duration = Duration::from_micros(100);
 
-pub(super) struct Machine {
+pub(super) struct LuaVm {
     pub interpreter: Interpreter,
     scripts: HashMap<Sha, Callable>,
     /// By library id, and then by function name.
     libraries: HashMap<u64, HashMap<String, Callable>>,
 }
 
-impl Machine {
+impl LuaVm {
     pub fn script(&mut self, script: &Script) -> Result<(&mut Interpreter, &Callable), Error> {
         if !self.scripts.contains_key(&script.sha) {
             let compiled = self.interpreter.compile_script(&script.code).map_err(|failure| {
@@ -49,7 +50,7 @@ impl Machine {
         current: &Libraries,
         library: &Library,
         function: &FunctionInfo,
-        host: &mut dyn Host,
+        host: &mut dyn ScriptHost,
     ) -> Result<(&mut Interpreter, &Callable), Error> {
         if !self.libraries.contains_key(&library.id) {
             self.libraries.retain(|id, _| current.all().any(|library| library.id == *id));
@@ -66,78 +67,78 @@ impl Machine {
 }
 
 #[derive(Default)]
-struct Berth {
-    idle: Option<Box<Machine>>,
-    /// Counts flushes, so that a machine that was out during one is not put back.
+struct PoolEntry {
+    idle: Option<Box<LuaVm>>,
+    /// Counts flushes, so that a VM that was out during one is not put back.
     flushes: u64,
 }
 
-/// One machine for each worker, made when it is first needed.
-pub(super) struct Machines(Box<[Mutex<Berth>]>);
+/// One VM for each worker, made when it is first needed.
+pub(super) struct VmPool(Box<[Mutex<PoolEntry>]>);
 
-impl Machines {
+impl VmPool {
     pub fn new(workers: usize) -> Self {
         Self((0..workers.max(1)).map(|_| Mutex::default()).collect())
     }
 
-    /// The machine is taken out meanwhile: no lock is held while a script runs, and a machine that
+    /// The VM is taken out meanwhile: no lock is held while a script runs, and a VM that
     /// a panic has passed through is dropped.
     pub fn with<R>(
         &self,
         worker: usize,
         memory_limit: usize,
-        work: impl FnOnce(&mut Machine) -> Result<R, Error>,
+        work: impl FnOnce(&mut LuaVm) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        let berth = &self.0[worker % self.0.len()];
+        let entry = &self.0[worker % self.0.len()];
         let (idle, flushes) = {
-            let mut berth = berth.lock();
-            (berth.idle.take(), berth.flushes)
+            let mut entry = entry.lock();
+            (entry.idle.take(), entry.flushes)
         };
-        let mut machine = match idle {
-            Some(machine) => machine,
-            None => Box::new(Machine {
+        let mut vm = match idle {
+            Some(vm) => vm,
+            None => Box::new(LuaVm {
                 interpreter: Interpreter::new(memory_limit)?,
                 scripts: HashMap::default(),
                 libraries: HashMap::default(),
             }),
         };
-        machine.interpreter.set_memory_limit(memory_limit);
+        vm.interpreter.set_memory_limit(memory_limit);
         let started = Instant::now();
-        let result = work(&mut machine);
-        if started.elapsed() > TRIMS_STACK {
+        let result = work(&mut vm);
+        if started.elapsed() > TRIM_STACK_AFTER {
             stack::trim();
         }
-        machine.interpreter.settle();
-        // What is compiled may be what fills it, and then only a new interpreter has room.
+        vm.interpreter.end_reservation();
+        // Compiled code is never collected, so a VM that is nearly full is replaced with a new one.
         let most_kept =
             (memory_limit / 4 * 3).min(memory::queue_size(usize::MAX).saturating_mul(8));
-        let is_crowded = machine.interpreter.used_memory() > most_kept;
-        let mut berth = berth.lock();
-        if berth.flushes == flushes && !is_crowded {
-            berth.idle = Some(machine);
+        let is_nearly_full = vm.interpreter.used_memory() > most_kept;
+        let mut entry = entry.lock();
+        if entry.flushes == flushes && !is_nearly_full {
+            entry.idle = Some(vm);
         }
         result
     }
 
     pub fn flush(&self) {
-        for berth in &self.0 {
-            let mut berth = berth.lock();
-            *berth = Berth { idle: None, flushes: berth.flushes + 1 };
+        for entry in &self.0 {
+            let mut entry = entry.lock();
+            *entry = PoolEntry { idle: None, flushes: entry.flushes + 1 };
         }
     }
 
     pub fn release_idle(&self) {
-        for berth in &self.0 {
+        for entry in &self.0 {
             // Freed with the lock released, so that the worker does not wait for it.
-            let idle = berth.lock().idle.take();
+            let idle = entry.lock().idle.take();
             drop(idle);
         }
     }
 
-    /// Of the machines that are not running.
+    /// Of the VMs that are not running.
     pub fn used_memory(&self) -> usize {
         let used =
-            |berth: &Mutex<Berth>| Some(berth.lock().idle.as_ref()?.interpreter.used_memory());
+            |entry: &Mutex<PoolEntry>| Some(entry.lock().idle.as_ref()?.interpreter.used_memory());
         self.0.iter().filter_map(used).sum()
     }
 }

@@ -9,7 +9,7 @@ use slotwise_runtime::sync::blocking::{self, SyncSender};
 use slotwise_store::Entry;
 
 /// When this many wait, the caller frees its value itself, which slows the producer down.
-const QUEUE: usize = 1024;
+const MAX_QUEUED: usize = 1024;
 /// A value within both of these is cheaper to free than to send.
 const SMALL_MEMBERS: usize = 64;
 const SMALL_BYTES: usize = 1 << 20;
@@ -20,23 +20,23 @@ struct Garbage {
     charge: Charge,
 }
 
-pub struct Reaper {
+pub struct LazyFree {
     queue: SyncSender<Garbage>,
-    counters: Arc<Counters>,
+    counters: Arc<LazyFreeCounters>,
 }
 
 #[derive(Default)]
-struct Counters {
+struct LazyFreeCounters {
     pending: AtomicU64,
     freed: AtomicU64,
 }
 
-impl Reaper {
+impl LazyFree {
     pub fn start() -> std::io::Result<Self> {
-        let (queue, garbage) = blocking::sync_channel(QUEUE);
-        let counters = Arc::new(Counters::default());
+        let (queue, garbage) = blocking::sync_channel(MAX_QUEUED);
+        let counters = Arc::new(LazyFreeCounters::default());
         let shared = counters.clone();
-        slotwise_runtime::thread::spawn("reaper", move || {
+        slotwise_runtime::thread::spawn("lazy-free", move || {
             for Garbage { value, objects, charge } in garbage {
                 drop(value);
                 drop(charge);
