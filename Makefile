@@ -31,7 +31,7 @@ bench:
 	cargo build --release --locked -p slotwise-node -p slotwise-tests
 	"$${CARGO_TARGET_DIR:-target}/release/bench" $(ARGS)
 	$(if $(ARGS),,cargo bench --locked -p slotwise-node -p slotwise-tests --bench threads)
-	$(if $(ARGS),,cargo run --release --locked -p slotwise-cluster --features simulator --example scale 10 100)
+	$(if $(ARGS),,cargo run --release --locked -p slotwise-cluster --features harness --example scale 10 100)
 
 fuzz:
 	cp Cargo.lock fuzz/

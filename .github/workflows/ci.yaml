@@ -59,7 +59,7 @@ jobs:
       - run: make lint
       - run: shellcheck .ci/run
       - run: make test
-      - run: SLOTWISE_SIM_SEEDS=200..2000 cargo test --locked --workspace --lib sim::tests::seeds
+      - run: SLOTWISE_HARNESS_SEEDS=60..300 cargo test --locked --workspace --lib harness::tests::random
       - run: make interop
         env:
           RDB_SAMPLES: ${{ runner.temp }}/peers/rdb/cases

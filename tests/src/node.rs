@@ -358,6 +358,11 @@ impl Node {
         self.settings.options.retain(|(name, _)| server == Server::Slotwise || name != "threads");
     }
 
+    /// Runs another build of the same server over the same files at the next start.
+    pub fn set_program(&mut self, path: impl Into<PathBuf>) {
+        self.settings.program = Some(path.into());
+    }
+
     /// Kills the node and gives it a new port for its next start.
     pub fn change_port(&mut self) {
         self.kill();

@@ -2,7 +2,7 @@
 
 use std::num::ParseIntError;
 
-use slotwise_cluster::sim::{Loss, Sim};
+use slotwise_cluster::harness::Harness;
 use slotwise_cluster::{Config, Millis, Slot};
 
 const LIMIT: Millis = 300_000;
@@ -23,20 +23,22 @@ fn main() -> Result<(), ParseIntError> {
 
 fn measure(nodes: usize) {
     let (config, masters) = (Config::default(), (nodes / 2).max(3));
-    let mut sim = Sim::new(1).without_disks().form(&config, masters, 1);
-    sim.run_for(config.node_timeout / 2);
-    let bytes = sim.measure_bytes(config.node_timeout) * 1_000 / config.node_timeout;
-    let bytes = bytes / sim.hosts().len() as u64;
+    let mut cluster = Harness::new(1).for_measuring().form(&config, masters, 1);
+    cluster.run_for(config.node_timeout / 2);
+    let bytes = cluster.measure_bytes(config.node_timeout) * 1_000 / config.node_timeout;
+    let bytes = bytes / cluster.hosts().len() as u64;
 
-    let newcomer = sim.add_host(&config);
-    sim.meet(newcomer, 0);
-    let join = sim.require("the newcomer is known", LIMIT, Sim::everyone_has_met);
+    let newcomer = cluster.add_host(&config);
+    cluster.meet(newcomer, 0);
+    let join = cluster.require("the newcomer is known", LIMIT, Harness::everyone_has_met);
 
-    let second_slot = sim.writable_slots(1).first().unwrap_or(Slot::FIRST);
-    sim.crash(0, Loss::Nothing);
-    let crash = sim.require("a failover", LIMIT, |sim| sim.serves(masters, Slot::FIRST));
-    sim.run_for(1_000);
-    sim.freeze(1);
-    let silence = sim.require("a failover", LIMIT, |sim| sim.serves(masters + 1, second_slot));
+    let second_slot = cluster.writable_slots(1).first().unwrap_or(Slot::FIRST);
+    cluster.crash(0);
+    let crash =
+        cluster.require("a failover", LIMIT, |cluster| cluster.serves(masters, Slot::FIRST));
+    cluster.run_for(1_000);
+    cluster.freeze(1);
+    let silence =
+        cluster.require("a failover", LIMIT, |cluster| cluster.serves(masters + 1, second_slot));
     println!("| {} | {bytes} | {join} ms | {crash} ms | {silence} ms |", 2 * masters);
 }

@@ -2,7 +2,7 @@
 
 use crate::{Address, Config, Epoch, NodeId, Slot, SlotSet, TransferId};
 
-/// The core holds no keys, so the driver says whether there are any where that matters.
+/// The state machine holds no keys, so the driver says whether there are any where that matters.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Command {
     Meet(Address),
@@ -40,8 +40,8 @@ pub enum Command {
     },
     SaveConfig,
     Configure(Box<Config>),
-    /// On a migration's target: the slots are whole here, on the synced replicas and in the AOF,
-    /// all of which have reached `offset`, where the import ends in this node's log.
+    /// On a migration's target: the import is complete. It ends at `offset` in this node's log,
+    /// which the AOF and the synced replicas have all reached.
     ImportReady {
         id: TransferId,
         slots: SlotSet,

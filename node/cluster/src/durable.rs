@@ -1,10 +1,6 @@
 //! What must survive a restart: the contents of `nodes.conf`.
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::str::FromStr;
-
-use serde::{Deserialize, Serialize};
 
 use crate::ledger::Ledger;
 use crate::{DataEpoch, Epoch, NodeId, NodeInfo, Slot, TransferId};
@@ -18,16 +14,17 @@ pub struct DurableState {
     pub migrating: BTreeMap<Slot, NodeId>,
     pub importing: BTreeMap<Slot, NodeId>,
     /// The default for a file that Redis wrote.
-    pub native: NativeState,
+    pub slotwise: SlotwiseState,
 }
 
-/// The state that Redis has no field for. Its text form is one word, for the `vars` line.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct NativeState {
+/// The state that Redis has no field for.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct SlotwiseState {
     pub(crate) ledger: Ledger,
     /// The epoch in which this master won the right to write its shard's record.
     pub(crate) ballot: Option<Epoch>,
-    /// A migration whose whole target shard was forgotten, so that nobody can be asked about it.
+    /// A migration whose target shard was forgotten entirely. It is aborted, since nobody can be
+    /// asked for the decision.
     pub(crate) orphaned_transfer: Option<TransferId>,
     /// The last history that this node began as a master.
     pub(crate) data_epoch: DataEpoch,
@@ -45,24 +42,4 @@ pub enum InvalidState {
     DuplicateNode(NodeId),
     #[error("slot {0} has two owners")]
     DuplicateSlot(Slot),
-    #[error("the slotwise variable is damaged, or from a newer version")]
-    NativeState,
-}
-
-const FORMAT: &str = "1:";
-
-impl fmt::Display for NativeState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let bytes = postcard::to_stdvec(self).map_err(|_| fmt::Error)?;
-        write!(f, "{FORMAT}{}", hex::encode(bytes))
-    }
-}
-
-impl FromStr for NativeState {
-    type Err = InvalidState;
-
-    fn from_str(word: &str) -> Result<Self, InvalidState> {
-        let bytes = word.strip_prefix(FORMAT).and_then(|digits| hex::decode(digits).ok());
-        bytes.and_then(|bytes| postcard::from_bytes(&bytes).ok()).ok_or(InvalidState::NativeState)
-    }
 }

@@ -2,15 +2,11 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
-
 /// Milliseconds since the Unix epoch, from a clock that never goes back; also a length of time.
 pub type Millis = u64;
 
 /// The cluster's logical clock. Of two claims to a slot, the one with the higher epoch wins.
-#[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Epoch(pub u64);
 
 impl Epoch {
@@ -31,9 +27,7 @@ impl fmt::Display for Epoch {
 ///
 /// The high bits are the master's config epoch and the low bits count its restarts, so a deposed
 /// master that restarts never outranks its successor.
-#[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DataEpoch(pub u64);
 
 impl DataEpoch {
@@ -49,7 +43,7 @@ impl DataEpoch {
     }
 }
 
-/// One bus connection. The driver numbers those it accepts; the core numbers those it asks for.
+/// One bus connection. The driver numbers inbound ones, and the state machine outbound ones.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum LinkId {
     Inbound(u64),

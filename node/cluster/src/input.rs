@@ -1,10 +1,8 @@
-//! What the driver tells the core.
+//! What the driver tells the state machine.
 
 use std::net::{IpAddr, SocketAddr};
 
-use serde::{Deserialize, Serialize};
-
-use crate::{DataEpoch, LinkId, Message, NodeId, PauseId};
+use crate::{DataStatus, LinkId, Message, PauseId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Input {
@@ -31,55 +29,4 @@ pub enum Input {
     },
     /// The process is shutting down: hand over, and stand for no election.
     Stopping,
-}
-
-/// The state of this node's data and replication links.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct DataStatus {
-    pub holding: Holding,
-    /// The master whose stream this node is applying, after a finished sync.
-    pub streaming_from: Option<NodeId>,
-    /// The replicas that are past their sync on a link to this master.
-    pub replicas: Vec<ReplicaProgress>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct ReplicaProgress {
-    pub node: NodeId,
-    pub confirmed_offset: u64,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Holding {
-    /// Files are still being read, so nothing can be said.
-    #[default]
-    Loading,
-    /// No files were found, a sync is unfinished, or the stream could not be applied.
-    Nothing,
-    Copy {
-        position: Position,
-        /// Nothing that this node acknowledged or confirmed is missing. False after a crash that
-        /// may have cost the files' tail, until the node leads or has caught up with a master.
-        intact: bool,
-    },
-}
-
-/// How far a copy has got. Later is better.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Position {
-    pub epoch: DataEpoch,
-    pub offset: u64,
-}
-
-impl Holding {
-    pub fn position(self) -> Option<Position> {
-        match self {
-            Self::Copy { position, .. } => Some(position),
-            Self::Loading | Self::Nothing => None,
-        }
-    }
-
-    pub fn is_intact(self) -> bool {
-        matches!(self, Self::Copy { intact: true, .. })
-    }
 }

@@ -1,54 +1,56 @@
-//! What the voters remember for each shard: one Paxos register, written by the shard's master.
+//! What the voters store for each shard: one Paxos register, which the shard's master writes.
 //!
-//! An election is the register's first phase, so whoever wins one has read every record that a
-//! majority stored, and the master it replaces can store no more.
+//! An election is Paxos's first phase. Its winner has therefore read every record that a majority
+//! stored, and the master that it replaces can store no more.
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use crate::{Epoch, NodeId, Position, ShardId, SlotSet, TransferId};
 
-use crate::{Epoch, NodeId, Outcome, Position, ShardId, SlotSet, TransferId};
-
-/// Orders a shard's records: the epoch that the writer won, then its count of writes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Stamp {
+/// Orders a shard's records: first by the epoch that the writer won, then by a count of writes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
     pub ballot: Epoch,
     pub version: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Record {
+/// The value of a shard's register.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Record {
     pub stamp: Stamp,
     pub master: NodeId,
     /// The shard counts towards majorities.
     pub voting: bool,
     /// Under `durability replicated`, the nodes that hold every acknowledged write.
     pub in_sync: Option<Vec<NodeId>>,
-    /// A copy short of this lacks imported slots, and cannot be elected.
-    pub floor: Position,
-    /// What the shard owns, and what it gave away. A lagging replica may have heard of neither.
+    /// A copy before this position lacks imported slots, and cannot be elected.
+    pub min_position: Position,
+    /// The slots that the shard owns. A lagging replica that is elected learns them from here.
     pub slots: SlotSet,
+    /// The slots that it has given to other shards. A new master deletes any keys left in them.
     pub ceded: SlotSet,
     /// Ceded slots that have begun to come back key by key, so their keys here are not leftovers.
     pub returning: SlotSet,
-    pub outgoing: Option<Outgoing>,
+    pub offer: Option<Offer>,
     /// The latest decision on an offer from each other shard.
     pub decisions: BTreeMap<ShardId, Decision>,
 }
 
-/// Slots that are offered to another shard, and that nobody here serves until it has decided.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Outgoing {
+/// Slots that are offered to another shard. The source does not serve them until the target has
+/// decided.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Offer {
     pub id: TransferId,
-    /// Orders one shard's offers.
+    /// The stamp of the first record that held this offer. It orders one shard's offers.
     pub opened: Stamp,
     pub target: ShardId,
     pub target_master: NodeId,
     pub slots: SlotSet,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Decision {
+/// A target's answer to an offer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Decision {
     pub id: TransferId,
     pub opened: Stamp,
     pub outcome: Outcome,
@@ -56,25 +58,36 @@ pub(crate) struct Decision {
     pub unclaimed: SlotSet,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Page {
+/// How an atomic migration ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    /// The target owns the slots.
+    Moved,
+    /// The source keeps them.
+    Aborted,
+}
+
+/// One node's acceptor state for one shard.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Register {
     /// The highest epoch voted for in this shard. Records from lower ballots are refused.
     pub promised: Epoch,
     /// The latest candidacy of each node that got a vote since the record's ballot.
-    pub contenders: BTreeMap<NodeId, Candidacy>,
+    pub candidates: BTreeMap<NodeId, Candidacy>,
     pub record: Option<Record>,
 }
 
-/// Ordered so that the greater of two is the later knowledge.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Candidacy {
+/// One node's run for election. Of two values for one node, the greater is the more recent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Candidacy {
     pub epoch: Epoch,
     pub lost: bool,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Ledger {
-    pub pages: BTreeMap<ShardId, Page>,
+/// Every shard's register.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Ledger {
+    pub registers: BTreeMap<ShardId, Register>,
 }
 
 impl Record {
@@ -86,16 +99,17 @@ impl Record {
         self.decisions.values().fold(SlotSet::new(), |all, decision| all.union(&decision.unclaimed))
     }
 
-    /// A successor that had not read this record could break a promise.
+    /// Whether a new master must have read this record, to keep acknowledged writes or to finish a
+    /// migration.
     pub fn is_binding(&self) -> bool {
-        self.in_sync.is_some() || self.outgoing.is_some() || !self.unclaimed().is_empty()
+        self.in_sync.is_some() || self.offer.is_some() || !self.unclaimed().is_empty()
     }
 }
 
-impl Page {
+impl Register {
     /// The highest epoch in which anyone but `except` won, or may have won, this shard.
     pub fn challenge(&self, except: &[NodeId]) -> Epoch {
-        let open = self.contenders.iter().filter(|(_, candidacy)| !candidacy.lost);
+        let open = self.candidates.iter().filter(|(_, candidacy)| !candidacy.lost);
         let open = open.map(|(&node, candidacy)| (node, candidacy.epoch));
         let won = self.record.iter().map(|record| (record.master, record.stamp.ballot));
         let others = open.chain(won).filter(|(node, _)| !except.contains(node));
@@ -107,25 +121,25 @@ impl Page {
         self.note(candidate, Candidacy { epoch, lost: false });
     }
 
-    /// Keeps the record if it is the newer one, and says so.
+    /// Stores the record if it is newer than the stored one, and returns whether it was.
     ///
-    /// This needs no promise checked: every record extends all that were committed under lower
-    /// ballots, so to know a later one is always safe.
+    /// The promise need not be checked: every record builds on all that were committed under lower
+    /// ballots, so it is always safe to know a newer one.
     pub fn learn(&mut self, record: &Record) -> bool {
         if self.record.as_ref().is_some_and(|known| known.stamp >= record.stamp) {
             return false;
         }
         self.promised = self.promised.max(record.stamp.ballot);
-        self.contenders.retain(|_, candidacy| candidacy.epoch > record.stamp.ballot);
+        self.candidates.retain(|_, candidacy| candidacy.epoch > record.stamp.ballot);
         self.record = Some(record.clone());
         true
     }
 
     fn note(&mut self, candidate: NodeId, candidacy: Candidacy) -> bool {
         let outdated = self.record.as_ref().is_some_and(|r| r.stamp.ballot >= candidacy.epoch)
-            || self.contenders.get(&candidate).is_some_and(|known| *known >= candidacy);
+            || self.candidates.get(&candidate).is_some_and(|known| *known >= candidacy);
         if !outdated {
-            self.contenders.insert(candidate, candidacy);
+            self.candidates.insert(candidate, candidacy);
         }
         !outdated
     }
@@ -134,7 +148,7 @@ impl Page {
         let mut changed = other.promised > self.promised;
         self.promised = self.promised.max(other.promised);
         changed |= other.record.as_ref().is_some_and(|record| self.learn(record));
-        for (&candidate, &candidacy) in &other.contenders {
+        for (&candidate, &candidacy) in &other.candidates {
             changed |= self.note(candidate, candidacy);
         }
         changed
@@ -143,26 +157,26 @@ impl Page {
 
 impl Ledger {
     pub fn record(&self, shard: ShardId) -> Option<&Record> {
-        self.pages.get(&shard)?.record.as_ref()
+        self.registers.get(&shard)?.record.as_ref()
     }
 
-    pub fn page_mut(&mut self, shard: ShardId) -> &mut Page {
-        self.pages.entry(shard).or_default()
+    pub fn register_mut(&mut self, shard: ShardId) -> &mut Register {
+        self.registers.entry(shard).or_default()
     }
 
     pub fn promised(&self, shard: ShardId) -> Epoch {
-        self.pages.get(&shard).map_or(Epoch::ZERO, |page| page.promised)
+        self.registers.get(&shard).map_or(Epoch::ZERO, |register| register.promised)
     }
 
     pub fn challenge(&self, shard: ShardId, except: &[NodeId]) -> Epoch {
-        self.pages.get(&shard).map_or(Epoch::ZERO, |page| page.challenge(except))
+        self.registers.get(&shard).map_or(Epoch::ZERO, |register| register.challenge(except))
     }
 
-    /// Takes in all that `other` knows, and says whether any of it was news.
+    /// Adds all that `other` knows, and returns whether anything changed.
     pub fn merge(&mut self, other: &Self) -> bool {
         let mut changed = false;
-        for (&shard, page) in &other.pages {
-            changed |= self.page_mut(shard).merge(page);
+        for (&shard, register) in &other.registers {
+            changed |= self.register_mut(shard).merge(register);
         }
         changed
     }

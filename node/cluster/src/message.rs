@@ -1,16 +1,15 @@
-//! The bus's messages: everything that Redis 7.2's frames carry, and room for ours.
+//! The bus's messages: everything that Redis 7.2's frames carry, and Slotwise's additions.
 
 use std::net::IpAddr;
 
-use crate::native::{Native, Status};
-use crate::{Epoch, Millis, NodeId, ShardId, SlotSet};
+use crate::{BusVersion, Epoch, InvalidPayload, Millis, NodeId, NodeStatus, Rpc, ShardId, SlotSet};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Message {
     pub header: Header,
     pub body: Body,
-    /// Present only on frames to a peer that has shown [`Header::speaks_native`].
-    pub status: Option<Box<Status>>,
+    /// Present only on frames from one Slotwise node to another.
+    pub status: Option<Box<NodeStatus>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -27,8 +26,16 @@ pub struct Header {
     pub offset: u64,
     pub cluster_ok: bool,
     pub message_flags: MessageFlags,
-    /// The sender understands [`Status`] and [`Native`]. Travels in bytes that Redis ignores.
-    pub speaks_native: bool,
+    /// The latest version that the sender understands. It travels in bytes that Redis ignores.
+    pub bus_version: BusVersion,
+    /// The version in which this frame's status and RPC are written.
+    pub payload_version: BusVersion,
+}
+
+impl Header {
+    pub fn is_slotwise(&self) -> bool {
+        self.bus_version > BusVersion::REDIS
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -53,7 +60,8 @@ bitflags::bitflags! {
         const HANDSHAKE = 1 << 5;
         const NO_ADDRESS = 1 << 6;
         const MEET = 1 << 7;
-        /// A master that has had replicas, so that it deserves one when it is orphaned.
+        /// A master that has had replicas. If it loses them all, a replica of another master may
+        /// migrate to it.
         const MIGRATE_TO = 1 << 8;
         const NO_FAILOVER = 1 << 9;
     }
@@ -92,9 +100,11 @@ pub enum Body {
         slots: SlotSet,
     },
     ManualFailoverStart,
-    /// Sent only to a peer that has shown [`Header::speaks_native`].
-    Native(Box<Native>),
-    /// A module's message, or a type from a newer peer. It shows that the sender is alive.
+    /// Sent only to Slotwise nodes.
+    Rpc(Box<Rpc>),
+    /// Never sent. Stands for a frame whose status or RPC could not be read.
+    Unreadable(InvalidPayload),
+    /// A module's message, or a type that this node does not know.
     Other(u16),
 }
 

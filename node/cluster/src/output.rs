@@ -1,10 +1,8 @@
-//! What the core asks of the driver.
+//! What the state machine asks of the driver.
 
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Serialize};
-
-use crate::{DataEpoch, LinkId, Message, Millis, NodeId, SlotSet, TransferId};
+use crate::{DataEpoch, LinkId, Message, Millis, NodeId, Outcome, SlotSet, TransferId};
 
 /// To be carried out in the order of its fields.
 #[derive(Debug, Default)]
@@ -52,14 +50,6 @@ pub enum Effect {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PauseId(pub u64);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Outcome {
-    /// The target owns the slots.
-    Moved,
-    /// The source keeps them.
-    Aborted,
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Handover {

@@ -1,9 +1,10 @@
-//! A read-only picture of the cluster, for routing and for the `CLUSTER` reports.
+//! A snapshot of the cluster's state, for routing and for the `CLUSTER` reports.
 
 use std::collections::BTreeMap;
 
 use crate::{
-    Address, Epoch, LinkId, Millis, NodeFlags, NodeId, Position, ShardId, Slot, SlotSet, TransferId,
+    Address, BusVersion, Epoch, LinkId, Millis, NodeFlags, NodeId, Position, ShardId, Slot,
+    SlotSet, TransferId,
 };
 
 /// One line of `CLUSTER NODES` or of `nodes.conf`.
@@ -74,19 +75,22 @@ pub struct View {
     pub nodes: Vec<NodeView>,
     pub migrating: BTreeMap<Slot, NodeId>,
     pub importing: BTreeMap<Slot, NodeId>,
-    /// This master's slots whose ownership is in question. Reads and writes wait.
+    /// This master's slots that it has offered to another shard. Reads and writes wait.
     pub frozen: SlotSet,
     /// The migration that `frozen` belongs to.
     pub transfer: Option<TransferId>,
     /// Slots that this master may yet claim. Their imported keys must be kept.
     pub arriving: SlotSet,
     pub acknowledge: Acknowledge,
-    /// What this node would bring to an election, if it may stand as far as it knows.
+    /// This node's position, unless it knows that it may not stand for election.
     pub electable: Option<Position>,
     /// The newest record known here of each shard under `durability replicated`.
     pub in_sync_records: Vec<InSyncRecord>,
+    /// The latest bus version that every known node is known to understand. A feature that needs a
+    /// later one must wait. It falls again when a node is rolled back, or an older one joins.
+    pub lowest_bus_version: BusVersion,
     pub counters: Counters,
-    /// Ascending ranges: the first slot, the last, and the owner's place in `nodes`.
+    /// Ascending ranges: the first slot, the last, and the owner's index in `nodes`.
     pub(crate) owners: Vec<(Slot, Slot, usize)>,
 }
 
@@ -106,6 +110,8 @@ pub struct Counters {
     pub elections_started: u64,
     /// Times that this node was promoted.
     pub failovers: u64,
+    /// Messages from Slotwise nodes that were dropped because they could not be read.
+    pub unreadable_messages: u64,
 }
 
 /// The slot and size figures of `CLUSTER INFO`.
@@ -129,19 +135,19 @@ pub struct LinkInfo {
 
 impl View {
     pub fn node(&self, id: NodeId) -> Option<&NodeView> {
-        let place = self.nodes.binary_search_by_key(&id, |node| node.info.id).ok()?;
-        self.nodes.get(place)
+        let index = self.nodes.binary_search_by_key(&id, |node| node.info.id).ok()?;
+        self.nodes.get(index)
     }
 
     pub fn owner(&self, slot: Slot) -> Option<&NodeView> {
         let range = self.owners.partition_point(|&(_, last, _)| last < slot);
-        let &(first, _, place) = self.owners.get(range)?;
-        if first <= slot { self.nodes.get(place) } else { None }
+        let &(first, _, index) = self.owners.get(range)?;
+        if first <= slot { self.nodes.get(index) } else { None }
     }
 
     /// Every assigned range with its owner, ascending, as `CLUSTER SLOTS` lists them.
     pub fn ranges(&self) -> impl Iterator<Item = (Slot, Slot, &NodeView)> {
-        self.owners.iter().map(|&(first, last, place)| (first, last, &self.nodes[place]))
+        self.owners.iter().map(|&(first, last, index)| (first, last, &self.nodes[index]))
     }
 
     pub fn replicas_of(&self, master: NodeId) -> impl Iterator<Item = &NodeView> {

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_cluster::Role;
+use slotwise_cluster::{BusVersion, Role};
 use slotwise_engine::stats::{Fields, Sink};
 use slotwise_types::SlotSet;
 
@@ -34,6 +34,9 @@ impl Membership {
         add("total_cluster_links_buffer_limit_exceeded", &traffic.overflows.load(Relaxed));
 
         add("slotwise_dropped_publications", &traffic.dropped_publications.load(Relaxed));
+        add("slotwise_unreadable_messages", &self.unreadable_messages());
+        add("slotwise_bus_version", &BusVersion::LATEST);
+        add("slotwise_lowest_bus_version", &view.lowest_bus_version);
         let electable = view
             .electable
             .map(|position| format!("epoch={},offset={}", position.epoch.0, position.offset));
@@ -60,6 +63,12 @@ impl Membership {
         }
     }
 
+    /// Frames that ended their link, and payloads that the state machine dropped.
+    fn unreadable_messages(&self) -> u64 {
+        let payloads = self.routes.load().view.counters.unreadable_messages;
+        self.traffic.malformed_frames.load(Relaxed) + payloads
+    }
+
     /// The series that redis_exporter has no name for.
     pub fn metrics(&self, sink: &mut Sink) {
         let routes = self.routes.load();
@@ -69,6 +78,12 @@ impl Membership {
             "Slots that this node is the master of.",
             &[],
             owned as f64,
+        );
+        sink.gauge(
+            "slotwise_lowest_bus_version",
+            "The latest bus version that every known node speaks.",
+            &[],
+            routes.view.lowest_bus_version.0.into(),
         );
         let dropped = self.traffic.dropped_publications.load(Relaxed);
         for (name, help, count) in [
@@ -86,6 +101,11 @@ impl Membership {
                 "slotwise_dropped_publications_total",
                 "Published messages that a full bus link did not take.",
                 dropped,
+            ),
+            (
+                "slotwise_unreadable_messages_total",
+                "Bus messages that were dropped because they could not be read.",
+                self.unreadable_messages(),
             ),
         ] {
             sink.counter(name, help, &[], count as f64);

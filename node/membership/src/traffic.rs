@@ -27,6 +27,8 @@ pub struct Traffic {
     /// Times that a link went over its limit.
     pub overflows: AtomicU64,
     pub dropped_publications: AtomicU64,
+    /// Never reset, like the state machine's count that it is added to.
+    pub malformed_frames: AtomicU64,
 }
 
 impl Traffic {

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use slotwise_cluster::wire::{self, Frame};
 use slotwise_cluster::{
-    Body, Cluster, Config, Durability, Epoch, Input, LinkId, Message, Millis, Native,
+    Body, Cluster, Config, Durability, Epoch, Header, Input, LinkId, Message, Millis,
     NetworkAction, NodeId, SlotSet,
 };
 
@@ -12,6 +12,12 @@ use crate::nodes_conf::{START, assert_can_restart, start};
 use crate::{Parser, assert_one_line};
 
 pub const BUS: Parser = Parser { check, samples };
+
+/// Each kind of RPC, in each bus version.
+const GOLDEN_FRAMES: [&[u8]; 2] = [
+    include_bytes!("../../../node/cluster/src/payload/golden/v1.frames"),
+    include_bytes!("../../../node/cluster/src/payload/golden/v2.frames"),
+];
 
 const MASTER: u8 = 1;
 const OTHER_MASTER: u8 = 2;
@@ -72,11 +78,13 @@ fn samples() -> Vec<Vec<u8>> {
             Body::Update { node: id(3), config_epoch: Epoch(9), slots: SlotSet::all() },
             Body::Publish { channel: b"news".into(), payload: b"hello".into() },
         ];
-        // A request's first byte is its type, and zeros are valid for every field.
-        let native =
-            (0..).map_while(|kind| Native::from_bytes(&[&[kind], &[0; 200][..]].concat()).ok());
-        for body in redis.into_iter().chain(native.map(|request| Body::Native(request.into()))) {
-            let next = Message { body, ..ping.clone() };
+        let mut messages = redis.map(|body| Message { body, ..ping.clone() }).to_vec();
+        for golden in GOLDEN_FRAMES.into_iter().flat_map(|frames| read_messages(frames).0) {
+            let payload_version = golden.header.payload_version;
+            let header = Header { payload_version, ..ping.header.clone() };
+            messages.push(Message { header, ..golden });
+        }
+        for next in messages {
             samples.push([wire::encode(&ping), wire::encode(&next)].concat());
         }
     }
@@ -97,18 +105,33 @@ fn deliver(node: &mut Cluster, message: &Message, now: Millis) {
     node.handle(Input::Received(link, message.clone().into()), now);
 }
 
-fn check(mut input: &[u8]) -> bool {
+/// Also returns what follows the last frame that is accepted.
+fn read_messages(mut input: &[u8]) -> (Vec<Message>, &[u8]) {
     let mut messages = Vec::new();
     while let Ok(Some(len)) = wire::frame_len(input, 1 << 20).map_err(assert_one_line)
         && let Some((frame, rest)) = input.split_at_checked(len)
         && let Ok(frame) = wire::decode(frame).map_err(assert_one_line)
     {
         input = rest;
-        let Frame::Control(message) = frame else { continue };
-        let encoded = wire::encode(&message);
+        if let Frame::Control(message) = frame {
+            messages.push(message);
+        }
+    }
+    (messages, input)
+}
+
+fn check(input: &[u8]) -> bool {
+    let (messages, rest) = read_messages(input);
+    let mut is_accepted = rest.is_empty();
+    for message in &messages {
+        if let Body::Unreadable(reason) = &message.body {
+            assert_one_line(reason);
+            is_accepted = false;
+            continue;
+        }
+        let encoded = wire::encode(message);
         let Ok(Frame::Control(again)) = wire::decode(&encoded) else { panic!("{message:?}") };
         assert_eq!(wire::encode(&again), encoded);
-        messages.push(message);
     }
     for receiver in [MASTER, REPLICA].into_iter().filter(|_| !messages.is_empty()) {
         let (mut node, mut now) = (member(receiver), START);
@@ -121,5 +144,5 @@ fn check(mut input: &[u8]) -> bool {
         drop(node.view());
         assert_can_restart(&node);
     }
-    input.is_empty()
+    is_accepted
 }

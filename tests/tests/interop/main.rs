@@ -12,6 +12,7 @@ mod lua;
 mod mixed_cluster;
 mod rdb_samples;
 mod redis_cli;
+mod released;
 mod replication;
 mod s3;
 mod syncs;

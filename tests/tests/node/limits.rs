@@ -106,6 +106,7 @@ fn scripts_patterns_and_bus_frames_stay_within_the_cap() {
     let bus = SocketAddr::new(node.address().ip(), node.bus_port());
     let ping_of_four_gigabytes = [b"RCmb\xff\xff\xff\xff\0\x01".as_slice(), &[0; 4096]].concat();
     assert_eq!(last_words(send(bus, ping_of_four_gigabytes)), "");
+    assert_eq!(node.cluster_info("slotwise_unreadable_messages"), "1");
     capped.assert_unharmed();
 }
 

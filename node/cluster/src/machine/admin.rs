@@ -2,18 +2,18 @@
 
 use super::Cluster;
 use super::membership::BLACKLIST_TIME;
-use super::nodes::{Node, Nodes};
+use super::nodes::{ClusterNode, NodeTable};
 use super::send::Audience;
 use crate::{
-    Address, Command, Config, Durability, Epoch, FailoverMode, Holding, Millis, NativeState,
-    NodeFlags, NodeId, Refusal, Reply, ShardId, Slot, SlotSet,
+    Address, Command, Config, Durability, Epoch, FailoverMode, Holding, Millis, NodeFlags, NodeId,
+    Refusal, Reply, ShardId, Slot, SlotSet, SlotwiseState,
 };
 
 impl Cluster {
     /// The reply must wait until the next output has been carried out.
     pub fn command(&mut self, command: Command, now: Millis) -> Result<Reply, Refusal> {
         self.now = self.now.max(now);
-        self.refresh_census();
+        self.refresh_topology();
         match command {
             Command::Meet(address) => self.meet(address)?,
             Command::AddSlots(slots) => self.add_slots(&slots)?,
@@ -35,21 +35,21 @@ impl Cluster {
             Command::Replicate { master, has_keys } => self.replicate(master, has_keys)?,
             Command::Failover(mode) => self.failover(mode)?,
             Command::Reset { hard, has_keys } => self.reset(hard, has_keys)?,
-            Command::SaveConfig => self.save(),
+            Command::SaveConfig => self.mark_dirty(),
             Command::Configure(config) => self.configure(*config)?,
             Command::ImportReady { id, slots, offset } => {
                 self.note_import_ready(id, slots, offset)?
             }
-            Command::Transfer { id, slots, target } => self.begin_departure(id, slots, target)?,
+            Command::Transfer { id, slots, target } => self.begin_transfer(id, slots, target)?,
             Command::CancelTransfer(id) => {
-                self.withdraw(id);
+                self.cancel_transfer(id);
                 self.cancel_import(id);
             }
         }
         Ok(Reply::Ok)
     }
 
-    fn known(&self, id: NodeId) -> Option<&Node> {
+    fn known(&self, id: NodeId) -> Option<&ClusterNode> {
         self.nodes.get(id).filter(|node| !node.in_handshake())
     }
 
@@ -62,7 +62,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// The slots as a set, if each is assigned or not as `assigned` says, and is named once.
+    /// The slots as a set. Refuses one that is named twice, or whose being assigned differs from
+    /// `assigned`.
     fn distinct_slots(&self, slots: &[Slot], assigned: bool) -> Result<SlotSet, Refusal> {
         let all = self.nodes.all().iter();
         let taken = all.fold(SlotSet::new(), |taken, node| taken.union(&node.slots));
@@ -105,7 +106,7 @@ impl Cluster {
 
     fn check_not_in_transfer(&self, slots: &SlotSet) -> Result<(), Refusal> {
         let frozen = self.frozen().map(|(_, slots)| slots).unwrap_or_default();
-        let in_transfer = frozen.union(&self.arrivals_in_progress());
+        let in_transfer = frozen.union(&self.incoming_slots());
         if self.me().is_master() && in_transfer.intersects(slots) {
             return Err(Refusal::TransferInProgress);
         }
@@ -131,7 +132,7 @@ impl Cluster {
         }
         self.check_master(target, Refusal::UnknownSlotPeer)?;
         self.migrating.insert(slot, target);
-        self.save();
+        self.mark_dirty();
         Ok(())
     }
 
@@ -142,7 +143,7 @@ impl Cluster {
         }
         self.check_master(source, Refusal::UnknownSlotPeer)?;
         self.importing.insert(slot, source);
-        self.save();
+        self.mark_dirty();
         Ok(())
     }
 
@@ -150,7 +151,7 @@ impl Cluster {
         self.check_setslot(slot)?;
         self.migrating.remove(&slot);
         self.importing.remove(&slot);
-        self.save();
+        self.mark_dirty();
         Ok(())
     }
 
@@ -168,7 +169,8 @@ impl Cluster {
         if leaves && self.me().slots.is_empty() {
             self.on_drained(owner);
         }
-        // No vote: a reshard would need one for each slot. A collision sorts itself out.
+        // Without a vote, or a reshard would need one for each slot. Colliding epochs are resolved
+        // later.
         if owner == self.id() && self.importing.remove(&slot).is_some() {
             self.bump_epoch_if_needed();
             self.announce(Audience::Everyone);
@@ -185,7 +187,7 @@ impl Cluster {
         }
         self.nodes.me_mut().config_epoch = epoch;
         self.raise_current_epoch(epoch);
-        self.save();
+        self.mark_dirty();
         Ok(())
     }
 
@@ -254,11 +256,11 @@ impl Cluster {
         for peer in all.filter(|&id| id != me).collect::<Vec<_>>() {
             self.close_links_of(peer);
         }
-        self.drop_duties();
+        self.reset_role_state();
 
         let id = if hard { NodeId::random(&mut self.rng) } else { me };
         let flags = NodeFlags::MYSELF | NodeFlags::MASTER;
-        let mut fresh = Node::new(id, self.me().address, flags, self.now);
+        let mut fresh = ClusterNode::new(id, self.me().address, flags, self.now);
         fresh.shard = ShardId::random(&mut self.rng);
         if hard {
             self.current_epoch = Epoch::ZERO;
@@ -266,11 +268,12 @@ impl Cluster {
         } else {
             fresh.config_epoch = self.me().config_epoch;
         }
-        self.nodes = Nodes::new(fresh);
-        self.native = NativeState { foreign_data: true, ..NativeState::default() };
+        self.nodes = NodeTable::new(fresh);
+        self.slotwise = SlotwiseState { foreign_data: true, ..SlotwiseState::default() };
         self.membership = Default::default();
         self.describe_myself();
-        self.instruct_data_path();
+        self.forget_hard_state();
+        self.apply_role();
         self.resume_writes();
         Ok(())
     }
@@ -281,12 +284,12 @@ impl Cluster {
         }
         if config.durability != self.config.durability {
             if let (Durability::Replicated, Some(peer)) =
-                (config.durability, self.census.redis_peer)
+                (config.durability, self.topology.redis_peer)
             {
                 return Err(Refusal::PeerLacksSupport(peer));
             }
             if self.me().is_master() {
-                self.followers.start_over();
+                self.in_sync.start_over();
                 self.reread_majority();
             }
         }

@@ -3,18 +3,18 @@
 use std::collections::BTreeSet;
 
 use super::Cluster;
-use super::nodes::Node;
-use super::receive::Frame;
+use super::nodes::ClusterNode;
+use super::receive::Envelope;
 use super::send::Audience;
 use crate::{Body, NodeFlags, NodeId};
 
-/// In node timeouts: how long a report counts.
+/// For how many node timeouts a failure report counts.
 const REPORT_VALIDITY: u64 = 2;
-/// In node timeouts: how long a silent master stays failed, so that an election can finish.
+/// For how many node timeouts a silent master stays failed, so that an election can finish.
 const FAIL_UNDO: u64 = 2;
 
 #[derive(Default)]
-pub(super) struct Detector {
+pub(super) struct FailureDetector {
     /// Nodes whose reports must be counted again.
     to_count: BTreeSet<NodeId>,
 }
@@ -25,7 +25,7 @@ impl Cluster {
         for node in self.nodes.all_mut() {
             node.suspicion.reports.retain(|&(_, at)| now.saturating_sub(at) <= validity);
         }
-        let is_silent = |node: &Node| {
+        let is_silent = |node: &ClusterNode| {
             let contact = &node.contact;
             contact.ping_sent != 0
                 && self.since(contact.ping_sent.max(contact.data_received)) > self.timeouts(1)
@@ -35,16 +35,17 @@ impl Cluster {
         }
     }
 
-    /// A peer that answered before, now refuses, and is heard on no other link has died.
+    /// A peer's process has ended if it answered before, now refuses connections, and has no link
+    /// open to this node.
     pub(super) fn detect_crash(&mut self, peer: NodeId) {
-        self.refresh_census();
-        let allowed = self.config.fast_failover && self.census.redis_peer.is_none();
+        self.refresh_topology();
+        let allowed = self.config.fast_failover && self.topology.redis_peer.is_none();
         let Some(node) = self.nodes.get_mut(peer) else { return };
         let contact = &node.contact;
         let is_gone = contact.answered && contact.refused && contact.inbound.is_none();
         if allowed && is_gone && !node.suspicion.crashed && !node.in_handshake() {
             node.suspicion.crashed = true;
-            self.inform(format!("Node {peer} refuses connections: its process has ended"));
+            self.log_info(format!("Node {peer} refuses connections: its process has ended"));
             self.suspect(peer);
         }
     }
@@ -54,19 +55,19 @@ impl Cluster {
             node.flags.insert(NodeFlags::PFAIL);
         }
         self.detector.to_count.insert(peer);
-        self.touch();
+        self.mark_changed();
         // Waiting for gossip to carry the report would add seconds to a failover.
         if self.is_voter() {
-            self.announce(Audience::Judges);
+            self.announce(Audience::Voters);
         } else if self.me().master == Some(peer) {
-            self.announce(Audience::Mates);
+            self.announce(Audience::Shard);
         }
     }
 
-    pub(super) fn note_report(&mut self, about: NodeId, reporter: NodeId, accuses: bool) {
+    pub(super) fn note_report(&mut self, about: NodeId, reporter: NodeId, is_down: bool) {
         let Some(node) = self.nodes.get_mut(about) else { return };
         node.suspicion.reports.retain(|&(earlier, _)| earlier != reporter);
-        if accuses {
+        if is_down {
             node.suspicion.reports.push((reporter, self.now));
             self.detector.to_count.insert(about);
         }
@@ -76,30 +77,34 @@ impl Cluster {
         for peer in std::mem::take(&mut self.detector.to_count) {
             let Some(node) = self.nodes.get(peer) else { continue };
             let reports = &node.suspicion.reports;
-            if !node.flags.contains(NodeFlags::PFAIL) || reports.len() + 1 < self.census.quorum() {
+            if !node.flags.contains(NodeFlags::PFAIL) || reports.len() + 1 < self.topology.quorum()
+            {
                 continue;
             }
             let reporters = reports.iter().filter_map(|&(reporter, _)| self.nodes.get(reporter));
-            let voters = reporters.chain([self.me()]).filter(|node| self.census.votes(node));
-            if voters.map(|node| node.shard).collect::<BTreeSet<_>>().len() >= self.census.quorum()
+            let voters = reporters.chain([self.me()]).filter(|node| self.topology.votes(node));
+            if voters.map(|node| node.shard).collect::<BTreeSet<_>>().len()
+                >= self.topology.quorum()
             {
-                self.warn(format!("Node {peer} has failed: a majority of masters cannot reach it"));
+                self.log_warning(format!(
+                    "Node {peer} has failed: a majority of masters cannot reach it"
+                ));
                 self.mark_failed(peer);
                 self.broadcast(&Body::Fail(peer));
             }
         }
     }
 
-    pub(super) fn on_fail(&mut self, frame: Frame, failed: NodeId) {
+    pub(super) fn on_fail(&mut self, frame: Envelope, failed: NodeId) {
         let me = self.id();
         let Some(node) = self.nodes.get_mut(failed).filter(|node| node.id != me) else { return };
         if node.has_failed() || node.in_handshake() {
             return;
         }
         node.suspicion.crashed |= frame.status.is_some_and(|s| s.crashed.contains(&failed));
-        self.warn(format!("Node {failed} has failed, says {}", frame.from));
+        self.log_warning(format!("Node {failed} has failed, says {}", frame.from));
         self.mark_failed(failed);
-        // The news may be older than the node's return.
+        // The node may be back already.
         self.ping(failed);
     }
 
@@ -108,7 +113,7 @@ impl Cluster {
         node.flags.remove(NodeFlags::PFAIL);
         node.flags.insert(NodeFlags::FAIL);
         node.suspicion.failed_at = self.now;
-        self.touch();
+        self.mark_changed();
     }
 
     pub(super) fn on_pong(&mut self, peer: NodeId) {
@@ -118,7 +123,8 @@ impl Cluster {
         node.contact.ping_sent = 0;
         node.contact.dials = 0;
         node.contact.answered = true;
-        // A master that crashed holds back by itself until the best copy is known.
+        // A master that crashed is cleared at once, since it serves nothing until the best copy is
+        // known.
         let stays_failed = node.has_failed()
             && !node.slots.is_empty()
             && !node.suspicion.crashed
@@ -127,9 +133,9 @@ impl Cluster {
             let had_failed = node.has_failed();
             node.flags.remove(NodeFlags::PFAIL | NodeFlags::FAIL);
             node.suspicion = Default::default();
-            self.touch();
+            self.mark_changed();
             if had_failed {
-                self.inform(format!("Node {peer} is reachable again"));
+                self.log_info(format!("Node {peer} is reachable again"));
             }
         }
     }

@@ -1,54 +1,55 @@
 //! Failovers that a working master takes part in: `CLUSTER FAILOVER`, and shutting down.
 
-use super::nodes::Node;
-use super::receive::Frame;
+use super::nodes::ClusterNode;
+use super::receive::Envelope;
 use super::send::Audience;
 use super::{Cluster, OFFSET_POLL_PERIOD, RESEND_PERIOD};
 use crate::ledger::Stamp;
-use crate::native::Request;
+use crate::rpc::Rpc;
 use crate::{Body, Effect, Handover, Holding, Millis, NodeFlags, NodeId, PauseId, Position};
 
 /// How long a replica tries. Its master stays paused for twice as long, to outlast the attempt.
 const MANUAL_TIMEOUT: Millis = 5_000;
 /// How long a stopping master gives one replica before it asks the next.
-const TURN: Millis = 2_000;
+const SUCCESSOR_TIMEOUT: Millis = 2_000;
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct HandoverState {
     /// On a replica.
-    manual: Option<Manual>,
+    manual: Option<ManualFailover>,
     /// On a master.
-    pause: Option<Pause>,
+    pause: Option<WritePause>,
     pauses: u64,
-    stop: Option<Stop>,
+    stop: Option<Shutdown>,
 }
 
-struct Manual {
+struct ManualFailover {
     deadline: Millis,
     next_request: Millis,
     /// What this replica must reach, once its master has paused.
     goal: Option<Position>,
-    /// A held master found this copy the best of all, and knew no record newer than this.
-    vouched_at: Option<Option<Stamp>>,
+    /// Set if a held master found this copy the best, to the stamp of the newest record that it
+    /// knew. The approval lapses if a newer record turns up.
+    approved_at: Option<Option<Stamp>>,
 }
 
-struct Pause {
+struct WritePause {
     id: PauseId,
     final_offset: Option<u64>,
     /// The replica that asked, and when it last did.
-    heir: Option<(NodeId, Millis)>,
+    successor: Option<(NodeId, Millis)>,
 }
 
 #[derive(Default)]
-struct Stop {
+struct Shutdown {
     ended: bool,
     /// The replica whose turn it is, and since when.
-    heir: Option<(NodeId, Millis)>,
+    successor: Option<(NodeId, Millis)>,
     passed_over: Vec<NodeId>,
-    next_invitation: Millis,
+    next_request: Millis,
 }
 
-impl State {
+impl HandoverState {
     pub fn is_stopping(&self) -> bool {
         self.stop.is_some()
     }
@@ -61,39 +62,39 @@ impl State {
         self.manual = None;
     }
 
-    pub fn vouched_at(&self) -> Option<Option<Stamp>> {
-        self.manual.as_ref()?.vouched_at
+    pub fn approved_at(&self) -> Option<Option<Stamp>> {
+        self.manual.as_ref()?.approved_at
     }
 }
 
 /// The replica's side.
 impl Cluster {
     pub(super) fn start_manual_failover(&mut self, without_master: bool) {
-        self.abandon_poll();
+        self.abandon_election();
         self.campaign = Default::default();
-        self.handover.manual = Some(Manual {
+        self.handover.manual = Some(ManualFailover {
             deadline: self.now + MANUAL_TIMEOUT,
             next_request: self.now,
             goal: without_master.then(Position::default),
-            vouched_at: None,
+            approved_at: None,
         });
     }
 
-    /// The replica answers with a request of its own, so that a late invitation can do no harm.
-    pub(super) fn on_invite(&mut self, from: NodeId) {
+    /// The replica starts an ordinary manual failover, so that a late request can do no harm.
+    pub(super) fn on_request_failover(&mut self, from: NodeId) {
         if self.me().master == Some(from) && !self.handover.is_busy() {
             self.start_manual_failover(false);
         }
     }
 
-    pub(super) fn on_master_paused(&mut self, frame: Frame) {
+    pub(super) fn on_master_paused(&mut self, frame: Envelope) {
         let own = self.holding().position().unwrap_or_default();
         let is_my_master = self.me().master == Some(frame.from);
         let Some(manual) = self.handover.manual.as_mut().filter(|_| is_my_master) else { return };
         let offset = frame.header.offset;
         manual.goal = Some(match frame.status {
             Some(status) if status.held => {
-                manual.vouched_at = Some(status.record.as_ref().map(|record| record.stamp));
+                manual.approved_at = Some(status.record.as_ref().map(|record| record.stamp));
                 Position::default()
             }
             Some(status) => Position { offset, ..status.holding.position().unwrap_or_default() },
@@ -108,13 +109,14 @@ impl Cluster {
 
     fn advance_manual_failover(&mut self) {
         let (now, Some(master)) = (self.now, self.me().master) else { return };
-        let master_is_native = self.my_master().is_some_and(Node::is_native);
+        let master_is_slotwise = self.my_master().is_some_and(ClusterNode::is_slotwise);
         let Some(manual) = &mut self.handover.manual else { return };
         if now > manual.deadline {
             self.handover.manual = None;
-            self.warn("Manual failover timed out".into());
+            self.log_warning("Manual failover timed out".into());
         } else if manual.goal.is_none() && now >= manual.next_request {
-            manual.next_request = if master_is_native { now + RESEND_PERIOD } else { Millis::MAX };
+            manual.next_request =
+                if master_is_slotwise { now + RESEND_PERIOD } else { Millis::MAX };
             self.send(master, Body::ManualFailoverStart);
         } else if manual.goal.is_some() && !self.is_ready_for_manual_failover() {
             self.wake_at(now + OFFSET_POLL_PERIOD);
@@ -127,12 +129,17 @@ impl Cluster {
     pub(super) fn advance_handover(&mut self) {
         self.advance_manual_failover();
         self.advance_stop();
-        let asked_at = self.handover.pause.as_ref().and_then(|pause| pause.heir).map(|heir| heir.1);
+        let asked_at = self
+            .handover
+            .pause
+            .as_ref()
+            .and_then(|pause| pause.successor)
+            .map(|successor| successor.1);
         if asked_at.is_some_and(|at| self.since(at) > 2 * MANUAL_TIMEOUT)
             && !self.handover.is_stopping()
         {
             self.resume_writes();
-            self.warn("Manual failover timed out: taking writes again".into());
+            self.log_warning("Manual failover timed out: taking writes again".into());
         }
     }
 
@@ -140,11 +147,11 @@ impl Cluster {
         if self.nodes.get(from).is_none_or(|node| node.master != Some(self.id())) {
             return;
         }
-        if self.duty.is_leading() {
+        if self.role_state.is_leading() {
             let now = self.now;
-            self.pause_writes().heir = Some((from, now));
+            self.pause_writes().successor = Some((from, now));
         }
-        self.tell_heir(from);
+        self.send_final_offset(from);
     }
 
     pub(super) fn on_writes_paused(&mut self, id: PauseId, offset: u64) {
@@ -152,25 +159,26 @@ impl Cluster {
             return;
         };
         pause.final_offset = Some(offset);
-        if let Some((heir, _)) = pause.heir {
-            self.tell_heir(heir);
+        if let Some((successor, _)) = pause.successor {
+            self.send_final_offset(successor);
         }
     }
 
-    fn tell_heir(&mut self, heir: NodeId) {
-        if self.paused_offset_for(heir).is_some() {
-            self.send_heartbeat(heir, Body::Pong);
+    fn send_final_offset(&mut self, successor: NodeId) {
+        if self.paused_offset_for(successor).is_some() {
+            self.send_heartbeat(successor, Body::Pong);
         }
     }
 
-    /// The final offset, if `peer` is the replica that may take over and there is time left to.
+    /// The paused master's final offset, if `peer` is the replica that may take over and its
+    /// request has not timed out.
     pub(super) fn paused_offset_for(&self, peer: NodeId) -> Option<u64> {
         if self.hold.is_some() {
-            return self.vouches_for(peer).then(|| self.offset());
+            return self.approves_takeover_by(peer).then(|| self.offset());
         }
         let pause = self.handover.pause.as_ref()?;
-        let (heir, asked_at) = pause.heir?;
-        pause.final_offset.filter(|_| heir == peer && self.since(asked_at) <= MANUAL_TIMEOUT)
+        let (successor, asked_at) = pause.successor?;
+        pause.final_offset.filter(|_| successor == peer && self.since(asked_at) <= MANUAL_TIMEOUT)
     }
 
     /// This master wants to be replaced, although it has not failed.
@@ -178,13 +186,13 @@ impl Cluster {
         self.handover.is_stopping() || self.hold.as_ref().is_some_and(|h| h.nominee().is_some())
     }
 
-    fn pause_writes(&mut self) -> &mut Pause {
+    fn pause_writes(&mut self) -> &mut WritePause {
         if self.handover.pause.is_none() {
             self.handover.pauses += 1;
             self.emit(Effect::PauseWrites(PauseId(self.handover.pauses)));
         }
         let id = PauseId(self.handover.pauses);
-        self.handover.pause.get_or_insert(Pause { id, final_offset: None, heir: None })
+        self.handover.pause.get_or_insert(WritePause { id, final_offset: None, successor: None })
     }
 
     pub(super) fn resume_writes(&mut self) {
@@ -193,9 +201,9 @@ impl Cluster {
         }
     }
 
-    pub(super) fn invite(&mut self, heir: NodeId) {
-        if self.nodes.get(heir).is_some_and(Node::is_native) {
-            self.request(heir, Request::Invite);
+    pub(super) fn request_failover(&mut self, successor: NodeId) {
+        if self.nodes.get(successor).is_some_and(ClusterNode::is_slotwise) {
+            self.send_rpc(successor, Rpc::RequestFailover);
         } else {
             // No frame asks a Redis replica to take over, but it stands once its master has failed.
             self.broadcast(&Body::Fail(self.id()));
@@ -204,9 +212,9 @@ impl Cluster {
 
     pub(super) fn begin_stopping(&mut self) {
         if self.handover.stop.is_none() {
-            self.handover.stop = Some(Stop::default());
+            self.handover.stop = Some(Shutdown::default());
             self.handover.manual = None;
-            self.announce(Audience::Mates);
+            self.announce(Audience::Shard);
         }
     }
 
@@ -226,53 +234,61 @@ impl Cluster {
         if self.handover.stop.as_ref().is_none_or(|stop| stop.ended) {
             return;
         }
-        if !self.duty.is_leading() || !self.is_voter() {
+        if !self.role_state.is_leading() || !self.is_voter() {
             return self.end_stop(Handover::NotNeeded);
         }
-        let heir = self.choose_heir().filter(|_| self.majority_with_me(Node::is_reachable));
-        let Some(heir) = heir else { return self.end_stop(Handover::Impossible) };
+        let successor =
+            self.choose_successor().filter(|_| self.majority_with_me(ClusterNode::is_reachable));
+        let Some(successor) = successor else { return self.end_stop(Handover::Impossible) };
         let final_offset = self.pause_writes().final_offset;
 
         // A Redis replica will not wait to catch up, so it is asked only once it has.
-        let is_behind =
-            |node: &Node| Some(node.said.offset) < final_offset || final_offset.is_none();
-        let must_wait = self.nodes.get(heir).is_some_and(|node| node.is_redis() && is_behind(node));
+        let is_behind = |node: &ClusterNode| {
+            Some(node.reported.offset) < final_offset || final_offset.is_none()
+        };
+        let must_wait =
+            self.nodes.get(successor).is_some_and(|node| node.is_redis() && is_behind(node));
         let now = self.now;
-        let Some(stop) = self.handover.stop.as_mut().filter(|stop| now >= stop.next_invitation)
-        else {
+        let Some(stop) = self.handover.stop.as_mut().filter(|stop| now >= stop.next_request) else {
             return;
         };
-        stop.next_invitation = now + RESEND_PERIOD;
-        if must_wait { self.ping(heir) } else { self.invite(heir) }
+        stop.next_request = now + RESEND_PERIOD;
+        if must_wait { self.ping(successor) } else { self.request_failover(successor) }
     }
 
-    fn choose_heir(&mut self) -> Option<NodeId> {
+    fn choose_successor(&mut self) -> Option<NodeId> {
         let members = self.record().and_then(|record| record.in_sync.as_ref());
-        let can_succeed = |mate: &&Node| {
-            mate.master == Some(self.id())
-                && mate.is_reachable()
-                && !mate.said.stopping
-                && !mate.flags.contains(NodeFlags::NO_FAILOVER)
-                && (mate.has_copy() || self.confirmed_by(mate.id).is_some())
-                && members.is_none_or(|members| members.contains(&mate.id))
-                && (mate.is_redis() || mate.said.holding != Holding::Loading)
+        let can_succeed = |peer: &&ClusterNode| {
+            peer.master == Some(self.id())
+                && peer.is_reachable()
+                && !peer.reported.stopping
+                && !peer.flags.contains(NodeFlags::NO_FAILOVER)
+                && (peer.has_copy() || self.confirmed_by(peer.id).is_some())
+                && members.is_none_or(|members| members.contains(&peer.id))
+                && (peer.is_redis() || peer.reported.holding != Holding::Loading)
         };
-        let mut able: Vec<_> = self.mates().filter(can_succeed).collect();
-        able.sort_by_key(|mate| std::cmp::Reverse((self.confirmed_by(mate.id), mate.said.offset)));
-        let able: Vec<_> = able.into_iter().map(|mate| mate.id).collect();
+        let mut candidates: Vec<_> = self.shard_peers().filter(can_succeed).collect();
+        candidates.sort_by_key(|peer| {
+            std::cmp::Reverse((self.confirmed_by(peer.id), peer.reported.offset))
+        });
+        let candidates: Vec<_> = candidates.into_iter().map(|peer| peer.id).collect();
 
         let (now, stop) = (self.now, self.handover.stop.as_mut()?);
-        match stop.heir {
-            Some((heir, since)) if able.contains(&heir) && now - since < TURN => return Some(heir),
-            Some((heir, _)) => stop.passed_over.push(heir),
+        match stop.successor {
+            Some((successor, since))
+                if candidates.contains(&successor) && now - since < SUCCESSOR_TIMEOUT =>
+            {
+                return Some(successor);
+            }
+            Some((successor, _)) => stop.passed_over.push(successor),
             None => {}
         }
-        if able.iter().all(|id| stop.passed_over.contains(id)) {
+        if candidates.iter().all(|id| stop.passed_over.contains(id)) {
             stop.passed_over.clear();
         }
-        let heir = able.into_iter().find(|id| !stop.passed_over.contains(id))?;
-        stop.heir = Some((heir, now));
-        stop.next_invitation = now;
-        Some(heir)
+        let successor = candidates.into_iter().find(|id| !stop.passed_over.contains(id))?;
+        stop.successor = Some((successor, now));
+        stop.next_request = now;
+        Some(successor)
     }
 }

@@ -1,7 +1,7 @@
 //! `cluster_state`: whether this node may serve keys.
 
 use super::Cluster;
-use super::nodes::Node;
+use super::nodes::ClusterNode;
 use crate::{Millis, Slot};
 
 /// How long a master waits for news of its replacement, after a restart or a partition.
@@ -13,23 +13,23 @@ const MAX_REJOIN_DELAY: Millis = 5_000;
 pub(super) struct Health {
     pub ok: bool,
     in_minority: bool,
-    doubt: Option<Doubt>,
+    rejoin_delay: Option<RejoinDelay>,
 }
 
-/// A time in which this master may have been replaced without knowing.
+/// A period in which this master serves nothing, because it may have been replaced without knowing.
 #[derive(Clone, Copy)]
-struct Doubt {
+struct RejoinDelay {
     since: Millis,
     until: Millis,
 }
 
 impl Health {
-    pub fn doubt_after_restart(&mut self, now: Millis) {
-        self.doubt = Some(Doubt { since: now, until: now + RESTART_DELAY });
+    pub fn delay_after_restart(&mut self, now: Millis) {
+        self.rejoin_delay = Some(RejoinDelay { since: now, until: now + RESTART_DELAY });
     }
 
     pub fn is_waiting(&self) -> bool {
-        self.doubt.is_some()
+        self.rejoin_delay.is_some()
     }
 }
 
@@ -44,35 +44,39 @@ impl Cluster {
         let has_majority = reachable > owners / 2;
         if self.health.in_minority && has_majority {
             let delay = self.config.node_timeout.clamp(MIN_REJOIN_DELAY, MAX_REJOIN_DELAY);
-            self.health.doubt = Some(Doubt { since: self.now, until: self.now + delay });
-            for peer in self.peer_ids(|peer| peer.is_native() && peer.contact.ping_sent == 0) {
+            self.health.rejoin_delay =
+                Some(RejoinDelay { since: self.now, until: self.now + delay });
+            for peer in self.peer_ids(|peer| peer.is_slotwise() && peer.contact.ping_sent == 0) {
                 self.ping(peer);
             }
         }
         self.health.in_minority = owners > 0 && !has_majority;
-        if self.health.doubt.is_some_and(|doubt| self.is_dispelled(doubt)) {
-            self.health.doubt = None;
+        if self.health.rejoin_delay.is_some_and(|rejoin_delay| self.may_rejoin(rejoin_delay)) {
+            self.health.rejoin_delay = None;
         }
 
         let is_covered = served == Slot::COUNT || !self.config.require_full_coverage;
-        let ok = is_covered && has_majority && self.hold.is_none() && self.health.doubt.is_none();
+        let ok =
+            is_covered && has_majority && self.hold.is_none() && self.health.rejoin_delay.is_none();
         if ok != self.health.ok {
             self.health.ok = ok;
             self.output.view_changed = true;
             if ok {
-                self.inform("Cluster state changed: ok".into());
+                self.log_info("Cluster state changed: ok".into());
             } else {
-                self.warn("Cluster state changed: fail".into());
+                self.log_warning("Cluster state changed: fail".into());
             }
         }
     }
 
-    /// Only a node of this shard can have replaced this master, and each says so when it speaks.
-    fn is_dispelled(&self, doubt: Doubt) -> bool {
-        let has_spoken =
-            |peer: &Node| peer.said.boot.is_some() && peer.contact.data_received > doubt.since;
-        self.now >= doubt.until
+    /// The delay ends early once a majority and every node of this shard have been heard. Only a
+    /// node of this shard can have replaced this master, and its frames would say so.
+    fn may_rejoin(&self, rejoin_delay: RejoinDelay) -> bool {
+        let was_heard = |peer: &ClusterNode| {
+            peer.reported.boot.is_some() && peer.contact.data_received > rejoin_delay.since
+        };
+        self.now >= rejoin_delay.until
             || self.me().slots.is_empty()
-            || (self.mates().all(has_spoken) && self.majority_with_me(has_spoken))
+            || (self.shard_peers().all(was_heard) && self.majority_with_me(was_heard))
     }
 }

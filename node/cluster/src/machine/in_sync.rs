@@ -9,68 +9,73 @@ use super::Cluster;
 use crate::ledger::Record;
 use crate::{Acknowledge, Durability, Holding, Millis, NodeId};
 
-/// A replica joins once it confirms within this time what the master had, so it will not stall writes.
+/// A replica joins the set only if it lags by at most this long, so that it will not stall writes.
 const JOIN_LAG: Millis = 500;
 
 #[derive(Default)]
-pub(super) struct Followers {
-    followers: BTreeMap<NodeId, Follower>,
-    /// A majority has this master's list, and no record without one has been proposed since.
+pub(super) struct InSyncTracker {
+    replicas: BTreeMap<NodeId, TrackedReplica>,
+    /// A majority has stored an in-sync set from this master.
     are_recorded: bool,
-    /// Writes were acknowledged without the replicas that the record still lists.
-    list_is_void: bool,
+    /// `durability` was changed, so the replicas that the record lists may lack acknowledged
+    /// writes.
+    list_is_stale: bool,
 }
 
-struct Follower {
-    stage: Stage,
-    /// The master's offset at `lap_started`, which the replica has yet to confirm.
-    lap_goal: u64,
-    lap_started: Millis,
+struct TrackedReplica {
+    stage: SyncStage,
+    /// The master's offset at `checkpoint_at`. Once the replica confirms it, a new checkpoint is
+    /// taken, which measures the replica's lag.
+    checkpoint: u64,
+    checkpoint_at: Millis,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+enum SyncStage {
     /// Not awaited.
     Trailing,
     /// Awaited in a view that the data path has not seen yet.
     Announced,
+    /// Awaited by the data path. The next report fixes the offset that it must reach.
     Published,
     /// Every write that was acknowledged without it lies at or before this offset.
     CatchingUp(u64),
+    /// Awaited, and listed in the next record.
     Member,
     /// Awaited until a record without it is committed.
     Leaving,
 }
 
-impl Followers {
+impl InSyncTracker {
     pub fn note_view_published(&mut self) {
-        for follower in self.followers.values_mut().filter(|f| f.stage == Stage::Announced) {
-            follower.stage = Stage::Published;
+        for replica in self.replicas.values_mut().filter(|f| f.stage == SyncStage::Announced) {
+            replica.stage = SyncStage::Published;
         }
     }
 
-    /// The mode was switched, so whatever was known of the replicas is worthless.
+    /// `durability` was changed, so no replica is known to be in sync.
     pub fn start_over(&mut self) {
-        *self = Self { list_is_void: true, ..Self::default() };
+        *self = Self { list_is_stale: true, ..Self::default() };
     }
 
     pub fn on_proposed(&mut self, record: &Record, now: Millis) {
-        self.list_is_void = false;
+        self.list_is_stale = false;
         let me = record.master;
         for &member in record.in_sync.iter().flatten().filter(|&&member| member != me) {
-            let inherited = Follower { stage: Stage::Member, lap_goal: 0, lap_started: now };
-            self.followers.entry(member).or_insert(inherited).stage = Stage::Member;
+            let inherited =
+                TrackedReplica { stage: SyncStage::Member, checkpoint: 0, checkpoint_at: now };
+            self.replicas.entry(member).or_insert(inherited).stage = SyncStage::Member;
         }
     }
 
-    fn stage(&self, node: NodeId) -> Option<Stage> {
-        self.followers.get(&node).map(|follower| follower.stage)
+    fn stage(&self, node: NodeId) -> Option<SyncStage> {
+        self.replicas.get(&node).map(|replica| replica.stage)
     }
 }
 
 impl Cluster {
     fn is_replicating_durably(&self) -> bool {
-        self.config.durability == Durability::Replicated && self.duty.is_leading()
+        self.config.durability == Durability::Replicated && self.role_state.is_leading()
     }
 
     pub(super) fn confirmed_by(&self, replica: NodeId) -> Option<u64> {
@@ -78,72 +83,75 @@ impl Cluster {
         Some(progress.confirmed_offset)
     }
 
-    pub(super) fn track_followers(&mut self) {
+    pub(super) fn track_replicas(&mut self) {
         if !self.is_replicating_durably() {
             return;
         }
         let (offset, now) = (self.offset(), self.now);
-        for place in 0..self.data.replicas.len() {
-            let progress = self.data.replicas[place];
-            let is_fit = self.is_fit(progress.node);
+        for index in 0..self.data.replicas.len() {
+            let progress = self.data.replicas[index];
+            let may_be_in_sync = self.may_be_in_sync(progress.node);
             let is_listed = self.listed().contains(&progress.node);
-            let stage = if is_listed { Stage::Member } else { Stage::Trailing };
-            let newcomer = Follower { stage, lap_goal: offset, lap_started: now };
-            let follower = self.followers.followers.entry(progress.node).or_insert(newcomer);
-            let has_lapped = progress.confirmed_offset >= follower.lap_goal;
-            let keeps_up = has_lapped && now - follower.lap_started <= JOIN_LAG;
-            if has_lapped {
-                (follower.lap_goal, follower.lap_started) = (offset, now);
+            let stage = if is_listed { SyncStage::Member } else { SyncStage::Trailing };
+            let newcomer = TrackedReplica { stage, checkpoint: offset, checkpoint_at: now };
+            let replica = self.in_sync.replicas.entry(progress.node).or_insert(newcomer);
+            let passed_checkpoint = progress.confirmed_offset >= replica.checkpoint;
+            let keeps_up = passed_checkpoint && now - replica.checkpoint_at <= JOIN_LAG;
+            if passed_checkpoint {
+                (replica.checkpoint, replica.checkpoint_at) = (offset, now);
             }
-            let before = follower.stage;
-            follower.stage = match before {
-                Stage::Trailing if keeps_up && is_fit => Stage::Announced,
-                Stage::Published if progress.confirmed_offset >= offset => Stage::Member,
-                Stage::Published => Stage::CatchingUp(offset),
-                Stage::CatchingUp(barrier) if progress.confirmed_offset >= barrier => Stage::Member,
+            let before = replica.stage;
+            replica.stage = match before {
+                SyncStage::Trailing if keeps_up && may_be_in_sync => SyncStage::Announced,
+                SyncStage::Published if progress.confirmed_offset >= offset => SyncStage::Member,
+                SyncStage::Published => SyncStage::CatchingUp(offset),
+                SyncStage::CatchingUp(barrier) if progress.confirmed_offset >= barrier => {
+                    SyncStage::Member
+                }
                 stage => stage,
             };
-            if follower.stage != before {
-                self.touch();
+            if replica.stage != before {
+                self.mark_changed();
             }
         }
-        self.review_followers();
+        self.drop_lagging_replicas();
     }
 
-    /// Gives up on the replicas that hold writes back.
-    pub(super) fn review_followers(&mut self) {
-        let hinders = |(&id, follower): (&NodeId, &Follower)| {
-            let is_stalled = self.since(follower.lap_started) > self.config.node_timeout;
-            let is_awaited = !matches!(follower.stage, Stage::Trailing | Stage::Leaving);
-            (is_awaited && (is_stalled || !self.is_fit(id))).then_some(id)
+    /// Starts to remove the replicas that hold writes back.
+    pub(super) fn drop_lagging_replicas(&mut self) {
+        let blocks_writes = |(&id, replica): (&NodeId, &TrackedReplica)| {
+            let is_stalled = self.since(replica.checkpoint_at) > self.config.node_timeout;
+            let is_awaited = !matches!(replica.stage, SyncStage::Trailing | SyncStage::Leaving);
+            (is_awaited && (is_stalled || !self.may_be_in_sync(id))).then_some(id)
         };
-        let hindering: Vec<_> = self.followers.followers.iter().filter_map(hinders).collect();
-        for id in hindering {
+        let blocking: Vec<_> = self.in_sync.replicas.iter().filter_map(blocks_writes).collect();
+        for id in blocking {
             let was_proposed = self.listed().contains(&id);
-            if let Some(follower) = self.followers.followers.get_mut(&id) {
-                let may_be_listed = follower.stage == Stage::Member && was_proposed;
-                follower.stage = if may_be_listed { Stage::Leaving } else { Stage::Trailing };
-                self.touch();
+            if let Some(replica) = self.in_sync.replicas.get_mut(&id) {
+                let may_be_listed = replica.stage == SyncStage::Member && was_proposed;
+                replica.stage =
+                    if may_be_listed { SyncStage::Leaving } else { SyncStage::Trailing };
+                self.mark_changed();
             }
         }
         let nodes = &self.nodes;
-        let followers = &mut self.followers.followers;
-        followers.retain(|&id, follower| follower.stage != Stage::Trailing || nodes.contains(id));
+        let replicas = &mut self.in_sync.replicas;
+        replicas.retain(|&id, replica| replica.stage != SyncStage::Trailing || nodes.contains(id));
     }
 
     fn listed(&self) -> &[NodeId] {
-        let record = self.record().filter(|_| !self.followers.list_is_void);
+        let record = self.record().filter(|_| !self.in_sync.list_is_stale);
         record.and_then(|record| record.in_sync.as_deref()).unwrap_or_default()
     }
 
-    fn is_fit(&self, id: NodeId) -> bool {
+    fn may_be_in_sync(&self, id: NodeId) -> bool {
         self.nodes.get(id).is_some_and(|node| {
-            let has_no_copy = node.said.boot.is_some()
-                && matches!(node.said.holding, Holding::Loading | Holding::Nothing);
+            let has_no_copy = node.reported.boot.is_some()
+                && matches!(node.reported.holding, Holding::Loading | Holding::Nothing);
             node.shard == self.me().shard
                 && !node.is_suspected()
                 && !node.is_redis()
-                && !node.said.stopping
+                && !node.reported.stopping
                 && !has_no_copy
         })
     }
@@ -153,9 +161,10 @@ impl Cluster {
             return None;
         }
         // A predecessor's members hold every write that it acknowledged.
-        let is_inherited = |&id: &NodeId| self.followers.stage(id).is_none() && self.is_fit(id);
+        let is_inherited =
+            |&id: &NodeId| self.in_sync.stage(id).is_none() && self.may_be_in_sync(id);
         let inherited = self.listed().iter().copied().filter(is_inherited);
-        let tracked = self.followers.followers.iter().filter(|(_, f)| f.stage == Stage::Member);
+        let tracked = self.in_sync.replicas.iter().filter(|(_, f)| f.stage == SyncStage::Member);
         let mut members: Vec<_> =
             tracked.map(|(&id, _)| id).chain(inherited).chain([self.id()]).collect();
         members.sort_unstable();
@@ -164,17 +173,17 @@ impl Cluster {
     }
 
     pub(super) fn on_members_committed(&mut self, record: &Record, previous: Option<&Record>) {
-        self.followers.are_recorded = record.in_sync.is_some() && !self.followers.list_is_void;
-        for (&id, follower) in &mut self.followers.followers {
-            if follower.stage == Stage::Leaving && !record.lists(id) {
-                follower.stage = Stage::Trailing;
+        self.in_sync.are_recorded = record.in_sync.is_some() && !self.in_sync.list_is_stale;
+        for (&id, replica) in &mut self.in_sync.replicas {
+            if replica.stage == SyncStage::Leaving && !record.lists(id) {
+                replica.stage = SyncStage::Trailing;
             }
         }
         if let Some(members) = &record.in_sync
             && previous.is_none_or(|previous| previous.in_sync != record.in_sync)
         {
             let members: Vec<_> = members.iter().map(NodeId::to_string).collect();
-            self.inform(format!("The in-sync copies are now {}", members.join(", ")));
+            self.log_info(format!("The in-sync copies are now {}", members.join(", ")));
         }
     }
 
@@ -182,21 +191,22 @@ impl Cluster {
         if self.config.durability == Durability::Async || !self.me().is_master() {
             return Acknowledge::AtOnce;
         }
-        if !self.followers.are_recorded {
+        if !self.in_sync.are_recorded {
             let has_keys_to_guard = !self.me().slots.is_empty();
             return if has_keys_to_guard { Acknowledge::NotYet } else { Acknowledge::AtOnce };
         }
-        let followers = self.followers.followers.iter();
-        let awaited = followers.filter(|(_, follower)| follower.stage != Stage::Trailing);
+        let replicas = self.in_sync.replicas.iter();
+        let awaited = replicas.filter(|(_, replica)| replica.stage != SyncStage::Trailing);
         let awaited: Vec<_> = awaited.map(|(&id, _)| id).collect();
+        debug_assert!(self.proposer.committed.is_some(), "replies leave before a record is stored");
         let in_sync = awaited.iter().filter(|&&id| self.is_in_sync(id)).count();
         Acknowledge::Confirmed { in_sync, awaited }
     }
 
     /// A record that is only proposed does not count: the replica could not be elected on it.
     pub(super) fn is_in_sync(&self, replica: NodeId) -> bool {
-        self.followers.are_recorded
-            && self.followers.stage(replica) == Some(Stage::Member)
-            && self.register.committed.as_ref().is_some_and(|record| record.lists(replica))
+        self.in_sync.are_recorded
+            && self.in_sync.stage(replica) == Some(SyncStage::Member)
+            && self.proposer.committed.as_ref().is_some_and(|record| record.lists(replica))
     }
 }

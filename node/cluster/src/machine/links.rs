@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use super::{CRON_PERIOD, Cluster};
-use crate::{LinkId, Millis, NetworkAction, NodeId};
+use crate::{BusVersion, LinkId, Millis, NetworkAction, NodeId};
 
 /// A dying process may accept one last connection, so the first retries follow at once.
 const REDIAL_DELAYS: [Millis; 4] = [0, 5, 15, 40];
@@ -12,38 +12,63 @@ const SEED_PERIOD: Millis = 1_000;
 const MAX_PROBES: usize = 256;
 
 #[derive(Default)]
-pub(super) struct Links {
-    pub bound: BTreeMap<LinkId, Link>,
-    /// Accepted from a stranger, or opened to a seed.
-    loose: BTreeMap<LinkId, Link>,
+pub(super) struct BusLinks {
+    pub bound: BTreeMap<LinkId, BusLink>,
+    /// Links not yet tied to a known node: accepted from an unknown one, or opened to a seed.
+    unbound: BTreeMap<LinkId, BusLink>,
     opened: u64,
     next_seed_lookup: Millis,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Link {
+pub(super) struct BusLink {
     pub node: Option<NodeId>,
     pub created: Millis,
     last_used: Millis,
     pub peer_ip: IpAddr,
     /// Known only for accepted links.
     pub local_ip: Option<IpAddr>,
+    /// What the process at the other end has announced on this link. It is kept for each link, and
+    /// not for each node, because a node may have restarted as an earlier release.
+    bus_version: BusVersion,
 }
 
-impl Links {
-    /// Looks a link up for a frame that arrived on it.
-    pub fn used(&mut self, id: LinkId, now: Millis) -> Option<Link> {
-        let link = self.bound.get_mut(&id).or_else(|| self.loose.get_mut(&id))?;
+impl BusLink {
+    fn new(node: Option<NodeId>, peer_ip: IpAddr, local_ip: Option<IpAddr>, now: Millis) -> Self {
+        Self { node, created: now, last_used: now, peer_ip, local_ip, bus_version: BusVersion::V1 }
+    }
+}
+
+impl BusLinks {
+    /// Returns the link, if it is still open, and restarts its idle timer.
+    pub fn mark_used(&mut self, id: LinkId, now: Millis) -> Option<BusLink> {
+        let link = self.get_mut(id)?;
         link.last_used = now;
         Some(*link)
+    }
+
+    pub fn set_bus_version(&mut self, id: LinkId, version: BusVersion) {
+        if let Some(link) = self.get_mut(id) {
+            link.bus_version = version.max(BusVersion::V1);
+        }
+    }
+
+    /// The latest version that may be sent on this link.
+    pub fn bus_version(&self, id: LinkId) -> BusVersion {
+        let link = self.bound.get(&id).or_else(|| self.unbound.get(&id));
+        link.map_or(BusVersion::V1, |link| link.bus_version)
+    }
+
+    fn get_mut(&mut self, id: LinkId) -> Option<&mut BusLink> {
+        self.bound.get_mut(&id).or_else(|| self.unbound.get_mut(&id))
     }
 }
 
 impl Cluster {
     pub(super) fn accept(&mut self, id: LinkId, peer_ip: IpAddr, local_ip: IpAddr) {
         let (peer_ip, local_ip) = (peer_ip.to_canonical(), Some(local_ip.to_canonical()));
-        let link = Link { node: None, created: self.now, last_used: self.now, peer_ip, local_ip };
-        self.links.loose.insert(id, link);
+        let link = BusLink::new(None, peer_ip, local_ip, self.now);
+        self.links.unbound.insert(id, link);
     }
 
     /// Records that an accepted link comes from `peer`, which has one at a time.
@@ -54,9 +79,10 @@ impl Cluster {
             Some(older) => self.close(older),
             None => {}
         }
-        if let (Some(link), Some(node)) = (self.links.loose.remove(&id), self.nodes.get_mut(peer)) {
+        if let (Some(link), Some(node)) = (self.links.unbound.remove(&id), self.nodes.get_mut(peer))
+        {
             node.contact.inbound = Some(id);
-            self.links.bound.insert(id, Link { node: Some(peer), ..link });
+            self.links.bound.insert(id, BusLink { node: Some(peer), ..link });
         }
     }
 
@@ -77,15 +103,14 @@ impl Cluster {
         contact.outbound = Some(id);
         contact.dialed_at = now;
         contact.dials += 1;
-        let link =
-            Link { node: Some(peer), created: now, last_used: now, peer_ip: ip, local_ip: None };
+        let link = BusLink::new(Some(peer), ip, None, now);
         self.links.bound.insert(id, link);
         let address = SocketAddr::new(ip, node.address.bus_port);
         self.output.network.push(NetworkAction::Connect(id, address));
     }
 
     pub(super) fn on_connected(&mut self, id: LinkId) {
-        let Some(link) = self.links.used(id, self.now) else { return };
+        let Some(link) = self.links.mark_used(id, self.now) else { return };
         match link.node.and_then(|peer| self.nodes.get_mut(peer)) {
             Some(node) => {
                 node.contact.connected = true;
@@ -93,7 +118,7 @@ impl Cluster {
                 let peer = node.id;
                 self.ping(peer);
             }
-            None => self.ping_stranger(id),
+            None => self.ping_seed(id),
         }
     }
 
@@ -126,7 +151,7 @@ impl Cluster {
 
     /// Forgets a link, and returns the node that it led to.
     fn release(&mut self, id: LinkId) -> Option<NodeId> {
-        self.links.loose.remove(&id);
+        self.links.unbound.remove(&id);
         let node = self.nodes.get_mut(self.links.bound.remove(&id)?.node?)?;
         match id {
             LinkId::Inbound(_) => node.contact.inbound = None,
@@ -148,10 +173,10 @@ impl Cluster {
                 && self.since(contact.ping_sent.max(contact.data_received)) > timeout / 2;
             let is_one_way = (contact.ping_sent != 0 || !contact.connected)
                 && self.since(contact.ping_sent.max(contact.dialed_at)) > timeout;
-            let is_doubtful = unanswered && self.since(contact.dialed_at) > timeout / 2;
+            let is_stalled = unanswered && self.since(contact.dialed_at) > timeout / 2;
             match contact.outbound {
                 // The fault may lie with the connection rather than the peer.
-                Some(link) if is_doubtful || is_one_way => {
+                Some(link) if is_stalled || is_one_way => {
                     to_close.push(link);
                     to_dial.push(node.id);
                 }
@@ -163,7 +188,7 @@ impl Cluster {
                 && (unanswered || !contact.connected);
         }
         let idle_limit = self.timeouts(2).max(SEED_PERIOD);
-        for (&id, link) in &self.links.loose {
+        for (&id, link) in &self.links.unbound {
             let limit = if matches!(id, LinkId::Outbound(_)) { SEED_PERIOD } else { idle_limit };
             if self.since(link.last_used) >= limit {
                 to_close.push(id);
@@ -178,8 +203,8 @@ impl Cluster {
         }
     }
 
-    /// Pings addresses that no working link leads to. A known peer that answers is found again;
-    /// a stranger is left alone, because only `MEET` joins clusters.
+    /// Pings the addresses that no working link leads to. A known peer that answers is found again.
+    /// An unknown node is ignored, because only `MEET` joins clusters.
     pub(super) fn probe(&mut self, addresses: &[SocketAddr]) {
         let me = self.id();
         let working =
@@ -195,8 +220,8 @@ impl Cluster {
             self.links.opened += 1;
             let (id, now) = (LinkId::Outbound(self.links.opened), self.now);
             let peer_ip = address.ip().to_canonical();
-            let link = Link { node: None, created: now, last_used: now, peer_ip, local_ip: None };
-            self.links.loose.insert(id, link);
+            let link = BusLink::new(None, peer_ip, None, now);
+            self.links.unbound.insert(id, link);
             self.output.network.push(NetworkAction::Connect(id, address));
         }
     }

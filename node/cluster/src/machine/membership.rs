@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::Cluster;
-use super::nodes::Node;
-use super::receive::Frame;
+use super::nodes::ClusterNode;
+use super::receive::Envelope;
 use crate::{Address, Forgotten, Gossip, Millis, NodeFlags, NodeId, ShardId};
 
 /// Long enough for every node to hear of a `FORGET` before gossip can undo it.
@@ -33,31 +33,31 @@ impl Membership {
 }
 
 impl Cluster {
-    /// Adds a node under a made-up ID, until it answers with its own.
+    /// Adds a node under a temporary ID, until it answers with its own.
     pub(super) fn start_handshake(&mut self, address: Address, flags: NodeFlags) {
-        let same_place = |a: &Address| (a.ip, a.bus_port) == (address.ip, address.bus_port);
-        if self.nodes.all().iter().any(|node| node.in_handshake() && same_place(&node.address)) {
+        let same_address = |a: &Address| (a.ip, a.bus_port) == (address.ip, address.bus_port);
+        if self.nodes.all().iter().any(|node| node.in_handshake() && same_address(&node.address)) {
             return;
         }
         let id = NodeId::random(&mut self.rng);
-        self.nodes.insert(Node::new(id, address, flags | NodeFlags::HANDSHAKE, self.now));
-        self.touch();
+        self.nodes.insert(ClusterNode::new(id, address, flags | NodeFlags::HANDSHAKE, self.now));
+        self.mark_changed();
         self.dial(id);
     }
 
-    /// Says whether the link now belongs to a new peer.
+    /// Returns whether the link now belongs to a new peer.
     pub(super) fn finish_handshake(
         &mut self,
-        made_up: NodeId,
+        temporary_id: NodeId,
         id: NodeId,
         address: Address,
     ) -> bool {
         if self.nodes.contains(id) {
-            self.remove_node(made_up);
+            self.remove_node(temporary_id);
             self.move_node(id, address);
             return false;
         }
-        let Some(mut node) = self.nodes.remove(made_up) else { return false };
+        let Some(mut node) = self.nodes.remove(temporary_id) else { return false };
         node.id = id;
         node.shard = ShardId(id.0);
         node.flags.remove(NodeFlags::HANDSHAKE);
@@ -68,7 +68,7 @@ impl Cluster {
         }
         self.membership.blacklist.remove(&id);
         self.nodes.insert(node);
-        self.save();
+        self.mark_dirty();
         true
     }
 
@@ -76,7 +76,7 @@ impl Cluster {
         let known = self.me().address.ip;
         if self.config.address.ip.is_none() && known != Some(ip) && (is_meet || known.is_none()) {
             self.nodes.me_mut().address.ip = Some(ip);
-            self.save();
+            self.mark_dirty();
         }
     }
 
@@ -93,8 +93,8 @@ impl Cluster {
             self.close(link);
         }
         self.dial(id);
-        self.save();
-        self.inform(format!("Node {id} is now at {ip}, port {}", address.port));
+        self.mark_dirty();
+        self.log_info(format!("Node {id} is now at {ip}, port {}", address.port));
     }
 
     /// Clients must not be sent to an address that another node, perhaps of another cluster, has.
@@ -105,34 +105,41 @@ impl Cluster {
         if let Some(link) = node.contact.outbound {
             self.close(link);
         }
-        self.save();
-        self.warn(format!("Node {occupant} answers at the address of {id}, which is now unknown"));
+        self.mark_dirty();
+        self.log_warning(format!(
+            "Node {occupant} answers at the address of {id}, which is now unknown"
+        ));
     }
 
-    pub(super) fn learn_gossip(&mut self, frame: Frame, gossip: &Gossip) {
+    pub(super) fn learn_gossip(&mut self, frame: Envelope, gossip: &Gossip) {
         if gossip.node == self.id() || gossip.node == frame.from {
             return;
         }
-        let is_accused = gossip.flags.intersects(NodeFlags::PFAIL | NodeFlags::FAIL);
+        let is_reported_down = gossip.flags.intersects(NodeFlags::PFAIL | NodeFlags::FAIL);
         let has_address = gossip.address.ip.is_some()
             && !gossip.flags.intersects(NodeFlags::NO_ADDRESS | NodeFlags::HANDSHAKE);
         let my_shard = self.me().shard;
         let Some(node) = self.nodes.get_mut(gossip.node) else {
-            // A dead node that one straggler remembers must not come back after a FORGET.
-            if has_address && !is_accused && !self.membership.blacklist.contains_key(&gossip.node) {
+            // A dead node must not come back after a FORGET because one peer still gossips about
+            // it.
+            if has_address
+                && !is_reported_down
+                && !self.membership.blacklist.contains_key(&gossip.node)
+            {
                 let role = gossip.flags & (NodeFlags::MASTER | NodeFlags::REPLICA);
-                self.nodes.insert(Node::new(gossip.node, gossip.address, role, self.now));
+                self.nodes.insert(ClusterNode::new(gossip.node, gossip.address, role, self.now));
                 self.dial(gossip.node);
-                self.save();
+                self.mark_dirty();
             }
             return;
         };
 
-        // Another node's recent pong spares us a ping, which is most of a large cluster's traffic.
-        // Only a pong of its own clears a suspicion.
-        let is_doubted = is_accused || node.is_suspected();
+        // A recent pong to another node saves this node a ping, and pings are most of a large
+        // cluster's traffic. A suspected node is still pinged, since only its own pong clears the
+        // suspicion.
+        let is_suspected = is_reported_down || node.is_suspected();
         let contact = &mut node.contact;
-        if !is_doubted
+        if !is_suspected
             && contact.ping_sent == 0
             && node.suspicion.reports.is_empty()
             && node.shard != my_shard
@@ -141,10 +148,11 @@ impl Cluster {
             contact.pong_received = contact.pong_received.max(gossip.pong_received);
         }
         let is_lost = !contact.connected && contact.ping_sent != 0;
-        let was_seen_there = !is_accused && gossip.ping_sent == 0 && gossip.pong_received != 0;
+        let was_seen_there =
+            !is_reported_down && gossip.ping_sent == 0 && gossip.pong_received != 0;
         let is_elsewhere = node.address != gossip.address;
         if frame.header.master.is_none() {
-            self.note_report(gossip.node, frame.from, is_accused);
+            self.note_report(gossip.node, frame.from, is_reported_down);
         }
         if is_lost && has_address && was_seen_there && is_elsewhere {
             self.move_node(gossip.node, gossip.address);
@@ -162,18 +170,19 @@ impl Cluster {
         let shard = self.nodes.get(id).map(|node| node.shard);
         self.membership.blacklist.insert(id, self.after(time));
         self.remove_node(id);
-        // It will never say how its candidacy ended.
-        let own_page = self.native.ledger.pages.get_mut(&self.nodes.me().shard);
-        if let Some(candidacy) = own_page.and_then(|page| page.contenders.get_mut(&id)) {
+        // It can no longer report how its candidacy ended, so count that as lost.
+        let own_register = self.slotwise.ledger.registers.get_mut(&self.nodes.me().shard);
+        if let Some(candidacy) = own_register.and_then(|register| register.candidates.get_mut(&id))
+        {
             candidacy.lost = true;
         }
-        let outgoing = self.record().and_then(|record| record.outgoing.as_ref());
-        if let Some(outgoing) = outgoing.filter(|outgoing| Some(outgoing.target) == shard)
-            && !self.knows_shard(outgoing.target)
+        let offer = self.record().and_then(|record| record.offer.as_ref());
+        if let Some(offer) = offer.filter(|offer| Some(offer.target) == shard)
+            && !self.knows_shard(offer.target)
         {
-            self.native.orphaned_transfer = Some(outgoing.id);
+            self.slotwise.orphaned_transfer = Some(offer.id);
         }
-        self.inform(format!("Node {id} is forgotten"));
+        self.log_info(format!("Node {id} is forgotten"));
     }
 
     pub(super) fn is_blacklisted(&self, id: NodeId) -> bool {
@@ -189,14 +198,15 @@ impl Cluster {
             node.suspicion.reports.retain(|&(reporter, _)| reporter != id);
             node.master.take_if(|master| *master == id);
         }
-        self.save();
+        self.mark_dirty();
     }
 
     pub(super) fn expire_membership(&mut self) {
         let now = self.now;
         self.membership.blacklist.retain(|_, until| *until > now);
         let limit = self.config.node_timeout.max(MIN_HANDSHAKE_TIMEOUT);
-        let has_expired = |node: &&Node| node.in_handshake() && self.since(node.created) > limit;
+        let has_expired =
+            |node: &&ClusterNode| node.in_handshake() && self.since(node.created) > limit;
         let expired: Vec<_> = self.nodes.all().iter().filter(has_expired).map(|n| n.id).collect();
         expired.into_iter().for_each(|id| self.remove_node(id));
         if now >= self.membership.next_ledger_sweep {

@@ -1,42 +1,45 @@
 //! The state machine. Each module adds one concern's methods to [`Cluster`].
 
 mod admin;
-mod arrival;
-mod census;
-mod departure;
 mod election;
 mod failure;
 mod handover;
 mod health;
 mod hold;
 mod in_sync;
+mod invariants;
 mod links;
 mod membership;
 mod nodes;
 mod ownership;
+mod proposer;
 mod receive;
-mod register;
 mod report;
 mod roles;
 mod send;
 mod startup;
+mod topology;
+mod transfer_source;
+mod transfer_target;
 mod voter;
 
 use std::collections::BTreeMap;
 
-use self::nodes::{Node, Nodes};
+use self::nodes::{ClusterNode, NodeTable};
 use crate::ledger::Record;
 use crate::{
-    Config, Counters, DataStatus, Effect, Epoch, Holding, Input, Millis, NativeState, NodeId,
-    Notice, Output, Slot,
+    BusVersion, Config, Counters, DataStatus, Effect, Epoch, Holding, Input, Millis, NodeId,
+    Notice, Output, Slot, SlotwiseState,
 };
 
 const CRON_PERIOD: Millis = 100;
 /// How soon a request that may have been lost with its link is sent again.
 const RESEND_PERIOD: Millis = 200;
-/// How often to look again at an offset that only the driver can see moving.
+/// How often to poll a replica's offset during a manual failover: the driver does not report each
+/// change.
 const OFFSET_POLL_PERIOD: Millis = 2;
-/// One change can enable the next (a vote won, a record stored, slots claimed), but not for ever.
+/// One change can enable the next (a vote won, a record stored, slots claimed). After this many
+/// passes, the rest waits for the next output.
 const MAX_PASSES: usize = 16;
 
 /// One node's part in the cluster protocol.
@@ -49,34 +52,39 @@ pub struct Cluster {
 
     current_epoch: Epoch,
     last_vote_epoch: Epoch,
-    nodes: Nodes,
+    nodes: NodeTable,
     migrating: BTreeMap<Slot, NodeId>,
     importing: BTreeMap<Slot, NodeId>,
-    native: NativeState,
+    slotwise: SlotwiseState,
 
     data: DataStatus,
-    census: census::Census,
-    links: links::Links,
-    sender: send::Sender,
+    topology: topology::Topology,
+    links: links::BusLinks,
+    sender: send::SendState,
     membership: membership::Membership,
-    detector: failure::Detector,
+    detector: failure::FailureDetector,
     health: health::Health,
-    duty: roles::Duty,
+    role_state: roles::RoleState,
     hold: Option<hold::Hold>,
     campaign: election::Campaign,
-    handover: handover::State,
-    register: register::Register,
-    followers: in_sync::Followers,
-    departure: Option<departure::Departure>,
-    arrivals: arrival::Arrivals,
+    handover: handover::HandoverState,
+    proposer: proposer::Proposer,
+    in_sync: in_sync::InSyncTracker,
+    transfer: Option<transfer_source::OutgoingTransfer>,
+    incoming: transfer_target::IncomingTransfers,
     counters: Counters,
+    next_unreadable_log: Millis,
+    /// The latest, except where the harness plays an earlier release.
+    pub(crate) bus_version: BusVersion,
 
     output: Output,
     /// Something changed since the last pass over the state.
     changed: bool,
     next_cron: Millis,
-    /// Lets the simulator show that it catches a voter that votes twice in an epoch.
-    #[cfg(any(test, feature = "simulator"))]
+    /// As of the last output. Only debug builds keep it.
+    last_hard_state: Option<invariants::HardState>,
+    /// Lets the harness show that it catches a voter that votes twice in an epoch.
+    #[cfg(any(test, feature = "harness"))]
     pub(crate) votes_repeatedly: bool,
 }
 
@@ -113,23 +121,24 @@ impl Cluster {
         }
         self.flush_announcements();
         self.wake_at(if self.changed { self.now } else { self.next_cron });
-        self.followers.note_view_published();
+        self.in_sync.note_view_published();
+        self.check_invariants();
         std::mem::take(&mut self.output)
     }
 
     fn advance(&mut self) {
-        self.refresh_census();
+        self.refresh_topology();
         let changed = std::mem::take(&mut self.changed);
         if changed {
             self.follow_the_shards_master();
         }
         self.confirm_failures();
         self.advance_hold();
-        self.instruct_data_path();
+        self.apply_role();
         self.advance_handover();
         self.advance_election();
-        self.advance_departure();
-        self.advance_register(changed);
+        self.advance_transfer();
+        self.advance_proposer(changed);
         if changed || self.health.is_waiting() {
             self.assess_health();
         }
@@ -137,28 +146,28 @@ impl Cluster {
 
     fn cron(&mut self) {
         self.next_cron = self.now + CRON_PERIOD;
-        self.refresh_census();
+        self.refresh_topology();
         self.expire_membership();
         self.maintain_links();
         self.send_pings();
         self.detect_silence();
-        self.review_followers();
+        self.drop_lagging_replicas();
         self.consider_replica_migration();
     }
 
-    fn me(&self) -> &Node {
+    fn me(&self) -> &ClusterNode {
         self.nodes.me()
     }
 
-    /// This shard's newest known record, which a majority may not have yet.
+    /// The newest record of this shard that is known here. A majority may not have stored it yet.
     fn record(&self) -> Option<&Record> {
-        self.native.ledger.record(self.me().shard)
+        self.slotwise.ledger.record(self.me().shard)
     }
 
     /// What this node holds of its own shard's data.
     fn holding(&self) -> Holding {
         match self.data.holding {
-            Holding::Copy { .. } if self.native.foreign_data => Holding::Nothing,
+            Holding::Copy { .. } if self.slotwise.foreign_data => Holding::Nothing,
             holding => holding,
         }
     }
@@ -184,22 +193,22 @@ impl Cluster {
     }
 
     /// Marks a change that the driver must see.
-    fn touch(&mut self) {
+    fn mark_changed(&mut self) {
         self.changed = true;
-        self.census.stale = true;
+        self.topology.stale = true;
         self.output.view_changed = true;
     }
 
     /// Marks a change that must be on disk before anyone hears of it.
-    fn save(&mut self) {
-        self.touch();
+    fn mark_dirty(&mut self) {
+        self.mark_changed();
         self.output.persist = true;
     }
 
     fn raise_current_epoch(&mut self, epoch: Epoch) {
         if epoch > self.current_epoch {
             self.current_epoch = epoch;
-            self.save();
+            self.mark_dirty();
         }
     }
 
@@ -207,11 +216,11 @@ impl Cluster {
         self.output.effects.push(effect);
     }
 
-    fn inform(&mut self, text: String) {
+    fn log_info(&mut self, text: String) {
         self.output.notices.push(Notice { warning: false, text });
     }
 
-    fn warn(&mut self, text: String) {
+    fn log_warning(&mut self, text: String) {
         self.output.notices.push(Notice { warning: true, text });
     }
 }

@@ -1,18 +1,11 @@
 //! The table of known nodes.
 
-use crate::{Address, Epoch, Holding, LinkId, Millis, NodeFlags, NodeId, ShardId, SlotSet};
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Dialect {
-    /// Not heard from since this process started.
-    #[default]
-    Unknown,
-    Redis,
-    Native,
-}
+use crate::{
+    Address, BusVersion, Epoch, Holding, LinkId, Millis, NodeFlags, NodeId, ShardId, SlotSet,
+};
 
 #[derive(Debug)]
-pub(super) struct Node {
+pub(super) struct ClusterNode {
     pub id: NodeId,
     pub address: Address,
     pub hostname: Option<String>,
@@ -22,26 +15,27 @@ pub(super) struct Node {
     pub flags: NodeFlags,
     pub master: Option<NodeId>,
     pub config_epoch: Epoch,
-    /// The slots whose clients are sent to this node.
+    /// The slots that are routed to this node.
     pub slots: SlotSet,
-    /// Those of `slots` that it does not claim, and that its later epochs therefore do not defend.
+    /// Those of `slots` that it no longer claims. Any other claim to them wins, whatever its epoch.
     pub disowned: SlotSet,
     pub created: Millis,
     pub contact: Contact,
-    pub said: Said,
+    pub reported: Reported,
     pub suspicion: Suspicion,
     /// The last replica that got this node's vote to replace this master, and when.
     pub voted_against: Option<(NodeId, Millis)>,
     pub orphaned_since: Option<Millis>,
 }
 
+/// The state of the links to a node, and of the pings on them.
 #[derive(Debug, Default)]
 pub(super) struct Contact {
     pub outbound: Option<LinkId>,
     pub inbound: Option<LinkId>,
     pub dialed_at: Millis,
     pub connected: bool,
-    /// Connections tried since it last answered.
+    /// Connection attempts since its last pong.
     pub dials: usize,
     pub redial_at: Millis,
     pub refused: bool,
@@ -53,30 +47,31 @@ pub(super) struct Contact {
     pub data_received: Millis,
 }
 
-/// What the node last said of itself.
+/// What the node last reported about itself.
 #[derive(Debug, Default)]
-pub(super) struct Said {
-    pub dialect: Dialect,
+pub(super) struct Reported {
+    /// `None` until it has been heard from since this process started.
+    pub bus_version: Option<BusVersion>,
     pub takes_extensions: bool,
     pub offset: u64,
     pub holding: Holding,
     pub stopping: bool,
     pub its_master_crashed: bool,
     pub boot: Option<u32>,
-    /// The process that it had before, and until when that one's late frames are ignored.
+    /// The boot number of its previous process, and until when frames with that number are ignored.
     pub previous_boot: Option<(u32, Millis)>,
     pub sequence: u64,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Suspicion {
-    /// Its process is known to have ended, which is more than silence tells.
+    /// Its process is known to have ended, and is not merely silent.
     pub crashed: bool,
     pub failed_at: Millis,
     pub reports: Vec<(NodeId, Millis)>,
 }
 
-impl Node {
+impl ClusterNode {
     pub fn new(id: NodeId, address: Address, flags: NodeFlags, now: Millis) -> Self {
         Self {
             id,
@@ -93,7 +88,7 @@ impl Node {
             disowned: SlotSet::new(),
             created: now,
             contact: Contact::default(),
-            said: Said::default(),
+            reported: Reported::default(),
             suspicion: Suspicion::default(),
             voted_against: None,
             orphaned_since: None,
@@ -104,12 +99,12 @@ impl Node {
         self.flags.contains(NodeFlags::MASTER)
     }
 
-    pub fn is_native(&self) -> bool {
-        self.said.dialect == Dialect::Native
+    pub fn is_slotwise(&self) -> bool {
+        self.reported.bus_version > Some(BusVersion::REDIS)
     }
 
     pub fn is_redis(&self) -> bool {
-        self.said.dialect == Dialect::Redis
+        self.reported.bus_version == Some(BusVersion::REDIS)
     }
 
     pub fn in_handshake(&self) -> bool {
@@ -129,9 +124,10 @@ impl Node {
     }
 
     pub fn has_copy(&self) -> bool {
-        match self.said.dialect {
-            Dialect::Native => self.said.holding.position().is_some(),
-            Dialect::Redis | Dialect::Unknown => self.said.offset > 0,
+        if self.is_slotwise() {
+            self.reported.holding.position().is_some()
+        } else {
+            self.reported.offset > 0
         }
     }
 
@@ -168,66 +164,66 @@ impl Node {
 }
 
 /// Every known node, this one included, in the order of their IDs.
-pub(super) struct Nodes {
-    /// Apart from the nodes, so that a search touches little memory.
+pub(super) struct NodeTable {
+    /// Kept apart from `nodes`, so that a search touches little memory.
     ids: Vec<NodeId>,
-    nodes: Vec<Node>,
-    my_place: usize,
+    nodes: Vec<ClusterNode>,
+    my_index: usize,
 }
 
-impl Nodes {
-    pub fn new(me: Node) -> Self {
-        Self { ids: vec![me.id], nodes: vec![me], my_place: 0 }
+impl NodeTable {
+    pub fn new(me: ClusterNode) -> Self {
+        Self { ids: vec![me.id], nodes: vec![me], my_index: 0 }
     }
 
-    pub fn me(&self) -> &Node {
-        &self.nodes[self.my_place]
+    pub fn me(&self) -> &ClusterNode {
+        &self.nodes[self.my_index]
     }
 
-    pub fn me_mut(&mut self) -> &mut Node {
-        &mut self.nodes[self.my_place]
+    pub fn me_mut(&mut self) -> &mut ClusterNode {
+        &mut self.nodes[self.my_index]
     }
 
-    pub fn get(&self, id: NodeId) -> Option<&Node> {
-        self.ids.binary_search(&id).ok().map(|place| &self.nodes[place])
+    pub fn get(&self, id: NodeId) -> Option<&ClusterNode> {
+        self.ids.binary_search(&id).ok().map(|index| &self.nodes[index])
     }
 
-    pub fn get_mut(&mut self, id: NodeId) -> Option<&mut Node> {
-        self.ids.binary_search(&id).ok().map(|place| &mut self.nodes[place])
+    pub fn get_mut(&mut self, id: NodeId) -> Option<&mut ClusterNode> {
+        self.ids.binary_search(&id).ok().map(|index| &mut self.nodes[index])
     }
 
     pub fn contains(&self, id: NodeId) -> bool {
         self.get(id).is_some()
     }
 
-    pub fn all(&self) -> &[Node] {
+    pub fn all(&self) -> &[ClusterNode] {
         &self.nodes
     }
 
-    pub fn all_mut(&mut self) -> &mut [Node] {
+    pub fn all_mut(&mut self) -> &mut [ClusterNode] {
         &mut self.nodes
     }
 
-    /// The other nodes, but for those whose ID is not known yet.
-    pub fn peers(&self) -> impl Iterator<Item = &Node> {
+    /// Every other node that has finished its handshake.
+    pub fn peers(&self) -> impl Iterator<Item = &ClusterNode> {
         let excluded = NodeFlags::MYSELF | NodeFlags::HANDSHAKE;
         self.nodes.iter().filter(move |node| !node.flags.intersects(excluded))
     }
 
-    /// Refuses an ID that is already there.
-    pub fn insert(&mut self, node: Node) -> bool {
-        let Err(place) = self.ids.binary_search(&node.id) else { return false };
-        self.ids.insert(place, node.id);
-        self.nodes.insert(place, node);
-        self.my_place += usize::from(place <= self.my_place);
+    /// Returns false, and changes nothing, if the ID is already there.
+    pub fn insert(&mut self, node: ClusterNode) -> bool {
+        let Err(index) = self.ids.binary_search(&node.id) else { return false };
+        self.ids.insert(index, node.id);
+        self.nodes.insert(index, node);
+        self.my_index += usize::from(index <= self.my_index);
         true
     }
 
     /// Never removes this node itself.
-    pub fn remove(&mut self, id: NodeId) -> Option<Node> {
-        let place = self.ids.binary_search(&id).ok().filter(|&place| place != self.my_place)?;
-        self.ids.remove(place);
-        self.my_place -= usize::from(place < self.my_place);
-        Some(self.nodes.remove(place))
+    pub fn remove(&mut self, id: NodeId) -> Option<ClusterNode> {
+        let index = self.ids.binary_search(&id).ok().filter(|&index| index != self.my_index)?;
+        self.ids.remove(index);
+        self.my_index -= usize::from(index < self.my_index);
+        Some(self.nodes.remove(index))
     }
 }

@@ -1,12 +1,12 @@
 //! Who owns which slots: claims, corrections and epochs.
 
 use super::Cluster;
-use super::receive::Frame;
+use super::receive::Envelope;
 use super::send::Audience;
 use crate::{Body, Epoch, NodeFlags, NodeId, ShardId, SlotSet};
 
 impl Cluster {
-    pub(super) fn learn_role_and_slots(&mut self, frame: Frame) {
+    pub(super) fn learn_role_and_slots(&mut self, frame: Envelope) {
         match frame.header.master {
             Some(master) => self.learn_replica(frame, master),
             None => self.learn_master(frame),
@@ -14,8 +14,8 @@ impl Cluster {
         self.correct_stale_claim(frame);
     }
 
-    fn learn_master(&mut self, frame: Frame) {
-        let Frame { from, header, .. } = frame;
+    fn learn_master(&mut self, frame: Envelope) {
+        let Envelope { from, header, .. } = frame;
         let Some(node) = self.nodes.get(from) else { return };
         if node.is_master() && header.config_epoch < node.config_epoch {
             return;
@@ -29,7 +29,7 @@ impl Cluster {
             node.make_master();
             node.config_epoch = header.config_epoch;
             node.voted_against = None;
-            self.save();
+            self.mark_dirty();
         }
         match frame.status {
             Some(status) => self.set_shard(from, status.shard),
@@ -43,8 +43,8 @@ impl Cluster {
         self.resolve_epoch_collision(from, header.config_epoch);
     }
 
-    fn learn_replica(&mut self, frame: Frame, master: NodeId) {
-        let Frame { from, header, .. } = frame;
+    fn learn_replica(&mut self, frame: Envelope, master: NodeId) {
+        let Envelope { from, header, .. } = frame;
         let Some(node) = self.nodes.get(from).filter(|_| master != from) else { return };
         let known_master = self.nodes.get(master).map(|master| (master.id, master.shard));
         let shard = frame.status.map(|status| status.shard).or(known_master.map(|known| known.1));
@@ -64,9 +64,9 @@ impl Cluster {
             return;
         }
 
-        // Its header is the first news of its successor, whose own may be a moment behind.
+        // A deposed master's header may be the first news of its successor's claim.
         if let Some(master) = master.filter(|_| stays_in_shard) {
-            self.learn_second_hand(master, header.config_epoch, &header.slots);
+            self.apply_update(master, header.config_epoch, &header.slots);
         }
         let Some(node) = self.nodes.get_mut(from) else { return };
         let leftover = node.make_replica(master);
@@ -74,11 +74,11 @@ impl Cluster {
         if let Some(master) = master {
             self.adopt_replica(master, if stays_in_shard { leftover } else { SlotSet::new() });
         }
-        self.save();
+        self.mark_dirty();
     }
 
-    /// Clients of the slots that a deposed master leaves go to its successor, until someone claims
-    /// them.
+    /// Marks `master` as having a replica, and routes `leftover` to it as slots that it does not
+    /// claim. A deposed master's slots thus go to its successor until someone claims them.
     pub(super) fn adopt_replica(&mut self, master: NodeId, leftover: SlotSet) {
         let me = self.id();
         let Some(master) = self.nodes.get_mut(master).filter(|node| node.is_master()) else {
@@ -94,18 +94,18 @@ impl Cluster {
     pub(super) fn set_shard(&mut self, id: NodeId, shard: ShardId) {
         let Some(node) = self.nodes.get_mut(id).filter(|node| node.shard != shard) else { return };
         node.shard = shard;
-        let (is_master, is_native) = (node.is_master(), node.is_native());
+        let (is_master, is_slotwise) = (node.is_master(), node.is_slotwise());
         if is_master {
             let replicas = self.nodes.all_mut().iter_mut().filter(|node| node.master == Some(id));
-            replicas.filter(|replica| !replica.is_native()).for_each(|node| node.shard = shard);
+            replicas.filter(|replica| !replica.is_slotwise()).for_each(|node| node.shard = shard);
             // A Slotwise master changes its shard only by a reset, which ends its history.
-            self.native.foreign_data |= is_native && self.me().master == Some(id);
+            self.slotwise.foreign_data |= is_slotwise && self.me().master == Some(id);
         }
-        self.save();
+        self.mark_dirty();
     }
 
-    /// A third node's word on a master's claim, as in an `UPDATE`.
-    pub(super) fn learn_second_hand(&mut self, id: NodeId, epoch: Epoch, slots: &SlotSet) {
+    /// Applies a third node's report of a master's claim, as in an `UPDATE`.
+    pub(super) fn apply_update(&mut self, id: NodeId, epoch: Epoch, slots: &SlotSet) {
         let me = self.id();
         let Some(node) = self.nodes.get_mut(id).filter(|node| node.id != me) else { return };
         if epoch > node.config_epoch && !node.in_handshake() {
@@ -113,7 +113,7 @@ impl Cluster {
             node.config_epoch = epoch;
             node.voted_against = None;
             self.raise_current_epoch(epoch);
-            self.save();
+            self.mark_dirty();
             self.apply_claim(id, slots, true);
         } else if epoch == node.config_epoch && node.is_master() {
             let news = slots.difference(&node.slots);
@@ -121,21 +121,21 @@ impl Cluster {
         }
     }
 
-    /// Gives `claimant` those of `slots` that nobody defends with as high an epoch.
+    /// Gives `claimant` those of `slots` that nobody else claims with an equal or higher epoch.
     fn apply_claim(&mut self, claimant: NodeId, slots: &SlotSet, is_whole_claim: bool) {
         let Some(node) = self.nodes.get_mut(claimant) else { return };
         if node.disowned.is_empty() && node.slots == *slots {
             return;
         }
         let (epoch, shard) = (node.config_epoch, node.shard);
-        let (is_native, is_redis) = (node.is_native(), node.is_redis());
+        let (is_slotwise, is_redis) = (node.is_slotwise(), node.is_redis());
         let mut won = slots.difference(&node.slots);
         let disowned = node.slots.difference(slots);
         if is_whole_claim && disowned != node.disowned {
             node.disowned = disowned;
-            self.save();
+            self.mark_dirty();
         }
-        // A slot that is being imported is closed by hand.
+        // Only `CLUSTER SETSLOT` changes the owner of a slot that is being imported.
         if !self.importing.is_empty() {
             won = won.difference(&self.importing.keys().copied().collect());
         }
@@ -147,7 +147,7 @@ impl Cluster {
             if owner.config_epoch >= epoch {
                 won = won.difference(&owner.claimed());
             }
-            if owner.id == me && self.departure_epoch(shard) >= epoch {
+            if owner.id == me && self.offered_slots_epoch(shard) >= epoch {
                 won = won.difference(&owner.disowned);
             }
         }
@@ -158,20 +158,22 @@ impl Cluster {
         let master = self.shard_master();
         let lost = master.slots.intersection(&won);
         let is_emptied = !lost.is_empty() && lost == master.slots;
-        // Redis nodes may not name their shard: one that took over exactly our slots succeeds us.
-        let names_agree = is_native && (master.id == me || master.is_native());
-        let is_successor = if names_agree {
+        // A Redis node may not name its shard. It is taken for this shard's new master if it claims
+        // exactly the slots that this shard had.
+        let shards_are_known = is_slotwise && (master.id == me || master.is_slotwise());
+        let is_successor = if shards_are_known {
             shard == self.me().shard
         } else {
-            let is_exact = (is_redis || master.is_redis()) && is_whole_claim && lost == *slots;
-            is_emptied && (shard == self.me().shard || is_exact)
+            let claims_exactly_ours =
+                (is_redis || master.is_redis()) && is_whole_claim && lost == *slots;
+            is_emptied && (shard == self.me().shard || claims_exactly_ours)
         };
         let is_deposed = is_successor && master.id != claimant && epoch > master.config_epoch;
         self.assign(claimant, &won);
         if is_deposed {
             self.follow(claimant, true);
         } else if !lost.is_empty() {
-            self.on_slots_lost(&lost, claimant, is_emptied);
+            self.on_slots_lost(&lost, is_emptied.then_some(claimant));
         }
     }
 
@@ -191,11 +193,11 @@ impl Cluster {
         for node in self.nodes.all_mut().iter_mut().filter(|node| !node.slots.is_empty()) {
             node.give_up(slots);
         }
-        self.save();
+        self.mark_dirty();
     }
 
     /// Tells a sender that claims slots with an outdated epoch who owns them.
-    fn correct_stale_claim(&mut self, frame: Frame) {
+    fn correct_stale_claim(&mut self, frame: Envelope) {
         let header = frame.header;
         let spoken_for = self.nodes.get(header.master.unwrap_or(frame.from));
         let agrees = spoken_for.is_some_and(|node| {
@@ -223,21 +225,22 @@ impl Cluster {
         &'a self,
         slots: &'a SlotSet,
         epoch: Epoch,
-    ) -> impl Iterator<Item = &'a super::Node> {
+    ) -> impl Iterator<Item = &'a super::ClusterNode> {
         let newer = self.nodes.all().iter().filter(move |node| node.config_epoch > epoch);
         newer.filter(|node| node.slots.intersects(slots) && node.claimed().intersects(slots))
     }
 
     /// Of two masters with one epoch, the one with the smaller ID takes a new one.
     fn resolve_epoch_collision(&mut self, other: NodeId, epoch: Epoch) {
-        if !self.duty.is_leading() || self.me().config_epoch != epoch || self.id() > other {
+        if !self.role_state.is_leading() || self.me().config_epoch != epoch || self.id() > other {
             return;
         }
-        self.refresh_census();
-        if self.census.mates.is_empty() || self.census.has_redis_voter {
+        self.refresh_topology();
+        if self.topology.shard_peers.is_empty() || self.topology.has_redis_voter {
             self.bump_epoch();
         } else {
-            // A master that was replaced without knowing must not outrank its successor.
+            // Take it by a vote. A master that was replaced without knowing must not outrank its
+            // successor.
             self.campaign.must_exceed(epoch);
         }
     }
@@ -246,7 +249,7 @@ impl Cluster {
     pub(super) fn bump_epoch(&mut self) {
         self.raise_current_epoch(self.current_epoch.next());
         self.nodes.me_mut().config_epoch = self.current_epoch;
-        self.save();
+        self.mark_dirty();
     }
 
     /// As `bump_epoch`, unless this node's epoch is the highest already. Says whether it bumped.

@@ -1,37 +1,48 @@
-//! Taking a frame apart, and passing each part to the concern that it belongs to.
+//! Receiving a message, and passing each part to the module that handles it.
 
 use super::Cluster;
-use super::links::Link;
-use super::nodes::Dialect;
+use super::links::BusLink;
+
 use super::send::Recipient;
-use crate::native::Request;
+use crate::rpc::Rpc;
 use crate::{
-    Address, Body, Header, Heartbeat, LinkId, Message, MessageFlags, Native, NodeFlags, NodeId,
-    Status,
+    Address, Body, Header, Heartbeat, InvalidPayload, LinkId, Message, MessageFlags, Millis,
+    NodeFlags, NodeId, NodeStatus,
 };
 
-/// A frame from a known peer, and the way back to it.
+/// A peer that sends one unreadable message usually sends many.
+const UNREADABLE_LOG_PERIOD: Millis = 5_000;
+
+/// A received message without its body: who sent it, on which link, and in what state.
 #[derive(Clone, Copy)]
-pub(super) struct Frame<'a> {
+pub(super) struct Envelope<'a> {
     pub from: NodeId,
     pub link: LinkId,
     pub header: &'a Header,
-    pub status: Option<&'a Status>,
+    pub status: Option<&'a NodeStatus>,
 }
 
 impl Cluster {
     pub(super) fn receive(&mut self, id: LinkId, message: &Message) {
-        let Some(link) = self.links.used(id, self.now) else { return };
+        let Some(link) = self.links.mark_used(id, self.now) else { return };
         let Message { header, body, status } = message;
-        let frame = Frame { from: header.sender, link: id, header, status: status.as_deref() };
+        self.links.set_bus_version(id, header.bus_version);
+        match body {
+            Body::Unreadable(reason) => return self.drop_unreadable(header, reason),
+            Body::Other(_) if header.is_slotwise() => {
+                return self.drop_unreadable(header, &InvalidPayload::UnknownKind);
+            }
+            _ => {}
+        }
+        let frame = Envelope { from: header.sender, link: id, header, status: status.as_deref() };
         let is_known = match id {
-            LinkId::Inbound(_) => self.identify_caller(frame, link, body),
-            LinkId::Outbound(_) => self.identify_callee(frame, link),
+            LinkId::Inbound(_) => self.identify_inbound(frame, link, body),
+            LinkId::Outbound(_) => self.identify_outbound(frame, link),
         };
         if is_known {
-            self.hear(frame, body);
+            self.process_frame(frame, body);
         }
-        // Last, so that whatever the ping revealed as stale is corrected before it is answered.
+        // The pong goes last, so that an UPDATE for a stale claim in the ping arrives before it.
         if matches!((id, body), (LinkId::Inbound(_), Body::Ping(_) | Body::Meet(_))) {
             let to = recipient(frame);
             let heartbeat = self.heartbeat(to);
@@ -39,7 +50,20 @@ impl Cluster {
         }
     }
 
-    fn identify_caller(&mut self, frame: Frame, link: Link, body: &Body) -> bool {
+    /// It does not count as a sign of life: a peer that can never be understood must time out.
+    fn drop_unreadable(&mut self, header: &Header, reason: &InvalidPayload) {
+        self.counters.unreadable_messages += 1;
+        if self.now >= self.next_unreadable_log {
+            self.next_unreadable_log = self.after(UNREADABLE_LOG_PERIOD);
+            self.output.view_changed = true;
+            self.log_warning(format!(
+"Dropped a bus message from node {}, which speaks bus version {}: {reason} ({} dropped so far)",
+header.sender, header.bus_version, self.counters.unreadable_messages
+));
+        }
+    }
+
+    fn identify_inbound(&mut self, frame: Envelope, link: BusLink, body: &Body) -> bool {
         let is_meet = matches!(body, Body::Meet(_));
         let is_ping = is_meet || matches!(body, Body::Ping(_));
         if is_ping && let Some(ip) = link.local_ip {
@@ -55,7 +79,7 @@ impl Cluster {
             }
             return false;
         };
-        // It calls us, so it has met us.
+        // It has connected to this node, so it needs no more MEET.
         node.flags.remove(NodeFlags::MEET);
         if link.node.is_none() {
             self.bind_inbound(frame.link, frame.from);
@@ -67,7 +91,7 @@ impl Cluster {
         true
     }
 
-    fn identify_callee(&mut self, frame: Frame, link: Link) -> bool {
+    fn identify_outbound(&mut self, frame: Envelope, link: BusLink) -> bool {
         let address = announced_address(frame.header, link);
         match link.node.and_then(|expected| self.nodes.get(expected)) {
             Some(node) if node.in_handshake() => {
@@ -86,16 +110,16 @@ impl Cluster {
         }
     }
 
-    fn hear(&mut self, frame: Frame, body: &Body) {
+    fn process_frame(&mut self, frame: Envelope, body: &Body) {
         let Some(node) = self.nodes.get_mut(frame.from) else { return };
         node.contact.data_received = self.now;
         if matches!(body, Body::Publish { .. } | Body::PublishShard { .. } | Body::Other(_)) {
             return;
         }
         self.raise_current_epoch(frame.header.current_epoch.max(frame.header.config_epoch));
-        self.learn_dialect(frame);
-        let is_news = self.is_newest(frame);
-        if is_news {
+        let is_current = self.is_newest(frame);
+        self.learn_bus_version(frame, is_current);
+        if is_current {
             self.learn_state(frame);
         }
         match body {
@@ -103,7 +127,7 @@ impl Cluster {
                 if matches!((frame.link, body), (LinkId::Outbound(_), Body::Pong(_))) {
                     self.on_pong(frame.from);
                 }
-                if is_news {
+                if is_current {
                     self.learn_heartbeat(frame, heartbeat);
                 }
             }
@@ -111,87 +135,101 @@ impl Cluster {
             Body::FailoverAuthRequest => self.on_auth_request(frame),
             Body::FailoverAuthAck => self.on_auth_ack(frame),
             Body::Update { node, config_epoch, slots } => {
-                self.learn_second_hand(*node, *config_epoch, slots);
+                self.apply_update(*node, *config_epoch, slots);
             }
             Body::ManualFailoverStart => self.on_manual_failover_start(frame.from),
-            Body::Native(native) => self.on_request(frame, &native.0),
-            Body::Publish { .. } | Body::PublishShard { .. } | Body::Other(_) => {}
+            Body::Rpc(rpc) => self.on_rpc(frame, rpc),
+            Body::Publish { .. }
+            | Body::PublishShard { .. }
+            | Body::Unreadable(_)
+            | Body::Other(_) => {}
         }
     }
 
-    fn on_request(&mut self, frame: Frame, request: &Request) {
+    fn on_rpc(&mut self, frame: Envelope, request: &Rpc) {
         let Some(shard) = frame.status.map(|status| status.shard) else { return };
         match request {
-            Request::AskVote { epoch, forced } => self.on_ask_vote(frame, shard, *epoch, *forced),
-            Request::Vote { epoch, answer } => self.on_vote(frame, shard, *epoch, answer),
-            Request::Store { stamp, ledger } => self.on_store(frame, shard, *stamp, ledger),
-            Request::Stored { stamp, answer } => self.on_stored(frame, shard, *stamp, answer),
-            Request::Invite => self.on_invite(frame.from),
-            Request::Offer { transfer, wanted } => self.on_offer(frame, shard, transfer, *wanted),
-            Request::Decided { transfer, outcome } => self.on_decided(*transfer, *outcome),
+            Rpc::RequestVote { epoch, forced } => {
+                self.on_request_vote(frame, shard, *epoch, *forced)
+            }
+            Rpc::VoteReply { epoch, answer } => self.on_vote_reply(frame, shard, *epoch, answer),
+            Rpc::Store { stamp, ledger } => self.on_store(frame, shard, *stamp, ledger),
+            Rpc::StoreReply { stamp, answer } => self.on_store_reply(frame, shard, *stamp, answer),
+            Rpc::RequestFailover => self.on_request_failover(frame.from),
+            Rpc::OfferSlots { transfer, wanted } => self.on_offer(frame, shard, transfer, *wanted),
+            Rpc::OfferReply { transfer, outcome } => self.on_offer_reply(*transfer, *outcome),
         }
     }
 
-    pub(super) fn reply(&mut self, frame: Frame, body: Body) {
+    pub(super) fn reply(&mut self, frame: Envelope, body: Body) {
         self.send_on(frame.link, recipient(frame), body);
     }
 
-    pub(super) fn answer(&mut self, frame: Frame, request: Request) {
-        self.reply(frame, Body::Native(Box::new(Native(request))));
+    pub(super) fn reply_rpc(&mut self, frame: Envelope, request: Rpc) {
+        self.reply(frame, Body::Rpc(Box::new(request)));
     }
 
-    fn learn_dialect(&mut self, frame: Frame) {
+    fn learn_bus_version(&mut self, frame: Envelope, is_current: bool) {
         let Some(node) = self.nodes.get_mut(frame.from) else { return };
-        node.said.takes_extensions |= frame.header.message_flags.contains(MessageFlags::EXTENSIONS);
-        let dialect = if frame.header.speaks_native { Dialect::Native } else { Dialect::Redis };
-        if std::mem::replace(&mut node.said.dialect, dialect) == dialect {
+        let header = frame.header;
+        node.reported.takes_extensions |= header.message_flags.contains(MessageFlags::EXTENSIONS);
+        // An overtaken frame may come from the process that ran before an upgrade or a rollback.
+        let is_overtaken = frame.status.is_some() && !is_current;
+        let was_slotwise = node.is_slotwise();
+        if (was_slotwise && is_overtaken) || node.reported.bus_version == Some(header.bus_version) {
             return;
         }
-        self.touch();
-        // Until now it was sent no status.
-        if dialect == Dialect::Native {
+        node.reported.bus_version = Some(header.bus_version);
+        self.mark_changed();
+        // It was sent no status while it might have been Redis.
+        if header.is_slotwise() && !was_slotwise {
             self.send_heartbeat(frame.from, Body::Pong);
         }
     }
 
-    /// A pair has two links, and a frame on one can overtake a frame on the other.
-    fn is_newest(&mut self, frame: Frame) -> bool {
-        // Without its status, a Slotwise node's header could be misread. Another follows at once.
-        let Some(status) = frame.status else { return !frame.header.speaks_native };
+    /// Whether this is the sender's latest frame so far. A pair of nodes has two links, and a frame
+    /// on one can overtake a frame on the other.
+    fn is_newest(&mut self, frame: Envelope) -> bool {
+        // A Slotwise node's frame cannot be ordered without its status. A frame with one follows.
+        let Some(status) = frame.status else { return !frame.header.is_slotwise() };
         let until = self.after(self.config.node_timeout);
         let Some(node) = self.nodes.get_mut(frame.from) else { return false };
-        let said = &mut node.said;
-        // Not for ever: boots have no order, so it may be the live process that was displaced.
-        if said.previous_boot.is_some_and(|(boot, until)| boot == status.boot && self.now < until) {
+        let reported = &mut node.reported;
+        // Ignore the previous process only for a while. Boot numbers have no order, so a late frame
+        // from a dead process can make the live one look like the previous one.
+        if reported
+            .previous_boot
+            .is_some_and(|(boot, until)| boot == status.boot && self.now < until)
+        {
             return false;
         }
-        if said.boot != Some(status.boot) {
-            said.previous_boot = said.boot.replace(status.boot).map(|boot| (boot, until));
-        } else if status.sequence <= said.sequence {
+        if reported.boot != Some(status.boot) {
+            reported.previous_boot = reported.boot.replace(status.boot).map(|boot| (boot, until));
+        } else if status.sequence <= reported.sequence {
             return false;
         }
-        said.sequence = status.sequence;
+        reported.sequence = status.sequence;
         true
     }
 
-    fn learn_state(&mut self, frame: Frame) {
-        let Frame { header, .. } = frame;
+    fn learn_state(&mut self, frame: Envelope) {
+        let Envelope { header, .. } = frame;
         let Some(node) = self.nodes.get_mut(frame.from) else { return };
         let had_copy = node.has_copy();
-        node.said.offset = header.offset;
+        node.reported.offset = header.offset;
         node.flags.set(NodeFlags::NO_FAILOVER, header.flags.contains(NodeFlags::NO_FAILOVER));
         let mut changed = false;
         if let Some(status) = frame.status {
-            changed = node.said.stopping != status.stopping
+            changed = node.reported.stopping != status.stopping
                 || node.external_address != status.external_address;
-            node.said.holding = status.holding;
-            node.said.stopping = status.stopping;
-            node.said.its_master_crashed =
+            node.reported.holding = status.holding;
+            node.reported.stopping = status.stopping;
+            node.reported.its_master_crashed =
                 header.master.is_some_and(|m| status.crashed.contains(&m));
             node.external_address.clone_from(&status.external_address);
         }
         if changed || node.has_copy() != had_copy {
-            self.touch();
+            self.mark_changed();
         }
 
         if let Some(status) = frame.status {
@@ -203,16 +241,16 @@ impl Cluster {
         }
     }
 
-    fn learn_heartbeat(&mut self, frame: Frame, heartbeat: &Heartbeat) {
+    fn learn_heartbeat(&mut self, frame: Envelope, heartbeat: &Heartbeat) {
         if let Some(node) = self.nodes.get_mut(frame.from)
             && (node.hostname != heartbeat.hostname || node.human_name != heartbeat.human_name)
         {
             node.hostname.clone_from(&heartbeat.hostname);
             node.human_name.clone_from(&heartbeat.human_name);
-            self.save();
+            self.mark_dirty();
         }
         if let Some(shard) = heartbeat.shard
-            && !frame.header.speaks_native
+            && !frame.header.is_slotwise()
             && frame.header.master.is_none()
         {
             self.set_shard(frame.from, shard);
@@ -226,14 +264,14 @@ impl Cluster {
     }
 }
 
-fn recipient(frame: Frame) -> Recipient {
+fn recipient(frame: Envelope) -> Recipient {
     Recipient {
         node: Some(frame.from),
-        native: frame.header.speaks_native,
+        is_slotwise: frame.header.is_slotwise(),
         takes_extensions: frame.header.message_flags.contains(MessageFlags::EXTENSIONS),
     }
 }
 
-fn announced_address(header: &Header, link: Link) -> Address {
+fn announced_address(header: &Header, link: BusLink) -> Address {
     Address { ip: Some(header.address.ip.unwrap_or(link.peer_ip)), ..header.address }
 }

@@ -1,14 +1,14 @@
 //! Describing the state to the driver.
 
 use super::Cluster;
-use super::nodes::Node;
+use super::nodes::ClusterNode;
 use crate::{DurableState, InSyncRecord, LinkInfo, NodeFlags, NodeInfo, NodeView, Role, View};
 
 impl Cluster {
     pub fn view(&self) -> View {
         let mut owners = Vec::new();
-        for (place, node) in self.nodes.all().iter().enumerate() {
-            owners.extend(node.slots.ranges().map(|(first, last)| (first, last, place)));
+        for (index, node) in self.nodes.all().iter().enumerate() {
+            owners.extend(node.slots.ranges().map(|(first, last)| (first, last, index)));
         }
         owners.sort_unstable();
         let (transfer, frozen) = self.frozen().unzip();
@@ -26,6 +26,7 @@ impl Cluster {
             acknowledge: self.acknowledge(),
             electable: self.electable(),
             in_sync_records: self.in_sync_records(),
+            lowest_bus_version: self.lowest_bus_version(),
             counters: self.counters,
             owners,
         }
@@ -40,9 +41,10 @@ impl Cluster {
     }
 
     pub fn durable_state(&self) -> DurableState {
-        let describe = |node: &Node| {
+        let describe = |node: &ClusterNode| {
             let mut info = self.node_info(node);
-            // Restored as claimed, they would be defended with an epoch that never covered them.
+            // Leave out a peer's disowned slots. After a restart they would count as claimed, in an
+            // epoch in which it never claimed them.
             if node.id != self.id() {
                 info.slots = node.claimed();
             }
@@ -55,7 +57,7 @@ impl Cluster {
             nodes: nodes.map(describe).collect(),
             migrating: self.migrating.clone(),
             importing: self.importing.clone(),
-            native: self.native.clone(),
+            slotwise: self.slotwise.clone(),
         }
     }
 
@@ -68,7 +70,7 @@ impl Cluster {
             .collect()
     }
 
-    fn node_info(&self, node: &Node) -> NodeInfo {
+    fn node_info(&self, node: &ClusterNode) -> NodeInfo {
         let master = node.master.and_then(|master| self.nodes.get(master));
         NodeInfo {
             id: node.id,
@@ -86,24 +88,24 @@ impl Cluster {
         }
     }
 
-    fn node_view(&self, node: &Node) -> NodeView {
+    fn node_view(&self, node: &ClusterNode) -> NodeView {
         let is_me = node.id == self.id();
         NodeView {
             info: self.node_info(node),
             external_address: node.external_address.clone(),
-            offset: if is_me { self.offset() } else { node.said.offset },
+            offset: if is_me { self.offset() } else { node.reported.offset },
             has_copy: if is_me { self.holding().position().is_some() } else { node.has_copy() },
-            speaks_native: is_me || node.is_native(),
+            speaks_native: is_me || node.is_slotwise(),
             in_sync: self.me().is_master() && self.is_in_sync(node.id),
             failure_reports: node.suspicion.reports.len(),
         }
     }
 
     fn in_sync_records(&self) -> Vec<InSyncRecord> {
-        let pages = self.native.ledger.pages.iter();
-        pages
-            .filter_map(|(&shard, page)| {
-                let record = page.record.as_ref()?;
+        let registers = self.slotwise.ledger.registers.iter();
+        registers
+            .filter_map(|(&shard, register)| {
+                let record = register.record.as_ref()?;
                 Some(InSyncRecord {
                     shard,
                     master: record.master,

@@ -1,19 +1,20 @@
 //! Becoming a master or a replica, and telling the data path.
 
 use super::Cluster;
-use super::nodes::Node;
+use super::nodes::ClusterNode;
 use super::send::Audience;
 use crate::{
     DataEpoch, DataStatus, Effect, Epoch, Holding, Millis, NodeFlags, NodeId, Position, ShardId,
     SlotSet,
 };
 
-/// A master must be without replicas for this long before it is lent one: it may be mid-failover.
+/// A replica migrates to a master only after that has had none for this long: it may be
+/// mid-failover.
 const REPLICA_MIGRATION_DELAY: Millis = 5_000;
 
-pub(super) struct Duty {
+pub(super) struct RoleState {
     /// What the data path was last told.
-    told: Told,
+    data_role: DataRole,
     /// Slots whose keys must go, once this node is serving as a master.
     to_drop: SlotSet,
     /// The master that took this shard's last slot.
@@ -22,16 +23,16 @@ pub(super) struct Duty {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Told {
+enum DataRole {
     Nothing,
     Lead,
     Follow(NodeId),
 }
 
-impl Duty {
+impl RoleState {
     pub fn new(now: Millis) -> Self {
         Self {
-            told: Told::Nothing,
+            data_role: DataRole::Nothing,
             to_drop: SlotSet::new(),
             drained_into: None,
             last_streaming: now,
@@ -39,104 +40,108 @@ impl Duty {
     }
 
     pub fn is_leading(&self) -> bool {
-        self.told == Told::Lead
+        self.data_role == DataRole::Lead
     }
 }
 
 impl Cluster {
     pub(super) fn observe_data(&mut self, data: DataStatus) {
+        // What peers are told at once. The offset changes too often, and waits for a heartbeat.
         let summary = |holding: Holding| {
             (holding == Holding::Loading, holding.position().map(|p| p.epoch), holding.is_intact())
         };
+        let had_copy = self.holding().position().is_some();
         let (before, was_electable) = (summary(self.holding()), self.electable().is_some());
         self.data = data;
         if self.data.streaming_from.is_some() && self.data.streaming_from == self.me().master {
-            self.duty.last_streaming = self.now;
-            if self.native.foreign_data && self.data.holding.position().is_some() {
-                self.native.foreign_data = false;
-                self.save();
+            self.role_state.last_streaming = self.now;
+            if self.slotwise.foreign_data && self.data.holding.position().is_some() {
+                self.slotwise.foreign_data = false;
+                self.mark_dirty();
             }
         }
         if self.electable().is_some() != was_electable {
-            self.touch();
+            self.mark_changed();
         }
-        let after = summary(self.holding());
-        if after != before {
-            self.touch();
-            let gained_or_lost_copy = after.1.is_some() != before.1.is_some();
-            self.announce(if gained_or_lost_copy { Audience::Everyone } else { Audience::Mates });
+        if summary(self.holding()) != before {
+            self.mark_changed();
+            let gained_or_lost_copy = self.holding().position().is_some() != had_copy;
+            self.announce(if gained_or_lost_copy { Audience::Everyone } else { Audience::Shard });
         }
-        self.track_followers();
+        self.track_replicas();
     }
 
-    pub(super) fn instruct_data_path(&mut self) {
+    pub(super) fn apply_role(&mut self) {
         if self.data.holding == Holding::Loading || self.hold.is_some() {
             return;
         }
-        let wanted = self.me().master.map_or(Told::Lead, Told::Follow);
-        if std::mem::replace(&mut self.duty.told, wanted) != wanted {
+        let wanted = self.me().master.map_or(DataRole::Lead, DataRole::Follow);
+        if std::mem::replace(&mut self.role_state.data_role, wanted) != wanted {
             self.data.streaming_from = None;
             self.data.replicas.clear();
             match self.me().master {
                 Some(master) => self.emit(Effect::Follow { master }),
                 None => self.begin_history(),
             }
-            self.touch();
+            self.mark_changed();
         }
-        if self.duty.is_leading() && !self.duty.to_drop.is_empty() {
+        if self.role_state.is_leading() && !self.role_state.to_drop.is_empty() {
             let importing = self.importing.keys().copied().collect();
-            let kept = self.me().slots.union(&importing).union(&self.arrivals_in_progress());
-            let dropped = std::mem::take(&mut self.duty.to_drop).difference(&kept);
+            let kept = self.me().slots.union(&importing).union(&self.incoming_slots());
+            let dropped = std::mem::take(&mut self.role_state.to_drop).difference(&kept);
             if !dropped.is_empty() {
+                debug_assert!(!dropped.intersects(&self.me().slots));
                 self.emit(Effect::DropKeys(dropped));
             }
         }
     }
 
     fn begin_history(&mut self) {
+        debug_assert!(self.hold.is_none() && self.data.holding != Holding::Loading);
         let own = self.holding().position().unwrap_or_default();
-        let floor = self.record().map(|record| record.floor.epoch).unwrap_or_default();
-        let latest = own.epoch.max(floor).max(self.native.data_epoch);
+        let min_position =
+            self.record().map(|record| record.min_position.epoch).unwrap_or_default();
+        let latest = own.epoch.max(min_position).max(self.slotwise.data_epoch);
         let epoch = DataEpoch::of(self.me().config_epoch).max(latest.next());
-        self.native.data_epoch = epoch;
-        self.native.foreign_data = false;
+        self.slotwise.data_epoch = epoch;
+        self.slotwise.foreign_data = false;
         self.data.holding = Holding::Copy { position: Position { epoch, ..own }, intact: true };
-        self.duty.to_drop = self.duty.to_drop.union(&self.given_away());
-        self.save();
+        self.role_state.to_drop = self.role_state.to_drop.union(&self.given_away());
+        self.mark_dirty();
         self.emit(Effect::Lead { epoch });
     }
 
-    /// Slots whose keys may have outlived their move, through a crash at the wrong moment. Those on
-    /// offer count too, since the target's claim may have come before this master's reign.
+    /// Slots that may have moved away while their keys stayed, because of a crash. Offered slots
+    /// count too: this node may have heard the target's claim while it was a replica.
     fn given_away(&self) -> SlotSet {
         let Some(record) = self.record() else { return SlotSet::new() };
-        let offered = record.outgoing.as_ref().map(|offer| offer.slots.clone());
+        let offered = record.offer.as_ref().map(|offer| offer.slots.clone());
         record.ceded.difference(&record.returning).union(&offered.unwrap_or_default())
     }
 
-    /// Takes over this shard, under an epoch that the caller has won or seized.
+    /// Takes over this shard, in an epoch that was won or, for a TAKEOVER, simply taken.
     pub(super) fn promote(&mut self, epoch: Epoch) {
         let Some(old) = self.my_master() else { return };
         let (old_id, leftover) = (old.id, old.slots.clone());
         let ceded = self.record().map(|record| record.ceded.clone()).unwrap_or_default();
         let slots = old.claimed().difference(&ceded).union(&self.recorded_slots());
-        self.drop_duties();
+        self.reset_role_state();
         let me = self.nodes.me_mut();
         me.make_master();
         me.config_epoch = epoch;
         self.unassign(&leftover.intersection(&ceded));
         self.assign(self.id(), &slots);
-        self.inherit_departure();
+        self.inherit_transfer();
         self.counters.failovers += 1;
-        self.instruct_data_path();
+        self.apply_role();
         self.announce(Audience::Everyone);
-        self.warn(format!("This node replaces {old_id} as master, in epoch {epoch}"));
+        self.log_warning(format!("This node replaces {old_id} as master, in epoch {epoch}"));
     }
 
-    /// The slots in this shard's record, but for those that have since gone to another shard.
+    /// The slots in this shard's record, except those that have since gone to another shard.
     pub(super) fn recorded_slots(&self) -> SlotSet {
         let Some(record) = self.record() else { return SlotSet::new() };
-        let offered = record.outgoing.as_ref().map(|offer| (&offer.slots, offer.opened.ballot));
+        let offered = record.offer.as_ref().map(|offer| (&offer.slots, offer.opened.ballot));
         let mut slots = record.slots.clone();
         for (contested, epoch) in offered.into_iter().chain([(&record.slots, record.stamp.ballot)])
         {
@@ -149,56 +154,64 @@ impl Cluster {
         slots
     }
 
-    /// Becomes a replica. Unless `master` succeeds this shard's master, the data is no copy of its.
+    /// Becomes a replica. Unless `master` succeeds this shard's master, this node's data is no copy
+    /// of the new shard.
     pub(super) fn follow(&mut self, master: NodeId, is_successor: bool) {
+        debug_assert_ne!(master, self.id());
         let Some(shard) = self.nodes.get(master).map(|node| node.shard) else { return };
-        if self.duty.is_leading() {
-            self.duty.last_streaming = self.now;
+        if self.role_state.is_leading() {
+            self.role_state.last_streaming = self.now;
         }
-        self.drop_duties();
+        self.reset_role_state();
         let me = self.nodes.me_mut();
         let leftover = me.make_replica(Some(master));
         me.shard = shard;
         self.adopt_replica(master, if is_successor { leftover } else { SlotSet::new() });
-        self.native.foreign_data |= !is_successor;
-        self.save();
-        self.instruct_data_path();
+        self.slotwise.foreign_data |= !is_successor;
+        self.mark_dirty();
+        self.apply_role();
         self.end_handover(master);
         self.announce(Audience::Everyone);
-        self.inform(format!("This node now replicates {master}"));
+        self.log_info(format!("This node now replicates {master}"));
     }
 
     /// Forgets everything that belonged to the role that is ending.
-    pub(super) fn drop_duties(&mut self) {
-        self.abandon_poll();
+    pub(super) fn reset_role_state(&mut self) {
+        self.abandon_election();
         self.campaign = Default::default();
         self.handover.cancel_manual_failover();
         self.hold = None;
-        self.register = Default::default();
-        self.followers = Default::default();
-        self.departure = None;
-        self.arrivals = Default::default();
-        self.native.ballot = None;
+        self.proposer = Default::default();
+        self.in_sync = Default::default();
+        self.transfer = None;
+        self.incoming = Default::default();
+        self.slotwise.ballot = None;
         self.migrating.clear();
         self.importing.clear();
-        self.duty = Duty { last_streaming: self.duty.last_streaming, ..Duty::new(self.now) };
+        self.role_state = RoleState {
+            last_streaming: self.role_state.last_streaming,
+            ..RoleState::new(self.now)
+        };
     }
 
-    /// Another shard has taken `lost` from this one.
-    pub(super) fn on_slots_lost(&mut self, lost: &SlotSet, taker: NodeId, is_emptied: bool) {
+    /// Another shard has taken `lost` from this one. `drained_into` is its master, if this shard
+    /// has no slot left.
+    pub(super) fn on_slots_lost(&mut self, lost: &SlotSet, drained_into: Option<NodeId>) {
         if self.me().is_master() {
-            self.duty.to_drop = self.duty.to_drop.union(lost);
-            self.announce(Audience::Mates);
+            self.role_state.to_drop = self.role_state.to_drop.union(lost);
+            self.announce(Audience::Shard);
         }
-        if is_emptied {
-            self.on_drained(taker);
+        if let Some(new_owner) = drained_into {
+            self.on_drained(new_owner);
         }
     }
 
-    /// A Slotwise master may be importing again, so its replicas leave only when it does.
-    pub(super) fn on_drained(&mut self, taker: NodeId) {
-        let decides = self.my_master().is_none_or(Node::is_redis);
-        self.duty.drained_into = (decides && self.config.allow_replica_migration).then_some(taker);
+    /// This shard has lost its last slot. A Slotwise master may be importing again, so its replicas
+    /// leave only when it does.
+    pub(super) fn on_drained(&mut self, new_owner: NodeId) {
+        let waits_for_master = self.my_master().is_some_and(|master| !master.is_redis());
+        let leaves = self.config.allow_replica_migration && !waits_for_master;
+        self.role_state.drained_into = leaves.then_some(new_owner);
     }
 
     /// Finds out from the table and the ledger whether this node should follow someone else.
@@ -207,76 +220,78 @@ impl Cluster {
         self.join_the_masters_shard();
         self.leave_a_dissolved_shard();
         let (me, master) = (self.me(), self.shard_master());
-        let mates = self.mates().filter(|mate| mate.is_master() && !mate.is_redis());
-        let newest = mates.max_by_key(|mate| mate.config_epoch);
-        let grandmaster = master.master.filter(|&id| id != me.id).and_then(|id| self.nodes.get(id));
+        let shard_peers = self.shard_peers().filter(|peer| peer.is_master() && !peer.is_redis());
+        let newest = shard_peers.max_by_key(|peer| peer.config_epoch);
+        let masters_master =
+            master.master.filter(|&id| id != me.id).and_then(|id| self.nodes.get(id));
 
-        if let Some(successor) = newest.filter(|mate| mate.config_epoch > master.config_epoch) {
+        if let Some(successor) = newest.filter(|peer| peer.config_epoch > master.config_epoch) {
             self.follow(successor.id, true);
-        } else if let Some(grandmaster) = grandmaster.filter(|node| node.is_master()) {
-            self.follow(grandmaster.id, grandmaster.shard == me.shard);
-        } else if let Some(taker) = self.duty.drained_into {
+        } else if let Some(masters_master) = masters_master.filter(|node| node.is_master()) {
+            self.follow(masters_master.id, masters_master.shard == me.shard);
+        } else if let Some(new_owner) = self.role_state.drained_into {
             if !master.slots.is_empty() {
-                self.duty.drained_into = None;
+                self.role_state.drained_into = None;
             } else if self.has_left_the_voters()
-                && self.nodes.get(taker).is_some_and(Node::is_master)
+                && self.nodes.get(new_owner).is_some_and(ClusterNode::is_master)
             {
-                self.follow(taker, false);
+                self.follow(new_owner, false);
             }
         }
-        self.refresh_census();
+        self.refresh_topology();
     }
 
     fn learn_master_from_record(&mut self) {
         let Some(record) = self.record() else { return };
         let (writer, ballot) = (record.master, record.stamp.ballot);
-        let is_news = |node: &Node| node.shard == self.me().shard && node.config_epoch < ballot;
-        if self.nodes.get(writer).is_some_and(is_news) {
-            let offered = record.outgoing.as_ref().map(|offer| offer.slots.clone());
+        let is_current =
+            |node: &ClusterNode| node.shard == self.me().shard && node.config_epoch < ballot;
+        if self.nodes.get(writer).is_some_and(is_current) {
+            let offered = record.offer.as_ref().map(|offer| offer.slots.clone());
             let claimed = self.recorded_slots().difference(&offered.unwrap_or_default());
-            self.learn_second_hand(writer, ballot, &claimed);
-            self.refresh_census();
+            self.apply_update(writer, ballot, &claimed);
+            self.refresh_topology();
         }
     }
 
-    /// A master that was first heard of second hand may have been placed in its former shard.
+    /// This node's master may have moved to another shard while this node could not follow it.
     fn join_the_masters_shard(&mut self) {
         let master = self.my_master().filter(|master| master.is_master());
         let Some(master) = master.filter(|master| master.shard != self.me().shard) else { return };
-        let (shard, is_native) = (master.shard, master.is_native());
-        self.native.foreign_data |= is_native;
+        let (shard, is_slotwise) = (master.shard, master.is_slotwise());
+        self.slotwise.foreign_data |= is_slotwise;
         self.nodes.me_mut().shard = shard;
-        self.save();
-        self.refresh_census();
+        self.mark_dirty();
+        self.refresh_topology();
         self.announce(Audience::Everyone);
     }
 
-    /// While this master was away, its successor gave up every slot and went to another shard.
-    /// Nobody is left to follow, and the voters would never take a record from this node again.
+    /// While this master was down, its successor gave up every slot and joined another shard. The
+    /// voters would never store a record from this node again, so it starts a new shard.
     fn leave_a_dissolved_shard(&mut self) {
         let (me, Some(record)) = (self.me(), self.record()) else { return };
         let is_dissolved = !record.voting
             && record.stamp.ballot > me.config_epoch
             && self.nodes.get(record.master).is_some_and(|writer| writer.shard != me.shard);
-        if is_dissolved && self.duty.is_leading() && me.slots.is_empty() {
-            let to_drop = self.duty.to_drop.union(&self.given_away());
-            self.drop_duties();
-            self.duty.to_drop = to_drop;
+        if is_dissolved && self.role_state.is_leading() && me.slots.is_empty() {
+            let to_drop = self.role_state.to_drop.union(&self.given_away());
+            self.reset_role_state();
+            self.role_state.to_drop = to_drop;
             self.nodes.me_mut().shard = ShardId::random(&mut self.rng);
-            self.save();
-            self.refresh_census();
-            self.instruct_data_path();
+            self.mark_dirty();
+            self.refresh_topology();
+            self.apply_role();
             self.announce(Audience::Everyone);
         }
     }
 
     fn has_left_the_voters(&self) -> bool {
         self.record().is_none_or(|record| {
-            !record.voting && (!self.me().is_master() || self.register.is_committed(record.stamp))
+            !record.voting && (!self.me().is_master() || self.proposer.is_committed(record.stamp))
         })
     }
 
-    /// Moves to a master that has lost its replicas, if this one is the best placed to go.
+    /// Replica migration: moves to a master that has no replica, if this node is first in line.
     pub(super) fn consider_replica_migration(&mut self) {
         let Some(my_master) = self.me().master else { return };
         if !self.config.allow_replica_migration || self.handover.is_busy() {
@@ -287,7 +302,8 @@ impl Cluster {
         for node in self.nodes.all().iter().filter(|node| !node.has_failed()) {
             let has_copy = if node.id == me { i_have_a_copy } else { node.has_copy() };
             if let Some(master) = node.master {
-                // One that is still syncing ends an orphanhood, but cannot stand in for a leaver.
+                // A replica that is still syncing keeps its master from being orphaned, but does
+                // not count towards the migration barrier.
                 let copies = working.entry(master).or_default();
                 copies.extend((has_copy || node.is_redis()).then_some(node.id));
             }
@@ -307,7 +323,7 @@ impl Cluster {
         let most = working.values().map(Vec::len).max().unwrap_or_default();
         let first_in_line = working.values().filter(|copies| copies.len() == most).flatten().min();
         if most > self.config.migration_barrier && first_in_line == Some(&me) {
-            self.inform(format!("Leaving {my_master} for {target}, which has no replica"));
+            self.log_info(format!("Leaving {my_master} for {target}, which has no replica"));
             self.follow(target, false);
         }
     }

@@ -1,58 +1,58 @@
 //! Building frames, and deciding whom to ping.
 
 use super::Cluster;
-use super::nodes::Node;
-use crate::native::Request;
+use super::nodes::ClusterNode;
+use crate::rpc::Rpc;
 use crate::{
-    Address, Body, Epoch, Gossip, Header, Heartbeat, LinkId, Message, MessageFlags, Millis, Native,
-    NetworkAction, NodeFlags, NodeId, Status,
+    Address, Body, BusVersion, Epoch, Gossip, Header, Heartbeat, LinkId, Message, MessageFlags,
+    Millis, NetworkAction, NodeFlags, NodeId, NodeStatus,
 };
 
 const RANDOM_PING_PERIOD: Millis = 1_000;
 const RANDOM_PING_SAMPLE: usize = 5;
-const MATE_PING_PERIOD: Millis = 1_000;
-/// Silence is timed from the first unanswered ping. Up to this many voters, it is cheap for them to
-/// ping each other ten times in each node timeout, so that the clock starts sooner.
-const CLOSE_WATCH_VOTERS: usize = 16;
+const SHARD_PING_PERIOD: Millis = 1_000;
+/// A node timeout starts with the first unanswered ping. Up to this many voters ping each other ten
+/// times in each node timeout, so that they notice a silent one sooner.
+const MAX_FAST_PING_VOTERS: usize = 16;
 const MIN_GOSSIP: usize = 3;
 
-pub(super) struct Sender {
+pub(super) struct SendState {
     boot: u32,
     sequence: u64,
     next_random_ping: Millis,
-    /// Who is owed news of this node's state when the batch ends.
+    /// Who is sent a pong with this node's new state, with the next output.
     audience: Audience,
 }
 
-/// Each includes those before it.
+/// Each audience includes those before it.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Audience {
     #[default]
     Nobody,
-    Mates,
+    Shard,
     /// Also the voters, and the replicas of every suspected master.
-    Judges,
+    Voters,
     Everyone,
 }
 
-/// What the other end of a link understands.
+/// What the peer at the other end of a link understands.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Recipient {
     pub node: Option<NodeId>,
-    pub native: bool,
+    pub is_slotwise: bool,
     pub takes_extensions: bool,
 }
 
-impl Sender {
+impl SendState {
     pub fn new(boot: u32) -> Self {
         Self { boot, sequence: 0, next_random_ping: 0, audience: Audience::Nobody }
     }
 }
 
 impl Recipient {
-    fn of(node: &Node) -> Self {
-        let takes_extensions = node.said.takes_extensions;
-        Self { node: Some(node.id), native: node.is_native(), takes_extensions }
+    fn of(node: &ClusterNode) -> Self {
+        let takes_extensions = node.reported.takes_extensions;
+        Self { node: Some(node.id), is_slotwise: node.is_slotwise(), takes_extensions }
     }
 }
 
@@ -71,7 +71,8 @@ impl Cluster {
             offset: self.offset(),
             cluster_ok: self.health.ok,
             message_flags: MessageFlags::EXTENSIONS,
-            speaks_native: true,
+            bus_version: self.bus_version,
+            payload_version: BusVersion::V1,
         }
     }
 
@@ -83,6 +84,7 @@ impl Cluster {
 
     pub(super) fn send_on(&mut self, link: LinkId, to: Recipient, body: Body) {
         let mut header = self.header();
+        header.payload_version = self.links.bus_version(link).min(self.bus_version);
         if let Some(offset) = to.node.and_then(|peer| self.paused_offset_for(peer)) {
             header.message_flags.insert(MessageFlags::PAUSED);
             header.offset = offset;
@@ -90,7 +92,8 @@ impl Cluster {
         if body == Body::FailoverAuthRequest && self.campaign.is_forced() {
             header.message_flags.insert(MessageFlags::FORCE_ACK);
         }
-        let status = to.native.then(|| Box::new(self.status_for(to.node)));
+        let status = to.is_slotwise.then(|| Box::new(self.status_for(to.node)));
+        debug_assert!(status.is_some() || !matches!(body, Body::Rpc(_)), "an RPC needs a status");
         let message = Box::new(Message { header, body, status });
         self.output.network.push(NetworkAction::Send(link, message));
     }
@@ -102,9 +105,9 @@ impl Cluster {
         }
     }
 
-    pub(super) fn request(&mut self, peer: NodeId, request: Request) {
-        if self.nodes.get(peer).is_some_and(Node::is_native) {
-            self.send(peer, Body::Native(Box::new(Native(request))));
+    pub(super) fn send_rpc(&mut self, peer: NodeId, request: Rpc) {
+        if self.nodes.get(peer).is_some_and(ClusterNode::is_slotwise) {
+            self.send(peer, Body::Rpc(Box::new(request)));
         }
     }
 
@@ -114,14 +117,14 @@ impl Cluster {
         }
     }
 
-    pub(super) fn peer_ids(&self, test: impl Fn(&Node) -> bool) -> Vec<NodeId> {
+    pub(super) fn peer_ids(&self, test: impl Fn(&ClusterNode) -> bool) -> Vec<NodeId> {
         self.nodes.peers().filter(|peer| test(peer)).map(|peer| peer.id).collect()
     }
 
     fn route(&self, peer: NodeId) -> Option<(LinkId, Recipient)> {
         let node = self.nodes.get(peer)?;
         let outbound = node.contact.outbound.filter(|_| node.contact.connected);
-        let link = outbound.or(node.contact.inbound.filter(|_| node.is_native()))?;
+        let link = outbound.or(node.contact.inbound.filter(|_| node.is_slotwise()))?;
         Some((link, Recipient::of(node)))
     }
 
@@ -136,7 +139,7 @@ impl Cluster {
         self.send_heartbeat(peer, kind);
     }
 
-    pub(super) fn ping_stranger(&mut self, link: LinkId) {
+    pub(super) fn ping_seed(&mut self, link: LinkId) {
         self.send_on(link, Recipient::default(), Body::Ping(Heartbeat::default()));
     }
 
@@ -156,15 +159,15 @@ impl Cluster {
         if audience == Audience::Nobody {
             return;
         }
-        self.refresh_census();
-        let is_judge = |peer: &Node| {
-            self.census.votes(peer)
-                || peer.master.is_some_and(|master| self.census.suspects.contains(&master))
+        self.refresh_topology();
+        let decides_failover = |peer: &ClusterNode| {
+            self.topology.votes(peer)
+                || peer.master.is_some_and(|master| self.topology.suspects.contains(&master))
         };
         let listeners = self.peer_ids(|peer| {
             audience == Audience::Everyone
                 || peer.shard == self.me().shard
-                || (audience == Audience::Judges && is_judge(peer))
+                || (audience == Audience::Voters && decides_failover(peer))
         });
         for peer in listeners {
             self.send_heartbeat(peer, Body::Pong);
@@ -172,7 +175,7 @@ impl Cluster {
     }
 
     pub(super) fn send_pings(&mut self) {
-        let is_idle = |node: &Node| node.contact.connected && node.contact.ping_sent == 0;
+        let is_idle = |node: &ClusterNode| node.contact.connected && node.contact.ping_sent == 0;
         if self.now >= self.sender.next_random_ping {
             self.sender.next_random_ping = self.now + RANDOM_PING_PERIOD;
             let sample = (0..RANDOM_PING_SAMPLE).filter_map(|_| self.rng.choice(self.nodes.all()));
@@ -184,17 +187,17 @@ impl Cluster {
         }
 
         let timeout = self.config.node_timeout;
-        let watches_closely = self.is_voter() && self.census.voters.len() <= CLOSE_WATCH_VOTERS;
-        let period = |peer: &Node| {
-            if watches_closely && peer.is_native() && self.census.votes(peer) {
+        let pings_fast = self.is_voter() && self.topology.voters.len() <= MAX_FAST_PING_VOTERS;
+        let period = |peer: &ClusterNode| {
+            if pings_fast && peer.is_slotwise() && self.topology.votes(peer) {
                 timeout / 10
             } else if peer.shard == self.me().shard {
-                MATE_PING_PERIOD.min(timeout / 2)
+                SHARD_PING_PERIOD.min(timeout / 2)
             } else {
                 timeout / 2
             }
         };
-        let is_due = |peer: &Node| self.since(peer.contact.pong_received) > period(peer);
+        let is_due = |peer: &ClusterNode| self.since(peer.contact.pong_received) > period(peer);
         for peer in self.peer_ids(|peer| is_idle(peer) && is_due(peer)) {
             self.ping(peer);
         }
@@ -215,23 +218,24 @@ impl Cluster {
         heartbeat
     }
 
-    /// A tenth of the nodes at random, and every suspect, so that reports meet while they count.
+    /// A tenth of the nodes at random, and every suspected node, so that failure reports reach a
+    /// majority before they expire.
     fn gossip(&mut self, to: Option<NodeId>) -> Vec<Gossip> {
-        self.refresh_census();
+        self.refresh_topology();
         let all = self.nodes.all();
         let wanted = (all.len() / 10).max(MIN_GOSSIP);
         let skipped = NodeFlags::MYSELF | NodeFlags::HANDSHAKE | NodeFlags::NO_ADDRESS;
-        let is_worth_telling = |node: &&Node| {
+        let is_gossip_candidate = |node: &&ClusterNode| {
             !node.flags.intersects(skipped)
                 && !node.is_suspected()
                 && Some(node.id) != to
                 && (node.contact.connected || !node.slots.is_empty())
         };
-        // IDs are random, so a run of neighbours is as good a sample as any.
+        // IDs are random, so consecutive nodes of the table are a random sample.
         let (before, after) = all.split_at(self.rng.usize(..all.len()));
-        let sample = after.iter().chain(before).filter(is_worth_telling).take(wanted);
-        let suspects = self.census.suspects.iter().filter_map(|&id| self.nodes.get(id));
-        let describe = |node: &Node| Gossip {
+        let sample = after.iter().chain(before).filter(is_gossip_candidate).take(wanted);
+        let suspects = self.topology.suspects.iter().filter_map(|&id| self.nodes.get(id));
+        let describe = |node: &ClusterNode| Gossip {
             node: node.id,
             address: if node.address.ip.is_some() { node.address } else { Address::default() },
             flags: node.flags,
@@ -241,13 +245,13 @@ impl Cluster {
         sample.chain(suspects).map(describe).collect()
     }
 
-    fn status_for(&mut self, peer: Option<NodeId>) -> Status {
-        self.refresh_census();
+    fn status_for(&mut self, peer: Option<NodeId>) -> NodeStatus {
+        self.refresh_topology();
         self.sender.sequence += 1;
         let peer = peer.and_then(|id| self.nodes.get(id));
         let shard = self.me().shard;
         let has_crashed = |&id: &NodeId| self.nodes.get(id).is_some_and(|n| n.suspicion.crashed);
-        Status {
+        NodeStatus {
             boot: self.sender.boot,
             sequence: self.sender.sequence,
             shard,
@@ -255,9 +259,9 @@ impl Cluster {
             stopping: self.handover.is_stopping(),
             held: self.hold.is_some(),
             standing: self.campaign.standing(),
-            crashed: self.census.suspects.iter().copied().filter(has_crashed).collect(),
+            crashed: self.topology.suspects.iter().copied().filter(has_crashed).collect(),
             challenged_at: peer
-                .map_or(Epoch::ZERO, |peer| self.native.ledger.challenge(peer.shard, &[peer.id])),
+                .map_or(Epoch::ZERO, |peer| self.slotwise.ledger.challenge(peer.shard, &[peer.id])),
             record: peer.filter(|peer| peer.shard == shard).and(self.record()).cloned(),
             external_address: self.config.external_address.clone(),
         }

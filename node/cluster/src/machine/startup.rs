@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 
 use super::Cluster;
 use super::hold::Hold;
-use super::nodes::{Node, Nodes};
+use super::nodes::{ClusterNode, NodeTable};
 use crate::{
-    Address, Config, DurableState, Epoch, InvalidState, Millis, NodeFlags, NodeId, NodeInfo,
-    ShardId, SlotSet,
+    Address, BusVersion, Config, DurableState, Epoch, InvalidState, Millis, NodeFlags, NodeId,
+    NodeInfo, ShardId, SlotSet,
 };
 
 impl Cluster {
     /// A node with a new identity, which comes from `seed`.
     pub fn new(config: Config, seed: [u8; 32], now: Millis) -> Self {
-        let id = NodeId(std::array::from_fn(|place| seed[place]));
-        let me = Node::new(id, config.address, NodeFlags::MYSELF | NodeFlags::MASTER, now);
-        let mut cluster = Self::around(me, config, seed, now);
+        let id = NodeId(std::array::from_fn(|index| seed[index]));
+        let me = ClusterNode::new(id, config.address, NodeFlags::MYSELF | NodeFlags::MASTER, now);
+        let mut cluster = Self::with_myself(me, config, seed, now);
         cluster.nodes.me_mut().shard = ShardId::random(&mut cluster.rng);
         cluster
     }
@@ -38,7 +38,7 @@ impl Cluster {
         }
 
         let mut assigned = me.slots.clone();
-        let mut cluster = Self::around(me, config, seed, now);
+        let mut cluster = Self::with_myself(me, config, seed, now);
         for info in others.into_iter().filter(|info| !info.flags.contains(NodeFlags::HANDSHAKE)) {
             let node = restored(info, now);
             if let Some(slot) = node.slots.intersection(&assigned).first() {
@@ -57,27 +57,27 @@ impl Cluster {
         cluster.last_vote_epoch = state.last_vote_epoch;
         cluster.migrating = state.migrating;
         cluster.importing = state.importing;
-        cluster.native = state.native;
+        cluster.slotwise = state.slotwise;
         if cluster.me().is_master() {
-            cluster.inherit_departure();
+            cluster.inherit_transfer();
             if cluster.is_voter() {
                 cluster.hold = Some(Hold::default());
-                cluster.health.doubt_after_restart(now);
+                cluster.health.delay_after_restart(now);
             }
         }
         Ok(cluster)
     }
 
-    fn around(me: Node, config: Config, seed: [u8; 32], now: Millis) -> Self {
+    fn with_myself(me: ClusterNode, config: Config, seed: [u8; 32], now: Millis) -> Self {
         let folded =
             seed.as_chunks::<8>().0.iter().fold(0, |sum: u64, word| {
                 sum.rotate_left(17).wrapping_add(u64::from_le_bytes(*word))
             });
         let mut rng = fastrand::Rng::with_seed(folded);
         let mut cluster = Self {
-            sender: super::send::Sender::new(rng.u32(..)),
-            duty: super::roles::Duty::new(now),
-            nodes: Nodes::new(me),
+            sender: super::send::SendState::new(rng.u32(..)),
+            role_state: super::roles::RoleState::new(now),
+            nodes: NodeTable::new(me),
             config,
             rng,
             now,
@@ -85,9 +85,9 @@ impl Cluster {
             last_vote_epoch: Epoch::ZERO,
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
-            native: Default::default(),
+            slotwise: Default::default(),
             data: Default::default(),
-            census: Default::default(),
+            topology: Default::default(),
             links: Default::default(),
             membership: Default::default(),
             detector: Default::default(),
@@ -95,15 +95,18 @@ impl Cluster {
             hold: None,
             campaign: Default::default(),
             handover: Default::default(),
-            register: Default::default(),
-            followers: Default::default(),
-            departure: None,
-            arrivals: Default::default(),
+            proposer: Default::default(),
+            in_sync: Default::default(),
+            transfer: None,
+            incoming: Default::default(),
             counters: Default::default(),
+            next_unreadable_log: now,
+            bus_version: BusVersion::LATEST,
             output: Default::default(),
             changed: false,
             next_cron: now,
-            #[cfg(any(test, feature = "simulator"))]
+            last_hard_state: None,
+            #[cfg(any(test, feature = "harness"))]
             votes_repeatedly: false,
         };
         // The saved IP may belong to someone else by now. The first ping tells the real one.
@@ -120,7 +123,7 @@ impl Cluster {
         me.human_name.clone_from(&config.human_name);
         me.external_address.clone_from(&config.external_address);
         me.flags.set(NodeFlags::NO_FAILOVER, config.replica_no_failover);
-        self.save();
+        self.mark_dirty();
     }
 
     fn link_replicas_to_masters(&mut self) {
@@ -128,7 +131,7 @@ impl Cluster {
         let pairs: Vec<_> = all.filter_map(|node| Some((node.id, node.master?))).collect();
         for (replica, master) in pairs {
             let unlisted = NodeFlags::MASTER | NodeFlags::NO_ADDRESS;
-            self.nodes.insert(Node::new(master, Address::default(), unlisted, self.now));
+            self.nodes.insert(ClusterNode::new(master, Address::default(), unlisted, self.now));
             let Some(master) = self.nodes.get_mut(master).filter(|node| node.is_master()) else {
                 continue;
             };
@@ -145,9 +148,9 @@ impl Cluster {
 }
 
 /// Suspicions are not restored: they are as old as the file.
-fn restored(info: NodeInfo, now: Millis) -> Node {
+fn restored(info: NodeInfo, now: Millis) -> ClusterNode {
     let lasting = NodeFlags::MYSELF | NodeFlags::MASTER | NodeFlags::NO_FAILOVER;
-    let mut node = Node::new(info.id, info.address, info.flags & lasting, now);
+    let mut node = ClusterNode::new(info.id, info.address, info.flags & lasting, now);
     node.hostname = info.hostname;
     node.human_name = info.human_name;
     node.shard = info.shard.unwrap_or(node.shard);

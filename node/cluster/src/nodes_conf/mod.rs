@@ -13,6 +13,10 @@ pub use print::{NodeLine, print};
 
 use crate::NodeFlags;
 
+/// Begins the value of the `slotwise` variable, whose form is fixed: 0.1.0 refuses any other. More
+/// state goes into a new variable, which 0.1.0, Redis and Valkey all skip.
+const STATE_PREFIX: &str = "1:";
+
 const FLAG_NAMES: [(NodeFlags, &str); 8] = [
     (NodeFlags::MYSELF, "myself"),
     (NodeFlags::MASTER, "master"),

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
-use super::{FLAG_NAMES, PrimaryPort, is_safe_name};
+use super::{FLAG_NAMES, PrimaryPort, STATE_PREFIX, is_safe_name};
 use crate::{
-    Address, DurableState, Epoch, NativeState, NodeFlags, NodeInfo, ShardId, Slot, SlotSet,
+    Address, DurableState, Epoch, NodeFlags, NodeInfo, ShardId, Slot, SlotSet, SlotwiseState,
+    payload,
 };
 
 const BUS_PORT_OFFSET: u16 = 10_000;
@@ -35,7 +36,7 @@ pub fn parse(text: &[u8], primary: PrimaryPort) -> Result<DurableState, ParseErr
         nodes: Vec::new(),
         migrating: BTreeMap::new(),
         importing: BTreeMap::new(),
-        native: NativeState::default(),
+        slotwise: SlotwiseState::default(),
     };
     let (mut line, mut has_vars) = (0, false);
     // Redis used to pad the file with line ends, and a crash can pad it with zeros.
@@ -63,12 +64,20 @@ fn read_vars(words: &[&str], state: &mut DurableState) -> Result<(), Problem> {
         match name {
             "currentEpoch" => current = Some(Epoch(value(word, "epoch")?)),
             "lastVoteEpoch" => last_vote = Some(Epoch(value(word, "epoch")?)),
-            "slotwise" => state.native = value(word, "Slotwise state of this version")?,
+            "slotwise" => {
+                let read = read_slotwise_state(word);
+                state.slotwise =
+                    read.ok_or_else(|| invalid(word, "Slotwise state of this version"))?;
+            }
             _ => {}
         }
     }
     (state.current_epoch, state.last_vote_epoch) = current.zip(last_vote).ok_or(Problem::Short)?;
     Ok(())
+}
+
+fn read_slotwise_state(word: &str) -> Option<SlotwiseState> {
+    payload::decode_state(&hex::decode(word.strip_prefix(STATE_PREFIX)?).ok()?).ok()
 }
 
 fn read_node(
@@ -80,17 +89,17 @@ fn read_node(
         return Err(Problem::Short);
     };
     let id = value(id, "node ID")?;
-    let contact = read_contact(address, primary).ok_or_else(|| invalid(address, "address"))?;
+    let parsed = read_address(address, primary).ok_or_else(|| invalid(address, "address"))?;
     let mut owned = SlotSet::new();
     for word in slots {
         read_slots(word, &mut owned, state).ok_or_else(|| invalid(word, "slot or range"))?;
     }
     state.nodes.push(NodeInfo {
         id,
-        address: contact.address,
-        hostname: contact.hostname,
-        human_name: contact.human_name,
-        shard: contact.shard,
+        address: parsed.address,
+        hostname: parsed.hostname,
+        human_name: parsed.human_name,
+        shard: parsed.shard,
         flags: flags.split(',').map(read_flag).collect::<Result<_, _>>()?,
         master: (master != "-").then(|| value(master, "node ID")).transpose()?,
         ping_sent: value(ping, "time")?,
@@ -103,14 +112,14 @@ fn read_node(
 }
 
 #[derive(Default)]
-struct Contact {
+struct AddressField {
     address: Address,
     hostname: Option<String>,
     human_name: Option<String>,
     shard: Option<ShardId>,
 }
 
-fn read_contact(word: &str, primary: PrimaryPort) -> Option<Contact> {
+fn read_address(word: &str, primary: PrimaryPort) -> Option<AddressField> {
     let name = |name: &str| is_safe_name(name).then(|| name.to_owned());
     let mut parts = word.split(',');
     let (host, ports) = parts.next()?.rsplit_once(':')?;
@@ -118,14 +127,15 @@ fn read_contact(word: &str, primary: PrimaryPort) -> Option<Contact> {
         Some((port, bus_port)) => (port.parse().ok()?, bus_port.parse().ok()?),
         None => (ports.parse().ok()?, ports.parse::<u16>().ok()?.checked_add(BUS_PORT_OFFSET)?),
     };
-    let mut contact = Contact { hostname: parts.next().and_then(name), ..Contact::default() };
+    let mut parsed =
+        AddressField { hostname: parts.next().and_then(name), ..AddressField::default() };
     let (mut plain, mut tls) = (None, None);
     for field in parts {
         match field.split_once('=')? {
             ("tcp-port", port) => plain = Some(port.parse().ok()?),
             ("tls-port", port) => tls = Some(port.parse().ok()?),
-            ("nodename", given) => contact.human_name = name(given),
-            ("shard-id", id) => contact.shard = Some(id.parse().ok()?),
+            ("nodename", given) => parsed.human_name = name(given),
+            ("shard-id", id) => parsed.shard = Some(id.parse().ok()?),
             _ => {}
         }
     }
@@ -135,9 +145,10 @@ fn read_contact(word: &str, primary: PrimaryPort) -> Option<Contact> {
         (_, _, PrimaryPort::Plain) => (plain.unwrap_or(port), tls.unwrap_or(port)),
         (_, _, PrimaryPort::Tls) => (tls.unwrap_or(port), plain.unwrap_or(port)),
     };
-    // Redis lets a host name stand for the IP. Such a node is found again when it calls.
-    contact.address = Address { ip: host.parse().ok(), port, secondary_port, bus_port };
-    Some(contact)
+    // Redis allows a host name in place of the IP. Such a node's address is learned when it
+    // connects.
+    parsed.address = Address { ip: host.parse().ok(), port, secondary_port, bus_port };
+    Some(parsed)
 }
 
 fn read_flag(word: &str) -> Result<NodeFlags, Problem> {

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
-use super::{FLAG_NAMES, PrimaryPort, is_safe_name};
-use crate::{DurableState, NodeFlags, NodeId, NodeInfo, Slot};
+use super::{FLAG_NAMES, PrimaryPort, STATE_PREFIX, is_safe_name};
+use crate::{DurableState, NodeFlags, NodeId, NodeInfo, Slot, payload};
 
 /// One node's line, without a line end.
 pub struct NodeLine<'a, A> {
@@ -50,10 +50,11 @@ pub fn print(state: &DurableState, primary: PrimaryPort) -> String {
         let line = NodeLine { node, address: stored_address(node, primary), migrating, importing };
         text += &format!("{line}\n");
     }
-    let DurableState { current_epoch, last_vote_epoch, native, .. } = state;
+    let DurableState { current_epoch, last_vote_epoch, slotwise, .. } = state;
+    let slotwise = STATE_PREFIX.to_owned() + &hex::encode(payload::encode_state(slotwise));
     // Redis and Valkey skip a variable that they do not know.
     text + &format!(
-        "vars currentEpoch {current_epoch} lastVoteEpoch {last_vote_epoch} slotwise {native}\n"
+        "vars currentEpoch {current_epoch} lastVoteEpoch {last_vote_epoch} slotwise {slotwise}\n"
     )
 }
 

@@ -5,7 +5,7 @@ use proptest::sample::Index;
 
 use super::*;
 use crate::wire::tests::{address, name, node_id, seeded, shard_id, slot, slots};
-use crate::{DurableState, Epoch, NativeState, NodeInfo, Slot};
+use crate::{DurableState, Epoch, NodeInfo, Slot, SlotwiseState};
 
 const A: &str = "7fc1e8bab9d770fded657f869ed9a887134b25cc";
 const B: &str = "df3df05f321b84a0ee3e30304d54cd1778ee8ec2";
@@ -59,6 +59,20 @@ fn the_tls_port_comes_first_under_tls_cluster() {
 }
 
 #[test]
+fn a_variable_of_a_later_release_is_skipped_but_another_form_of_ours_is_refused() {
+    let text = |vars: &str| {
+        format!(
+            "{A} :0@0 myself,master - 0 0 1 connected\nvars currentEpoch 1 lastVoteEpoch 0 {vars}"
+        )
+    };
+    let state = read(&text("slotwise 1:000105000000 slotwise2 0a00")).unwrap();
+    assert_eq!(state.slotwise.ballot, Some(Epoch(5)));
+    assert!(print(&state, PrimaryPort::Plain).ends_with(" slotwise 1:000105000000\n"));
+    let refusal = read(&text("slotwise 2:000105000000")).unwrap_err().to_string();
+    assert!(refusal.ends_with("is not a valid Slotwise state of this version"), "{refusal}");
+}
+
+#[test]
 fn damage_is_reported_with_its_line() {
     let node = format!("{A} :0@0 myself,master - 0 0 1 connected");
     for (text, expected) in [
@@ -97,8 +111,8 @@ prop_compose! {
     ) -> DurableState {
         nodes[0].flags |= NodeFlags::MYSELF;
         let [current_epoch, last_vote_epoch] = epochs.map(Epoch);
-        let native = NativeState::default();
-        DurableState { current_epoch, last_vote_epoch, nodes, migrating, importing, native }
+        let slotwise = SlotwiseState::default();
+        DurableState { current_epoch, last_vote_epoch, nodes, migrating, importing, slotwise }
     }
 }
 
@@ -116,8 +130,8 @@ proptest! {
         state in state(), damage in vec(any::<(Index, u8)>(), 1..3),
     ) {
         let mut text = print(&state, PrimaryPort::Plain).into_bytes();
-        for (place, byte) in damage {
-            *place.get_mut(&mut text) = byte % 128;
+        for (index, byte) in damage {
+            *index.get_mut(&mut text) = byte % 128;
         }
         if let Ok(read) = parse(&text, PrimaryPort::Plain) {
             let again = parse(print(&read, PrimaryPort::Plain).as_bytes(), PrimaryPort::Plain);

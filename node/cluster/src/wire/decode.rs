@@ -1,15 +1,15 @@
-//! Frames to messages. No input panics, and nothing is allocated for a length that is only claimed.
+//! Frames to messages. No input panics, and no length field alone causes an allocation.
 
 use std::net::IpAddr;
 
 use super::{
     BITMAP_LEN, HEADER_LEN, ID_LEN, IP_LEN, Kind, LIGHT_HEADER_LEN, MAX_CONTROL_FRAME_LEN,
-    NATIVE_MARK, SIGNATURE, SPARE_LEN, VERSION, extension,
+    SIGNATURE, SLOTWISE_MARK, SPARE_LEN, VERSION, extension,
 };
 use crate::nodes_conf::is_safe_name;
 use crate::{
-    Address, Body, Epoch, Forgotten, Gossip, Header, Heartbeat, InvalidId, InvalidPayload, Message,
-    MessageFlags, Millis, Native, NodeFlags, NodeId, ShardId, SlotSet, Status,
+    Address, Body, BusVersion, Epoch, Forgotten, Gossip, Header, Heartbeat, InvalidId,
+    InvalidPayload, Message, MessageFlags, Millis, NodeFlags, NodeId, ShardId, SlotSet, payload,
 };
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -17,7 +17,7 @@ pub enum Frame<'a> {
     /// Anything but a publication.
     Control(Message),
     Publication {
-        /// `None` under the light header: the sender is whoever spoke on the link before.
+        /// `None` under the light header: the sender is that of the link's last full header.
         header: Option<Header>,
         sharded: bool,
         channel: &'a [u8],
@@ -37,8 +37,6 @@ pub enum WireError {
     Length,
     #[error("it holds a malformed node ID")]
     Id(#[from] InvalidId),
-    #[error(transparent)]
-    Native(#[from] InvalidPayload),
 }
 
 /// The length of the frame that `received` begins with, once enough of it has arrived to tell.
@@ -50,7 +48,7 @@ pub fn frame_len(received: &[u8], max_content_len: usize) -> Result<Option<usize
     if received.len() < LIGHT_HEADER_LEN {
         return Ok(None);
     }
-    let prefix = Reader(received).prefix()?;
+    let prefix = FrameReader(received).prefix()?;
     let header_len = if prefix.light { LIGHT_HEADER_LEN } else { HEADER_LEN };
     let limit = if prefix.kind.is_publication() {
         max_content_len.saturating_add(header_len + 8)
@@ -66,7 +64,7 @@ pub fn frame_len(received: &[u8], max_content_len: usize) -> Result<Option<usize
 
 /// Decodes exactly one frame.
 pub fn decode(frame: &[u8]) -> Result<Frame<'_>, WireError> {
-    let mut reader = Reader(frame);
+    let mut reader = FrameReader(frame);
     let prefix = reader.prefix()?;
     if prefix.len != frame.len() {
         return Err(WireError::Length);
@@ -76,7 +74,7 @@ pub fn decode(frame: &[u8]) -> Result<Frame<'_>, WireError> {
     }
     let (header, extensions, trailer_len) = reader.header(prefix.port)?;
     let body_len = reader.0.len().checked_sub(trailer_len).ok_or(WireError::Length)?;
-    let (mut body, trailer) = (Reader(reader.take(body_len)?), reader.0);
+    let (mut body, trailer) = (FrameReader(reader.take(body_len)?), reader.0);
     if prefix.kind.is_publication() {
         return body.publication(Some(header), prefix.kind);
     }
@@ -94,17 +92,26 @@ pub fn decode(frame: &[u8]) -> Result<Frame<'_>, WireError> {
             node: body.id()?,
             slots: body.slots()?,
         },
-        // A request from a later version is no reason to break the link, in a rolling upgrade.
-        Kind::NATIVE if header.speaks_native => Native::from_bytes(body.rest())
-            .map_or(Body::Other(Kind::NATIVE.0), |native| Body::Native(Box::new(native))),
+        Kind::NATIVE if header.is_slotwise() => {
+            match payload::decode_rpc(body.rest(), header.payload_version) {
+                Ok(_) if status.is_none() => Body::Unreadable(InvalidPayload::Field("status")),
+                Ok(rpc) => Body::Rpc(Box::new(rpc)),
+                Err(reason) => Body::Unreadable(reason),
+            }
+        }
         Kind(other) => {
             body.rest();
             Body::Other(other)
         }
     };
     body.end()?;
-    let status = status.filter(|_| header.speaks_native).map(Status::from_bytes).transpose()?;
-    Ok(Frame::Control(Message { header, body: decoded, status: status.map(Box::new) }))
+    let status = status.filter(|_| header.is_slotwise());
+    let status = status.map(|bytes| payload::decode_status(bytes, header.payload_version));
+    // The frame's bounds are sound, so the link survives a payload that cannot be read.
+    Ok(Frame::Control(match status.transpose() {
+        Ok(status) => Message { header, body: decoded, status: status.map(Box::new) },
+        Err(reason) => Message { header, body: Body::Unreadable(reason), status: None },
+    }))
 }
 
 struct Prefix {
@@ -115,9 +122,9 @@ struct Prefix {
     count: u16,
 }
 
-struct Reader<'a>(&'a [u8]);
+struct FrameReader<'a>(&'a [u8]);
 
-impl<'a> Reader<'a> {
+impl<'a> FrameReader<'a> {
     fn prefix(&mut self) -> Result<Prefix, WireError> {
         if self.array()? != SIGNATURE {
             return Err(WireError::Signature);
@@ -141,7 +148,13 @@ impl<'a> Reader<'a> {
         let master = (master != &[0; ID_LEN]).then(|| NodeId::from_hex(master)).transpose()?;
         let (ip, extensions) = (self.ip()?, self.u16()?);
         self.take(SPARE_LEN)?;
-        let (trailer_len, speaks_native) = (self.len()?, self.array()? == NATIVE_MARK);
+        let version_bytes = *self.array::<2>()?;
+        let (trailer_len, is_slotwise) = (self.len()?, self.array()? == SLOTWISE_MARK);
+        // Release 0.1.0 sets the mark, and leaves the versions zero.
+        let version = |byte: u8| {
+            if is_slotwise { BusVersion(byte).max(BusVersion::V1) } else { BusVersion::REDIS }
+        };
+        let [bus_version, payload_version] = version_bytes.map(version);
         let address = Address { ip, port, secondary_port: self.u16()?, bus_port: self.u16()? };
         let flags = NodeFlags::from_bits_truncate(self.u16()?);
         let &[state, message_flags, _, _] = self.array()?;
@@ -157,11 +170,12 @@ impl<'a> Reader<'a> {
             offset,
             cluster_ok: state == 0,
             message_flags,
-            speaks_native,
+            bus_version,
+            payload_version,
         };
         let extensions =
             if message_flags.contains(MessageFlags::EXTENSIONS) { extensions } else { 0 };
-        Ok((header, extensions, if speaks_native { trailer_len } else { 0 }))
+        Ok((header, extensions, if is_slotwise { trailer_len } else { 0 }))
     }
 
     fn publication(mut self, header: Option<Header>, kind: Kind) -> Result<Frame<'a>, WireError> {
@@ -184,7 +198,7 @@ impl<'a> Reader<'a> {
         for _ in 0..extensions {
             let (len, kind, _unused) = (self.len()?, self.u16()?, self.u16()?);
             let data_len = len.checked_sub(extension::HEADER_LEN).ok_or(WireError::Length)?;
-            let mut data = Reader(self.take(data_len)?);
+            let mut data = FrameReader(self.take(data_len)?);
             match kind {
                 extension::HOSTNAME => heartbeat.hostname = name(data.rest()),
                 extension::HUMAN_NAME => heartbeat.human_name = name(data.rest()),
@@ -214,7 +228,7 @@ impl<'a> Reader<'a> {
         Ok(NodeId::from_hex(self.take(ID_LEN)?)?)
     }
 
-    /// Redis lets a host name stand here. Such a peer is known by the address that it calls from.
+    /// Redis allows a host name in this field. Such a peer is known by its link's source address.
     fn ip(&mut self) -> Result<Option<IpAddr>, WireError> {
         Ok(text(self.take(IP_LEN)?).and_then(|text| text.parse().ok()))
     }

@@ -5,10 +5,10 @@ use std::io::Write;
 use std::net::IpAddr;
 
 use super::{
-    HEADER_LEN, ID_LEN, IP_LEN, Kind, LIGHT_HEADER_LEN, NATIVE_MARK, SIGNATURE, SPARE_LEN, VERSION,
-    extension,
+    HEADER_LEN, ID_LEN, IP_LEN, Kind, LIGHT_HEADER_LEN, SIGNATURE, SLOTWISE_MARK, SPARE_LEN,
+    VERSION, extension,
 };
-use crate::{Body, Gossip, Header, Heartbeat, Message, MessageFlags, Millis};
+use crate::{Body, BusVersion, Gossip, Header, Heartbeat, Message, MessageFlags, Millis, payload};
 
 const MAX_COUNT: usize = u16::MAX as usize;
 
@@ -24,7 +24,8 @@ struct Extent {
 pub fn encode(message: &Message) -> Vec<u8> {
     let mut body = Vec::new();
     let mut extent = Extent::default();
-    let mut status = message.status.as_ref().map(|status| status.to_bytes());
+    let version = message.header.payload_version;
+    let mut status = message.status.as_ref().map(|status| payload::encode_status(status, version));
     match &message.body {
         Body::Ping(heartbeat) | Body::Pong(heartbeat) | Body::Meet(heartbeat) => {
             extent = put_heartbeat(&mut body, heartbeat, status.take());
@@ -40,10 +41,11 @@ pub fn encode(message: &Message) -> Vec<u8> {
             put_id(&mut body, node);
             body.extend_from_slice(&slots.to_bitmap());
         }
-        Body::Native(native) => body = native.to_bytes(),
+        Body::Rpc(rpc) => body = payload::encode_rpc(rpc, version),
         Body::FailoverAuthRequest
         | Body::FailoverAuthAck
         | Body::ManualFailoverStart
+        | Body::Unreadable(_)
         | Body::Other(_) => {}
     }
     let trailer = status.unwrap_or_default();
@@ -103,8 +105,11 @@ fn put_header(out: &mut Vec<u8>, header: &Header, kind: Kind, extent: &Extent) {
     put_ip(out, header.address.ip);
     out.extend(extent.extensions.to_be_bytes());
     out.extend_from_slice(&[0; SPARE_LEN]);
+    // Release 0.1.0 leaves these bytes zero, so that is how version 1 is written.
+    let version_byte = |version: BusVersion| if version <= BusVersion::V1 { 0 } else { version.0 };
+    out.extend([header.bus_version, header.payload_version].map(version_byte));
     out.extend((extent.trailer_len as u32).to_be_bytes());
-    out.extend_from_slice(if header.speaks_native { NATIVE_MARK } else { &[0; 4] });
+    out.extend_from_slice(if header.is_slotwise() { SLOTWISE_MARK } else { &[0; 4] });
     for field in [header.address.secondary_port, header.address.bus_port, header.flags.bits()] {
         out.extend(field.to_be_bytes());
     }

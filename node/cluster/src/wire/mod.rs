@@ -1,7 +1,8 @@
 //! The bus's frames, as Redis and Valkey lay them out. Integers are big-endian.
 //!
-//! A frame is a 2,256-byte header and a body. Slotwise marks itself in header bytes that Redis
-//! leaves unused, and between marked peers adds one message type and its status.
+//! A frame is a 2,256-byte header and a body. A Slotwise node marks its frames, and announces its
+//! bus version, in header bytes that Redis leaves unused. Between Slotwise nodes there is one more
+//! frame type, for RPCs, and each frame carries the sender's status.
 //!
 //! The status is a trailer, except in a heartbeat, where it is an extension. Redis drops a frame
 //! with a trailer but skips an extension, so a peer that has been replaced by Redis still answers.
@@ -16,15 +17,16 @@ use crate::{Body, SlotSet};
 
 const SIGNATURE: &[u8; 4] = b"RCmb";
 const VERSION: u16 = 1;
-const NATIVE_MARK: &[u8; 4] = b"SWn1";
+const SLOTWISE_MARK: &[u8; 4] = b"SWn1";
 
 pub const HEADER_LEN: usize = 2256;
 const LIGHT_HEADER_LEN: usize = 16;
 const ID_LEN: usize = 40;
 const IP_LEN: usize = 46;
 const BITMAP_LEN: usize = SlotSet::BITMAP_BYTES;
-/// What is left of Redis's 30 spare bytes before the trailer's length and the mark.
-const SPARE_LEN: usize = 22;
+/// Redis leaves 30 header bytes unused. After this many zeros, Slotwise puts a byte each for the bus
+/// version and the payload version, four for the trailer's length, and four for its mark.
+const SPARE_LEN: usize = 20;
 
 /// The most that any frame but a publication may hold: gossip about 65,535 nodes takes 6.5 MiB.
 pub const MAX_CONTROL_FRAME_LEN: usize = 16 << 20;
@@ -63,7 +65,7 @@ impl Kind {
             Body::FailoverAuthAck => Self::AUTH_ACK,
             Body::Update { .. } => Self::UPDATE,
             Body::ManualFailoverStart => Self::MANUAL_FAILOVER_START,
-            Body::Native(_) => Self::NATIVE,
+            Body::Rpc(_) | Body::Unreadable(_) => Self::NATIVE,
             Body::Other(number) => Self(*number),
         }
     }

@@ -7,10 +7,10 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::native::Request;
+
 use crate::{
-    Address, Epoch, Forgotten, Gossip, Header, Heartbeat, Message, MessageFlags, Native, NodeFlags,
-    NodeId, ShardId, Slot,
+    Address, BusVersion, Epoch, Forgotten, Gossip, Header, Heartbeat, Message, MessageFlags,
+    NodeFlags, NodeId, Rpc, ShardId, Slot,
 };
 
 /// `PROPTEST_RNG_SEED` and `PROPTEST_CASES` explore further.
@@ -57,10 +57,12 @@ pub(crate) fn address() -> impl Strategy<Value = Address> {
 prop_compose! {
     fn header()(
         sender in node_id(), address in address(), master in option::of(node_id()),
-        slots in slots(), numbers: [u64; 3], flags: (u16, u8), cluster_ok: bool, speaks_native: bool,
+        slots in slots(), numbers: [u64; 3], flags: (u16, u8), cluster_ok: bool, version in 0..4u8,
     ) -> Header {
         Header {
-            sender, address, master, slots, cluster_ok, speaks_native,
+            sender, address, master, slots, cluster_ok,
+            bus_version: BusVersion(version),
+            payload_version: BusVersion(version).min(BusVersion::LATEST),
             flags: NodeFlags::from_bits_truncate(flags.0),
             message_flags: MessageFlags::from_bits_truncate(flags.1) | MessageFlags::EXTENSIONS,
             current_epoch: Epoch(numbers[0]),
@@ -145,11 +147,13 @@ proptest! {
     ) {
         let mut frame = encode(&message);
         // The slot bitmap is most of a frame, and any bits are valid there.
-        let places: Vec<_> = (0..80).chain(80 + BITMAP_LEN..frame.len()).collect();
-        for (place, byte) in damage {
-            frame[*place.get(&places)] = byte;
+        let indexes: Vec<_> = (0..80).chain(80 + BITMAP_LEN..frame.len()).collect();
+        for (index, byte) in damage {
+            frame[*index.get(&indexes)] = byte;
         }
-        if let Ok(Frame::Control(decoded)) = decode(&frame) {
+        if let Ok(Frame::Control(decoded)) = decode(&frame)
+            && !matches!(decoded.body, Body::Unreadable(_))
+        {
             let again = encode(&decoded);
             prop_assert_eq!(decode(&again), Ok(Frame::Control(decoded)));
         }
@@ -168,7 +172,8 @@ fn ping(heartbeat: Heartbeat) -> Message {
         offset: 6,
         cluster_ok: false,
         message_flags: MessageFlags::PAUSED,
-        speaks_native: true,
+        bus_version: BusVersion::V2,
+        payload_version: BusVersion::V1,
     };
     Message { header, body: Body::Ping(heartbeat), status: None }
 }
@@ -183,6 +188,7 @@ fn fields_lie_at_the_offsets_that_redis_reads() {
     assert_eq!(frame[2128..2168], [0; 40]);
     assert_eq!(frame[2168..2177], *b"10.0.0.1\0");
     assert_eq!(frame[2214..2216], [0, 1]);
+    assert_eq!(frame[2236..2246], *b"\x02\0\0\0\0\0SWn1");
     assert_eq!(frame[2246..2256], [0, 2, 0, 3, 0, 17, 1, 5, 0, 0]);
     assert_eq!(frame[2256..], *b"\0\0\0\x10\0\0\0\0h\0\0\0\0\0\0\0");
 }
@@ -198,13 +204,11 @@ fn an_unknown_extension_and_a_name_that_would_break_a_line_are_skipped() {
 }
 
 #[test]
-fn a_native_request_is_understood_only_from_a_marked_sender() {
+fn an_rpc_is_not_looked_for_in_a_frame_from_redis() {
     let mut message = ping(Heartbeat::default());
-    let request = Request::AskVote { epoch: Epoch(3), forced: true };
-    message.body = Body::Native(Box::new(Native(request)));
-    assert_eq!(decode(&encode(&message)), Ok(Frame::Control(message.clone())));
-
-    message.header.speaks_native = false;
+    message.body = Body::Rpc(Box::new(Rpc::RequestVote { epoch: Epoch(3), forced: true }));
+    message.header.bus_version = BusVersion::REDIS;
+    message.header.payload_version = BusVersion::REDIS;
     let frame = encode(&message);
     message.body = Body::Other(Kind::NATIVE.0);
     assert_eq!(decode(&frame), Ok(Frame::Control(message)));

@@ -120,6 +120,9 @@ struct LinkTask {
 impl LinkTask {
     async fn run(&self, socket: TcpStream, peer: SocketAddr, side: Side, opened: Input) {
         let Err(end) = self.exchange(socket, side, opened).await;
+        if matches!(end, LinkError::Frame(_)) {
+            self.shared.cluster.traffic.malformed_frames.fetch_add(1, Relaxed);
+        }
         match end {
             LinkError::Broken(ref error) | LinkError::Setup(SetupError::Socket(ref error))
                 if error.kind() != io::ErrorKind::InvalidData =>

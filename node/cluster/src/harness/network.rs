@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::{Event, HostId, Sim};
+use super::{Event, Harness, HostId};
 use crate::{Input, LinkId, Millis, NetworkAction, wire};
 
 #[derive(Default)]
@@ -27,6 +27,12 @@ pub(super) struct Connection {
     is_dead: bool,
 }
 
+impl Connection {
+    pub fn leads_to(&self, host: HostId) -> bool {
+        self.peer.is_some_and(|(peer, _)| peer == host)
+    }
+}
+
 impl Network {
     pub fn allocate_ip(&mut self, host: HostId) -> IpAddr {
         self.allocated += 1;
@@ -41,7 +47,7 @@ impl Network {
     }
 }
 
-impl Sim {
+impl Harness {
     /// Cuts `side` off from every other host.
     pub fn partition(&mut self, side: &[HostId]) {
         for &inside in side {
@@ -66,6 +72,16 @@ impl Sim {
         self.log(0, || "HEAL".into());
         self.network.rejections.clear();
         self.network.cuts.clear();
+        self.tampering.filter = None;
+    }
+
+    /// Nothing more arrives over the link that `from` now has to `to`, and nobody is told.
+    pub fn black_hole(&mut self, from: HostId, to: HostId) {
+        let link = self.link(from, to, true);
+        let process = self.hosts[from].process.as_mut();
+        if let Some(connection) = process.and_then(|process| process.connections.get_mut(&link)) {
+            connection.is_dead = true;
+        }
     }
 
     /// Gives a stopped host an address that nobody has had.
@@ -110,7 +126,7 @@ impl Sim {
                     self.hang_up(host, connection);
                 }
             }
-            NetworkAction::Send(link, message) => {
+            NetworkAction::Send(link, mut message) => {
                 let Some(connection) = process.connections.get_mut(&link) else { return };
                 let Some((peer, far_link)) = connection.peer else { return };
                 if let Some(bytes) = &mut self.network.bytes {
@@ -125,7 +141,10 @@ impl Sim {
                 if resets {
                     self.schedule(at, host, Event::Closed { link, refused: false });
                     self.schedule(at, peer, Event::Closed { link: far_link, refused: false });
-                } else if !is_dead {
+                } else if !is_dead && self.tampering.passes(host, peer, &message) {
+                    if !self.is_measuring {
+                        *message = self.check_encoding(&message, peer);
+                    }
                     self.schedule(at, peer, Event::Frame(far_link, message));
                 }
             }
@@ -133,7 +152,25 @@ impl Sim {
         }
     }
 
-    pub(super) fn hang_up(&mut self, host: HostId, connection: Connection) {
+    /// Closes the connections of a process that has ended. Its successor numbers its links afresh,
+    /// so nothing that was meant for the old ones may arrive.
+    pub(super) fn disconnect(
+        &mut self,
+        host: HostId,
+        connections: impl Iterator<Item = Connection>,
+    ) {
+        connections.for_each(|connection| self.hang_up(host, connection));
+        self.queue.retain(|_, (to, event)| match event {
+            Event::Dial { from, .. } => *from != host,
+            _ => *to != host,
+        });
+        let processes = self.hosts.iter_mut().filter_map(|other| other.process.as_mut());
+        for connection in processes.flat_map(|process| process.connections.values_mut()) {
+            connection.peer.take_if(|(peer, _)| *peer == host);
+        }
+    }
+
+    fn hang_up(&mut self, host: HostId, connection: Connection) {
         if let Some((peer, link)) = connection.peer
             && self.network.joins(host, peer)
         {

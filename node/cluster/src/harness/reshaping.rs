@@ -2,7 +2,7 @@
 //! Each step is repeated until it has taken, as an operator would repeat it.
 
 use super::chaos::{NODE_TIMEOUT, RECOVERY_LIMIT};
-use super::{HostId, Loss, Sim, Summary};
+use super::{Harness, HostId, Summary};
 use crate::{Address, Command, Config, Durability};
 
 const FAULTS_IN_EACH_STAGE: usize = 12;
@@ -18,32 +18,36 @@ pub fn run_reshaping(seed: u64, durability: Durability) -> Summary {
         ..Config::default()
     };
     let masters = shape.usize(2..=4);
-    let mut sim = Sim::formed(seed, &config, masters, 1);
-    let first_slots = sim.write_first_keys();
+    let mut cluster = Harness::formed(seed, &config, masters, 1);
+    let first_slots = cluster.slots_by_host();
 
-    let newcomers = [sim.add_host(&config), sim.add_host(&config)];
-    sim.stage("the new shard has joined", &mut shape, |sim| sim.join(newcomers));
-    sim.stage("the new shard has slots", &mut shape, |sim| {
-        sim.leader_among(&newcomers).is_some_and(|leader| !sim.writable_slots(leader).is_empty())
-            || sim.drain(&[1, 1 + masters], &newcomers)
+    let newcomers = [cluster.add_host(&config), cluster.add_host(&config)];
+    cluster.stage("the new shard has joined", &mut shape, |cluster| cluster.join(newcomers));
+    cluster.stage("the new shard has slots", &mut shape, |cluster| {
+        cluster
+            .leader_among(&newcomers)
+            .is_some_and(|leader| !cluster.writable_slots(leader).is_empty())
+            || cluster.drain_shard(&[1, 1 + masters], &newcomers)
     });
     let shard = shape.usize(1..=masters);
     let leaving = if shard == masters { newcomers } else { [shard, shard + masters] };
-    sim.stage("a shard is drained", &mut shape, |sim| sim.drain(&leaving, &[0, masters]));
+    cluster.stage("a shard is drained", &mut shape, |cluster| {
+        cluster.drain_shard(&leaving, &[0, masters])
+    });
     for host in leaving {
-        sim.retired.push(host);
-        sim.crash(host, Loss::Data);
+        cluster.retired.push(host);
+        cluster.crash(host);
     }
-    sim.stage("it is forgotten", &mut shape, Sim::forget_retired);
-    sim.judge(&first_slots)
+    cluster.stage("it is forgotten", &mut shape, Harness::forget_retired);
+    cluster.summarize(&first_slots)
 }
 
-impl Sim {
+impl Harness {
     /// `step` returns whether nothing is left to do.
     fn stage(&mut self, what: &str, shape: &mut fastrand::Rng, step: impl Fn(&mut Self) -> bool) {
-        self.torment(shape, FAULTS_IN_EACH_STAGE, |sim| {
-            sim.reject_at_random();
-            step(sim);
+        self.inject_faults(shape, FAULTS_IN_EACH_STAGE, |cluster| {
+            cluster.reject_at_random();
+            step(cluster);
         });
         let deadline = self.now + RECOVERY_LIMIT;
         while !(step(self) && self.is_settled()) {
@@ -51,6 +55,8 @@ impl Sim {
                 format!("timed out until {what}\n{}", self.describe())
             });
             self.run_for(NODE_TIMEOUT / 2);
+            self.report_all_synced();
+            self.cancel_imports();
         }
     }
 
@@ -83,17 +89,17 @@ impl Sim {
         }
         let is_paired = self.shard(master) == self.shard(replica);
         // A random migration may have given the future replica slots.
-        if !is_paired && self.drain(&[replica], &[master]) {
+        if !is_paired && self.drain_shard(&[replica], &[master]) {
             self.command(replica, Command::Replicate { master: self.id(master), has_keys: false });
         }
         is_paired && self.everyone_has_met()
     }
 
-    fn drain(&mut self, from: &[HostId], to: &[HostId]) -> bool {
+    fn drain_shard(&mut self, from: &[HostId], to: &[HostId]) -> bool {
         let (Some(source), Some(target)) = (self.leader_among(from), self.leader_among(to)) else {
             return false;
         };
-        self.migrate(source, target, self.writable_slots(source));
+        self.transfer(source, target, &self.writable_slots(source));
         self.hosts[source].awake().is_some_and(|process| process.own_slots().is_empty())
     }
 

@@ -5,33 +5,33 @@
 use std::collections::BTreeMap;
 
 use super::Cluster;
-use super::receive::Frame;
+use super::receive::Envelope;
 use super::send::Audience;
-use crate::ledger::{Decision, Outgoing, Record};
-use crate::native::Request;
+use crate::ledger::{Decision, Offer, Record};
+use crate::rpc::Rpc;
 use crate::{Effect, Epoch, NodeId, Outcome, Position, Refusal, ShardId, SlotSet, TransferId};
 
 #[derive(Default)]
-pub(super) struct Arrivals {
-    /// Imports that this process holds whole. A restart or a failover forgets them.
-    ready: BTreeMap<TransferId, Import>,
+pub(super) struct IncomingTransfers {
+    /// Complete imports. A restart or a failover forgets them, and their offers are then refused.
+    ready: BTreeMap<TransferId, ReadyImport>,
     /// The offer from each shard that awaits an answer.
-    offers: BTreeMap<ShardId, Offer>,
+    offers: BTreeMap<ShardId, PendingOffer>,
 }
 
-struct Import {
+struct ReadyImport {
     slots: SlotSet,
     ends_at: Position,
 }
 
-struct Offer {
+struct PendingOffer {
     from: NodeId,
     source_epoch: Epoch,
-    transfer: Outgoing,
+    transfer: Offer,
     wanted: bool,
 }
 
-impl Arrivals {
+impl IncomingTransfers {
     pub fn has_offers(&self) -> bool {
         !self.offers.is_empty()
     }
@@ -48,51 +48,53 @@ impl Cluster {
         if let Some(slot) = slots.intersection(&self.me().slots).first() {
             return Err(Refusal::AlreadyOwner(slot));
         }
-        if slots.intersects(&self.arrivals_in_progress()) {
+        if slots.intersects(&self.incoming_slots()) {
             return Err(Refusal::TransferInProgress);
         }
-        let ends_at = Position { epoch: self.native.data_epoch, offset };
-        self.arrivals.ready.insert(id, Import { slots, ends_at });
-        self.touch();
+        let ends_at = Position { epoch: self.slotwise.data_epoch, offset };
+        self.incoming.ready.insert(id, ReadyImport { slots, ends_at });
+        self.mark_changed();
         Ok(())
     }
 
     pub(super) fn cancel_import(&mut self, id: TransferId) {
         let is_decided =
             self.record().is_some_and(|record| record.decisions.values().any(|d| d.id == id));
-        if !is_decided && self.arrivals.ready.remove(&id).is_some() {
-            self.touch();
+        if !is_decided && self.incoming.ready.remove(&id).is_some() {
+            self.mark_changed();
             self.emit(Effect::TransferEnded { id, outcome: Outcome::Aborted });
         }
     }
 
-    pub(super) fn arrivals_in_progress(&self) -> SlotSet {
+    pub(super) fn incoming_slots(&self) -> SlotSet {
         let unclaimed = self.record().map(Record::unclaimed).unwrap_or_default();
-        let all = self.arrivals.ready.values().fold(unclaimed, |all, i| all.union(&i.slots));
+        let all = self.incoming.ready.values().fold(unclaimed, |all, i| all.union(&i.slots));
         all.difference(&self.me().slots)
     }
 
-    /// Until this master's own record is committed, an unseen one of a predecessor may still count.
+    /// The slots whose imported keys must be kept. Until this master's own record is committed, a
+    /// predecessor may have accepted any slot.
     pub(super) fn arriving(&self) -> SlotSet {
-        if !self.me().is_master() || (self.record().is_some() && self.register.committed.is_none())
+        if !self.me().is_master() || (self.record().is_some() && self.proposer.committed.is_none())
         {
             SlotSet::all().difference(&self.me().slots)
         } else {
-            self.arrivals_in_progress()
+            self.incoming_slots()
         }
     }
 
     pub(super) fn on_offer(
         &mut self,
-        frame: Frame,
+        frame: Envelope,
         source: ShardId,
-        offer: &Outgoing,
+        offer: &Offer,
         wanted: bool,
     ) {
-        if !self.duty.is_leading() || offer.target != self.me().shard {
+        if !self.role_state.is_leading() || offer.target != self.me().shard {
             return;
         }
-        // The source stops claiming what it offers, but keeps its vote, and a decision may need it.
+        // The source no longer claims the slots, but still votes, and the decision may need its
+        // vote. Routing them to it makes it a voter here.
         let unowned = self
             .nodes
             .all()
@@ -100,29 +102,30 @@ impl Cluster {
             .fold(offer.slots.clone(), |rest, node| rest.difference(&node.slots));
         if !unowned.is_empty() {
             self.adopt_replica(frame.from, unowned);
-            self.save();
+            self.mark_dirty();
         }
-        let committed = self.register.committed.as_ref().and_then(|r| r.decisions.get(&source));
+        let committed = self.proposer.committed.as_ref().and_then(|r| r.decisions.get(&source));
         if let Some(decision) = committed.filter(|decision| decision.id == offer.id) {
             let outcome = decision.outcome;
-            return self.answer(frame, Request::Decided { transfer: offer.id, outcome });
+            return self.reply_rpc(frame, Rpc::OfferReply { transfer: offer.id, outcome });
         }
         let decided = self.record().and_then(|r| r.decisions.get(&source)).map(|d| d.opened);
-        let pending = self.arrivals.offers.get(&source).map(|known| known.transfer.opened);
+        let pending = self.incoming.offers.get(&source).map(|known| known.transfer.opened);
         if decided.max(pending) > Some(offer.opened) {
             return;
         }
         let source_epoch = frame.header.config_epoch;
-        if wanted && self.arrivals.ready.contains_key(&offer.id) && decided != Some(offer.opened) {
+        if wanted && self.incoming.ready.contains_key(&offer.id) && decided != Some(offer.opened) {
             self.campaign.must_exceed(source_epoch);
         }
-        let offer = Offer { from: frame.from, source_epoch, transfer: offer.clone(), wanted };
-        self.arrivals.offers.insert(source, offer);
+        let offer =
+            PendingOffer { from: frame.from, source_epoch, transfer: offer.clone(), wanted };
+        self.incoming.offers.insert(source, offer);
         self.changed = true;
     }
 
-    pub(super) fn draft_arrivals(&self, record: &mut Record) {
-        let committed = self.register.committed.as_ref();
+    pub(super) fn draft_decisions(&self, record: &mut Record) {
+        let committed = self.proposer.committed.as_ref();
         for (source, decision) in &mut record.decisions {
             let known = committed.and_then(|committed| committed.decisions.get(source));
             if known.is_some_and(|known| known.id == decision.id) {
@@ -130,23 +133,25 @@ impl Cluster {
             }
         }
         let may_ask_again = |source: ShardId| {
-            self.knows_shard(source) || self.native.ledger.pages.contains_key(&source)
+            self.knows_shard(source) || self.slotwise.ledger.registers.contains_key(&source)
         };
         record.decisions.retain(|&source, d| !d.unclaimed.is_empty() || may_ask_again(source));
 
-        for (&source, offer) in &self.arrivals.offers {
-            let Outgoing { id, opened, ref slots, .. } = offer.transfer;
-            // A source offers again only after an answer, so an unclaimed decision is never passed.
+        for (&source, offer) in &self.incoming.offers {
+            let Offer { id, opened, ref slots, .. } = offer.transfer;
+            // This offer is decided already. A source makes a new offer only after an answer, so a
+            // new decision never overwrites one whose slots are unclaimed.
             if record.decisions.get(&source).is_some_and(|decided| decided.opened >= opened) {
                 continue;
             }
-            let is_free = record.outgoing.as_ref().is_none_or(|own| !own.slots.intersects(slots));
-            let import = self.arrivals.ready.get(&id);
+            let is_free = record.offer.as_ref().is_none_or(|own| !own.slots.intersects(slots));
+            let import = self.incoming.ready.get(&id);
             let decision = match import.filter(|i| offer.wanted && is_free && i.slots == *slots) {
-                // The claim must outrank every claim that the source has made.
+                // Wait for an epoch above the source's, so that the claim outranks all of the
+                // source's.
                 Some(_) if self.me().config_epoch <= offer.source_epoch => continue,
                 Some(import) => {
-                    record.floor = record.floor.max(import.ends_at);
+                    record.min_position = record.min_position.max(import.ends_at);
                     Decision { id, opened, outcome: Outcome::Moved, unclaimed: slots.clone() }
                 }
                 None => {
@@ -163,15 +168,15 @@ impl Cluster {
             if !unclaimed.is_empty() && before.is_none_or(|before| before.id != id) {
                 self.assign(self.id(), unclaimed);
                 self.announce(Audience::Everyone);
-                self.inform(format!("Migration {id} is done: slots {unclaimed} are now here"));
+                self.log_info(format!("Migration {id} is done: slots {unclaimed} are now here"));
             }
-            if self.arrivals.ready.remove(&id).is_some() {
+            if self.incoming.ready.remove(&id).is_some() {
                 self.emit(Effect::TransferEnded { id, outcome });
             }
-            if self.arrivals.offers.get(source).is_some_and(|offer| offer.transfer.id == id)
-                && let Some(offer) = self.arrivals.offers.remove(source)
+            if self.incoming.offers.get(source).is_some_and(|offer| offer.transfer.id == id)
+                && let Some(offer) = self.incoming.offers.remove(source)
             {
-                self.request(offer.from, Request::Decided { transfer: id, outcome });
+                self.send_rpc(offer.from, Rpc::OfferReply { transfer: id, outcome });
             }
         }
     }

@@ -1,14 +1,18 @@
-//! A seeded simulator: real state machines, with a modelled network, disk and data path.
+//! A seeded harness for the cluster protocol alone: real state machines and real frames, over a
+//! simulated network and clock.
 //!
-//! A broken invariant panics with the seed. `SLOTWISE_SIM_TRACE=1` prints what every node logs.
+//! It has no keys, logs or replication. A test states what each node's data path reports, and gives
+//! a migration's commands itself.
+//!
+//! A broken invariant panics with the seed. `SLOTWISE_HARNESS_TRACE=1` prints what every node logs.
 
 mod chaos;
-mod data;
 mod host;
 mod invariants;
-mod migration;
 mod network;
+mod reports;
 mod reshaping;
+mod tampering;
 #[cfg(test)]
 mod tests;
 
@@ -16,19 +20,18 @@ use std::collections::BTreeMap;
 
 pub use chaos::{Summary, run_chaos};
 use host::Host;
-pub use host::Loss;
+
 pub use reshaping::run_reshaping;
 
 use crate::{
-    Address, Command, Config, Epoch, LinkId, Message, Millis, NodeId, Refusal, Reply, Role, Slot,
-    SlotSet, View,
+    Address, BusVersion, Command, Config, Epoch, LinkId, Message, Millis, NodeId, NodeInfo,
+    Refusal, Reply, Role, Slot, SlotSet, TransferId, View,
 };
 
 const START: Millis = 1_700_000_000_000;
-const DATA_PERIOD: Millis = 10;
-const FORMATION_LIMIT: Millis = 120_000;
+const SETTLE_LIMIT: Millis = 120_000;
 
-/// A machine's place in the simulation. It outlives its processes.
+/// A machine's index. It outlives its processes.
 pub type HostId = usize;
 
 /// A rule to break on purpose, to show that the invariants notice.
@@ -40,22 +43,25 @@ pub enum Sabotage {
     SendBeforePersist,
 }
 
-pub struct Sim {
+pub struct Harness {
     seed: u64,
     rng: fastrand::Rng,
     now: Millis,
     queue: BTreeMap<(Millis, u64), (HostId, Event)>,
-    /// Numbers events, links, processes and log entries.
+    /// Numbers events and links.
     serial: u64,
-    next_data_step: Millis,
+    /// What a new host speaks.
+    first_bus_version: BusVersion,
     hosts: Vec<Host>,
     /// Hosts that have left the cluster, and never start again.
     retired: Vec<HostId>,
     network: network::Network,
-    clients: data::Clients,
-    migrations: Vec<migration::Migration>,
+    tampering: tampering::Tampering,
+    /// The target of each transfer since imports were last cancelled.
+    imports: Vec<(HostId, TransferId)>,
     history: invariants::History,
     sabotage: Sabotage,
+    is_measuring: bool,
     trace: bool,
 }
 
@@ -68,7 +74,7 @@ enum Event {
     Seeds,
 }
 
-impl Sim {
+impl Harness {
     pub fn new(seed: u64) -> Self {
         Self {
             seed,
@@ -76,15 +82,16 @@ impl Sim {
             now: START,
             queue: BTreeMap::new(),
             serial: 0,
-            next_data_step: START,
+            first_bus_version: BusVersion::LATEST,
             hosts: Vec::new(),
             retired: Vec::new(),
             network: Default::default(),
-            clients: Default::default(),
-            migrations: Vec::new(),
+            tampering: Default::default(),
+            imports: Vec::new(),
             history: Default::default(),
             sabotage: Sabotage::None,
-            trace: std::env::var_os("SLOTWISE_SIM_TRACE").is_some(),
+            is_measuring: false,
+            trace: std::env::var_os("SLOTWISE_HARNESS_TRACE").is_some(),
         }
     }
 
@@ -94,32 +101,85 @@ impl Sim {
         Self::new(seed).form(config, masters, replicas_each)
     }
 
-    /// Saves the memory of a thousand `nodes.conf` files, for a run in which nothing restarts.
-    pub fn without_disks(mut self) -> Self {
-        self.history.skips_disks = true;
-        self
+    /// For a thousand nodes of which none restarts: keeps no `nodes.conf`, and encodes a frame only
+    /// to count its bytes.
+    pub fn for_measuring(self) -> Self {
+        Self { is_measuring: true, ..self }
+    }
+
+    pub fn speaking(self, first_bus_version: BusVersion) -> Self {
+        Self { first_bus_version, ..self }
     }
 
     pub fn form(self, config: &Config, masters: usize, replicas_each: usize) -> Self {
-        let mut sim = self;
+        let mut cluster = self;
         let edge = |shard: usize| (shard * Slot::COUNT / masters) as u16;
         for place in 0..masters * (1 + replicas_each) {
-            let host = sim.add_host(config);
-            sim.order(host, Command::SetConfigEpoch(Epoch(place as u64 + 1)));
+            let host = cluster.add_host(config);
+            cluster.order(host, Command::SetConfigEpoch(Epoch(place as u64 + 1)));
             if place < masters {
                 let slots = (edge(place)..edge(place + 1)).map(Slot::from_hash).collect();
-                sim.order(host, Command::AddSlots(slots));
+                cluster.order(host, Command::AddSlots(slots));
             }
             if place > 0 {
-                sim.meet(host, 0);
+                cluster.meet(host, 0);
             }
         }
-        sim.require("everyone meets", FORMATION_LIMIT, Self::everyone_has_met);
-        for replica in masters..sim.hosts.len() {
-            sim.replicate(replica, replica % masters);
+        cluster.require("everyone meets", SETTLE_LIMIT, Self::everyone_has_met);
+        for replica in masters..cluster.hosts.len() {
+            cluster.replicate(replica, replica % masters);
         }
-        sim.require("the cluster forms", FORMATION_LIMIT, Self::is_settled);
-        sim
+        cluster.settle();
+        cluster
+    }
+
+    pub fn add_empty_master(&mut self, config: &Config) -> HostId {
+        let master = self.add_host(config);
+        self.meet(master, 0);
+        self.require("the new node is known", SETTLE_LIMIT, Self::everyone_has_met);
+        self.settle();
+        master
+    }
+
+    /// Adds a master without slots, and then its replica. Returns the master.
+    pub fn add_empty_shard(&mut self, config: &Config) -> HostId {
+        let (master, replica) = (self.add_empty_master(config), self.add_empty_master(config));
+        self.replicate(replica, master);
+        self.settle();
+        master
+    }
+
+    /// Reports replicas as synced, and runs, until [`Self::is_settled`].
+    pub fn settle(&mut self) {
+        let deadline = self.now + SETTLE_LIMIT;
+        loop {
+            self.run_for(50);
+            self.report_all_synced();
+            if self.is_settled() {
+                return;
+            }
+            self.check(self.now < deadline, || format!("it never settles\n{}", self.describe()));
+        }
+    }
+
+    /// Gives the two commands that end an atomic migration, and says whether both were accepted.
+    /// The import ends where the target's log does.
+    pub fn transfer(&mut self, source: HostId, target: HostId, slots: &SlotSet) -> bool {
+        let id = TransferId::random(&mut self.rng);
+        self.log(source, || format!("TRANSFER {id:?} {slots} to {target}"));
+        self.imports.push((target, id));
+        let offset = self.position(target).unwrap_or_default().offset;
+        let ready = Command::ImportReady { id, slots: slots.clone(), offset };
+        let transfer = Command::Transfer { id, slots: slots.clone(), target: self.id(target) };
+        matches!(self.command(target, ready), Some(Ok(_)))
+            && matches!(self.command(source, transfer), Some(Ok(_)))
+    }
+
+    /// What a target's data path does when its source has gone quiet.
+    pub fn cancel_imports(&mut self) {
+        let mut imports = std::mem::take(&mut self.imports);
+        imports.retain(|&(target, id)| self.command(target, Command::CancelTransfer(id)).is_none());
+        self.imports = imports;
     }
 
     pub fn meet(&mut self, host: HostId, other: HostId) {
@@ -133,10 +193,7 @@ impl Sim {
 
     /// Runs a command. A host that is down or frozen gives no answer.
     pub fn command(&mut self, host: HostId, command: Command) -> Option<Result<Reply, Refusal>> {
-        if let Command::Forget(node) = command {
-            self.history.forgotten.insert(node);
-        }
-        self.turn(host, |cluster, now| cluster.command(command, now))
+        self.step(host, |cluster, now| cluster.command(command, now))
     }
 
     /// Runs a command that must succeed.
@@ -161,6 +218,17 @@ impl Sim {
         self.hosts[host].id
     }
 
+    pub fn config_of(&self, host: HostId) -> Config {
+        self.hosts[host].config.clone()
+    }
+
+    /// The line for `other` that `CLUSTER NODES` on `host` would show now.
+    pub fn seen_by(&self, host: HostId, other: HostId) -> NodeInfo {
+        let view = self.hosts[host].process.as_ref().map(|process| process.cluster.view());
+        let info = view.and_then(|view| Some(view.node(self.id(other))?.info.clone()));
+        info.unwrap_or_else(|| self.fail(&format!("host {host} does not know host {other}")))
+    }
+
     /// The view that the host last published, if it is running.
     pub fn view(&self, host: HostId) -> Option<&View> {
         self.hosts[host].process.as_ref().map(|process| process.view())
@@ -177,8 +245,7 @@ impl Sim {
         if !view.cluster_ok || !process.leads || process.is_paused {
             return SlotSet::new();
         }
-        let busy = self.migrations.iter().filter_map(|migration| migration.paused_at(host));
-        busy.fold(process.own_slots().difference(&view.frozen), |free, busy| free.difference(busy))
+        process.own_slots().difference(&view.frozen)
     }
 
     pub fn serves(&self, host: HostId, slot: Slot) -> bool {
@@ -187,22 +254,12 @@ impl Sim {
 
     pub fn run_for(&mut self, time: Millis) {
         let end = self.now + time;
-        loop {
-            let next_event = self.queue.first_key_value().map_or(Millis::MAX, |(key, _)| key.0);
-            let next = next_event.min(self.next_data_step);
-            if next > end {
-                self.now = end;
-                return;
-            }
-            self.now = self.now.max(next);
-            if next < next_event {
-                self.next_data_step = self.now + DATA_PERIOD;
-                self.step_data();
-                self.step_migrations();
-            } else if let Some((_, (host, event))) = self.queue.pop_first() {
-                self.deliver(host, event);
-            }
+        while let Some(entry) = self.queue.first_entry().filter(|entry| entry.key().0 <= end) {
+            let ((at, _), (host, event)) = entry.remove_entry();
+            self.now = self.now.max(at);
+            self.deliver(host, event);
         }
+        self.now = end;
     }
 
     /// Runs until `condition` holds, and returns how long that took.
@@ -229,10 +286,6 @@ impl Sim {
     fn next_serial(&mut self) -> u64 {
         self.serial += 1;
         self.serial
-    }
-
-    fn host_of(&self, id: NodeId) -> Option<HostId> {
-        self.hosts.iter().position(|host| host.id == id)
     }
 
     fn log(&self, host: HostId, text: impl FnOnce() -> String) {

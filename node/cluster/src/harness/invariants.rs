@@ -1,24 +1,25 @@
 //! What must hold at every step, and what must hold once the faults have stopped.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use super::data::{Dataset, Keys};
-use super::{HostId, START, Sim};
-use crate::{Acknowledge, Epoch, Header, NodeFlags, NodeId, Role, ShardId, Slot, SlotSet};
+use super::{Harness, HostId, START};
+use crate::wire::{self, Frame};
+use crate::{
+    Acknowledge, Body, BusVersion, Epoch, Header, Message, NodeFlags, NodeId, Role, ShardId, Slot,
+    SlotSet,
+};
 
 #[derive(Default)]
 pub(super) struct History {
-    /// Only for measurements, in which nothing restarts.
-    pub skips_disks: bool,
-    /// Nodes whose copies a person has written off.
-    pub forgotten: BTreeSet<NodeId>,
+    /// RPCs that were sent in bus version 1, and in version 2.
+    pub rpcs: [u64; 2],
     /// Everything that any master has claimed on the bus.
     claims: BTreeMap<Epoch, BTreeMap<NodeId, SlotSet>>,
     /// The highest current epoch and own config epoch that each node has sent.
     epochs: BTreeMap<NodeId, (Epoch, Epoch)>,
 }
 
-impl Sim {
+impl Harness {
     pub(super) fn fail(&self, what: &str) -> ! {
         panic!("seed {} at {} ms: {what}", self.seed, self.now - START)
     }
@@ -51,45 +52,30 @@ impl Sim {
         }
     }
 
-    /// A node without a copy may serve slots only if its shard has no copy with their keys.
-    pub(super) fn check_lead(&self, host: HostId) {
-        let Some(process) = self.hosts[host].process.as_ref() else { return };
-        let is_empty = self.hosts[host].data.as_ref().is_none_or(|data| data.end() == 0);
-        if !is_empty || self.hosts[host].saved.is_none() {
-            return;
+    /// Returns the message as `receiver` reads it from its bytes.
+    pub(super) fn check_encoding(&mut self, message: &Message, receiver: HostId) -> Message {
+        let version = message.header.payload_version;
+        let known = self.hosts[receiver].process.as_ref().map(|it| it.cluster.bus_version);
+        self.check(known.is_none_or(|known| version <= known), || {
+            format!("host {receiver} is sent bus version {version}, which it does not know")
+        });
+        let Ok(Frame::Control(read)) = wire::decode(&wire::encode(message)) else {
+            self.fail(&format!("{message:?} cannot be read"))
+        };
+        // Gossip loses its milliseconds on the wire. Everything else must arrive as it was sent.
+        let is_heartbeat = matches!(read.body, Body::Ping(_) | Body::Pong(_) | Body::Meet(_));
+        let is_same = read.status == message.status && (is_heartbeat || read.body == message.body);
+        self.check(is_same, || format!("{message:?} is read as {read:?}"));
+        if matches!(read.body, Body::Rpc(_)) {
+            self.history.rpcs[usize::from(version > BusVersion::V1)] += 1;
         }
-        let slots = process.own_slots();
-        for mate in
-            self.mates(host).filter(|&mate| !self.history.forgotten.contains(&self.id(mate)))
-        {
-            let has_keys = self.keys(mate).values().any(|&slot| slots.contains(slot));
-            self.check(!has_keys, || format!("empty host {host} replaced the copy on {mate}"));
-        }
+        read
     }
 
-    /// A master of a settled cluster holds no key of a slot that has moved away.
-    pub(super) fn check_leftovers(&self, host: HostId) {
-        let process = self.hosts[host].awake().filter(|process| process.leads);
-        let Some((process, data)) = process.zip(self.hosts[host].data.as_ref()) else { return };
-        let allowed = process.own_slots().union(&data.hidden());
-        let left = data.keys().into_values().collect::<SlotSet>().difference(&allowed);
-        self.check(left.is_empty(), || format!("host {host} still has keys of slots {left:.60}"));
-    }
-
-    pub(super) fn keys(&self, host: HostId) -> Keys {
-        self.hosts[host].data.as_ref().map(Dataset::keys).unwrap_or_default()
-    }
-
-    /// The shard that the host's data belongs to, going by its disk.
+    /// The host's shard, going by its `nodes.conf`.
     pub(super) fn shard(&self, host: HostId) -> Option<ShardId> {
-        let saved = self.hosts[host].saved.as_ref().filter(|saved| !saved.native.foreign_data)?;
+        let saved = self.hosts[host].saved.as_ref()?;
         saved.nodes.iter().find(|node| node.flags.contains(NodeFlags::MYSELF))?.shard
-    }
-
-    pub(super) fn mates(&self, host: HostId) -> impl Iterator<Item = HostId> {
-        let shard = self.shard(host);
-        self.hosts()
-            .filter(move |&other| other != host && shard.is_some() && self.shard(other) == shard)
     }
 
     pub fn everyone_has_met(&self) -> bool {
@@ -113,15 +99,14 @@ impl Sim {
                         == (b.id, b.master, b.config_epoch, &b.slots)
                         && !a.flags.intersects(doubts)
                 });
-            same_nodes && self.does_its_duty(host)
+            same_nodes && self.is_ready(host)
         };
-        self.migrations.is_empty()
-            && self.members().all(agrees)
+        self.members().all(agrees)
             && self.hosts().map(|host| self.writable_slots(host).len()).sum::<usize>()
                 == Slot::COUNT
     }
 
-    fn does_its_duty(&self, host: HostId) -> bool {
+    fn is_ready(&self, host: HostId) -> bool {
         let Some(process) = self.hosts[host].awake() else { return false };
         let view = process.view();
         match (view.role, &view.acknowledge) {
@@ -131,26 +116,10 @@ impl Sim {
                 *in_sync == view.replicas_of(view.myself).count()
             }
             (Role::Replica { .. }, _) => {
-                let end = |host: HostId| self.hosts[host].data.as_ref().map(Dataset::end);
-                process.stream.is_some()
-                    && process.follows.map(end) == Some(end(host))
+                self.master_of(host).is_some_and(|master| self.is_synced(host, master))
                     && view.electable.is_some()
             }
         }
-    }
-
-    /// How many acknowledged writes the masters that serve their slots lack.
-    pub fn lost_writes(&self) -> usize {
-        self.missing(&self.clients.acknowledged).len()
-    }
-
-    pub(super) fn missing(&self, expected: &Keys) -> Keys {
-        let mut missing = expected.clone();
-        for host in self.hosts() {
-            let (slots, keys) = (self.writable_slots(host), self.keys(host));
-            missing.retain(|key, slot| !(slots.contains(*slot) && keys.contains_key(key)));
-        }
-        missing
     }
 
     pub(super) fn describe(&self) -> String {
@@ -163,12 +132,12 @@ impl Sim {
                 )
             });
             format!(
-                "host {host} {:?} of {:?}: {:?} ok={} duty={} frozen={:?} {:?} electable={:?}\n {}\n",
+                "host {host} {:?} of {:?}: {:?} ok={} ready={} frozen={:?} {:?} electable={:?}\n {}\n",
                 view.myself,
                 self.shard(host),
                 view.role,
                 view.cluster_ok,
-                self.does_its_duty(host),
+                self.is_ready(host),
                 view.frozen,
                 view.acknowledge,
                 view.electable,
