@@ -3,7 +3,7 @@
 use std::num::ParseIntError;
 
 use slotwise_cluster::harness::Harness;
-use slotwise_cluster::{Config, Millis, Slot};
+use slotwise_cluster::{ClusterConfig, Millis, Slot};
 
 const LIMIT: Millis = 300_000;
 
@@ -22,7 +22,7 @@ fn main() -> Result<(), ParseIntError> {
 }
 
 fn measure(nodes: usize) {
-    let (config, masters) = (Config::default(), (nodes / 2).max(3));
+    let (config, masters) = (ClusterConfig::default(), (nodes / 2).max(3));
     let mut cluster = Harness::new(1).for_measuring().form(&config, masters, 1);
     cluster.run_for(config.node_timeout / 2);
     let bytes = cluster.measure_bytes(config.node_timeout) * 1_000 / config.node_timeout;

@@ -1,10 +1,10 @@
 //! Administrative commands, and their refusals in Redis's words.
 
-use crate::{Address, Config, Epoch, NodeId, Slot, SlotSet, TransferId};
+use crate::{Address, ClusterConfig, Epoch, NodeId, Slot, SlotSet, TransferId};
 
 /// The state machine holds no keys, so the driver says whether there are any where that matters.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Command {
+pub enum ClusterCommand {
     Meet(Address),
     /// In the order given, so that a refusal names the slot that Redis would.
     AddSlots(Vec<Slot>),
@@ -39,7 +39,7 @@ pub enum Command {
         has_keys: bool,
     },
     SaveConfig,
-    Configure(Box<Config>),
+    Configure(Box<ClusterConfig>),
     /// On a migration's target: the import is complete. It ends at `offset` in this node's log,
     /// which the AOF and the synced replicas have all reached.
     ImportReady {
@@ -68,7 +68,7 @@ pub enum FailoverMode {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reply {
+pub enum ClusterReply {
     Ok,
     Bumped(Epoch),
     Still(Epoch),
@@ -76,7 +76,7 @@ pub enum Reply {
 
 /// Each text follows `ERR `.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum ClusterError {
     #[error("Invalid node address specified")]
     InvalidAddress,
     #[error("Slot {0} is already busy")]

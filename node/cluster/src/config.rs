@@ -3,7 +3,7 @@
 use crate::{Address, Millis};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Config {
+pub struct ClusterConfig {
     /// The announced ports, and `cluster-announce-ip` if it is set.
     pub address: Address,
     pub hostname: Option<String>,
@@ -28,7 +28,7 @@ pub enum Durability {
     Replicated,
 }
 
-impl Default for Config {
+impl Default for ClusterConfig {
     fn default() -> Self {
         Self {
             address: Address { ip: None, port: 6379, secondary_port: 0, bus_port: 16_379 },

@@ -26,7 +26,7 @@ pub enum Holding {
     /// No files were found, a sync is unfinished, or the stream could not be applied.
     Nothing,
     Copy {
-        position: Position,
+        position: DataPosition,
         /// Nothing that this node acknowledged or confirmed is missing. False after a crash that
         /// may have cost the files' tail, until the node leads or has caught up with a master.
         intact: bool,
@@ -35,13 +35,13 @@ pub enum Holding {
 
 /// How far a copy has got. A greater position is a better copy.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position {
+pub struct DataPosition {
     pub epoch: DataEpoch,
     pub offset: u64,
 }
 
 impl Holding {
-    pub fn position(self) -> Option<Position> {
+    pub fn position(self) -> Option<DataPosition> {
         match self {
             Self::Copy { position, .. } => Some(position),
             Self::Loading | Self::Nothing => None,

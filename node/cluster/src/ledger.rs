@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Epoch, NodeId, Position, ShardId, SlotSet, TransferId};
+use crate::{DataPosition, Epoch, NodeId, ShardId, SlotSet, TransferId};
 
 /// Orders a shard's records: first by the epoch that the writer won, then by a count of writes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,7 +24,7 @@ pub struct Record {
     /// Under `durability replicated`, the nodes that hold every acknowledged write.
     pub in_sync: Option<Vec<NodeId>>,
     /// A copy before this position lacks imported slots, and cannot be elected.
-    pub min_position: Position,
+    pub min_position: DataPosition,
     /// The slots that the shard owns. A lagging replica that is elected learns them from here.
     pub slots: SlotSet,
     /// The slots that it has given to other shards. A new master deletes any keys left in them.
@@ -53,14 +53,14 @@ pub struct Offer {
 pub struct Decision {
     pub id: TransferId,
     pub opened: Stamp,
-    pub outcome: Outcome,
+    pub outcome: TransferOutcome,
     /// Accepted slots that the master may not have claimed yet.
     pub unclaimed: SlotSet,
 }
 
 /// How an atomic migration ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
+pub enum TransferOutcome {
     /// The target owns the slots.
     Moved,
     /// The source keeps them.

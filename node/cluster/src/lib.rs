@@ -19,20 +19,20 @@ mod rpc;
 mod view;
 pub mod wire;
 
-pub use command::{Command, FailoverMode, Refusal, Reply};
-pub use config::{Config, Durability};
-pub use data::{DataStatus, Holding, Position, ReplicaProgress};
+pub use command::{ClusterCommand, ClusterError, ClusterReply, FailoverMode};
+pub use config::{ClusterConfig, Durability};
+pub use data::{DataPosition, DataStatus, Holding, ReplicaProgress};
 pub use durable::{DurableState, InvalidState, SlotwiseState};
 pub use ids::{DataEpoch, Epoch, LinkId, Millis};
 pub use input::Input;
-pub use ledger::Outcome;
+pub use ledger::TransferOutcome;
 pub use machine::Cluster;
 pub use message::{
     Address, Body, Forgotten, Gossip, Header, Heartbeat, Message, MessageFlags, NodeFlags,
 };
-pub use output::{Effect, Handover, NetworkAction, Notice, Output, PauseId};
+pub use output::{Effect, HandoverOutcome, NetworkAction, Notice, Output, PauseId};
 pub use rpc::{BusVersion, InvalidPayload, NodeStatus, Rpc};
 pub use slotwise_types::{InvalidId, InvalidSlots, NodeId, ShardId, Slot, SlotSet, TransferId};
 pub use view::{
-    Acknowledge, Counters, Coverage, InSyncRecord, LinkInfo, NodeInfo, NodeView, Role, View,
+    AckPolicy, Counters, Coverage, InSyncRecord, LinkInfo, NodeInfo, NodeView, Role, View,
 };

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::{DataEpoch, LinkId, Message, Millis, NodeId, Outcome, SlotSet, TransferId};
+use crate::{DataEpoch, LinkId, Message, Millis, NodeId, SlotSet, TransferId, TransferOutcome};
 
 /// To be carried out in the order of its fields.
 #[derive(Debug, Default)]
@@ -43,16 +43,16 @@ pub enum Effect {
     /// Another shard owns these slots now: delete their keys, on the replicas too.
     DropKeys(SlotSet),
     /// The recorded outcome of an atomic migration, on its source and on its target.
-    TransferEnded { id: TransferId, outcome: Outcome },
+    TransferEnded { id: TransferId, outcome: TransferOutcome },
     /// Answers `Stopping`: there is nothing more to wait for.
-    HandoverEnded(Handover),
+    HandoverEnded(HandoverOutcome),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PauseId(pub u64);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Handover {
+pub enum HandoverOutcome {
     /// This node served no slots.
     NotNeeded,
     To(NodeId),

@@ -5,7 +5,7 @@
 use std::fmt;
 
 use crate::ledger::{Ledger, Offer, Record, Stamp};
-use crate::{Epoch, Holding, NodeId, Outcome, ShardId, TransferId};
+use crate::{Epoch, Holding, NodeId, ShardId, TransferId, TransferOutcome};
 
 /// How much of Slotwise's bus protocol a node understands. Each version includes the earlier ones.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,7 +81,7 @@ pub enum Rpc {
     },
     OfferReply {
         transfer: TransferId,
-        outcome: Outcome,
+        outcome: TransferOutcome,
     },
 }
 

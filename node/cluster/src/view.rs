@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    Address, BusVersion, Epoch, LinkId, Millis, NodeFlags, NodeId, Position, ShardId, Slot,
+    Address, BusVersion, DataPosition, Epoch, LinkId, Millis, NodeFlags, NodeId, ShardId, Slot,
     SlotSet, TransferId,
 };
 
@@ -33,7 +33,7 @@ pub struct NodeView {
     pub offset: u64,
     /// It holds a copy of its shard. Other replicas are not advertised to clients.
     pub has_copy: bool,
-    pub speaks_native: bool,
+    pub is_slotwise: bool,
     /// It is this master's replica, and a majority has recorded that it holds every acknowledged write.
     pub in_sync: bool,
     pub failure_reports: usize,
@@ -51,7 +51,7 @@ pub enum Role {
 
 /// What a master must wait for before it answers a client.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Acknowledge {
+pub enum AckPolicy {
     /// `durability async`.
     AtOnce,
     /// No majority has recorded this master's in-sync set: hold every reply.
@@ -81,9 +81,9 @@ pub struct View {
     pub transfer: Option<TransferId>,
     /// Slots that this master may yet claim. Their imported keys must be kept.
     pub arriving: SlotSet,
-    pub acknowledge: Acknowledge,
+    pub acknowledge: AckPolicy,
     /// This node's position, unless it knows that it may not stand for election.
-    pub electable: Option<Position>,
+    pub electable: Option<DataPosition>,
     /// The newest record known here of each shard under `durability replicated`.
     pub in_sync_records: Vec<InSyncRecord>,
     /// The latest bus version that every known node is known to understand. A feature that needs a

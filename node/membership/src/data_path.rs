@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use slotwise_cluster::{Command, Effect, Handover, Input};
+use slotwise_cluster::{ClusterCommand, Effect, HandoverOutcome, Input};
 use slotwise_engine::{Db, Engine, PauseGuard};
 use slotwise_replication::Replication;
 use slotwise_runtime::sync::{blocking, oneshot, watch};
@@ -52,7 +52,7 @@ pub struct DataPath {
     pub replication: &'static Replication,
     pub routes: &'static RoutingTable,
     pub bus: BusSender,
-    pub handover: &'static watch::Sender<Option<Handover>>,
+    pub handover: &'static watch::Sender<Option<HandoverOutcome>>,
 }
 
 impl DataPath {
@@ -113,7 +113,7 @@ impl DataPath {
                 "Claiming {} slots that hold keys here and have no owner",
                 unowned.len()
             );
-            if let Err(error) = self.bus.command_blocking(Command::AddSlots(unowned)) {
+            if let Err(error) = self.bus.command_blocking(ClusterCommand::AddSlots(unowned)) {
                 tracing::warn!("Could not claim those slots, and keeps their keys: {error}");
             }
         }

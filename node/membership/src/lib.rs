@@ -38,7 +38,7 @@ use self::requests::{BusRequest, BusSender};
 use self::routes::RoutingTable;
 use self::traffic::Traffic;
 
-use slotwise_cluster::{Command, Handover, Input, Reply, View};
+use slotwise_cluster::{ClusterCommand, ClusterReply, HandoverOutcome, Input, View};
 use slotwise_config::Config;
 use slotwise_types::NodeId;
 
@@ -60,7 +60,7 @@ pub struct Membership {
     bus: BusSender,
     data_changed: Notify,
     data_tasks: DataQueue,
-    handover: watch::Sender<Option<Handover>>,
+    handover: watch::Sender<Option<HandoverOutcome>>,
 }
 
 impl Membership {
@@ -81,7 +81,7 @@ impl Membership {
     }
 
     /// Answers once the change is on disk and in the routes.
-    pub async fn command(&self, command: Command) -> Result<Reply, CommandError> {
+    pub async fn command(&self, command: ClusterCommand) -> Result<ClusterReply, CommandError> {
         self.bus.command(command).await
     }
 
@@ -121,13 +121,13 @@ impl Membership {
         let outcome = timeout(time_limit, ended.wait_for(Option::is_some)).await;
         let outcome = outcome.ok().and_then(|ended| *ended.ok()?);
         match outcome {
-            Some(Handover::NotNeeded) => {}
-            Some(Handover::To(successor)) => {
+            Some(HandoverOutcome::NotNeeded) => {}
+            Some(HandoverOutcome::To(successor)) => {
                 probe::reached("handed over");
                 tracing::info!("Handed over to {successor}");
                 sleep(REDIRECT_PERIOD.min(time_limit.saturating_sub(began.elapsed()))).await;
             }
-            Some(Handover::Impossible) => tracing::info!("No replica can take over"),
+            Some(HandoverOutcome::Impossible) => tracing::info!("No replica can take over"),
             None => tracing::warn!("No replica took over within shutdown-timeout"),
         }
     }

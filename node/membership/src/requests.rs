@@ -1,13 +1,13 @@
 //! What other threads ask of the bus.
 
-use slotwise_cluster::{Command, Input, Refusal, Reply};
+use slotwise_cluster::{ClusterCommand, ClusterError, ClusterReply, Input};
 use slotwise_runtime::sync::{blocking, mpsc, oneshot};
 use slotwise_runtime::task::off_worker;
 
-pub type Responder = Box<dyn FnOnce(Result<Reply, CommandError>) + Send>;
+pub type Responder = Box<dyn FnOnce(Result<ClusterReply, CommandError>) + Send>;
 
 pub enum BusRequest {
-    Command(Command, Responder),
+    Command(ClusterCommand, Responder),
     Input(Input),
     /// The data path has finished the tasks of one of the bus's turns.
     DataTasksDone,
@@ -18,7 +18,7 @@ pub enum BusRequest {
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum CommandError {
     #[error(transparent)]
-    Refused(#[from] Refusal),
+    Refused(#[from] ClusterError),
     #[error("error saving the cluster node config: {0}")]
     Unsaved(String),
     #[error("the cluster bus has stopped")]
@@ -42,14 +42,14 @@ impl BusSender {
     }
 
     /// Answers once the change is on disk and in the routes.
-    pub async fn command(&self, command: Command) -> Result<Reply, CommandError> {
+    pub async fn command(&self, command: ClusterCommand) -> Result<ClusterReply, CommandError> {
         let (sender, answer) = oneshot::channel();
         self.send(BusRequest::Command(command, Box::new(|reply| drop(sender.send(reply)))));
         answer.await.unwrap_or(Err(CommandError::Stopped))
     }
 
     /// The same for a handler, which may keep its slot meanwhile: the bus never waits for one.
-    pub fn command_blocking(&self, command: Command) -> Result<Reply, CommandError> {
+    pub fn command_blocking(&self, command: ClusterCommand) -> Result<ClusterReply, CommandError> {
         let (sender, answer) = blocking::channel();
         self.send(BusRequest::Command(command, Box::new(move |reply| drop(sender.send(reply)))));
         off_worker(|| answer.recv()).unwrap_or(Err(CommandError::Stopped))

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use slotwise_cluster::nodes_conf::PrimaryPort;
-use slotwise_cluster::{Address, Command, Durability, Millis};
+use slotwise_cluster::{Address, ClusterCommand, Durability, Millis};
 use slotwise_config as config;
 use slotwise_config::Config;
 
@@ -40,11 +40,11 @@ pub fn read_secrets(config: &Config) -> Result<Option<BusSecrets>, String> {
     config.cluster_secret_file.as_ref().map(read).transpose()
 }
 
-pub fn protocol(config: &Config) -> Result<slotwise_cluster::Config, String> {
+pub fn protocol(config: &Config) -> Result<slotwise_cluster::ClusterConfig, String> {
     if let Some(seed) = config.cluster_seeds.iter().find(|seed| seeds::split(seed).is_none()) {
         return Err(format!("cluster-seeds: {seed:?} is neither NAME nor NAME:BUS-PORT"));
     }
-    Ok(slotwise_cluster::Config {
+    Ok(slotwise_cluster::ClusterConfig {
         address: announced_address(config)?,
         hostname: config.cluster_announce_hostname.clone(),
         human_name: config.cluster_announce_human_nodename.clone(),
@@ -71,7 +71,7 @@ pub fn reconfigure(bus: &BusSender, old: &Config, new: &Config) -> Result<(), St
     }
     let wanted = protocol(new)?;
     if protocol(old).as_ref() != Ok(&wanted) {
-        let command = Command::Configure(Box::new(wanted));
+        let command = ClusterCommand::Configure(Box::new(wanted));
         bus.command_blocking(command).map_err(|error| error.to_string())?;
     }
     Ok(())

@@ -3,21 +3,21 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_cluster::wire::Kind;
+use slotwise_cluster::wire::FrameType;
 
-const KINDS: [(Kind, &str); 12] = [
-    (Kind::PING, "ping"),
-    (Kind::PONG, "pong"),
-    (Kind::MEET, "meet"),
-    (Kind::FAIL, "fail"),
-    (Kind::PUBLISH, "publish"),
-    (Kind::AUTH_REQUEST, "auth-req"),
-    (Kind::AUTH_ACK, "auth-ack"),
-    (Kind::UPDATE, "update"),
-    (Kind::MANUAL_FAILOVER_START, "mfstart"),
-    (Kind::MODULE, "module"),
-    (Kind::PUBLISH_SHARD, "publishshard"),
-    (Kind::NATIVE, "slotwise"),
+const KINDS: [(FrameType, &str); 12] = [
+    (FrameType::PING, "ping"),
+    (FrameType::PONG, "pong"),
+    (FrameType::MEET, "meet"),
+    (FrameType::FAIL, "fail"),
+    (FrameType::PUBLISH, "publish"),
+    (FrameType::AUTH_REQUEST, "auth-req"),
+    (FrameType::AUTH_ACK, "auth-ack"),
+    (FrameType::UPDATE, "update"),
+    (FrameType::MANUAL_FAILOVER_START, "mfstart"),
+    (FrameType::MODULE, "module"),
+    (FrameType::PUBLISH_SHARD, "publishshard"),
+    (FrameType::SLOTWISE, "slotwise"),
 ];
 
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl Traffic {
 pub struct MessageCounts([AtomicU64; KINDS.len()]);
 
 impl MessageCounts {
-    pub fn count(&self, kind: Kind) {
+    pub fn count(&self, kind: FrameType) {
         if let Some(index) = KINDS.iter().position(|(known, _)| *known == kind) {
             self.0[index].fetch_add(1, Relaxed);
         }

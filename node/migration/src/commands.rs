@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use slotwise_cluster::{Refusal, Role, View};
+use slotwise_cluster::{ClusterError, Role, View};
 use slotwise_engine::prelude::*;
 use slotwise_membership::Membership;
 use slotwise_runtime::random;
@@ -99,7 +99,7 @@ fn check_slots(view: &View, slots: &SlotSet) -> Outcome {
         return Err(Error::new(format_args!("I am already migrating slot {slot}.")));
     }
     match view.migrating.keys().find(|slot| slots.contains(**slot)) {
-        Some(slot) => Err(Error::new(Refusal::SlotOpen(*slot))),
+        Some(slot) => Err(Error::new(ClusterError::SlotOpen(*slot))),
         None => Ok(()),
     }
 }
@@ -114,8 +114,8 @@ fn target(view: &View, name: &[u8]) -> Result<NodeId, Error> {
     if target.info.master.is_some() {
         return Err(Error::new("Target node is not a master."));
     }
-    if !target.speaks_native {
-        return Err(Error::new(Refusal::PeerLacksSupport(id)));
+    if !target.is_slotwise {
+        return Err(Error::new(ClusterError::PeerLacksSupport(id)));
     }
     Ok(id)
 }

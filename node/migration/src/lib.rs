@@ -164,7 +164,7 @@ async fn wait_for_view<T>(
 
 /// Asks the cluster to abort a transfer. Whether it was in time shows in a later view.
 async fn call_off(cluster: &Membership, id: slotwise_types::TransferId) {
-    let cancel = || cluster.command(slotwise_cluster::Command::CancelTransfer(id));
+    let cancel = || cluster.command(slotwise_cluster::ClusterCommand::CancelTransfer(id));
     while let Err(CommandError::Unsaved(_)) = cancel().await {
         time::sleep(std::time::Duration::from_millis(500)).await;
     }

@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use slotwise_cluster::{Acknowledge, Role, View};
+use slotwise_cluster::{AckPolicy, Role, View};
 use slotwise_config::Config;
 use slotwise_log::Log;
 use slotwise_runtime::sync::{Mutex, Notify};
@@ -109,7 +109,7 @@ impl Gate {
     pub(crate) fn set_view(&self, log: &Log, view: &View) {
         let rule = (view.role == Role::Master).then(|| view.acknowledge.clone());
         let in_sync = match rule {
-            Some(Acknowledge::Confirmed { in_sync, .. }) => in_sync,
+            Some(AckPolicy::Confirmed { in_sync, .. }) => in_sync,
             _ => 0,
         };
         self.in_sync.store(in_sync, SeqCst);

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use slotwise_cluster::Acknowledge;
+use slotwise_cluster::AckPolicy;
 use slotwise_config::{Config, Durability};
 use slotwise_types::{NodeId, Offset, RequiredOffsets};
 
@@ -41,7 +41,7 @@ pub struct Confirmations {
     is_async: bool,
     min_replicas: usize,
     /// `None` unless the cluster's view has this node as a master.
-    rule: Option<Acknowledge>,
+    rule: Option<AckPolicy>,
     by_replica: BTreeMap<NodeId, Offset>,
 }
 
@@ -75,7 +75,7 @@ impl Confirmations {
     /// Whether any reply has to wait.
     pub fn holds_replies(&self) -> bool {
         match &self.rule {
-            Some(rule) => *rule != Acknowledge::AtOnce,
+            Some(rule) => *rule != AckPolicy::AtOnce,
             None => !self.is_async,
         }
     }
@@ -116,7 +116,7 @@ impl Confirmations {
         self.term.confirm(Some(offset), true);
     }
 
-    pub fn set_rule(&mut self, rule: Option<Acknowledge>, end: Offset) {
+    pub fn set_rule(&mut self, rule: Option<AckPolicy>, end: Offset) {
         // What was written under the old rule is settled by the old rule.
         self.advance(end);
         self.rule = rule;
@@ -143,7 +143,7 @@ impl Confirmations {
         if self.term.is_as_replica {
             return;
         }
-        let Some(Acknowledge::Confirmed { awaited, in_sync }) = &self.rule else { return };
+        let Some(AckPolicy::Confirmed { awaited, in_sync }) = &self.rule else { return };
         // `None` is the least, so one replica that has confirmed nothing holds everything back.
         let each = awaited.iter().map(|replica| self.by_replica.get(replica).copied());
         let on_all = each.fold(Some(end), Option::min);
@@ -160,8 +160,8 @@ mod tests {
     const B: NodeId = NodeId([2; 20]);
     const END: Offset = 200;
 
-    fn awaiting(awaited: &[NodeId]) -> Option<Acknowledge> {
-        Some(Acknowledge::Confirmed { awaited: awaited.to_vec(), in_sync: awaited.len() })
+    fn awaiting(awaited: &[NodeId]) -> Option<AckPolicy> {
+        Some(AckPolicy::Confirmed { awaited: awaited.to_vec(), in_sync: awaited.len() })
     }
 
     /// A master that began to lead at offset 100.

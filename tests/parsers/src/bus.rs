@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use slotwise_cluster::wire::{self, Frame};
 use slotwise_cluster::{
-    Body, Cluster, Config, Durability, Epoch, Header, Input, LinkId, Message, Millis,
+    Body, Cluster, ClusterConfig, Durability, Epoch, Header, Input, LinkId, Message, Millis,
     NetworkAction, NodeId, SlotSet,
 };
 
@@ -39,11 +39,11 @@ fn member(myself: u8) -> Cluster {
     };
     let nodes = [(MASTER, "0-99"), (OTHER_MASTER, "100-199"), (3, "200-16383"), (REPLICA, "")];
     let text = nodes.map(line).concat() + "vars currentEpoch 4 lastVoteEpoch 0\n";
-    let config = Config {
+    let config = ClusterConfig {
         hostname: Some(format!("host-{myself}")),
         node_timeout: 2_000,
         durability: Durability::Replicated,
-        ..Config::default()
+        ..ClusterConfig::default()
     };
     start(text.as_bytes(), config).unwrap()
 }

@@ -2,7 +2,8 @@
 
 use super::{Harness, HostId, Sabotage};
 use crate::{
-    BusVersion, Command, Config, Durability, FailoverMode, Holding, Millis, Slot, SlotSet,
+    BusVersion, ClusterCommand, ClusterConfig, Durability, FailoverMode, Holding, Millis, Slot,
+    SlotSet,
 };
 
 pub(super) const NODE_TIMEOUT: Millis = 1_000;
@@ -21,13 +22,13 @@ pub struct Summary {
 /// Panics if an invariant breaks.
 pub fn run_chaos(seed: u64, durability: Durability, sabotage: Sabotage) -> Summary {
     let mut shape = fastrand::Rng::with_seed(!seed);
-    let config = Config {
+    let config = ClusterConfig {
         node_timeout: NODE_TIMEOUT,
         durability,
         fast_failover: shape.u8(..4) > 0,
         allow_replica_migration: shape.u8(..4) == 0,
         require_full_coverage: shape.bool(),
-        ..Config::default()
+        ..ClusterConfig::default()
     };
     let (masters, replicas_each) =
         [(3, 1), (3, 1), (3, 2), (4, 1), (2, 1), (5, 1)][shape.usize(..6)];
@@ -111,7 +112,7 @@ impl Harness {
             6 => self.cut_one_way(host, other),
             7 if !self.writable_slots(host).is_empty() => self.report_writes(host, 100),
             7 => self.cancel_imports(),
-            8 => drop(self.command(host, Command::Failover(FailoverMode::Coordinated))),
+            8 => drop(self.command(host, ClusterCommand::Failover(FailoverMode::Coordinated))),
             9 => self.force_failovers(host),
             10..=14 => self.transfer_at_random(),
             15 => self.heal(),
@@ -124,7 +125,7 @@ impl Harness {
         let shard = self.shard(host);
         for rival in self.hosts() {
             if self.shard(rival) == shard {
-                self.command(rival, Command::Failover(FailoverMode::Force));
+                self.command(rival, ClusterCommand::Failover(FailoverMode::Force));
             }
         }
     }

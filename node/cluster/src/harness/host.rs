@@ -7,8 +7,8 @@ use std::net::IpAddr;
 use super::network::Connection;
 use super::{Event, Harness, HostId, Sabotage};
 use crate::{
-    BusVersion, Cluster, Config, DataStatus, DurableState, Effect, Holding, Input, LinkId, Millis,
-    NodeId, Position, SlotSet, View,
+    BusVersion, Cluster, ClusterConfig, DataPosition, DataStatus, DurableState, Effect, Holding,
+    Input, LinkId, Millis, NodeId, SlotSet, View,
 };
 
 /// With `Sabotage::SendBeforePersist`, how long the state may wait for its fsync.
@@ -17,7 +17,7 @@ const LAZY_FSYNC_PERIOD: Millis = 1_000;
 pub(super) struct Host {
     pub id: NodeId,
     pub ip: IpAddr,
-    pub config: Config,
+    pub config: ClusterConfig,
     /// What its next process speaks.
     pub bus_version: BusVersion,
     pub saved: Option<DurableState>,
@@ -55,7 +55,8 @@ impl Host {
         match *effect {
             Effect::Lead { epoch } => {
                 process.leads = true;
-                let holding = Holding::Copy { position: Position { epoch, offset }, intact: true };
+                let holding =
+                    Holding::Copy { position: DataPosition { epoch, offset }, intact: true };
                 self.data = DataStatus { holding, ..DataStatus::default() };
             }
             Effect::Follow { .. } => {
@@ -85,7 +86,7 @@ impl Process {
 }
 
 impl Harness {
-    pub fn add_host(&mut self, config: &Config) -> HostId {
+    pub fn add_host(&mut self, config: &ClusterConfig) -> HostId {
         let host = self.hosts.len();
         self.hosts.push(Host {
             id: NodeId([0; 20]),

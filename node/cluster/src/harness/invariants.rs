@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{Harness, HostId, START};
 use crate::wire::{self, Frame};
 use crate::{
-    Acknowledge, Body, BusVersion, Epoch, Header, Message, NodeFlags, NodeId, Role, ShardId, Slot,
+    AckPolicy, Body, BusVersion, Epoch, Header, Message, NodeFlags, NodeId, Role, ShardId, Slot,
     SlotSet,
 };
 
@@ -79,7 +79,7 @@ impl Harness {
     }
 
     pub fn everyone_has_met(&self) -> bool {
-        let has_met = |node: &crate::NodeView| node.speaks_native;
+        let has_met = |node: &crate::NodeView| node.is_slotwise;
         self.hosts().all(|host| {
             let nodes = self.view(host).map(|view| view.nodes.as_slice()).unwrap_or_default();
             nodes.len() == self.hosts.len() && nodes.iter().all(has_met)
@@ -110,9 +110,9 @@ impl Harness {
         let Some(process) = self.hosts[host].awake() else { return false };
         let view = process.view();
         match (view.role, &view.acknowledge) {
-            (Role::Held, _) | (_, Acknowledge::NotYet) => false,
-            (Role::Master, Acknowledge::AtOnce) => true,
-            (Role::Master, Acknowledge::Confirmed { in_sync, .. }) => {
+            (Role::Held, _) | (_, AckPolicy::NotYet) => false,
+            (Role::Master, AckPolicy::AtOnce) => true,
+            (Role::Master, AckPolicy::Confirmed { in_sync, .. }) => {
                 *in_sync == view.replicas_of(view.myself).count()
             }
             (Role::Replica { .. }, _) => {

@@ -24,8 +24,8 @@ use host::Host;
 pub use reshaping::run_reshaping;
 
 use crate::{
-    Address, BusVersion, Command, Config, Epoch, LinkId, Message, Millis, NodeId, NodeInfo,
-    Refusal, Reply, Role, Slot, SlotSet, TransferId, View,
+    Address, BusVersion, ClusterCommand, ClusterConfig, ClusterError, ClusterReply, Epoch, LinkId,
+    Message, Millis, NodeId, NodeInfo, Role, Slot, SlotSet, TransferId, View,
 };
 
 const START: Millis = 1_700_000_000_000;
@@ -97,7 +97,7 @@ impl Harness {
 
     /// Forms a cluster as `redis-cli --cluster create` does. Hosts `0..masters` are the masters,
     /// and each further host `n` replicates `n % masters`.
-    pub fn formed(seed: u64, config: &Config, masters: usize, replicas_each: usize) -> Self {
+    pub fn formed(seed: u64, config: &ClusterConfig, masters: usize, replicas_each: usize) -> Self {
         Self::new(seed).form(config, masters, replicas_each)
     }
 
@@ -111,15 +111,15 @@ impl Harness {
         Self { first_bus_version, ..self }
     }
 
-    pub fn form(self, config: &Config, masters: usize, replicas_each: usize) -> Self {
+    pub fn form(self, config: &ClusterConfig, masters: usize, replicas_each: usize) -> Self {
         let mut cluster = self;
         let edge = |shard: usize| (shard * Slot::COUNT / masters) as u16;
         for place in 0..masters * (1 + replicas_each) {
             let host = cluster.add_host(config);
-            cluster.order(host, Command::SetConfigEpoch(Epoch(place as u64 + 1)));
+            cluster.order(host, ClusterCommand::SetConfigEpoch(Epoch(place as u64 + 1)));
             if place < masters {
                 let slots = (edge(place)..edge(place + 1)).map(Slot::from_hash).collect();
-                cluster.order(host, Command::AddSlots(slots));
+                cluster.order(host, ClusterCommand::AddSlots(slots));
             }
             if place > 0 {
                 cluster.meet(host, 0);
@@ -133,7 +133,7 @@ impl Harness {
         cluster
     }
 
-    pub fn add_empty_master(&mut self, config: &Config) -> HostId {
+    pub fn add_empty_master(&mut self, config: &ClusterConfig) -> HostId {
         let master = self.add_host(config);
         self.meet(master, 0);
         self.require("the new node is known", SETTLE_LIMIT, Self::everyone_has_met);
@@ -142,7 +142,7 @@ impl Harness {
     }
 
     /// Adds a master without slots, and then its replica. Returns the master.
-    pub fn add_empty_shard(&mut self, config: &Config) -> HostId {
+    pub fn add_empty_shard(&mut self, config: &ClusterConfig) -> HostId {
         let (master, replica) = (self.add_empty_master(config), self.add_empty_master(config));
         self.replicate(replica, master);
         self.settle();
@@ -169,8 +169,9 @@ impl Harness {
         self.log(source, || format!("TRANSFER {id:?} {slots} to {target}"));
         self.imports.push((target, id));
         let offset = self.position(target).unwrap_or_default().offset;
-        let ready = Command::ImportReady { id, slots: slots.clone(), offset };
-        let transfer = Command::Transfer { id, slots: slots.clone(), target: self.id(target) };
+        let ready = ClusterCommand::ImportReady { id, slots: slots.clone(), offset };
+        let transfer =
+            ClusterCommand::Transfer { id, slots: slots.clone(), target: self.id(target) };
         matches!(self.command(target, ready), Some(Ok(_)))
             && matches!(self.command(source, transfer), Some(Ok(_)))
     }
@@ -178,26 +179,35 @@ impl Harness {
     /// What a target's data path does when its source has gone quiet.
     pub fn cancel_imports(&mut self) {
         let mut imports = std::mem::take(&mut self.imports);
-        imports.retain(|&(target, id)| self.command(target, Command::CancelTransfer(id)).is_none());
+        imports.retain(|&(target, id)| {
+            self.command(target, ClusterCommand::CancelTransfer(id)).is_none()
+        });
         self.imports = imports;
     }
 
     pub fn meet(&mut self, host: HostId, other: HostId) {
         let other = &self.hosts[other];
-        self.order(host, Command::Meet(Address { ip: Some(other.ip), ..other.config.address }));
+        self.order(
+            host,
+            ClusterCommand::Meet(Address { ip: Some(other.ip), ..other.config.address }),
+        );
     }
 
     pub fn replicate(&mut self, replica: HostId, master: HostId) {
-        self.order(replica, Command::Replicate { master: self.id(master), has_keys: false });
+        self.order(replica, ClusterCommand::Replicate { master: self.id(master), has_keys: false });
     }
 
     /// Runs a command. A host that is down or frozen gives no answer.
-    pub fn command(&mut self, host: HostId, command: Command) -> Option<Result<Reply, Refusal>> {
+    pub fn command(
+        &mut self,
+        host: HostId,
+        command: ClusterCommand,
+    ) -> Option<Result<ClusterReply, ClusterError>> {
         self.step(host, |cluster, now| cluster.command(command, now))
     }
 
     /// Runs a command that must succeed.
-    pub fn order(&mut self, host: HostId, command: Command) {
+    pub fn order(&mut self, host: HostId, command: ClusterCommand) {
         let reply = self.command(host, command);
         self.check(matches!(reply, Some(Ok(_))), || format!("host {host} answered {reply:?}"));
     }
@@ -218,7 +228,7 @@ impl Harness {
         self.hosts[host].id
     }
 
-    pub fn config_of(&self, host: HostId) -> Config {
+    pub fn config_of(&self, host: HostId) -> ClusterConfig {
         self.hosts[host].config.clone()
     }
 

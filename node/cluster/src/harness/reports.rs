@@ -1,10 +1,10 @@
 //! Stating what a node's data path reports. A report stands until a test changes it.
 
 use super::{Harness, HostId};
-use crate::{Holding, Input, Position, ReplicaProgress, Role};
+use crate::{DataPosition, Holding, Input, ReplicaProgress, Role};
 
 impl Harness {
-    pub fn position(&self, host: HostId) -> Option<Position> {
+    pub fn position(&self, host: HostId) -> Option<DataPosition> {
         self.hosts[host].data.holding.position()
     }
 

@@ -3,19 +3,19 @@
 
 use super::chaos::{NODE_TIMEOUT, RECOVERY_LIMIT};
 use super::{Harness, HostId, Summary};
-use crate::{Address, Command, Config, Durability};
+use crate::{Address, ClusterCommand, ClusterConfig, Durability};
 
 const FAULTS_IN_EACH_STAGE: usize = 12;
 
 /// Panics if an invariant breaks.
 pub fn run_reshaping(seed: u64, durability: Durability) -> Summary {
     let mut shape = fastrand::Rng::with_seed(!seed);
-    let config = Config {
+    let config = ClusterConfig {
         node_timeout: NODE_TIMEOUT,
         durability,
         allow_replica_migration: false,
         require_full_coverage: shape.bool(),
-        ..Config::default()
+        ..ClusterConfig::default()
     };
     let masters = shape.usize(2..=4);
     let mut cluster = Harness::formed(seed, &config, masters, 1);
@@ -84,13 +84,16 @@ impl Harness {
         let address = Address { ip: Some(self.hosts[0].ip), ..self.hosts[0].config.address };
         for host in [master, replica] {
             if !self.knows(host, 0) || !self.knows(0, host) {
-                self.command(host, Command::Meet(address));
+                self.command(host, ClusterCommand::Meet(address));
             }
         }
         let is_paired = self.shard(master) == self.shard(replica);
         // A random migration may have given the future replica slots.
         if !is_paired && self.drain_shard(&[replica], &[master]) {
-            self.command(replica, Command::Replicate { master: self.id(master), has_keys: false });
+            self.command(
+                replica,
+                ClusterCommand::Replicate { master: self.id(master), has_keys: false },
+            );
         }
         is_paired && self.everyone_has_met()
     }
@@ -108,7 +111,7 @@ impl Harness {
             self.members().flat_map(|host| self.retired.iter().map(move |&gone| (host, gone)));
         let left: Vec<_> = pairs.filter(|&(host, gone)| self.knows(host, gone)).collect();
         for &(host, gone) in &left {
-            self.command(host, Command::Forget(self.id(gone)));
+            self.command(host, ClusterCommand::Forget(self.id(gone)));
         }
         left.is_empty()
     }

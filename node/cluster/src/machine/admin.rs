@@ -5,58 +5,74 @@ use super::membership::BLACKLIST_TIME;
 use super::nodes::{ClusterNode, NodeTable};
 use super::send::Audience;
 use crate::{
-    Address, Command, Config, Durability, Epoch, FailoverMode, Holding, Millis, NodeFlags, NodeId,
-    Refusal, Reply, ShardId, Slot, SlotSet, SlotwiseState,
+    Address, ClusterCommand, ClusterConfig, ClusterError, ClusterReply, Durability, Epoch,
+    FailoverMode, Holding, Millis, NodeFlags, NodeId, ShardId, Slot, SlotSet, SlotwiseState,
 };
 
 impl Cluster {
     /// The reply must wait until the next output has been carried out.
-    pub fn command(&mut self, command: Command, now: Millis) -> Result<Reply, Refusal> {
+    pub fn command(
+        &mut self,
+        command: ClusterCommand,
+        now: Millis,
+    ) -> Result<ClusterReply, ClusterError> {
         self.now = self.now.max(now);
         self.refresh_topology();
         match command {
-            Command::Meet(address) => self.meet(address)?,
-            Command::AddSlots(slots) => self.add_slots(&slots)?,
-            Command::DelSlots(slots) => self.delete_slots(&slots)?,
-            Command::FlushSlots { has_keys: true } => return Err(Refusal::FlushWithKeys),
-            Command::FlushSlots { .. } => self.release_slots(&self.me().slots.clone())?,
-            Command::SetSlotMigrating { slot, target } => self.set_migrating(slot, target)?,
-            Command::SetSlotImporting { slot, source } => self.set_importing(slot, source)?,
-            Command::SetSlotStable(slot) => self.set_stable(slot)?,
-            Command::SetSlotNode { slot, owner, slot_has_keys } => {
+            ClusterCommand::Meet(address) => self.meet(address)?,
+            ClusterCommand::AddSlots(slots) => self.add_slots(&slots)?,
+            ClusterCommand::DelSlots(slots) => self.delete_slots(&slots)?,
+            ClusterCommand::FlushSlots { has_keys: true } => {
+                return Err(ClusterError::FlushWithKeys);
+            }
+            ClusterCommand::FlushSlots { .. } => self.release_slots(&self.me().slots.clone())?,
+            ClusterCommand::SetSlotMigrating { slot, target } => {
+                self.set_migrating(slot, target)?
+            }
+            ClusterCommand::SetSlotImporting { slot, source } => {
+                self.set_importing(slot, source)?
+            }
+            ClusterCommand::SetSlotStable(slot) => self.set_stable(slot)?,
+            ClusterCommand::SetSlotNode { slot, owner, slot_has_keys } => {
                 self.set_owner(slot, owner, slot_has_keys)?;
             }
-            Command::BumpEpoch => {
-                let reply = if self.bump_epoch_if_needed() { Reply::Bumped } else { Reply::Still };
+            ClusterCommand::BumpEpoch => {
+                let reply = if self.bump_epoch_if_needed() {
+                    ClusterReply::Bumped
+                } else {
+                    ClusterReply::Still
+                };
                 return Ok(reply(self.me().config_epoch));
             }
-            Command::SetConfigEpoch(epoch) => self.set_config_epoch(epoch)?,
-            Command::Forget(id) => self.forget_on_request(id)?,
-            Command::Replicate { master, has_keys } => self.replicate(master, has_keys)?,
-            Command::Failover(mode) => self.failover(mode)?,
-            Command::Reset { hard, has_keys } => self.reset(hard, has_keys)?,
-            Command::SaveConfig => self.mark_dirty(),
-            Command::Configure(config) => self.configure(*config)?,
-            Command::ImportReady { id, slots, offset } => {
+            ClusterCommand::SetConfigEpoch(epoch) => self.set_config_epoch(epoch)?,
+            ClusterCommand::Forget(id) => self.forget_on_request(id)?,
+            ClusterCommand::Replicate { master, has_keys } => self.replicate(master, has_keys)?,
+            ClusterCommand::Failover(mode) => self.failover(mode)?,
+            ClusterCommand::Reset { hard, has_keys } => self.reset(hard, has_keys)?,
+            ClusterCommand::SaveConfig => self.mark_dirty(),
+            ClusterCommand::Configure(config) => self.configure(*config)?,
+            ClusterCommand::ImportReady { id, slots, offset } => {
                 self.note_import_ready(id, slots, offset)?
             }
-            Command::Transfer { id, slots, target } => self.begin_transfer(id, slots, target)?,
-            Command::CancelTransfer(id) => {
+            ClusterCommand::Transfer { id, slots, target } => {
+                self.begin_transfer(id, slots, target)?
+            }
+            ClusterCommand::CancelTransfer(id) => {
                 self.cancel_transfer(id);
                 self.cancel_import(id);
             }
         }
-        Ok(Reply::Ok)
+        Ok(ClusterReply::Ok)
     }
 
     fn known(&self, id: NodeId) -> Option<&ClusterNode> {
         self.nodes.get(id).filter(|node| !node.in_handshake())
     }
 
-    fn meet(&mut self, address: Address) -> Result<(), Refusal> {
-        let ip = address.ip.ok_or(Refusal::InvalidAddress)?.to_canonical();
+    fn meet(&mut self, address: Address) -> Result<(), ClusterError> {
+        let ip = address.ip.ok_or(ClusterError::InvalidAddress)?.to_canonical();
         if address.port == 0 || address.bus_port == 0 {
-            return Err(Refusal::InvalidAddress);
+            return Err(ClusterError::InvalidAddress);
         }
         self.start_handshake(Address { ip: Some(ip), ..address }, NodeFlags::MEET);
         Ok(())
@@ -64,25 +80,25 @@ impl Cluster {
 
     /// The slots as a set. Refuses one that is named twice, or whose being assigned differs from
     /// `assigned`.
-    fn distinct_slots(&self, slots: &[Slot], assigned: bool) -> Result<SlotSet, Refusal> {
+    fn distinct_slots(&self, slots: &[Slot], assigned: bool) -> Result<SlotSet, ClusterError> {
         let all = self.nodes.all().iter();
         let taken = all.fold(SlotSet::new(), |taken, node| taken.union(&node.slots));
         let mut set = SlotSet::new();
         for &slot in slots {
             match (taken.contains(slot), assigned) {
-                (true, false) => return Err(Refusal::SlotBusy(slot)),
-                (false, true) => return Err(Refusal::SlotUnassigned(slot)),
-                _ if set.contains(slot) => return Err(Refusal::SlotRepeated(slot)),
+                (true, false) => return Err(ClusterError::SlotBusy(slot)),
+                (false, true) => return Err(ClusterError::SlotUnassigned(slot)),
+                _ if set.contains(slot) => return Err(ClusterError::SlotRepeated(slot)),
                 _ => set.insert(slot),
             }
         }
         Ok(set)
     }
 
-    fn add_slots(&mut self, slots: &[Slot]) -> Result<(), Refusal> {
+    fn add_slots(&mut self, slots: &[Slot]) -> Result<(), ClusterError> {
         let slots = self.distinct_slots(slots, false)?;
         if !self.me().is_master() {
-            return Err(Refusal::SlotsOnReplica);
+            return Err(ClusterError::SlotsOnReplica);
         }
         self.importing.retain(|&slot, _| !slots.contains(slot));
         self.assign(self.id(), &slots);
@@ -90,64 +106,68 @@ impl Cluster {
         Ok(())
     }
 
-    fn delete_slots(&mut self, slots: &[Slot]) -> Result<(), Refusal> {
+    fn delete_slots(&mut self, slots: &[Slot]) -> Result<(), ClusterError> {
         let slots = self.distinct_slots(slots, true)?;
         self.release_slots(&slots)?;
         self.importing.retain(|&slot, _| !slots.contains(slot));
         Ok(())
     }
 
-    fn release_slots(&mut self, slots: &SlotSet) -> Result<(), Refusal> {
+    fn release_slots(&mut self, slots: &SlotSet) -> Result<(), ClusterError> {
         self.check_not_in_transfer(slots)?;
         self.unassign(slots);
         self.announce(Audience::Everyone);
         Ok(())
     }
 
-    fn check_not_in_transfer(&self, slots: &SlotSet) -> Result<(), Refusal> {
+    fn check_not_in_transfer(&self, slots: &SlotSet) -> Result<(), ClusterError> {
         let frozen = self.frozen().map(|(_, slots)| slots).unwrap_or_default();
         let in_transfer = frozen.union(&self.incoming_slots());
         if self.me().is_master() && in_transfer.intersects(slots) {
-            return Err(Refusal::TransferInProgress);
+            return Err(ClusterError::TransferInProgress);
         }
         Ok(())
     }
 
-    fn check_setslot(&self, slot: Slot) -> Result<(), Refusal> {
+    fn check_setslot(&self, slot: Slot) -> Result<(), ClusterError> {
         if !self.me().is_master() {
-            return Err(Refusal::SetSlotOnReplica);
+            return Err(ClusterError::SetSlotOnReplica);
         }
         self.check_not_in_transfer(&slot.into())
     }
 
-    fn check_master(&self, id: NodeId, unknown: fn(NodeId) -> Refusal) -> Result<(), Refusal> {
+    fn check_master(
+        &self,
+        id: NodeId,
+        unknown: fn(NodeId) -> ClusterError,
+    ) -> Result<(), ClusterError> {
         let is_replica = self.known(id).ok_or(unknown(id))?.flags.contains(NodeFlags::REPLICA);
-        if is_replica { Err(Refusal::TargetNotMaster) } else { Ok(()) }
+        if is_replica { Err(ClusterError::TargetNotMaster) } else { Ok(()) }
     }
 
-    fn set_migrating(&mut self, slot: Slot, target: NodeId) -> Result<(), Refusal> {
+    fn set_migrating(&mut self, slot: Slot, target: NodeId) -> Result<(), ClusterError> {
         self.check_setslot(slot)?;
         if !self.me().slots.contains(slot) {
-            return Err(Refusal::NotOwner(slot));
+            return Err(ClusterError::NotOwner(slot));
         }
-        self.check_master(target, Refusal::UnknownSlotPeer)?;
+        self.check_master(target, ClusterError::UnknownSlotPeer)?;
         self.migrating.insert(slot, target);
         self.mark_dirty();
         Ok(())
     }
 
-    fn set_importing(&mut self, slot: Slot, source: NodeId) -> Result<(), Refusal> {
+    fn set_importing(&mut self, slot: Slot, source: NodeId) -> Result<(), ClusterError> {
         self.check_setslot(slot)?;
         if self.me().slots.contains(slot) {
-            return Err(Refusal::AlreadyOwner(slot));
+            return Err(ClusterError::AlreadyOwner(slot));
         }
-        self.check_master(source, Refusal::UnknownSlotPeer)?;
+        self.check_master(source, ClusterError::UnknownSlotPeer)?;
         self.importing.insert(slot, source);
         self.mark_dirty();
         Ok(())
     }
 
-    fn set_stable(&mut self, slot: Slot) -> Result<(), Refusal> {
+    fn set_stable(&mut self, slot: Slot) -> Result<(), ClusterError> {
         self.check_setslot(slot)?;
         self.migrating.remove(&slot);
         self.importing.remove(&slot);
@@ -155,12 +175,12 @@ impl Cluster {
         Ok(())
     }
 
-    fn set_owner(&mut self, slot: Slot, owner: NodeId, has_keys: bool) -> Result<(), Refusal> {
+    fn set_owner(&mut self, slot: Slot, owner: NodeId, has_keys: bool) -> Result<(), ClusterError> {
         self.check_setslot(slot)?;
-        self.check_master(owner, Refusal::UnknownNode)?;
+        self.check_master(owner, ClusterError::UnknownNode)?;
         let leaves = self.me().slots.contains(slot) && owner != self.id();
         if leaves && has_keys {
-            return Err(Refusal::SlotHasKeys(slot));
+            return Err(ClusterError::SlotHasKeys(slot));
         }
         if !has_keys {
             self.migrating.remove(&slot);
@@ -178,12 +198,12 @@ impl Cluster {
         Ok(())
     }
 
-    fn set_config_epoch(&mut self, epoch: Epoch) -> Result<(), Refusal> {
+    fn set_config_epoch(&mut self, epoch: Epoch) -> Result<(), ClusterError> {
         if self.nodes.all().len() > 1 {
-            return Err(Refusal::EpochWithPeers);
+            return Err(ClusterError::EpochWithPeers);
         }
         if self.me().config_epoch != Epoch::ZERO {
-            return Err(Refusal::EpochAlreadySet);
+            return Err(ClusterError::EpochAlreadySet);
         }
         self.nodes.me_mut().config_epoch = epoch;
         self.raise_current_epoch(epoch);
@@ -191,11 +211,11 @@ impl Cluster {
         Ok(())
     }
 
-    fn forget_on_request(&mut self, id: NodeId) -> Result<(), Refusal> {
+    fn forget_on_request(&mut self, id: NodeId) -> Result<(), ClusterError> {
         if id == self.id() {
-            Err(Refusal::ForgetMyself)
+            Err(ClusterError::ForgetMyself)
         } else if self.me().master == Some(id) {
-            Err(Refusal::ForgetMaster)
+            Err(ClusterError::ForgetMaster)
         } else if self.nodes.contains(id) {
             self.forget(id, BLACKLIST_TIME);
             Ok(())
@@ -203,21 +223,21 @@ impl Cluster {
             // Gossip brought the FORGET here first.
             Ok(())
         } else {
-            Err(Refusal::UnknownNode(id))
+            Err(ClusterError::UnknownNode(id))
         }
     }
 
-    fn replicate(&mut self, master: NodeId, has_keys: bool) -> Result<(), Refusal> {
-        let node = self.known(master).ok_or(Refusal::UnknownNode(master))?;
+    fn replicate(&mut self, master: NodeId, has_keys: bool) -> Result<(), ClusterError> {
+        let node = self.known(master).ok_or(ClusterError::UnknownNode(master))?;
         if master == self.id() {
-            return Err(Refusal::ReplicateMyself);
+            return Err(ClusterError::ReplicateMyself);
         }
         if node.flags.contains(NodeFlags::REPLICA) {
-            return Err(Refusal::ReplicateReplica);
+            return Err(ClusterError::ReplicateReplica);
         }
         let is_same_shard = node.shard == self.me().shard;
         if self.me().is_master() && (has_keys || !self.me().slots.is_empty()) {
-            return Err(Refusal::ReplicateNotEmpty);
+            return Err(ClusterError::ReplicateNotEmpty);
         }
         self.check_not_in_transfer(&SlotSet::all())?;
         if self.me().master != Some(master) {
@@ -226,18 +246,20 @@ impl Cluster {
         Ok(())
     }
 
-    fn failover(&mut self, mode: FailoverMode) -> Result<(), Refusal> {
+    fn failover(&mut self, mode: FailoverMode) -> Result<(), ClusterError> {
         if self.me().is_master() {
-            return Err(Refusal::FailoverOnMaster);
+            return Err(ClusterError::FailoverOnMaster);
         }
-        let master = self.my_master().ok_or(Refusal::MasterUnknown)?;
+        let master = self.my_master().ok_or(ClusterError::MasterUnknown)?;
         let master_is_down = master.has_failed() || !master.contact.connected;
         match (mode, self.holding()) {
-            (_, Holding::Loading) => return Err(Refusal::Loading),
-            (FailoverMode::Coordinated, _) if master_is_down => return Err(Refusal::MasterDown),
+            (_, Holding::Loading) => return Err(ClusterError::Loading),
+            (FailoverMode::Coordinated, _) if master_is_down => {
+                return Err(ClusterError::MasterDown);
+            }
             // It may finish its sync while its master is paused.
             (FailoverMode::Coordinated, _) => self.start_manual_failover(false),
-            (FailoverMode::Force, Holding::Nothing) => return Err(Refusal::NoCopy),
+            (FailoverMode::Force, Holding::Nothing) => return Err(ClusterError::NoCopy),
             (FailoverMode::Force, _) => self.start_manual_failover(true),
             (FailoverMode::Takeover, _) => {
                 self.raise_current_epoch(self.current_epoch.next());
@@ -247,9 +269,9 @@ impl Cluster {
         Ok(())
     }
 
-    fn reset(&mut self, hard: bool, has_keys: bool) -> Result<(), Refusal> {
+    fn reset(&mut self, hard: bool, has_keys: bool) -> Result<(), ClusterError> {
         if self.me().is_master() && has_keys {
-            return Err(Refusal::ResetWithKeys);
+            return Err(ClusterError::ResetWithKeys);
         }
         let me = self.id();
         let all = self.nodes.all().iter().map(|node| node.id);
@@ -278,7 +300,7 @@ impl Cluster {
         Ok(())
     }
 
-    fn configure(&mut self, config: Config) -> Result<(), Refusal> {
+    fn configure(&mut self, config: ClusterConfig) -> Result<(), ClusterError> {
         if config == self.config {
             return Ok(());
         }
@@ -286,7 +308,7 @@ impl Cluster {
             if let (Durability::Replicated, Some(peer)) =
                 (config.durability, self.topology.redis_peer)
             {
-                return Err(Refusal::PeerLacksSupport(peer));
+                return Err(ClusterError::PeerLacksSupport(peer));
             }
             if self.me().is_master() {
                 self.in_sync.start_over();

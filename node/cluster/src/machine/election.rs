@@ -7,7 +7,7 @@ use super::send::Audience;
 use super::voter::VoteTally;
 use crate::ledger::{Candidacy, Record};
 use crate::rpc::{QuorumReply, Rpc};
-use crate::{Body, Epoch, Holding, Millis, NodeFlags, NodeId, NodeStatus, Position, ShardId};
+use crate::{Body, DataPosition, Epoch, Holding, Millis, NodeFlags, NodeId, NodeStatus, ShardId};
 
 /// The delay after a master falls silent: `FIXED_DELAY` for the FAIL to spread, up to as much again
 /// at random, and `RANK_DELAY` for each better replica.
@@ -160,7 +160,7 @@ impl Cluster {
     }
 
     /// This node's position, if its shard's record lets it lead.
-    pub(super) fn electable(&self) -> Option<Position> {
+    pub(super) fn electable(&self) -> Option<DataPosition> {
         let holding = self.holding();
         holding.position().filter(|_| qualifies(self.record(), self.id(), holding))
     }

@@ -6,7 +6,9 @@ use super::send::Audience;
 use super::{Cluster, OFFSET_POLL_PERIOD, RESEND_PERIOD};
 use crate::ledger::Stamp;
 use crate::rpc::Rpc;
-use crate::{Body, Effect, Handover, Holding, Millis, NodeFlags, NodeId, PauseId, Position};
+use crate::{
+    Body, DataPosition, Effect, HandoverOutcome, Holding, Millis, NodeFlags, NodeId, PauseId,
+};
 
 /// How long a replica tries. Its master stays paused for twice as long, to outlast the attempt.
 const MANUAL_TIMEOUT: Millis = 5_000;
@@ -27,7 +29,7 @@ struct ManualFailover {
     deadline: Millis,
     next_request: Millis,
     /// What this replica must reach, once its master has paused.
-    goal: Option<Position>,
+    goal: Option<DataPosition>,
     /// Set if a held master found this copy the best, to the stamp of the newest record that it
     /// knew. The approval lapses if a newer record turns up.
     approved_at: Option<Option<Stamp>>,
@@ -75,7 +77,7 @@ impl Cluster {
         self.handover.manual = Some(ManualFailover {
             deadline: self.now + MANUAL_TIMEOUT,
             next_request: self.now,
-            goal: without_master.then(Position::default),
+            goal: without_master.then(DataPosition::default),
             approved_at: None,
         });
     }
@@ -95,10 +97,12 @@ impl Cluster {
         manual.goal = Some(match frame.status {
             Some(status) if status.held => {
                 manual.approved_at = Some(status.record.as_ref().map(|record| record.stamp));
-                Position::default()
+                DataPosition::default()
             }
-            Some(status) => Position { offset, ..status.holding.position().unwrap_or_default() },
-            None => Position { offset, ..own },
+            Some(status) => {
+                DataPosition { offset, ..status.holding.position().unwrap_or_default() }
+            }
+            None => DataPosition { offset, ..own },
         });
     }
 
@@ -220,10 +224,10 @@ impl Cluster {
 
     pub(super) fn end_handover(&mut self, new_master: NodeId) {
         self.resume_writes();
-        self.end_stop(Handover::To(new_master));
+        self.end_stop(HandoverOutcome::To(new_master));
     }
 
-    fn end_stop(&mut self, result: Handover) {
+    fn end_stop(&mut self, result: HandoverOutcome) {
         if let Some(stop) = self.handover.stop.as_mut().filter(|stop| !stop.ended) {
             stop.ended = true;
             self.emit(Effect::HandoverEnded(result));
@@ -235,11 +239,11 @@ impl Cluster {
             return;
         }
         if !self.role_state.is_leading() || !self.is_voter() {
-            return self.end_stop(Handover::NotNeeded);
+            return self.end_stop(HandoverOutcome::NotNeeded);
         }
         let successor =
             self.choose_successor().filter(|_| self.majority_with_me(ClusterNode::is_reachable));
-        let Some(successor) = successor else { return self.end_stop(Handover::Impossible) };
+        let Some(successor) = successor else { return self.end_stop(HandoverOutcome::Impossible) };
         let final_offset = self.pause_writes().final_offset;
 
         // A Redis replica will not wait to catch up, so it is asked only once it has.

@@ -4,7 +4,7 @@ use super::nodes::ClusterNode;
 use super::send::Audience;
 use super::{Cluster, RESEND_PERIOD};
 use crate::ledger::Record;
-use crate::{DataEpoch, Durability, Holding, Millis, NodeId, Position};
+use crate::{DataEpoch, DataPosition, Durability, Holding, Millis, NodeId};
 
 /// A short wait is routine, and not worth a line in the log.
 const LOG_DELAY: Millis = 1_000;
@@ -136,7 +136,10 @@ impl Cluster {
         // Redis reports only an offset, so take it to be in this master's history.
         let own = self.holding().position().map(|position| position.epoch);
         let epoch = own.unwrap_or(DataEpoch::of(self.me().config_epoch));
-        Holding::Copy { position: Position { epoch, offset: peer.reported.offset }, intact: false }
+        Holding::Copy {
+            position: DataPosition { epoch, offset: peer.reported.offset },
+            intact: false,
+        }
     }
 
     fn log_hold_decision(&mut self, decision: HoldDecision) {

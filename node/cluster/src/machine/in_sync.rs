@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::Cluster;
 use crate::ledger::Record;
-use crate::{Acknowledge, Durability, Holding, Millis, NodeId};
+use crate::{AckPolicy, Durability, Holding, Millis, NodeId};
 
 /// A replica joins the set only if it lags by at most this long, so that it will not stall writes.
 const JOIN_LAG: Millis = 500;
@@ -187,20 +187,20 @@ impl Cluster {
         }
     }
 
-    pub(super) fn acknowledge(&self) -> Acknowledge {
+    pub(super) fn acknowledge(&self) -> AckPolicy {
         if self.config.durability == Durability::Async || !self.me().is_master() {
-            return Acknowledge::AtOnce;
+            return AckPolicy::AtOnce;
         }
         if !self.in_sync.are_recorded {
             let has_keys_to_guard = !self.me().slots.is_empty();
-            return if has_keys_to_guard { Acknowledge::NotYet } else { Acknowledge::AtOnce };
+            return if has_keys_to_guard { AckPolicy::NotYet } else { AckPolicy::AtOnce };
         }
         let replicas = self.in_sync.replicas.iter();
         let awaited = replicas.filter(|(_, replica)| replica.stage != SyncStage::Trailing);
         let awaited: Vec<_> = awaited.map(|(&id, _)| id).collect();
         debug_assert!(self.proposer.committed.is_some(), "replies leave before a record is stored");
         let in_sync = awaited.iter().filter(|&&id| self.is_in_sync(id)).count();
-        Acknowledge::Confirmed { in_sync, awaited }
+        AckPolicy::Confirmed { in_sync, awaited }
     }
 
     /// A record that is only proposed does not count: the replica could not be elected on it.

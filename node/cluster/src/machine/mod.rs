@@ -28,7 +28,7 @@ use std::collections::BTreeMap;
 use self::nodes::{ClusterNode, NodeTable};
 use crate::ledger::Record;
 use crate::{
-    BusVersion, Config, Counters, DataStatus, Effect, Epoch, Holding, Input, Millis, NodeId,
+    BusVersion, ClusterConfig, Counters, DataStatus, Effect, Epoch, Holding, Input, Millis, NodeId,
     Notice, Output, Slot, SlotwiseState,
 };
 
@@ -44,9 +44,9 @@ const MAX_PASSES: usize = 16;
 
 /// One node's part in the cluster protocol.
 ///
-/// Feed it [`Input`]s and [`Command`](crate::Command)s, then carry out [`Self::take_output`].
+/// Feed it [`Input`]s and [`ClusterCommand`](crate::ClusterCommand)s, then carry out [`Self::take_output`].
 pub struct Cluster {
-    config: Config,
+    config: ClusterConfig,
     rng: fastrand::Rng,
     now: Millis,
 

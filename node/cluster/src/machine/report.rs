@@ -95,7 +95,7 @@ impl Cluster {
             external_address: node.external_address.clone(),
             offset: if is_me { self.offset() } else { node.reported.offset },
             has_copy: if is_me { self.holding().position().is_some() } else { node.has_copy() },
-            speaks_native: is_me || node.is_slotwise(),
+            is_slotwise: is_me || node.is_slotwise(),
             in_sync: self.me().is_master() && self.is_in_sync(node.id),
             failure_reports: node.suspicion.reports.len(),
         }

@@ -4,8 +4,8 @@ use super::Cluster;
 use super::nodes::ClusterNode;
 use super::send::Audience;
 use crate::{
-    DataEpoch, DataStatus, Effect, Epoch, Holding, Millis, NodeFlags, NodeId, Position, ShardId,
-    SlotSet,
+    DataEpoch, DataPosition, DataStatus, Effect, Epoch, Holding, Millis, NodeFlags, NodeId,
+    ShardId, SlotSet,
 };
 
 /// A replica migrates to a master only after that has had none for this long: it may be
@@ -105,7 +105,7 @@ impl Cluster {
         let epoch = DataEpoch::of(self.me().config_epoch).max(latest.next());
         self.slotwise.data_epoch = epoch;
         self.slotwise.foreign_data = false;
-        self.data.holding = Holding::Copy { position: Position { epoch, ..own }, intact: true };
+        self.data.holding = Holding::Copy { position: DataPosition { epoch, ..own }, intact: true };
         self.role_state.to_drop = self.role_state.to_drop.union(&self.given_away());
         self.mark_dirty();
         self.emit(Effect::Lead { epoch });

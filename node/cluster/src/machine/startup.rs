@@ -6,13 +6,13 @@ use super::Cluster;
 use super::hold::Hold;
 use super::nodes::{ClusterNode, NodeTable};
 use crate::{
-    Address, BusVersion, Config, DurableState, Epoch, InvalidState, Millis, NodeFlags, NodeId,
-    NodeInfo, ShardId, SlotSet,
+    Address, BusVersion, ClusterConfig, DurableState, Epoch, InvalidState, Millis, NodeFlags,
+    NodeId, NodeInfo, ShardId, SlotSet,
 };
 
 impl Cluster {
     /// A node with a new identity, which comes from `seed`.
-    pub fn new(config: Config, seed: [u8; 32], now: Millis) -> Self {
+    pub fn new(config: ClusterConfig, seed: [u8; 32], now: Millis) -> Self {
         let id = NodeId(std::array::from_fn(|index| seed[index]));
         let me = ClusterNode::new(id, config.address, NodeFlags::MYSELF | NodeFlags::MASTER, now);
         let mut cluster = Self::with_myself(me, config, seed, now);
@@ -21,7 +21,7 @@ impl Cluster {
     }
 
     pub fn restore(
-        config: Config,
+        config: ClusterConfig,
         state: DurableState,
         seed: [u8; 32],
         now: Millis,
@@ -68,7 +68,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    fn with_myself(me: ClusterNode, config: Config, seed: [u8; 32], now: Millis) -> Self {
+    fn with_myself(me: ClusterNode, config: ClusterConfig, seed: [u8; 32], now: Millis) -> Self {
         let folded =
             seed.as_chunks::<8>().0.iter().fold(0, |sum: u64, word| {
                 sum.rotate_left(17).wrapping_add(u64::from_le_bytes(*word))

@@ -8,7 +8,9 @@ use super::send::Audience;
 use super::{Cluster, RESEND_PERIOD};
 use crate::ledger::{Offer, Record, Stamp};
 use crate::rpc::Rpc;
-use crate::{Effect, Epoch, Millis, NodeId, Outcome, Refusal, ShardId, SlotSet, TransferId};
+use crate::{
+    ClusterError, Effect, Epoch, Millis, NodeId, ShardId, SlotSet, TransferId, TransferOutcome,
+};
 
 pub(super) struct OutgoingTransfer {
     id: TransferId,
@@ -20,7 +22,7 @@ pub(super) struct OutgoingTransfer {
     /// False once cancelled, or inherited: only the process that streamed the keys knows that the
     /// target's copy is current.
     wanted: bool,
-    outcome: Option<Outcome>,
+    outcome: Option<TransferOutcome>,
     next_offer: Millis,
     /// The stamp of this shard's record when the target shard was found to have no node left.
     dissolved_at: Option<Stamp>,
@@ -32,17 +34,17 @@ impl Cluster {
         id: TransferId,
         slots: SlotSet,
         target: NodeId,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ClusterError> {
         self.check_transferable(&slots)?;
-        let target = self.nodes.get(target).ok_or(Refusal::UnknownNode(target))?;
+        let target = self.nodes.get(target).ok_or(ClusterError::UnknownNode(target))?;
         if !target.is_master() || target.shard == self.me().shard {
-            return Err(Refusal::TargetNotMaster);
+            return Err(ClusterError::TargetNotMaster);
         }
         if let Some(slot) = slots.difference(&self.me().slots).first() {
-            return Err(Refusal::NotOwner(slot));
+            return Err(ClusterError::NotOwner(slot));
         }
         if self.transfer.is_some() {
-            return Err(Refusal::TransferInProgress);
+            return Err(ClusterError::TransferInProgress);
         }
         self.transfer = Some(OutgoingTransfer {
             id,
@@ -59,17 +61,17 @@ impl Cluster {
         Ok(())
     }
 
-    pub(super) fn check_transferable(&mut self, slots: &SlotSet) -> Result<(), Refusal> {
+    pub(super) fn check_transferable(&mut self, slots: &SlotSet) -> Result<(), ClusterError> {
         self.refresh_topology();
         let mut open = self.migrating.keys().chain(self.importing.keys());
         if !self.role_state.is_leading() {
-            Err(Refusal::NotServingMaster)
+            Err(ClusterError::NotServingMaster)
         } else if slots.is_empty() {
-            Err(Refusal::NoSlots)
+            Err(ClusterError::NoSlots)
         } else if let Some(peer) = self.topology.redis_peer {
-            Err(Refusal::PeerLacksSupport(peer))
+            Err(ClusterError::PeerLacksSupport(peer))
         } else if let Some(&slot) = open.find(|&&slot| slots.contains(slot)) {
-            Err(Refusal::SlotOpen(slot))
+            Err(ClusterError::SlotOpen(slot))
         } else {
             Ok(())
         }
@@ -120,11 +122,11 @@ impl Cluster {
         let is_on_record = |committed: &Record| transfer.slots.is_subset(&committed.slots);
         let may_open = self.proposer.committed.as_ref().is_some_and(is_on_record);
         match transfer.outcome {
-            Some(Outcome::Moved) => record.ceded = record.ceded.union(&transfer.slots),
+            Some(TransferOutcome::Moved) => record.ceded = record.ceded.union(&transfer.slots),
             None if transfer.opened.is_some() || may_open => {
                 record.offer = Some(transfer.offer(record.stamp));
             }
-            Some(Outcome::Aborted) | None => {}
+            Some(TransferOutcome::Aborted) | None => {}
         }
     }
 
@@ -146,12 +148,12 @@ impl Cluster {
         let (id, target) = (transfer.id, transfer.target);
         let Some(opened) = transfer.opened else {
             if !transfer.wanted || !transfer.slots.is_subset(&self.me().slots) {
-                self.end_transfer(Outcome::Aborted);
+                self.end_transfer(TransferOutcome::Aborted);
             }
             return;
         };
         if !transfer.slots.intersects(&self.me().slots) {
-            return self.end_transfer(Outcome::Moved);
+            return self.end_transfer(TransferOutcome::Moved);
         }
         let is_recorded = |record: &Record| record.offer.as_ref().is_some_and(|o| o.id == id);
         if !self.proposer.committed.as_ref().is_some_and(is_recorded) {
@@ -179,7 +181,7 @@ impl Cluster {
             return;
         };
         if self.slotwise.orphaned_transfer == Some(transfer.id) {
-            return self.end_transfer(Outcome::Aborted);
+            return self.end_transfer(TransferOutcome::Aborted);
         }
         let is_heard = |node: &ClusterNode| node.id == self.id() || node.reported.boot.is_some();
         if !self.nodes.get(transfer.target_master).is_some_and(is_heard) {
@@ -196,7 +198,9 @@ impl Cluster {
             let theirs = self.slotwise.ledger.record(transfer.target);
             let decision = theirs.and_then(|record| record.decisions.get(&self.me().shard));
             let decision = decision.filter(|decision| decision.id == transfer.id);
-            self.end_transfer(decision.map_or(Outcome::Aborted, |decision| decision.outcome));
+            self.end_transfer(
+                decision.map_or(TransferOutcome::Aborted, |decision| decision.outcome),
+            );
         }
     }
 
@@ -207,13 +211,13 @@ impl Cluster {
         }
     }
 
-    pub(super) fn on_offer_reply(&mut self, id: TransferId, outcome: Outcome) {
+    pub(super) fn on_offer_reply(&mut self, id: TransferId, outcome: TransferOutcome) {
         if self.role_state.is_leading() && self.open_transfer().is_some_and(|open| open.id == id) {
             self.end_transfer(outcome);
         }
     }
 
-    fn end_transfer(&mut self, outcome: Outcome) {
+    fn end_transfer(&mut self, outcome: TransferOutcome) {
         let Some((id, frozen)) = self.frozen() else { return };
         let Some(transfer) = &mut self.transfer else { return };
         debug_assert!(transfer.outcome.is_none(), "a transfer ends once");
@@ -223,7 +227,7 @@ impl Cluster {
             self.transfer = None;
         }
         self.nodes.me_mut().disowned = SlotSet::new();
-        if outcome == Outcome::Moved && !frozen.is_empty() {
+        if outcome == TransferOutcome::Moved && !frozen.is_empty() {
             // This node still routes them to itself, so the target has already given them to a
             // third shard. Otherwise its claim would have come with its answer.
             self.unassign(&frozen);
@@ -235,7 +239,7 @@ impl Cluster {
         self.mark_dirty();
         self.apply_role();
         self.emit(Effect::TransferEnded { id, outcome });
-        if outcome == Outcome::Aborted {
+        if outcome == TransferOutcome::Aborted {
             self.announce(Audience::Everyone);
             self.log_info(format!("Migration {id} is aborted: slots {frozen} stay here"));
         }

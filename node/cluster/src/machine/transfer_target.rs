@@ -9,7 +9,10 @@ use super::receive::Envelope;
 use super::send::Audience;
 use crate::ledger::{Decision, Offer, Record};
 use crate::rpc::Rpc;
-use crate::{Effect, Epoch, NodeId, Outcome, Position, Refusal, ShardId, SlotSet, TransferId};
+use crate::{
+    ClusterError, DataPosition, Effect, Epoch, NodeId, ShardId, SlotSet, TransferId,
+    TransferOutcome,
+};
 
 #[derive(Default)]
 pub(super) struct IncomingTransfers {
@@ -21,7 +24,7 @@ pub(super) struct IncomingTransfers {
 
 struct ReadyImport {
     slots: SlotSet,
-    ends_at: Position,
+    ends_at: DataPosition,
 }
 
 struct PendingOffer {
@@ -43,15 +46,15 @@ impl Cluster {
         id: TransferId,
         slots: SlotSet,
         offset: u64,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ClusterError> {
         self.check_transferable(&slots)?;
         if let Some(slot) = slots.intersection(&self.me().slots).first() {
-            return Err(Refusal::AlreadyOwner(slot));
+            return Err(ClusterError::AlreadyOwner(slot));
         }
         if slots.intersects(&self.incoming_slots()) {
-            return Err(Refusal::TransferInProgress);
+            return Err(ClusterError::TransferInProgress);
         }
-        let ends_at = Position { epoch: self.slotwise.data_epoch, offset };
+        let ends_at = DataPosition { epoch: self.slotwise.data_epoch, offset };
         self.incoming.ready.insert(id, ReadyImport { slots, ends_at });
         self.mark_changed();
         Ok(())
@@ -62,7 +65,7 @@ impl Cluster {
             self.record().is_some_and(|record| record.decisions.values().any(|d| d.id == id));
         if !is_decided && self.incoming.ready.remove(&id).is_some() {
             self.mark_changed();
-            self.emit(Effect::TransferEnded { id, outcome: Outcome::Aborted });
+            self.emit(Effect::TransferEnded { id, outcome: TransferOutcome::Aborted });
         }
     }
 
@@ -152,11 +155,19 @@ impl Cluster {
                 Some(_) if self.me().config_epoch <= offer.source_epoch => continue,
                 Some(import) => {
                     record.min_position = record.min_position.max(import.ends_at);
-                    Decision { id, opened, outcome: Outcome::Moved, unclaimed: slots.clone() }
+                    Decision {
+                        id,
+                        opened,
+                        outcome: TransferOutcome::Moved,
+                        unclaimed: slots.clone(),
+                    }
                 }
-                None => {
-                    Decision { id, opened, outcome: Outcome::Aborted, unclaimed: SlotSet::new() }
-                }
+                None => Decision {
+                    id,
+                    opened,
+                    outcome: TransferOutcome::Aborted,
+                    unclaimed: SlotSet::new(),
+                },
             };
             record.decisions.insert(source, decision);
         }

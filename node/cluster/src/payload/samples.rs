@@ -3,9 +3,9 @@
 use crate::ledger::{Candidacy, Decision, Ledger, Offer, Record, Register, Stamp};
 use crate::rpc::{QuorumReply, Rpc};
 use crate::{
-    Address, Body, BusVersion, DataEpoch, Epoch, Header, Heartbeat, Holding, Message, MessageFlags,
-    NodeFlags, NodeId, NodeStatus, Outcome, Position, ShardId, Slot, SlotSet, SlotwiseState,
-    TransferId,
+    Address, Body, BusVersion, DataEpoch, DataPosition, Epoch, Header, Heartbeat, Holding, Message,
+    MessageFlags, NodeFlags, NodeId, NodeStatus, ShardId, Slot, SlotSet, SlotwiseState, TransferId,
+    TransferOutcome,
 };
 
 fn slots(first: u16, last: u16) -> SlotSet {
@@ -38,14 +38,14 @@ pub fn record() -> Record {
         master: NodeId([0x11; 20]),
         voting: true,
         in_sync: Some(vec![NodeId([0x11; 20]), NodeId([0x12; 20])]),
-        min_position: Position { epoch: DataEpoch(5 << 20), offset: 70_000 },
+        min_position: DataPosition { epoch: DataEpoch(5 << 20), offset: 70_000 },
         slots: slots(0, 99).union(&slots(16_000, 16_383)),
         ceded: slots(100, 299),
         returning: slots(150, 150),
         offer: Some(offer()),
         decisions: [
-            (ShardId([0x52; 20]), decision(0x72, Outcome::Moved, slots(300, 399))),
-            (ShardId([0x53; 20]), decision(0x73, Outcome::Aborted, SlotSet::new())),
+            (ShardId([0x52; 20]), decision(0x72, TransferOutcome::Moved, slots(300, 399))),
+            (ShardId([0x53; 20]), decision(0x73, TransferOutcome::Aborted, SlotSet::new())),
         ]
         .into(),
     }
@@ -88,7 +88,7 @@ fn statuses() -> [NodeStatus; 4] {
         record: None,
         external_address: None,
     };
-    let position = Position { epoch: DataEpoch(200 << 20), offset: 1 << 40 };
+    let position = DataPosition { epoch: DataEpoch(200 << 20), offset: 1 << 40 };
     let full = NodeStatus {
         holding: Holding::Copy { position, intact: true },
         stopping: true,
@@ -119,8 +119,8 @@ fn requests() -> Vec<Rpc> {
         Rpc::RequestFailover,
         Rpc::OfferSlots { transfer: offer(), wanted: true },
         Rpc::OfferSlots { transfer: offer(), wanted: false },
-        Rpc::OfferReply { transfer, outcome: Outcome::Moved },
-        Rpc::OfferReply { transfer, outcome: Outcome::Aborted },
+        Rpc::OfferReply { transfer, outcome: TransferOutcome::Moved },
+        Rpc::OfferReply { transfer, outcome: TransferOutcome::Aborted },
     ]
 }
 

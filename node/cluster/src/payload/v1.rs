@@ -37,7 +37,7 @@ pub enum Rpc {
     StoreReply { stamp: Stamp, answer: QuorumReply },
     RequestFailover,
     OfferSlots { transfer: Offer, wanted: bool },
-    OfferReply { transfer: Id, outcome: Outcome },
+    OfferReply { transfer: Id, outcome: TransferOutcome },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,11 +53,11 @@ pub struct State {
 enum Holding {
     Loading,
     Nothing,
-    Copy { position: Position, intact: bool },
+    Copy { position: DataPosition, intact: bool },
 }
 
 #[derive(Serialize, Deserialize)]
-struct Position {
+struct DataPosition {
     epoch: u64,
     offset: u64,
 }
@@ -93,7 +93,7 @@ struct Record {
     master: Id,
     voting: bool,
     in_sync: Option<Vec<Id>>,
-    min_position: Position,
+    min_position: DataPosition,
     slots: SlotEdges,
     ceded: SlotEdges,
     returning: SlotEdges,
@@ -121,12 +121,12 @@ struct Decision {
     source: Id,
     id: Id,
     opened: Stamp,
-    outcome: Outcome,
+    outcome: TransferOutcome,
     unclaimed: SlotEdges,
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Outcome {
+pub enum TransferOutcome {
     Moved,
     Aborted,
 }
@@ -412,32 +412,32 @@ impl From<Stamp> for ledger::Stamp {
     }
 }
 
-impl From<crate::Position> for Position {
-    fn from(position: crate::Position) -> Self {
+impl From<crate::DataPosition> for DataPosition {
+    fn from(position: crate::DataPosition) -> Self {
         Self { epoch: position.epoch.0, offset: position.offset }
     }
 }
 
-impl From<Position> for crate::Position {
-    fn from(position: Position) -> Self {
+impl From<DataPosition> for crate::DataPosition {
+    fn from(position: DataPosition) -> Self {
         Self { epoch: DataEpoch(position.epoch), offset: position.offset }
     }
 }
 
-impl From<crate::Outcome> for Outcome {
-    fn from(outcome: crate::Outcome) -> Self {
+impl From<crate::TransferOutcome> for TransferOutcome {
+    fn from(outcome: crate::TransferOutcome) -> Self {
         match outcome {
-            crate::Outcome::Moved => Self::Moved,
-            crate::Outcome::Aborted => Self::Aborted,
+            crate::TransferOutcome::Moved => Self::Moved,
+            crate::TransferOutcome::Aborted => Self::Aborted,
         }
     }
 }
 
-impl From<Outcome> for crate::Outcome {
-    fn from(outcome: Outcome) -> Self {
+impl From<TransferOutcome> for crate::TransferOutcome {
+    fn from(outcome: TransferOutcome) -> Self {
         match outcome {
-            Outcome::Moved => Self::Moved,
-            Outcome::Aborted => Self::Aborted,
+            TransferOutcome::Moved => Self::Moved,
+            TransferOutcome::Aborted => Self::Aborted,
         }
     }
 }

@@ -7,8 +7,8 @@ use prost::{Message, Oneof};
 
 use super::{slot_edges, slots_from_edges};
 use crate::{
-    DataEpoch, Epoch, Holding, InvalidPayload, NodeId, NodeStatus, Outcome, ShardId, SlotSet,
-    TransferId, ledger, rpc,
+    DataEpoch, Epoch, Holding, InvalidPayload, NodeId, NodeStatus, ShardId, SlotSet, TransferId,
+    TransferOutcome, ledger, rpc,
 };
 
 /// A repeated message, left encoded until it is checked. Decoded all at once, a frame full of empty
@@ -27,7 +27,7 @@ pub struct Status {
     loaded: bool,
     /// Absent if the node holds no copy.
     #[prost(message, optional, tag = "5")]
-    position: Option<Position>,
+    position: Option<DataPosition>,
     #[prost(bool, tag = "6")]
     intact: bool,
     #[prost(bool, tag = "7")]
@@ -166,7 +166,7 @@ struct Record {
     #[prost(bytes = "vec", optional, tag = "4")]
     in_sync: Option<Vec<u8>>,
     #[prost(message, optional, tag = "5")]
-    min_position: Option<Position>,
+    min_position: Option<DataPosition>,
     #[prost(uint32, repeated, tag = "6")]
     slots: Vec<u32>,
     #[prost(uint32, repeated, tag = "7")]
@@ -217,7 +217,7 @@ struct Stamp {
 }
 
 #[derive(Message)]
-struct Position {
+struct DataPosition {
     #[prost(uint64, tag = "1")]
     epoch: u64,
     #[prost(uint64, tag = "2")]
@@ -250,7 +250,7 @@ impl From<&NodeStatus> for Status {
             sequence: status.sequence,
             shard: status.shard.0.into(),
             loaded: status.holding != Holding::Loading,
-            position: status.holding.position().map(Position::from),
+            position: status.holding.position().map(DataPosition::from),
             intact: status.holding.is_intact(),
             stopping: status.stopping,
             held: status.held,
@@ -481,29 +481,29 @@ fn read_stamp(stamp: Option<Stamp>) -> Result<ledger::Stamp, InvalidPayload> {
     Ok(ledger::Stamp { ballot: Epoch(stamp.ballot), version: stamp.version })
 }
 
-impl From<crate::Position> for Position {
-    fn from(position: crate::Position) -> Self {
+impl From<crate::DataPosition> for DataPosition {
+    fn from(position: crate::DataPosition) -> Self {
         Self { epoch: position.epoch.0, offset: position.offset }
     }
 }
 
-impl From<Position> for crate::Position {
-    fn from(position: Position) -> Self {
+impl From<DataPosition> for crate::DataPosition {
+    fn from(position: DataPosition) -> Self {
         Self { epoch: DataEpoch(position.epoch), offset: position.offset }
     }
 }
 
-fn write_outcome(outcome: Outcome) -> u32 {
+fn write_outcome(outcome: TransferOutcome) -> u32 {
     match outcome {
-        Outcome::Moved => MOVED,
-        Outcome::Aborted => ABORTED,
+        TransferOutcome::Moved => MOVED,
+        TransferOutcome::Aborted => ABORTED,
     }
 }
 
-fn read_outcome(number: u32) -> Result<Outcome, InvalidPayload> {
+fn read_outcome(number: u32) -> Result<TransferOutcome, InvalidPayload> {
     match number {
-        MOVED => Ok(Outcome::Moved),
-        ABORTED => Ok(Outcome::Aborted),
+        MOVED => Ok(TransferOutcome::Moved),
+        ABORTED => Ok(TransferOutcome::Aborted),
         _ => Err(InvalidPayload::Field("outcome")),
     }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::{
-    BITMAP_LEN, HEADER_LEN, ID_LEN, IP_LEN, Kind, LIGHT_HEADER_LEN, MAX_CONTROL_FRAME_LEN,
+    BITMAP_LEN, FrameType, HEADER_LEN, ID_LEN, IP_LEN, LIGHT_HEADER_LEN, MAX_CONTROL_FRAME_LEN,
     SIGNATURE, SLOTWISE_MARK, SPARE_LEN, VERSION, extension,
 };
 use crate::nodes_conf::is_safe_name;
@@ -80,26 +80,26 @@ pub fn decode(frame: &[u8]) -> Result<Frame<'_>, WireError> {
     }
     let mut status = (!trailer.is_empty()).then_some(trailer);
     let decoded = match prefix.kind {
-        Kind::PING => Body::Ping(body.heartbeat(prefix.count, extensions, &mut status)?),
-        Kind::PONG => Body::Pong(body.heartbeat(prefix.count, extensions, &mut status)?),
-        Kind::MEET => Body::Meet(body.heartbeat(prefix.count, extensions, &mut status)?),
-        Kind::FAIL => Body::Fail(body.id()?),
-        Kind::AUTH_REQUEST => Body::FailoverAuthRequest,
-        Kind::AUTH_ACK => Body::FailoverAuthAck,
-        Kind::MANUAL_FAILOVER_START => Body::ManualFailoverStart,
-        Kind::UPDATE => Body::Update {
+        FrameType::PING => Body::Ping(body.heartbeat(prefix.count, extensions, &mut status)?),
+        FrameType::PONG => Body::Pong(body.heartbeat(prefix.count, extensions, &mut status)?),
+        FrameType::MEET => Body::Meet(body.heartbeat(prefix.count, extensions, &mut status)?),
+        FrameType::FAIL => Body::Fail(body.id()?),
+        FrameType::AUTH_REQUEST => Body::FailoverAuthRequest,
+        FrameType::AUTH_ACK => Body::FailoverAuthAck,
+        FrameType::MANUAL_FAILOVER_START => Body::ManualFailoverStart,
+        FrameType::UPDATE => Body::Update {
             config_epoch: Epoch(body.u64()?),
             node: body.id()?,
             slots: body.slots()?,
         },
-        Kind::NATIVE if header.is_slotwise() => {
+        FrameType::SLOTWISE if header.is_slotwise() => {
             match payload::decode_rpc(body.rest(), header.payload_version) {
                 Ok(_) if status.is_none() => Body::Unreadable(InvalidPayload::Field("status")),
                 Ok(rpc) => Body::Rpc(Box::new(rpc)),
                 Err(reason) => Body::Unreadable(reason),
             }
         }
-        Kind(other) => {
+        FrameType(other) => {
             body.rest();
             Body::Other(other)
         }
@@ -117,7 +117,7 @@ pub fn decode(frame: &[u8]) -> Result<Frame<'_>, WireError> {
 struct Prefix {
     len: usize,
     port: u16,
-    kind: Kind,
+    kind: FrameType,
     light: bool,
     count: u16,
 }
@@ -135,9 +135,15 @@ impl<'a> FrameReader<'a> {
             return Err(WireError::Version(version));
         }
         let (port, number, count) = (self.u16()?, self.u16()?, self.u16()?);
-        let unflagged = Kind(number & !Kind::LIGHT);
-        let light = number & Kind::LIGHT != 0 && unflagged.is_publication();
-        Ok(Prefix { len, port, kind: if light { unflagged } else { Kind(number) }, light, count })
+        let unflagged = FrameType(number & !FrameType::LIGHT);
+        let light = number & FrameType::LIGHT != 0 && unflagged.is_publication();
+        Ok(Prefix {
+            len,
+            port,
+            kind: if light { unflagged } else { FrameType(number) },
+            light,
+            count,
+        })
     }
 
     /// Also returns the number of extensions and the length of the trailer.
@@ -178,11 +184,20 @@ impl<'a> FrameReader<'a> {
         Ok((header, extensions, if is_slotwise { trailer_len } else { 0 }))
     }
 
-    fn publication(mut self, header: Option<Header>, kind: Kind) -> Result<Frame<'a>, WireError> {
+    fn publication(
+        mut self,
+        header: Option<Header>,
+        kind: FrameType,
+    ) -> Result<Frame<'a>, WireError> {
         let (channel_len, payload_len) = (self.len()?, self.len()?);
         let (channel, payload) = (self.take(channel_len)?, self.take(payload_len)?);
         self.end()?;
-        Ok(Frame::Publication { header, sharded: kind == Kind::PUBLISH_SHARD, channel, payload })
+        Ok(Frame::Publication {
+            header,
+            sharded: kind == FrameType::PUBLISH_SHARD,
+            channel,
+            payload,
+        })
     }
 
     fn heartbeat(

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::net::IpAddr;
 
 use super::{
-    HEADER_LEN, ID_LEN, IP_LEN, Kind, LIGHT_HEADER_LEN, SIGNATURE, SLOTWISE_MARK, SPARE_LEN,
+    FrameType, HEADER_LEN, ID_LEN, IP_LEN, LIGHT_HEADER_LEN, SIGNATURE, SLOTWISE_MARK, SPARE_LEN,
     VERSION, extension,
 };
 use crate::{Body, BusVersion, Gossip, Header, Heartbeat, Message, MessageFlags, Millis, payload};
@@ -52,7 +52,7 @@ pub fn encode(message: &Message) -> Vec<u8> {
     (extent.body_len, extent.trailer_len) = (body.len(), trailer.len());
 
     let mut frame = Vec::with_capacity(HEADER_LEN + body.len() + trailer.len());
-    put_header(&mut frame, &message.header, Kind::of(&message.body), &extent);
+    put_header(&mut frame, &message.header, FrameType::of(&message.body), &extent);
     frame.extend_from_slice(&body);
     frame.extend_from_slice(&trailer);
     frame
@@ -73,13 +73,13 @@ impl PublishHead<'_> {
     pub const MAX_CONTENT_LEN: usize = u32::MAX as usize - HEADER_LEN - 8;
 
     pub fn append_to(&self, out: &mut Vec<u8>) {
-        let kind = if self.sharded { Kind::PUBLISH_SHARD } else { Kind::PUBLISH };
+        let kind = if self.sharded { FrameType::PUBLISH_SHARD } else { FrameType::PUBLISH };
         let body_len = 8 + self.channel_len + self.payload_len;
         match self.header {
             Some(header) => {
                 put_header(out, header, kind, &Extent { body_len, ..Extent::default() })
             }
-            None => put_prefix(out, LIGHT_HEADER_LEN + body_len, 0, kind.0 | Kind::LIGHT, 0),
+            None => put_prefix(out, LIGHT_HEADER_LEN + body_len, 0, kind.0 | FrameType::LIGHT, 0),
         }
         put_lengths(out, self.channel_len, self.payload_len);
     }
@@ -93,7 +93,7 @@ fn put_prefix(out: &mut Vec<u8>, frame_len: usize, port: u16, kind: u16, count: 
     }
 }
 
-fn put_header(out: &mut Vec<u8>, header: &Header, kind: Kind, extent: &Extent) {
+fn put_header(out: &mut Vec<u8>, header: &Header, kind: FrameType, extent: &Extent) {
     let frame_len = HEADER_LEN + extent.body_len + extent.trailer_len;
     put_prefix(out, frame_len, header.address.port, kind.0, extent.gossip);
     for field in [header.current_epoch.0, header.config_epoch.0, header.offset] {

@@ -33,9 +33,9 @@ pub const MAX_CONTROL_FRAME_LEN: usize = 16 << 20;
 
 /// A frame's type number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Kind(pub u16);
+pub struct FrameType(pub u16);
 
-impl Kind {
+impl FrameType {
     pub const PING: Self = Self(0);
     pub const PONG: Self = Self(1);
     pub const MEET: Self = Self(2);
@@ -48,7 +48,7 @@ impl Kind {
     pub const MODULE: Self = Self(9);
     pub const PUBLISH_SHARD: Self = Self(10);
     /// Far from the numbers that Redis and Valkey count up through.
-    pub const NATIVE: Self = Self(0x5357);
+    pub const SLOTWISE: Self = Self(0x5357);
 
     /// Valkey's flag for a publication with a 16-byte header, which Slotwise nodes use too.
     const LIGHT: u16 = 0x8000;
@@ -65,7 +65,7 @@ impl Kind {
             Body::FailoverAuthAck => Self::AUTH_ACK,
             Body::Update { .. } => Self::UPDATE,
             Body::ManualFailoverStart => Self::MANUAL_FAILOVER_START,
-            Body::Rpc(_) | Body::Unreadable(_) => Self::NATIVE,
+            Body::Rpc(_) | Body::Unreadable(_) => Self::SLOTWISE,
             Body::Other(number) => Self(*number),
         }
     }
@@ -83,7 +83,7 @@ mod extension {
     pub const HUMAN_NAME: u16 = 1;
     pub const FORGOTTEN: u16 = 2;
     pub const SHARD: u16 = 3;
-    pub const STATUS: u16 = super::Kind::NATIVE.0;
+    pub const STATUS: u16 = super::FrameType::SLOTWISE.0;
 }
 
 #[cfg(test)]

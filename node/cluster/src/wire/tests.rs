@@ -102,7 +102,7 @@ fn message() -> impl Strategy<Value = Message> {
         Just(Body::FailoverAuthRequest),
         Just(Body::FailoverAuthAck),
         Just(Body::ManualFailoverStart),
-        Just(Body::Other(Kind::MODULE.0)),
+        Just(Body::Other(FrameType::MODULE.0)),
     ];
     (header(), body).prop_map(|(header, body)| Message { header, body, status: None })
 }
@@ -210,21 +210,21 @@ fn an_rpc_is_not_looked_for_in_a_frame_from_redis() {
     message.header.bus_version = BusVersion::REDIS;
     message.header.payload_version = BusVersion::REDIS;
     let frame = encode(&message);
-    message.body = Body::Other(Kind::NATIVE.0);
+    message.body = Body::Other(FrameType::SLOTWISE.0);
     assert_eq!(decode(&frame), Ok(Frame::Control(message)));
 }
 
 #[test]
 fn a_length_is_judged_before_the_frame_arrives() {
-    let claiming = |len: u32, kind: Kind| {
+    let claiming = |len: u32, kind: FrameType| {
         let prefix =
             [b"RCmb", &len.to_be_bytes()[..], &[0, 1, 0, 0], &kind.0.to_be_bytes(), &[0, 0]];
         frame_len(&prefix.concat(), 100 << 20)
     };
-    assert!(matches!(claiming(17 << 20, Kind::PING), Err(WireError::TooLong { .. })));
-    assert_eq!(claiming(17 << 20, Kind::PUBLISH), Ok(Some(17 << 20)));
-    assert!(matches!(claiming(u32::MAX, Kind::PUBLISH), Err(WireError::TooLong { .. })));
-    assert_eq!(claiming(100, Kind::PING), Err(WireError::Length));
+    assert!(matches!(claiming(17 << 20, FrameType::PING), Err(WireError::TooLong { .. })));
+    assert_eq!(claiming(17 << 20, FrameType::PUBLISH), Ok(Some(17 << 20)));
+    assert!(matches!(claiming(u32::MAX, FrameType::PUBLISH), Err(WireError::TooLong { .. })));
+    assert_eq!(claiming(100, FrameType::PING), Err(WireError::Length));
     assert_eq!(frame_len(b"RCm", 0), Ok(None));
     assert_eq!(frame_len(b"*1", 0), Err(WireError::Signature));
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use slotwise_cluster::{
-    Cluster, Command, DurableState, Epoch, Input, Millis, Output, Reply, Role, nodes_conf,
+    Cluster, ClusterCommand, ClusterReply, DurableState, Epoch, Input, Millis, Output, Role,
+    nodes_conf,
 };
 use slotwise_runtime::select;
 use slotwise_runtime::sync::{Mutex, mpsc, oneshot};
@@ -50,7 +51,7 @@ pub struct Driver {
     updater: RouteUpdater,
     requests: mpsc::UnboundedReceiver<BusRequest>,
     /// Owed at the end of the turn.
-    replies: Vec<(Responder, Result<Reply, CommandError>)>,
+    replies: Vec<(Responder, Result<ClusterReply, CommandError>)>,
     barriers: Vec<oneshot::Sender<()>>,
 }
 
@@ -131,7 +132,7 @@ impl Driver {
     fn serve(&mut self, request: BusRequest) {
         match request {
             BusRequest::Command(command, respond) => {
-                let resets_replica = matches!(command, Command::Reset { .. })
+                let resets_replica = matches!(command, ClusterCommand::Reset { .. })
                     && matches!(self.cluster.view().role, Role::Replica { .. });
                 let reply = self.cluster.command(command, self.clock.now());
                 if resets_replica && reply.is_ok() {

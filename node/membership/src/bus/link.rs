@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use bytes::{Buf, BytesMut};
-use slotwise_cluster::wire::{self, Frame, Kind, PublishHead, WireError};
+use slotwise_cluster::wire::{self, Frame, FrameType, PublishHead, WireError};
 use slotwise_cluster::{Body, Header, Input, LinkId, Message};
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
@@ -121,7 +121,7 @@ impl LinkTask {
     async fn run(&self, socket: TcpStream, peer: SocketAddr, side: Side, opened: Input) {
         let Err(end) = self.exchange(socket, side, opened).await;
         if matches!(end, LinkError::Frame(_)) {
-            self.shared.cluster.traffic.malformed_frames.fetch_add(1, Relaxed);
+            self.context.membership.traffic.malformed_frames.fetch_add(1, Relaxed);
         }
         match end {
             LinkError::Broken(ref error) | LinkError::Setup(SetupError::Socket(ref error))
@@ -267,7 +267,7 @@ impl Inbox<'_> {
         let context = self.link.context;
         match frame {
             Frame::Control(message) => {
-                context.membership.traffic.received.count(Kind::of(&message.body));
+                context.membership.traffic.received.count(FrameType::of(&message.body));
                 self.sender = Some(message.header.sender);
                 context.report(Input::Received(self.link.id, message.into())).await;
             }
@@ -330,6 +330,6 @@ fn append_if_room(mut frame: Vec<u8>, piece: &[u8], len: usize) -> Option<Vec<u8
     Some(frame)
 }
 
-fn publication_kind(sharded: bool) -> Kind {
-    if sharded { Kind::PUBLISH_SHARD } else { Kind::PUBLISH }
+fn publication_kind(sharded: bool) -> FrameType {
+    if sharded { FrameType::PUBLISH_SHARD } else { FrameType::PUBLISH }
 }

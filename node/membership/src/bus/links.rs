@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use slotwise_cluster::wire::{self, Kind};
+use slotwise_cluster::wire::{self, FrameType};
 use slotwise_cluster::{Input, LinkId, Message, NetworkAction};
 use slotwise_runtime::collections::HashMap;
 use slotwise_runtime::net::{StdTcpListener, TcpListener, TcpStream};
@@ -148,7 +148,7 @@ impl Links {
     fn queue(&mut self, id: LinkId, message: &Message) {
         let (context, Some(link)) = (self.context, self.open.get(&id)) else { return };
         if link.outbox.push_control(&wire::encode(message)) {
-            return context.membership.traffic.sent.count(Kind::of(&message.body));
+            return context.membership.traffic.sent.count(FrameType::of(&message.body));
         }
         context.warn_sparingly(format_args!("Closing a bus link whose peer does not read"));
         context.membership.traffic.overflows.fetch_add(1, Relaxed);

@@ -191,7 +191,7 @@ impl RouteUpdater {
             cluster.links().into_iter().map(|info| (info.link, info.node)).collect();
         let recipient = |link| {
             let (peer, outbox) = (*peers.get(&link)?, links.outbox(link)?);
-            outbox.set_light(view.node(peer).is_some_and(|node| node.speaks_native));
+            outbox.set_light(view.node(peer).is_some_and(|node| node.is_slotwise));
             Some((peer, Arc::clone(outbox)))
         };
         let recipients_of = |shard_only| {

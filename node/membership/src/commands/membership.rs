@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use slotwise_cluster::{Address, Command as ClusterCommand, Epoch, FailoverMode};
+use slotwise_cluster::{Address, ClusterCommand, Epoch, FailoverMode};
 use slotwise_engine::prelude::*;
 use slotwise_resp::parse_integer;
 

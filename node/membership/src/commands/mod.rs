@@ -4,7 +4,7 @@ mod membership;
 mod slots;
 mod topology;
 
-use slotwise_cluster::{Command as ClusterCommand, Reply as ClusterReply};
+use slotwise_cluster::{ClusterCommand, ClusterReply};
 use slotwise_engine::prelude::*;
 use slotwise_types::NodeId;
 

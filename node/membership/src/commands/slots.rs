@@ -1,6 +1,6 @@
 //! The subcommands about slots and their keys.
 
-use slotwise_cluster::{Command as ClusterCommand, Refusal, Role};
+use slotwise_cluster::{ClusterCommand, ClusterError, Role};
 use slotwise_engine::prelude::*;
 use slotwise_resp::parse_integer;
 use slotwise_types::{NodeId, Slot, SlotSet};
@@ -60,7 +60,7 @@ pub fn in_ranges(cx: &Context, args: Args) -> Result<Vec<Slot>, Error> {
 
 pub fn set_slot(cx: &mut Context, args: Args) -> Result<ClusterCommand, Error> {
     if matches!(membership_of(cx)?.view().role, Role::Replica { .. }) {
-        return Err(Error::new(Refusal::SetSlotOnReplica));
+        return Err(Error::new(ClusterError::SetSlotOnReplica));
     }
     let slot = slot(args[2])?;
     // Locking the slot also waits for a write that was routed before this change.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use slotwise_cluster::{Command, Refusal, Role};
+use slotwise_cluster::{ClusterCommand, ClusterError, Role};
 use slotwise_config::Config;
 use slotwise_engine::PauseGuard;
 use slotwise_membership::{CommandError, Membership};
@@ -216,10 +216,10 @@ async fn hand_over(
     let deadline = Instant::now() + migration.engine.config.load().cluster_node_timeout;
     loop {
         let transfer =
-            Command::Transfer { id: job.id, slots: job.slots.clone(), target: job.target };
+            ClusterCommand::Transfer { id: job.id, slots: job.slots.clone(), target: job.target };
         match cluster.command(transfer).await {
             Ok(_) => break,
-            Err(CommandError::Refused(Refusal::TransferInProgress))
+            Err(CommandError::Refused(ClusterError::TransferInProgress))
                 if Instant::now() < deadline =>
             {
                 sleep(RETRY).await

@@ -145,7 +145,7 @@ fn lagging_replica(view: &View, links: &[Arc<Replica>], offset: Offset) -> Optio
     let lagging =
         working.find(|replica| match links.iter().find(|link| link.id == Some(replica.info.id)) {
             Some(link) => !link.has(offset),
-            None if replica.speaks_native => replica.has_copy,
+            None if replica.is_slotwise => replica.has_copy,
             None => unnamed.next().is_none(),
         });
     lagging.map(|replica| replica.info.id)

@@ -6,7 +6,7 @@ mod room;
 use std::sync::Arc;
 use std::time::Duration;
 
-use slotwise_cluster::Command;
+use slotwise_cluster::ClusterCommand;
 use slotwise_engine as engine;
 use slotwise_engine::clients::Origin;
 use slotwise_engine::parse::shown;
@@ -191,7 +191,7 @@ impl Import<'_> {
     async fn take_over(&mut self, offset: Offset) -> Result<(), Failure> {
         let (cluster, job) = (self.cluster, self.job);
         job.enter(Stage::HandingOver)?;
-        let ready = Command::ImportReady { id: job.id, slots: job.slots.clone(), offset };
+        let ready = ClusterCommand::ImportReady { id: job.id, slots: job.slots.clone(), offset };
         let is_ready = match cluster.command(ready).await {
             Ok(_) => true,
             Err(CommandError::Unsaved(_)) => false,

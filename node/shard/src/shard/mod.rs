@@ -1,6 +1,6 @@
 //! The role, the history and the state of the copy, and every way in which they change.
 
-use slotwise_cluster::{self as cluster, DataEpoch, Holding, Position, View};
+use slotwise_cluster::{self as cluster, DataEpoch, DataPosition, Holding, View};
 use slotwise_runtime::probe;
 use slotwise_types::{NodeId, Offset};
 
@@ -241,7 +241,7 @@ impl Shard {
 
     /// The copy, as the cluster compares it with the shard's others.
     pub fn holding(&self, log: LogState) -> Holding {
-        let position = Position { epoch: self.history.epoch, offset: log.end };
+        let position = DataPosition { epoch: self.history.epoch, offset: log.end };
         match self.copy {
             CopyState::Loading => Holding::Loading,
             CopyState::Nothing => Holding::Nothing,

@@ -2,7 +2,9 @@ use std::collections::BTreeSet;
 
 use super::{LIMIT, TIMEOUT, config, three_shards};
 use crate::harness::{Harness, HostId};
-use crate::{Command, Config, Epoch, FailoverMode, Refusal, Reply, Role, Slot};
+use crate::{
+    ClusterCommand, ClusterConfig, ClusterError, ClusterReply, Epoch, FailoverMode, Role, Slot,
+};
 
 fn epoch_of(cluster: &Harness, host: HostId) -> Epoch {
     cluster.view(host).unwrap().node(cluster.id(host)).unwrap().info.config_epoch
@@ -12,27 +14,39 @@ fn epoch_of(cluster: &Harness, host: HostId) -> Epoch {
 fn commands_that_would_do_harm_are_refused() {
     let mut cluster = three_shards(&config());
     let (slot, [master, other, replica]) = (Slot::FIRST, [0, 1, 3].map(|host| cluster.id(host)));
-    let replicate = |master| Command::Replicate { master, has_keys: false };
+    let replicate = |master| ClusterCommand::Replicate { master, has_keys: false };
     let cases = [
-        (0, Command::AddSlots(vec![slot]), Refusal::SlotBusy(slot)),
-        (0, Command::DelSlots(vec![slot, slot]), Refusal::SlotRepeated(slot)),
-        (0, Command::FlushSlots { has_keys: true }, Refusal::FlushWithKeys),
-        (0, replicate(master), Refusal::ReplicateMyself),
-        (0, replicate(other), Refusal::ReplicateNotEmpty),
-        (4, replicate(replica), Refusal::ReplicateReplica),
-        (0, Command::Forget(master), Refusal::ForgetMyself),
-        (3, Command::Forget(master), Refusal::ForgetMaster),
-        (0, Command::Failover(FailoverMode::Force), Refusal::FailoverOnMaster),
-        (0, Command::SetConfigEpoch(Epoch(9)), Refusal::EpochWithPeers),
-        (0, Command::Reset { hard: true, has_keys: true }, Refusal::ResetWithKeys),
-        (3, Command::SetSlotStable(slot), Refusal::SetSlotOnReplica),
-        (1, Command::SetSlotMigrating { slot, target: master }, Refusal::NotOwner(slot)),
-        (0, Command::SetSlotMigrating { slot, target: replica }, Refusal::TargetNotMaster),
-        (0, Command::SetSlotImporting { slot, source: other }, Refusal::AlreadyOwner(slot)),
+        (0, ClusterCommand::AddSlots(vec![slot]), ClusterError::SlotBusy(slot)),
+        (0, ClusterCommand::DelSlots(vec![slot, slot]), ClusterError::SlotRepeated(slot)),
+        (0, ClusterCommand::FlushSlots { has_keys: true }, ClusterError::FlushWithKeys),
+        (0, replicate(master), ClusterError::ReplicateMyself),
+        (0, replicate(other), ClusterError::ReplicateNotEmpty),
+        (4, replicate(replica), ClusterError::ReplicateReplica),
+        (0, ClusterCommand::Forget(master), ClusterError::ForgetMyself),
+        (3, ClusterCommand::Forget(master), ClusterError::ForgetMaster),
+        (0, ClusterCommand::Failover(FailoverMode::Force), ClusterError::FailoverOnMaster),
+        (0, ClusterCommand::SetConfigEpoch(Epoch(9)), ClusterError::EpochWithPeers),
+        (0, ClusterCommand::Reset { hard: true, has_keys: true }, ClusterError::ResetWithKeys),
+        (3, ClusterCommand::SetSlotStable(slot), ClusterError::SetSlotOnReplica),
+        (
+            1,
+            ClusterCommand::SetSlotMigrating { slot, target: master },
+            ClusterError::NotOwner(slot),
+        ),
         (
             0,
-            Command::SetSlotNode { slot, owner: other, slot_has_keys: true },
-            Refusal::SlotHasKeys(slot),
+            ClusterCommand::SetSlotMigrating { slot, target: replica },
+            ClusterError::TargetNotMaster,
+        ),
+        (
+            0,
+            ClusterCommand::SetSlotImporting { slot, source: other },
+            ClusterError::AlreadyOwner(slot),
+        ),
+        (
+            0,
+            ClusterCommand::SetSlotNode { slot, owner: other, slot_has_keys: true },
+            ClusterError::SlotHasKeys(slot),
         ),
     ];
     for (host, command, refusal) in cases {
@@ -58,18 +72,19 @@ fn colliding_epochs_become_distinct() {
 fn bumpepoch_bumps_only_an_epoch_that_is_not_the_highest() {
     let mut cluster = three_shards(&config());
     let next = cluster.view(0).unwrap().current_epoch.next();
-    assert_eq!(cluster.command(0, Command::BumpEpoch), Some(Ok(Reply::Bumped(next))));
-    assert_eq!(cluster.command(0, Command::BumpEpoch), Some(Ok(Reply::Still(next))));
+    assert_eq!(cluster.command(0, ClusterCommand::BumpEpoch), Some(Ok(ClusterReply::Bumped(next))));
+    assert_eq!(cluster.command(0, ClusterCommand::BumpEpoch), Some(Ok(ClusterReply::Still(next))));
 }
 
 #[test]
 fn setslot_moves_a_slot_for_everyone() {
     let mut cluster = three_shards(&config());
     let (slot, source, target) = (Slot::FIRST, cluster.id(0), cluster.id(1));
-    cluster.order(1, Command::SetSlotImporting { slot, source });
-    cluster.order(0, Command::SetSlotMigrating { slot, target });
+    cluster.order(1, ClusterCommand::SetSlotImporting { slot, source });
+    cluster.order(0, ClusterCommand::SetSlotMigrating { slot, target });
     for host in [1, 0] {
-        cluster.order(host, Command::SetSlotNode { slot, owner: target, slot_has_keys: false });
+        cluster
+            .order(host, ClusterCommand::SetSlotNode { slot, owner: target, slot_has_keys: false });
     }
     cluster.settle();
     assert!(cluster.serves(1, slot));
@@ -82,7 +97,7 @@ fn setslot_moves_a_slot_for_everyone() {
 #[test]
 fn a_drained_master_follows_the_taker_only_if_replicas_may_migrate() {
     for allow_replica_migration in [false, true] {
-        let mut cluster = three_shards(&Config { allow_replica_migration, ..config() });
+        let mut cluster = three_shards(&ClusterConfig { allow_replica_migration, ..config() });
         assert!(cluster.transfer(0, 1, &cluster.writable_slots(0)));
         cluster.run_for(1_000);
         cluster.settle();
@@ -99,7 +114,7 @@ fn a_drained_master_follows_the_taker_only_if_replicas_may_migrate() {
 fn a_node_forgotten_by_one_stays_forgotten_by_all() {
     let mut cluster = three_shards(&config());
     let forgotten = cluster.id(5);
-    cluster.order(0, Command::Forget(forgotten));
+    cluster.order(0, ClusterCommand::Forget(forgotten));
     cluster.run_for(120_000);
     assert!((0..5).all(|host| cluster.view(host).unwrap().node(forgotten).is_none()));
 }
@@ -107,7 +122,7 @@ fn a_node_forgotten_by_one_stays_forgotten_by_all() {
 #[test]
 fn a_hard_reset_leaves_a_stranger() {
     let mut cluster = three_shards(&config());
-    cluster.order(3, Command::Reset { hard: true, has_keys: true });
+    cluster.order(3, ClusterCommand::Reset { hard: true, has_keys: true });
     cluster.run_for(TIMEOUT);
     let view = cluster.view(3).unwrap();
     assert_ne!(view.myself, cluster.id(3));
@@ -118,7 +133,8 @@ fn a_hard_reset_leaves_a_stranger() {
 #[test]
 fn an_orphaned_master_is_lent_a_replica_unless_the_barrier_forbids() {
     for (migration_barrier, expected) in [(1, 1), (2, 0)] {
-        let mut cluster = Harness::formed(7, &Config { migration_barrier, ..config() }, 3, 2);
+        let mut cluster =
+            Harness::formed(7, &ClusterConfig { migration_barrier, ..config() }, 3, 2);
         [3, 6].into_iter().for_each(|replica| cluster.crash(replica));
         cluster.run_for(LIMIT);
         let lent = cluster
@@ -131,7 +147,8 @@ fn an_orphaned_master_is_lent_a_replica_unless_the_barrier_forbids() {
 #[test]
 fn a_dead_shard_stops_the_others_only_under_full_coverage() {
     for require_full_coverage in [false, true] {
-        let mut cluster = Harness::formed(7, &Config { require_full_coverage, ..config() }, 3, 0);
+        let mut cluster =
+            Harness::formed(7, &ClusterConfig { require_full_coverage, ..config() }, 3, 0);
         cluster.crash(0);
         cluster.run_for(TIMEOUT);
         assert_eq!(cluster.serves(2, Slot::LAST), !require_full_coverage);

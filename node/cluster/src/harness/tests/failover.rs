@@ -1,7 +1,8 @@
 use super::{LIMIT, TIMEOUT, config, on_any_cluster, replicated, three_shards};
 use crate::harness::Harness;
 use crate::{
-    Acknowledge, Command, Config, Effect, FailoverMode, Handover, Holding, Millis, Role, Slot,
+    AckPolicy, ClusterCommand, ClusterConfig, Effect, FailoverMode, HandoverOutcome, Holding,
+    Millis, Role, Slot,
 };
 
 fn until_replica_serves(cluster: &mut Harness) -> Millis {
@@ -17,7 +18,7 @@ fn a_crash_costs_no_timeout() {
 
 #[test]
 fn without_fast_failover_a_crash_costs_the_timeout() {
-    let mut cluster = three_shards(&Config { fast_failover: false, ..config() });
+    let mut cluster = three_shards(&ClusterConfig { fast_failover: false, ..config() });
     cluster.crash(0);
     assert!(until_replica_serves(&mut cluster) > TIMEOUT);
 }
@@ -142,7 +143,7 @@ fn a_handover_pauses_writes_and_waits_until_the_replica_has_them_all() {
     cluster.run_for(100);
     assert_eq!(
         cluster.effects(0).last(),
-        Some(&Effect::HandoverEnded(Handover::To(cluster.id(3))))
+        Some(&Effect::HandoverEnded(HandoverOutcome::To(cluster.id(3))))
     );
 }
 
@@ -150,14 +151,17 @@ fn a_handover_pauses_writes_and_waits_until_the_replica_has_them_all() {
 fn a_master_without_a_replica_does_not_wait_to_stop() {
     let mut cluster = Harness::formed(7, &config(), 3, 0);
     cluster.terminate(0);
-    assert_eq!(cluster.effects(0).last(), Some(&Effect::HandoverEnded(Handover::Impossible)));
+    assert_eq!(
+        cluster.effects(0).last(),
+        Some(&Effect::HandoverEnded(HandoverOutcome::Impossible))
+    );
 }
 
 #[test]
 fn each_manual_failover_promotes_the_replica() {
     for mode in [FailoverMode::Coordinated, FailoverMode::Force, FailoverMode::Takeover] {
         let mut cluster = three_shards(&config());
-        cluster.order(3, Command::Failover(mode));
+        cluster.order(3, ClusterCommand::Failover(mode));
         assert!(until_replica_serves(&mut cluster) < 100, "{mode:?}");
         cluster.settle();
     }
@@ -167,7 +171,7 @@ fn each_manual_failover_promotes_the_replica() {
 fn a_master_resumes_writes_when_a_manual_failover_stalls() {
     let mut cluster = three_shards(&config());
     cluster.report_writes(0, 100);
-    cluster.order(3, Command::Failover(FailoverMode::Coordinated));
+    cluster.order(3, ClusterCommand::Failover(FailoverMode::Coordinated));
     cluster.run_for(1_000);
     assert!(!cluster.serves(0, Slot::FIRST));
     cluster.require("the master resumes", LIMIT, |cluster| cluster.serves(0, Slot::FIRST));
@@ -175,7 +179,7 @@ fn a_master_resumes_writes_when_a_manual_failover_stalls() {
 
 #[test]
 fn a_master_that_restarts_empty_yields_to_its_replica() {
-    let mut cluster = three_shards(&Config { fast_failover: false, ..config() });
+    let mut cluster = three_shards(&ClusterConfig { fast_failover: false, ..config() });
     cluster.crash(0);
     cluster.report_holding(0, Holding::Nothing);
     cluster.start(0);
@@ -193,7 +197,7 @@ fn an_empty_master_waits_for_a_dead_replica_until_it_is_forgotten() {
     cluster.start(0);
     cluster.run_for(LIMIT);
     assert_eq!(cluster.role(0), Some(Role::Held));
-    cluster.order(0, Command::Forget(cluster.id(3)));
+    cluster.order(0, ClusterCommand::Forget(cluster.id(3)));
     cluster.require("it serves", LIMIT, |cluster| cluster.serves(0, Slot::FIRST));
 }
 
@@ -216,10 +220,10 @@ fn under_replicated_only_a_takeover_promotes_a_stale_replica() {
     cluster.crash(0);
     cluster.heal();
     cluster.run_for(3 * TIMEOUT);
-    cluster.order(3, Command::Failover(FailoverMode::Force));
+    cluster.order(3, ClusterCommand::Failover(FailoverMode::Force));
     cluster.run_for(3 * TIMEOUT);
     assert_eq!(cluster.role(3), Some(Role::Replica { master: cluster.id(0) }));
-    cluster.order(3, Command::Failover(FailoverMode::Takeover));
+    cluster.order(3, ClusterCommand::Failover(FailoverMode::Takeover));
     until_replica_serves(&mut cluster);
 }
 
@@ -229,13 +233,10 @@ fn a_running_cluster_can_be_switched_to_replicated() {
 
     cluster
         .hosts()
-        .for_each(|host| cluster.order(host, Command::Configure(Box::new(replicated()))));
+        .for_each(|host| cluster.order(host, ClusterCommand::Configure(Box::new(replicated()))));
     cluster.settle();
     let awaited = vec![cluster.id(3)];
-    assert_eq!(
-        cluster.view(0).unwrap().acknowledge,
-        Acknowledge::Confirmed { awaited, in_sync: 1 }
-    );
+    assert_eq!(cluster.view(0).unwrap().acknowledge, AckPolicy::Confirmed { awaited, in_sync: 1 });
     cluster.crash(0);
     until_replica_serves(&mut cluster);
 }

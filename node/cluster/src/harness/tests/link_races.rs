@@ -1,7 +1,7 @@
 //! Late frames, and links that look better than they are.
 
 use super::{LIMIT, TIMEOUT, config, on_any_cluster};
-use crate::{Body, Command, Config, Gossip, Heartbeat, NodeFlags};
+use crate::{Body, ClusterCommand, ClusterConfig, Gossip, Heartbeat, NodeFlags};
 
 /// Boot numbers have no order, so the late frame makes the live process look like the previous one.
 #[test]
@@ -14,8 +14,8 @@ fn a_peer_is_heard_again_after_a_late_frame_from_a_process_two_restarts_ago() {
         }
         cluster.inject(3, 0, late);
         let hostname = Some("renamed".to_owned());
-        let renamed = Config { hostname: hostname.clone(), ..config() };
-        cluster.order(3, Command::Configure(Box::new(renamed)));
+        let renamed = ClusterConfig { hostname: hostname.clone(), ..config() };
+        cluster.order(3, ClusterCommand::Configure(Box::new(renamed)));
         cluster.require("its news is heard", LIMIT, |it| it.seen_by(0, 3).hostname == hostname);
     });
 }

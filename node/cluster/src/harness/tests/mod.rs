@@ -8,28 +8,33 @@ mod versions;
 
 use super::{Harness, HostId};
 use crate::{
-    Body, Command, Config, Durability, Effect, FailoverMode, Message, Millis, Role, Rpc, Slot,
-    SlotSet,
+    Body, ClusterCommand, ClusterConfig, Durability, Effect, FailoverMode, Message, Millis, Role,
+    Rpc, Slot, SlotSet,
 };
 
 const TIMEOUT: Millis = 5_000;
 const LIMIT: Millis = 10 * TIMEOUT;
 
-fn config() -> Config {
-    Config { node_timeout: TIMEOUT, ..Config::default() }
+fn config() -> ClusterConfig {
+    ClusterConfig { node_timeout: TIMEOUT, ..ClusterConfig::default() }
 }
 
-fn replicated() -> Config {
-    Config { durability: Durability::Replicated, ..config() }
+fn replicated() -> ClusterConfig {
+    ClusterConfig { durability: Durability::Replicated, ..config() }
 }
 
 /// Masters 0, 1 and 2 with replicas 3, 4 and 5.
-fn three_shards(config: &Config) -> Harness {
+fn three_shards(config: &ClusterConfig) -> Harness {
     Harness::formed(7, config, 3, 1)
 }
 
 /// Runs a script on several clusters, so that it cannot rest on one order of IDs or of frames.
-fn on_any_cluster(config: &Config, masters: usize, replicas_each: usize, script: fn(&mut Harness)) {
+fn on_any_cluster(
+    config: &ClusterConfig,
+    masters: usize,
+    replicas_each: usize,
+    script: fn(&mut Harness),
+) {
     (0..4).for_each(|seed| script(&mut Harness::formed(seed, config, masters, replicas_each)));
 }
 
@@ -43,7 +48,7 @@ fn rpc(message: &Message) -> Option<&Rpc> {
 
 impl Harness {
     fn force_failover(&mut self, replica: HostId) {
-        self.order(replica, Command::Failover(FailoverMode::Force));
+        self.order(replica, ClusterCommand::Failover(FailoverMode::Force));
         self.require("the replica is promoted", LIMIT, |it| it.role(replica) == Some(Role::Master));
     }
 

@@ -3,8 +3,8 @@
 use super::{LIMIT, config, on_any_cluster, replicated, rpc, slots};
 use crate::harness::{Harness, HostId};
 use crate::{
-    Acknowledge, Body, Command, Config, FailoverMode, Holding, MessageFlags, Position, Role, Rpc,
-    Slot,
+    AckPolicy, Body, ClusterCommand, ClusterConfig, DataPosition, FailoverMode, Holding,
+    MessageFlags, Role, Rpc, Slot,
 };
 
 /// Restarts master 0 empty, and returns the replica that it asks to take over, and the other one.
@@ -21,13 +21,13 @@ fn nominate(cluster: &mut Harness) -> (HostId, HostId) {
 }
 
 fn without_its_tail(cluster: &Harness, host: HostId) -> Holding {
-    let position = Position { offset: 50, ..cluster.position(host).unwrap() };
+    let position = DataPosition { offset: 50, ..cluster.position(host).unwrap() };
     Holding::Copy { position, intact: false }
 }
 
 #[test]
 fn a_held_master_does_not_approve_a_replica_that_it_has_not_heard_since_its_restart() {
-    on_any_cluster(&Config { fast_failover: false, ..replicated() }, 3, 2, |cluster| {
+    on_any_cluster(&ClusterConfig { fast_failover: false, ..replicated() }, 3, 2, |cluster| {
         let (nominee, other) = nominate(cluster);
         cluster.crash(nominee);
         cluster.report_holding(nominee, without_its_tail(cluster, nominee));
@@ -43,7 +43,7 @@ fn a_held_master_does_not_approve_a_replica_that_it_has_not_heard_since_its_rest
 
 #[test]
 fn a_held_master_does_not_approve_a_replica_whose_request_shows_that_it_holds_less() {
-    on_any_cluster(&Config { fast_failover: false, ..replicated() }, 3, 2, |cluster| {
+    on_any_cluster(&ClusterConfig { fast_failover: false, ..replicated() }, 3, 2, |cluster| {
         let (nominee, _) = nominate(cluster);
         let mut is_approved = |has_lost_tail: bool| {
             let mut request = cluster.next_frame(nominee, 0);
@@ -63,16 +63,16 @@ fn a_held_master_does_not_approve_a_replica_whose_request_shows_that_it_holds_le
 fn a_lone_master_gets_past_a_candidate_that_died_once_it_is_forgotten() {
     on_any_cluster(&replicated(), 1, 2, |cluster| {
         cluster.lose_frames(|_, _, message| matches!(rpc(message), Some(Rpc::VoteReply { .. })));
-        cluster.order(1, Command::Failover(FailoverMode::Force));
+        cluster.order(1, ClusterCommand::Failover(FailoverMode::Force));
         cluster.require("the master votes", LIMIT, |it| !it.lost_frames().is_empty());
         cluster.crash(1);
         let awaits_only_the_other = |it: &Harness| {
-            let expected = Acknowledge::Confirmed { awaited: vec![it.id(2)], in_sync: 1 };
+            let expected = AckPolicy::Confirmed { awaited: vec![it.id(2)], in_sync: 1 };
             it.view(0).unwrap().acknowledge == expected
         };
         cluster.run_for(LIMIT);
         assert!(!awaits_only_the_other(cluster));
-        cluster.order(0, Command::Forget(cluster.id(1)));
+        cluster.order(0, ClusterCommand::Forget(cluster.id(1)));
         cluster.require("writes go on", LIMIT, awaits_only_the_other);
     });
 }
@@ -80,15 +80,20 @@ fn a_lone_master_gets_past_a_candidate_that_died_once_it_is_forgotten() {
 /// It hears of the new owner only by an `UPDATE`, which names no shard.
 #[test]
 fn a_replica_does_not_take_the_new_owner_of_all_its_slots_for_its_masters_successor() {
-    on_any_cluster(&Config { allow_replica_migration: false, ..config() }, 3, 1, |cluster| {
-        let target = cluster.add_empty_shard(&cluster.config_of(0));
-        cluster.crash(3);
-        cluster.drain(0, target);
-        cluster.lose_frames(|from, to, _| to == 3 && ![1, 2].contains(&from));
-        cluster.start(3);
-        cluster.require("it hears", LIMIT, |it| !it.seen_by(3, target).slots.is_empty());
-        assert!(cluster.follows(3, 0));
-    });
+    on_any_cluster(
+        &ClusterConfig { allow_replica_migration: false, ..config() },
+        3,
+        1,
+        |cluster| {
+            let target = cluster.add_empty_shard(&cluster.config_of(0));
+            cluster.crash(3);
+            cluster.drain(0, target);
+            cluster.lose_frames(|from, to, _| to == 3 && ![1, 2].contains(&from));
+            cluster.start(3);
+            cluster.require("it hears", LIMIT, |it| !it.seen_by(3, target).slots.is_empty());
+            assert!(cluster.follows(3, 0));
+        },
+    );
 }
 
 #[test]

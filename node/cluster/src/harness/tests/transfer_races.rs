@@ -2,7 +2,7 @@
 
 use super::{LIMIT, config, on_any_cluster, rpc, slots};
 use crate::harness::{Harness, HostId};
-use crate::{Config, Message, Rpc, Slot, SlotSet};
+use crate::{ClusterConfig, Message, Rpc, Slot, SlotSet};
 
 fn is_offer(message: &Message) -> bool {
     matches!(rpc(message), Some(Rpc::OfferSlots { .. }))
@@ -47,17 +47,22 @@ fn a_target_that_joins_the_source_and_takes_it_over_ends_the_offer_to_itself() {
 /// The restarted replica still routes the slots on offer to their former owner.
 #[test]
 fn a_shard_that_ceded_every_slot_is_not_waited_for_as_a_voter() {
-    on_any_cluster(&Config { allow_replica_migration: false, ..config() }, 2, 1, |cluster| {
-        cluster.crash(3);
-        cluster.drain(0, 1);
-        open_offer(cluster, 1, 0, &slots(0, 99));
-        cluster.run_for(LIMIT);
-        cluster.start(3);
-        cluster.report_synced(3, 1);
-        cluster.run_for(1_000);
-        assert_eq!(cluster.seen_by(3, 0).slots, slots(0, 99));
-        cluster.force_failover(3);
-    });
+    on_any_cluster(
+        &ClusterConfig { allow_replica_migration: false, ..config() },
+        2,
+        1,
+        |cluster| {
+            cluster.crash(3);
+            cluster.drain(0, 1);
+            open_offer(cluster, 1, 0, &slots(0, 99));
+            cluster.run_for(LIMIT);
+            cluster.start(3);
+            cluster.report_synced(3, 1);
+            cluster.run_for(1_000);
+            assert_eq!(cluster.seen_by(3, 0).slots, slots(0, 99));
+            cluster.force_failover(3);
+        },
+    );
 }
 
 /// The deposed master's epoch is above the offer's, as a claim of the target's would be.
