@@ -8,7 +8,7 @@ use slotwise_types::{NodeId, Offset};
 
 use super::master::{self, SyncRequest};
 use super::{failover, report, wait};
-use crate::failover::{LONGEST_HOST, host_and_port};
+use crate::failover::{MAX_HOST, host_and_port};
 use crate::replication::Replication;
 
 const SYNCS: &[Flags] = &[Flags::ADMIN, Flags::NOSCRIPT, Flags::NO_ASYNC_LOADING, Flags::NO_MULTI];
@@ -102,7 +102,7 @@ fn describe(greeting: &mut Greeting, option: &[u8], value: &[u8]) -> Outcome {
         b"listening-port" => greeting.port = parse::integer_in(value, 0..=65535)? as u16,
         b"ip-address" => {
             let is_name = |byte: &u8| byte.is_ascii_graphic() && !b",=".contains(byte);
-            if value.len() > LONGEST_HOST || !value.iter().all(is_name) {
+            if value.len() > MAX_HOST || !value.iter().all(is_name) {
                 return Err(Error::new(
                     "REPLCONF ip-address provided by replica instance is not a host",
                 ));

@@ -13,7 +13,7 @@ use slotwise_types::Slot;
 use crate::replicas::Replica;
 use crate::replication::Replication;
 
-pub(super) const LONGEST_HOST: usize = 255;
+pub(super) const MAX_HOST: usize = 255;
 pub(super) const NOT_IN_CLUSTER: Error =
     Error::fixed("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.");
 
@@ -40,31 +40,31 @@ impl Failover {
 }
 
 #[derive(Default)]
-struct Request {
+struct FailoverOptions {
     target: Option<HostPort>,
-    limit: Option<Duration>,
+    timeout: Option<Duration>,
     force: bool,
 }
 
-impl Request {
+impl FailoverOptions {
     fn parse(mut words: Args) -> Result<Self, Error> {
-        let mut request = Self::default();
+        let mut options = Self::default();
         loop {
             words = match words {
-                [] => return Ok(request),
-                [word, millis, rest @ ..] if word.is("timeout") && request.limit.is_none() => {
+                [] => return Ok(options),
+                [word, millis, rest @ ..] if word.is("timeout") && options.timeout.is_none() => {
                     let millis = u64::try_from(parse::integer(millis)?).ok().filter(|it| *it > 0);
                     let millis =
                         millis.ok_or(Error::new("FAILOVER timeout must be greater than 0"))?;
-                    request.limit = Some(Duration::from_millis(millis));
+                    options.timeout = Some(Duration::from_millis(millis));
                     rest
                 }
-                [word, host, port, rest @ ..] if word.is("to") && request.target.is_none() => {
-                    request.target = Some(host_and_port(host, port)?);
+                [word, host, port, rest @ ..] if word.is("to") && options.target.is_none() => {
+                    options.target = Some(host_and_port(host, port)?);
                     rest
                 }
-                [word, rest @ ..] if word.is("force") && !request.force => {
-                    request.force = true;
+                [word, rest @ ..] if word.is("force") && !options.force => {
+                    options.force = true;
                     rest
                 }
                 _ => return Err(Error::SYNTAX),
@@ -86,7 +86,7 @@ impl Request {
                 "FAILOVER is not valid when server is a replica."
             }
             _ if replicas.is_empty() => "FAILOVER requires connected replicas.",
-            _ if self.force && (self.limit.is_none() || self.target.is_none()) => {
+            _ if self.force && (self.timeout.is_none() || self.target.is_none()) => {
                 "FAILOVER with force option requires both a timeout and target HOST and IP."
             }
             None => "FAILOVER target HOST and PORT is not a replica.",
@@ -108,16 +108,16 @@ pub(super) fn command(cx: &mut Context, args: Args) -> Outcome {
     if matches!(args, [_, word] if word.is("abort")) {
         running.as_mut().ok_or(Error::new("No failover in progress."))?.abort = None;
     } else {
-        let request = Request::parse(&args[1..])?;
+        let options = FailoverOptions::parse(&args[1..])?;
         if running.is_some() {
             return Err(Error::new("FAILOVER already in progress."));
         }
-        request.check(replication)?;
+        options.check(replication)?;
         let (abort, aborted) = oneshot::channel();
         *running = Some(Running { has_stepped_down: false, abort: Some(abort) });
         replication.engine.workers.background().spawn(run(
             replication,
-            request,
+            options,
             replication.engine.pause.writes(),
             aborted,
         ));
@@ -128,12 +128,12 @@ pub(super) fn command(cx: &mut Context, args: Args) -> Outcome {
 
 async fn run(
     replication: &'static Replication,
-    request: Request,
+    options: FailoverOptions,
     _paused: PauseGuard,
     aborted: oneshot::Receiver<()>,
 ) {
     let outcome = select! {
-        outcome = hand_over(replication, &request) => outcome,
+        outcome = hand_over(replication, &options) => outcome,
         _ = aborted => Err("it was aborted"),
     };
     if let Err(reason) = outcome {
@@ -148,26 +148,26 @@ async fn run(
 
 async fn hand_over(
     replication: &'static Replication,
-    request: &Request,
+    options: &FailoverOptions,
 ) -> Result<(), &'static str> {
     replication.engine.keyspace.barrier_in_turn(Slot::all()).await;
     let replicas = &replication.replicas;
     let mut successor = None;
     let caught_up = replicas.wait_until(|| {
         // A client that only copies the stream names no port.
-        let is_fit = |replica: &Arc<Replica>| {
-            request.allows(replica)
+        let has_caught_up = |replica: &Arc<Replica>| {
+            options.allows(replica)
                 && replica.port != 0
                 && replica.has(replication.engine.log.end())
         };
-        successor = replicas.all().into_iter().find(is_fit);
+        successor = replicas.all().into_iter().find(has_caught_up);
         successor.is_some()
     });
-    let _ = time::timeout(request.limit.unwrap_or(Duration::MAX), caught_up).await;
+    let _ = time::timeout(options.timeout.unwrap_or(Duration::MAX), caught_up).await;
     let successor =
         successor.map(|replica| HostPort { host: replica.ip.clone(), port: replica.port });
     let successor = successor
-        .or(request.target.clone().filter(|_| request.force))
+        .or(options.target.clone().filter(|_| options.force))
         .ok_or("no replica caught up in time")?;
 
     if let Some(running) = &mut *replication.failover.0.lock() {
@@ -175,12 +175,12 @@ async fn hand_over(
     }
     let (failover, accepted) = oneshot::channel();
     replication.replicate(Some(successor), Some(failover));
-    (accepted.await == Ok(true)).then_some(()).ok_or("the replica refused to take over")
+    if accepted.await == Ok(true) { Ok(()) } else { Err("the replica refused to take over") }
 }
 
 pub(super) fn host_and_port(host: &[u8], port: &[u8]) -> Result<HostPort, Error> {
     let port = parse::integer_or(port, 0..=65535, "Invalid master port")? as u16;
-    if host.is_empty() || host.len() > LONGEST_HOST || !host.iter().all(u8::is_ascii_graphic) {
+    if host.is_empty() || host.len() > MAX_HOST || !host.iter().all(u8::is_ascii_graphic) {
         return Err(Error::new("Invalid master host"));
     }
     Ok(HostPort { host: String::from_utf8_lossy(host).into_owned(), port })

@@ -49,13 +49,13 @@ pub struct SyncCounts {
 
 pub struct Replicas {
     pub syncs: SyncCounts,
-    links: Mutex<Links>,
-    in_touch: AtomicUsize,
+    links: Mutex<Connected>,
+    good: AtomicUsize,
     changed: Notify,
     wanted: Notify,
 }
 
-struct Links {
+struct Connected {
     all: Vec<Arc<Replica>>,
     last_change: Instant,
 }
@@ -64,8 +64,8 @@ impl Default for Replicas {
     fn default() -> Self {
         Self {
             syncs: SyncCounts::default(),
-            links: Mutex::new(Links { all: Vec::new(), last_change: Instant::now() }),
-            in_touch: AtomicUsize::new(0),
+            links: Mutex::new(Connected { all: Vec::new(), last_change: Instant::now() }),
+            good: AtomicUsize::new(0),
             changed: Notify::new(),
             wanted: Notify::new(),
         }
@@ -102,8 +102,8 @@ impl Replicas {
         [full, partial, partial_refused].iter().for_each(|count| count.store(0, Relaxed));
     }
 
-    pub(crate) fn in_touch(&self) -> usize {
-        self.in_touch.load(Relaxed)
+    pub(crate) fn good(&self) -> usize {
+        self.good.load(Relaxed)
     }
 
     pub(crate) fn progress(&self) -> Vec<ReplicaProgress> {
@@ -147,11 +147,11 @@ impl Replicas {
         links.all.is_empty().then(|| links.last_change.elapsed())
     }
 
-    pub(crate) fn count_those_in_touch(&self, config: &Config) {
-        let in_touch = self.count(|replica| {
+    pub(crate) fn count_good(&self, config: &Config) {
+        let good = self.count(|replica| {
             let Progress { is_online, last_heard, .. } = replica.progress();
             is_online && last_heard.elapsed().as_secs() <= config.min_replicas_max_lag.as_secs()
         });
-        self.in_touch.store(in_touch, Relaxed);
+        self.good.store(good, Relaxed);
     }
 }

@@ -246,7 +246,7 @@ impl Replication {
             _ if config.min_replicas_to_write == 0 => None,
             Durability::Replicated => Some(self.gate.in_sync()),
             Durability::Async if config.min_replicas_max_lag.is_zero() => None,
-            Durability::Async => Some(self.replicas.in_touch()),
+            Durability::Async => Some(self.replicas.good()),
         }
     }
 }

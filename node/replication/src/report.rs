@@ -86,14 +86,14 @@ fn describe_master(
     }
 }
 
-struct Figures {
+struct ReplicaReport {
     state: &'static str,
     offset: u64,
     silent_seconds: u64,
     lag_bytes: u64,
 }
 
-impl Figures {
+impl ReplicaReport {
     fn of(replication: &Replication, replica: &Replica) -> Self {
         let progress = replica.progress();
         let offset = progress.applied.unwrap_or(0);
@@ -117,8 +117,8 @@ fn describe_replicas(replication: &Replication, config: &Config, fields: &mut Fi
         fields.add("min_slaves_good_slaves", good);
     }
     for (index, replica) in replicas.iter().enumerate() {
-        let Figures { state, offset, silent_seconds, lag_bytes } =
-            Figures::of(replication, replica);
+        let ReplicaReport { state, offset, silent_seconds, lag_bytes } =
+            ReplicaReport::of(replication, replica);
         let (ip, port) = (&replica.ip, replica.port);
         fields.add(
             format!("slave{index}"),
@@ -159,23 +159,23 @@ pub fn metrics(replication: &'static Replication, sink: &mut Sink) {
     replicas.sort_by(|a, b| (&a.ip, a.port).cmp(&(&b.ip, b.port)));
     replicas.dedup_by(|a, b| (&a.ip, a.port) == (&b.ip, b.port));
     for replica in replicas {
-        let (figures, port) = (Figures::of(replication, &replica), replica.port.to_string());
+        let (report, port) = (ReplicaReport::of(replication, &replica), replica.port.to_string());
         let labels = [
             ("slave_ip", replica.ip.as_str()),
             ("slave_port", &port),
-            ("slave_state", figures.state),
+            ("slave_state", report.state),
         ];
         let help = "Seconds since the replica was last heard.";
         sink.gauge(
             "redis_connected_slave_lag_seconds",
             help,
             &labels,
-            figures.silent_seconds as f64,
+            report.silent_seconds as f64,
         );
         let help = "The offset that the replica has acknowledged.";
-        sink.gauge("redis_connected_slave_offset_bytes", help, &labels, figures.offset as f64);
+        sink.gauge("redis_connected_slave_offset_bytes", help, &labels, report.offset as f64);
         let help = "Bytes written that the replica has not acknowledged.";
-        sink.gauge("slotwise_replica_lag_bytes", help, &labels[..2], figures.lag_bytes as f64);
+        sink.gauge("slotwise_replica_lag_bytes", help, &labels[..2], report.lag_bytes as f64);
     }
 }
 

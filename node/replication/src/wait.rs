@@ -21,15 +21,15 @@ pub(super) fn wait(cx: &mut Context, args: Args) -> Outcome {
              just local and are not propagated.",
         ));
     }
-    let (wanted, limit) = (parse::integer(args[1])?, parse::timeout_millis(args[2])?);
+    let (wanted, timeout) = (parse::integer(args[1])?, parse::timeout_millis(args[2])?);
     let (replicas, offset) = (&Replication::of(cx.engine).replicas, last_write(cx));
     let count = move || replicas.count(|replica| replica.has(offset));
-    answer_when(cx, limit, move || count() as i64 >= wanted, move |out| out.integer(count()))
+    answer_when(cx, timeout, move || count() as i64 >= wanted, move |out| out.integer(count()))
 }
 
 pub(super) fn wait_for_disks(cx: &mut Context, args: Args) -> Outcome {
     let wanted_here = parse::integer_in(args[1], 0..=1)? == 1;
-    let (wanted, limit) = (parse::count(args[2])?, parse::timeout_millis(args[3])?);
+    let (wanted, timeout) = (parse::count(args[2])?, parse::timeout_millis(args[3])?);
     if cx.engine.status.is_replica() {
         return Err(Error::new(
             "WAITAOF cannot be used with replica instances. Please also note that writes to replicas \
@@ -45,7 +45,7 @@ pub(super) fn wait_for_disks(cx: &mut Context, args: Args) -> Outcome {
     let is_here = move || replication.persistence.aof.synced() >= offset;
     let count = move || replication.replicas.count(|replica| replica.progress().on_disk >= offset);
     let is_done = move || (is_here() || !wanted_here) && count() >= wanted;
-    answer_when(cx, limit, is_done, move |out| {
+    answer_when(cx, timeout, is_done, move |out| {
         out.array(2);
         out.flag(is_here());
         out.integer(count());
@@ -59,7 +59,7 @@ fn last_write(cx: &Context) -> Offset {
 
 fn answer_when(
     cx: &mut Context,
-    limit: Option<Duration>,
+    timeout: Option<Duration>,
     is_done: impl Fn() -> bool + Send + Sync + 'static,
     answer: impl Fn(&mut Reply) + Send + 'static,
 ) -> Outcome {
@@ -77,7 +77,7 @@ fn answer_when(
             () = replication.gate.term_ended(term) => return Err(DEMOTED),
             () = replication.replicas.wait_until(&is_done) => {}
             () = aof.wait_until(&is_done) => {}
-            () = time::sleep(limit.unwrap_or(Duration::MAX)) => {}
+            () = time::sleep(timeout.unwrap_or(Duration::MAX)) => {}
             Ok(how) = unblocked => if how == Unblock::Error {
                 return Err(Unblock::ERROR);
             },
@@ -87,15 +87,15 @@ fn answer_when(
     })
 }
 
-/// For a master that has paused its writes for good.
-pub async fn let_replicas_catch_up(replication: &'static Replication, limit: Duration) {
+/// For a master that is shutting down, and has paused its writes.
+pub async fn let_replicas_catch_up(replication: &'static Replication, timeout: Duration) {
     let replicas = &replication.replicas;
     let lags = |replica: &crate::replicas::Replica| {
         replica.progress().applied.is_some_and(|applied| applied < replication.engine.log.end())
     };
     let caught_up =
         replicas.wait_until(|| replication.engine.status.is_replica() || replicas.count(lags) == 0);
-    if time::timeout(limit, caught_up).await.is_err() {
+    if time::timeout(timeout, caught_up).await.is_err() {
         tracing::warn!(
             "{} replicas did not catch up within shutdown-timeout",
             replicas.count(lags)

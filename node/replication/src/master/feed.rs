@@ -17,7 +17,7 @@ use slotwise_runtime::time::{Instant, timeout};
 use slotwise_types::Offset;
 use tokio::io::{ReadHalf, WriteHalf};
 
-use super::limits::{self, Gauges};
+use super::limits::{self, ReplicaBuffers};
 use super::overflow::Chunk;
 use super::psync::AcceptedSync;
 use super::snapshot::OutgoingSnapshot;
@@ -25,7 +25,7 @@ use super::stream::OutgoingStream;
 
 pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// A replica sends nothing but acknowledgements.
-const LONGEST_REQUEST: usize = 4096;
+const MAX_REQUEST: usize = 4096;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum FeedError {
@@ -60,7 +60,7 @@ pub(super) async fn run(
     let stream = Some(OutgoingStream::new(accepted.replication, reader))
         .filter(|_| !accepted.greeting.wants_snapshot_only);
     let sent = AtomicU64::new(0);
-    let gauges = Gauges {
+    let buffers = ReplicaBuffers {
         log: stream.as_ref().map(|it| (it.reader.watch(), it.overflow.spool())),
         snapshot: snapshot.as_ref().map(|it| (it.cut.clone(), it.overflow.spool())),
         sent: &sent,
@@ -68,9 +68,9 @@ pub(super) async fn run(
     let mut feed = Feed { accepted, sink, sent: &sent };
     let outcome = select! {
         sent = feed.send_all(snapshot, stream) => sent,
-        Err(error) = hear(accepted, source, Requests::new(connection.input)) => Err(error.into()),
-        Err(error) = limits::enforce(accepted, &gauges) => Err(error),
-        () = limits::volume_runs_out(&gauges) => Err(FeedError::VolumeFull),
+        Err(error) = read_acknowledgements(accepted, source, Requests::new(connection.input)) => Err(error.into()),
+        Err(error) = limits::enforce(accepted, &buffers) => Err(error),
+        () = limits::volume_runs_out(&buffers) => Err(FeedError::VolumeFull),
         () = accepted.replica.handle.killed() => Err(FeedError::Killed),
     };
     if let Err(FeedError::Dropped(ReaderDropped::TooFarBehind)) = outcome {
@@ -186,7 +186,7 @@ impl Feed<'_> {
     }
 }
 
-async fn hear(
+async fn read_acknowledgements(
     accepted: &AcceptedSync,
     mut source: ReadHalf<Box<dyn Stream>>,
     mut requests: Requests,
@@ -210,11 +210,11 @@ async fn hear(
                 replication.gate.confirm(&replication.engine.log, accepted.term, id, applied);
             }
             if was_silent {
-                replication.replicas.count_those_in_touch(&replication.engine.config.load());
+                replication.replicas.count_good(&replication.engine.config.load());
             }
             replication.replicas.note_change();
         }
-        if requests.unparsed() > LONGEST_REQUEST {
+        if requests.unparsed() > MAX_REQUEST {
             return Err(LinkError::Protocol("it sent a long request".into()));
         }
         requests.receive(&mut source).await?;

@@ -21,19 +21,19 @@ use crate::replicas::Progress;
 const CHECK_EVERY: Duration = Duration::from_millis(100);
 const CHECK_VOLUME_EVERY: Duration = Duration::from_millis(500);
 /// The log that a full sync may keep in memory where there is no disk, and no `memory-limit`.
-const LONGEST_LAG_IN_SYNC: u64 = 1 << 30;
-/// Dropping a replica that holds less than this would help no writer.
-const WORTH_FREEING: u64 = 1 << 20;
+const MAX_LAG_IN_SYNC: u64 = 1 << 30;
+/// A replica that holds less memory than this is not disconnected to free it.
+const MIN_BYTES_TO_FREE: u64 = 1 << 20;
 /// Longer than the pause between the empty lines of a replica that is loading.
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long writers wait without a break for a replica that is online, and only slow.
-const LONGEST_HOLD: Duration = Duration::from_secs(5);
-/// Longer, since a full sync that is given up starts from nothing. It ends before writers would
-/// get errors.
-const LONGEST_HOLD_IN_SYNC: Duration = Duration::from_secs(8);
+/// How long a slow, online replica may keep writers waiting for memory.
+const MAX_WRITER_WAIT: Duration = Duration::from_secs(5);
+/// The same during a full sync, which would have to start again. It is shorter than the wait after
+/// which writers get errors.
+const MAX_WRITER_WAIT_IN_SYNC: Duration = Duration::from_secs(8);
 
-/// What the limits are measured on.
-pub(super) struct Gauges<'a> {
+/// What is waiting to be sent to one replica.
+pub(super) struct ReplicaBuffers<'a> {
     /// `None` if it wants only a snapshot.
     pub log: Option<(ReaderWatch, Arc<Spool>)>,
     pub snapshot: Option<(SnapshotHandle, Arc<Spool>)>,
@@ -43,11 +43,11 @@ pub(super) struct Gauges<'a> {
 
 pub(super) async fn enforce(
     accepted: &AcceptedSync,
-    gauges: &Gauges<'_>,
+    buffers: &ReplicaBuffers<'_>,
 ) -> Result<Infallible, FeedError> {
     let mut output_limit = OutputLimit::default();
-    let (mut moved, mut last_moved, mut last_relief) = (0, Instant::now(), Instant::now());
-    let mut is_syncing = gauges.snapshot.is_some();
+    let (mut moved, mut last_moved, mut last_unblocked) = (0, Instant::now(), Instant::now());
+    let mut is_syncing = buffers.snapshot.is_some();
     loop {
         let (config, progress) =
             (accepted.replication.engine.config.snapshot(), accepted.replica.progress());
@@ -57,24 +57,25 @@ pub(super) async fn enforce(
         {
             return Err(LinkError::Silent.into());
         }
-        if let Some((reader, spool)) = &gauges.log {
+        if let Some((reader, spool)) = &buffers.log {
             output_limit.check(&config, reader, spool.unread(), is_syncing)?;
         }
         // A sync lasts until the replica has loaded its snapshot.
         is_syncing &= !progress.is_online || (accepted.acknowledges && progress.applied.is_none());
 
-        if moved != gauges.moved() {
-            (moved, last_moved) = (gauges.moved(), Instant::now());
+        if moved != buffers.moved() {
+            (moved, last_moved) = (buffers.moved(), Instant::now());
         } else if is_syncing && progress.is_online {
             last_moved = last_moved.max(progress.last_heard);
         }
-        if memory::pressure() < Pressure::Short || gauges.memory_held(&config) < WORTH_FREEING {
-            last_relief = Instant::now();
+        if memory::pressure() < Pressure::Short || buffers.memory_held(&config) < MIN_BYTES_TO_FREE
+        {
+            last_unblocked = Instant::now();
         } else if last_moved.elapsed() > STALL_TIMEOUT {
             return Err(FeedError::StalledWhileShort);
         } else {
-            let longest = if is_syncing { LONGEST_HOLD_IN_SYNC } else { LONGEST_HOLD };
-            if last_relief.elapsed() > longest && is_furthest_behind(accepted, progress) {
+            let longest = if is_syncing { MAX_WRITER_WAIT_IN_SYNC } else { MAX_WRITER_WAIT };
+            if last_unblocked.elapsed() > longest && is_furthest_behind(accepted, progress) {
                 return Err(FeedError::SlowWhileShort);
             }
         }
@@ -83,8 +84,8 @@ pub(super) async fn enforce(
 }
 
 /// Ends when the node's own files need the space that this replica's spools take.
-pub(super) async fn volume_runs_out(gauges: &Gauges<'_>) {
-    let spools = [gauges.log.as_ref().map(|it| &it.1), gauges.snapshot.as_ref().map(|it| &it.1)];
+pub(super) async fn volume_runs_out(buffers: &ReplicaBuffers<'_>) {
+    let spools = [buffers.log.as_ref().map(|it| &it.1), buffers.snapshot.as_ref().map(|it| &it.1)];
     loop {
         time::sleep(CHECK_VOLUME_EVERY).await;
         for spool in spools.into_iter().flatten() {
@@ -101,8 +102,8 @@ fn is_furthest_behind(accepted: &AcceptedSync, own: Progress) -> bool {
     accepted.replication.replicas.count(|other| is_further(other.progress())) == 0
 }
 
-impl Gauges<'_> {
-    /// It grows whenever anything leaves memory, for the replica or for the disk.
+impl ReplicaBuffers<'_> {
+    /// A counter that changes whenever bytes are sent or spooled.
     fn moved(&self) -> u64 {
         let read = self.log.as_ref().map_or(0, |(reader, _)| reader.position());
         let serialised = self.snapshot.as_ref().map_or(0, |(cut, _)| cut.written());
@@ -120,9 +121,9 @@ impl Gauges<'_> {
 /// `client-output-buffer-limit replica`, on the lag in memory and on disk together.
 #[derive(Default)]
 struct OutputLimit {
-    /// What a full sync has left of lag. It does not count, or the sync would start over for as
-    /// long as the writes last. It shrinks as the replica catches up.
-    excused: u64,
+    /// The lag that built up during the full sync. It does not count towards the limit, or a busy
+    /// master would never finish a sync. It shrinks as the replica catches up.
+    lag_from_sync: u64,
     over_soft_limit_since: Option<Instant>,
 }
 
@@ -135,16 +136,16 @@ impl OutputLimit {
         is_syncing: bool,
     ) -> Result<(), ReaderDropped> {
         let (limit, lag) = (config.client_output_buffer_limit.replica, reader.lag() + spooled);
-        self.excused = if is_syncing { lag } else { self.excused.min(lag) };
+        self.lag_from_sync = if is_syncing { lag } else { self.lag_from_sync.min(lag) };
         // What the backlog holds anyway costs nothing more.
         let bound = |bytes: usize| (bytes > 0).then(|| bytes.max(config.repl_backlog_size) as u64);
         reader.set_max_lag(bound(limit.hard_bytes).map(|bytes| match is_syncing {
-            true => bytes.max(LONGEST_LAG_IN_SYNC),
-            false => bytes.saturating_add(self.excused),
+            true => bytes.max(MAX_LAG_IN_SYNC),
+            false => bytes.saturating_add(self.lag_from_sync),
         }));
         reader.check()?;
 
-        let is_over = |bytes| bound(bytes).is_some_and(|bytes| lag - self.excused > bytes);
+        let is_over = |bytes| bound(bytes).is_some_and(|bytes| lag - self.lag_from_sync > bytes);
         let since = self.over_soft_limit_since.unwrap_or_else(Instant::now);
         if is_over(limit.hard_bytes)
             || (is_over(limit.soft_bytes) && since.elapsed() > limit.soft_time)

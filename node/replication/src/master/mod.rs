@@ -28,7 +28,7 @@ pub(super) async fn keep_replicas_alive(replication: &'static Replication) {
             () = replicas.acknowledgements_are_wanted() => announce(replication, &["REPLCONF", "GETACK", "*"]).await,
             _ = tick.tick() => {
                 let config = replication.engine.config.snapshot();
-                replicas.count_those_in_touch(&config);
+                replicas.count_good(&config);
                 replication.size_backlog(&config);
                 if last_ping.elapsed() >= config.repl_ping_replica_period {
                     last_ping = Instant::now();
@@ -39,7 +39,8 @@ pub(super) async fn keep_replicas_alive(replication: &'static Replication) {
     }
 }
 
-/// A paused master's offset must stand still, since a replica is waiting to reach it.
+/// Logs a command for the replicas. Not while writes are paused: the offset must then stand still,
+/// since a replica is waiting to reach it.
 async fn announce(replication: &'static Replication, command: &[&str]) {
     if replication.engine.status.is_replica() || replication.replicas.all().is_empty() {
         return;

@@ -99,7 +99,7 @@ impl Overflow {
         if self.spool.unread() == 0 && self.appending.is_some() {
             let began = Instant::now();
             self.finish_append().await?;
-            // The replica has waited for the disk. Going on through it would keep the replica slow.
+            // The replica had to wait for the disk, so pause spooling and let it read from memory.
             self.paused_until = self.paused_until.max(Instant::now() + 4 * began.elapsed());
         }
         if self.spool.unread() == 0 {

@@ -27,7 +27,7 @@ pub enum SyncRequest {
     Resume(ResumePoint),
 }
 
-/// A replica's place in the master's registry, and all that it will be sent.
+/// A replica whose `PSYNC` was accepted. It stays registered until this is dropped.
 pub(super) struct AcceptedSync {
     pub replication: &'static Replication,
     pub replica: Arc<Replica>,
@@ -41,7 +41,7 @@ impl Drop for AcceptedSync {
     fn drop(&mut self) {
         let replicas = &self.replication.replicas;
         replicas.disconnect(|replica| std::ptr::eq(replica, &*self.replica));
-        replicas.count_those_in_touch(&self.replication.engine.config.load());
+        replicas.count_good(&self.replication.engine.config.load());
     }
 }
 

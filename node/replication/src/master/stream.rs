@@ -13,7 +13,7 @@ use crate::replication::Replication;
 /// Memory may also become tight while nothing is written.
 const RECHECK: Duration = Duration::from_millis(100);
 /// How long `repl-disable-tcp-nodelay` lets small writes gather.
-const GATHERING: Duration = Duration::from_millis(40);
+const NAGLE_DELAY: Duration = Duration::from_millis(40);
 
 pub(super) struct OutgoingStream {
     replication: &'static Replication,
@@ -33,9 +33,9 @@ impl OutgoingStream {
             return Ok(self.reader.check()?);
         }
         self.reader.readable().await?;
-        let gathers = self.replication.engine.config.load().repl_disable_tcp_nodelay;
-        if gathers && self.reader.lag() < CHUNK as u64 {
-            time::sleep(GATHERING).await;
+        let delays = self.replication.engine.config.load().repl_disable_tcp_nodelay;
+        if delays && self.reader.lag() < CHUNK as u64 {
+            time::sleep(NAGLE_DELAY).await;
         }
         chunk.bytes.clear();
         self.reader.read(&mut chunk.bytes, CHUNK)?;

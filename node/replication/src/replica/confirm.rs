@@ -41,7 +41,7 @@ async fn ask(
 ) -> Result<(), SyncError> {
     let link = match link {
         Some(link) => link,
-        None => link.insert(handshake::greet(replication, master, address).await?.link),
+        None => link.insert(handshake::connect(replication, master, address).await?.link),
     };
     let (id, offset) = (replication.shard().history().id.clone(), replication.engine.log.end());
     let question = format!("{id}:{offset}");

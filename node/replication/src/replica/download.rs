@@ -14,13 +14,13 @@ const CHUNKS_IN_MEMORY: usize = 8;
 
 pub(super) type Chunk = (Vec<u8>, Charge);
 
-pub(super) fn channel() -> (mpsc::Sender<Chunk>, Arriving) {
+pub(super) fn channel() -> (mpsc::Sender<Chunk>, SnapshotReader) {
     let (sender, chunks) = mpsc::channel(CHUNKS_IN_MEMORY);
     let charge = Charge::new(Purpose::Copies, 0);
-    (sender, Arriving { chunks, chunk: io::Cursor::default(), charge })
+    (sender, SnapshotReader { chunks, chunk: io::Cursor::default(), charge })
 }
 
-pub(super) enum End {
+pub(super) enum SnapshotEnd {
     After(u64),
     /// The snapshot is followed by this mark, and then by nothing until it is acknowledged.
     AtMark {
@@ -29,7 +29,7 @@ pub(super) enum End {
     },
 }
 
-impl End {
+impl SnapshotEnd {
     pub fn parse(line: &[u8]) -> Result<Self, LinkError> {
         let length =
             |digits| Some(Self::After(slotwise_resp::parse_integer(digits)?.try_into().ok()?));
@@ -66,7 +66,7 @@ impl End {
 pub(super) async fn download(
     replication: &Replication,
     link: &mut Link,
-    mut end: End,
+    mut end: SnapshotEnd,
     chunks: mpsc::Sender<Chunk>,
 ) -> Result<(), LinkError> {
     let mut received = 0;
@@ -89,13 +89,13 @@ pub(super) async fn download(
 }
 
 /// The snapshot as the loading thread reads it.
-pub(super) struct Arriving {
+pub(super) struct SnapshotReader {
     chunks: mpsc::Receiver<Chunk>,
     chunk: io::Cursor<Vec<u8>>,
     charge: Charge,
 }
 
-impl Arriving {
+impl SnapshotReader {
     /// The next `length` bytes or more, unless the snapshot ends first. They stay unread.
     pub fn peek(&mut self, length: usize) -> io::Result<&[u8]> {
         while self.chunk.fill_buf()?.len() < length
@@ -107,13 +107,13 @@ impl Arriving {
         self.chunk.fill_buf()
     }
 
-    /// The mark is still to come, and the download must not take this reader for failed.
+    /// Reads up to the EOF mark, since the download takes a closed channel for a failed load.
     pub fn finish(mut self) {
         while blocking_recv(&mut self.chunks).is_some() {}
     }
 }
 
-impl BufRead for Arriving {
+impl BufRead for SnapshotReader {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.chunk.fill_buf()?.is_empty()
             && let Some((next, charge)) = blocking_recv(&mut self.chunks)
@@ -128,7 +128,7 @@ impl BufRead for Arriving {
     }
 }
 
-impl Read for Arriving {
+impl Read for SnapshotReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.fill_buf()?;
         self.chunk.read(buffer)
@@ -144,7 +144,7 @@ mod tests {
         let mark = "0123456789".repeat(4);
         let sent = format!("snapshot{mark}").into_bytes();
         for size in 1..=sent.len() {
-            let mut end = End::parse(format!("$EOF:{mark}").as_bytes()).unwrap();
+            let mut end = SnapshotEnd::parse(format!("$EOF:{mark}").as_bytes()).unwrap();
             let ends: Vec<_> =
                 sent.chunks(size).map(|read| end.take(&mut read.to_vec()).1).collect();
             assert_eq!(ends.iter().position(|&is_last| is_last), Some(ends.len() - 1));
@@ -154,7 +154,10 @@ mod tests {
     #[test]
     fn what_follows_a_counted_snapshot_is_left_for_the_stream() {
         let mut input = b"snapshot*1".to_vec();
-        assert_eq!(End::parse(b"$8").unwrap().take(&mut input), (b"snapshot".to_vec(), true));
+        assert_eq!(
+            SnapshotEnd::parse(b"$8").unwrap().take(&mut input),
+            (b"snapshot".to_vec(), true)
+        );
         assert_eq!(input, b"*1");
     }
 }

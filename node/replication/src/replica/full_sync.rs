@@ -20,8 +20,8 @@ use slotwise_shard::{History, NewTerm, Shard};
 use slotwise_types::Offset;
 
 use super::SyncError;
-use super::download::{self, Arriving, End, download};
-use super::handshake::Peer;
+use super::download::{self, SnapshotEnd, SnapshotReader, download};
+use super::handshake::MasterConnection;
 use crate::replication::{Replication, new_id};
 
 const FILE_BUFFER: usize = 256 * 1024;
@@ -38,16 +38,17 @@ enum Received {
 
 pub(super) async fn receive(
     replication: &'static Replication,
-    peer: &mut Peer,
+    connection: &mut MasterConnection,
     history: History,
     offset: Offset,
 ) -> Result<(), SyncError> {
-    let (link, is_slotwise, mut ran_out_of_memory) = (&mut peer.link, peer.is_slotwise, false);
+    let (link, is_slotwise, mut ran_out_of_memory) =
+        (&mut connection.link, connection.is_slotwise, false);
     replication.update_link(|link, now| {
         link.syncing(0, now);
         ran_out_of_memory = link.ran_out_of_memory();
     });
-    let end = End::parse(&link.line().await?)?;
+    let end = SnapshotEnd::parse(&link.line().await?)?;
     let (chunks, source) = download::channel();
     let reading =
         task::spawn_blocking(move || read(replication, source, is_slotwise, ran_out_of_memory));
@@ -82,7 +83,7 @@ fn unloadable(error: impl ToString) -> SyncError {
 
 fn read(
     replication: &Replication,
-    mut source: Arriving,
+    mut source: SnapshotReader,
     is_slotwise: bool,
     ran_out_of_memory: bool,
 ) -> Result<Received, SyncError> {
@@ -113,7 +114,11 @@ fn has_room_for_two_copies(config: &Config, master_memory: usize) -> bool {
     is_small && persistence::has_room(Ceiling::Spare, master_memory)
 }
 
-fn stage(config: &Config, source: &mut Arriving, ceiling: Ceiling) -> Result<Received, SyncError> {
+fn stage(
+    config: &Config,
+    source: &mut SnapshotReader,
+    ceiling: Ceiling,
+) -> Result<Received, SyncError> {
     let mut source = CeilingReader::new(source, ceiling);
     match persistence::load_staged(config, &mut source) {
         Ok((staging, extras)) => Ok(Received::Staged(staging, extras)),
@@ -132,7 +137,7 @@ fn stage(config: &Config, source: &mut Arriving, ceiling: Ceiling) -> Result<Rec
 fn check_and_spool(
     replication: &Replication,
     config: &Config,
-    source: &mut Arriving,
+    source: &mut SnapshotReader,
     expected_memory: usize,
 ) -> Result<Received, SyncError> {
     let must_fit = |bytes: u64| match memory::limit() {

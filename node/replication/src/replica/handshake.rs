@@ -10,17 +10,17 @@ use slotwise_shard::{Master, ResumePoint, SyncReply};
 use super::SyncError;
 use crate::replication::Replication;
 
-pub(super) struct Peer {
+pub(super) struct MasterConnection {
     pub link: Link,
     pub is_slotwise: bool,
 }
 
 /// Connects, and makes sure that the server is the master, and not one that has its old address.
-pub(super) async fn greet(
+pub(super) async fn connect(
     replication: &Replication,
     master: &Master,
     address: &HostPort,
-) -> Result<Peer, SyncError> {
+) -> Result<MasterConnection, SyncError> {
     let config = replication.engine.config.snapshot();
     let mut link = Link::open(
         &config,
@@ -44,7 +44,7 @@ pub(super) async fn greet(
             return Err(SyncError::WrongNode(found.escape_debug().take(64).collect()));
         }
     }
-    Ok(Peer { link, is_slotwise })
+    Ok(MasterConnection { link, is_slotwise })
 }
 
 /// `None` if the server does not know the option.
@@ -89,7 +89,7 @@ pub(super) async fn ask_for_sync(
     })
 }
 
-/// Redis keeps no epoch with its data, so its place in the cluster stands in.
+/// Redis keeps no epoch with its data, so its config epoch is used.
 pub(super) fn epoch_of_foreign_master(replication: &Replication, master: &Master) -> DataEpoch {
     let epoch = || Some(replication.view()?.node(master.id()?)?.info.config_epoch);
     epoch().map(DataEpoch::of).unwrap_or_default()

@@ -21,7 +21,7 @@ use crate::replication::{Replication, new_id};
 use crate::role_requests::FailoverAnswer;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
-const SLOWEST_RETRY: Duration = Duration::from_secs(1);
+const MAX_RETRY: Duration = Duration::from_secs(1);
 /// Each attempt costs the master a snapshot.
 const RETRY_AFTER_BAD_SNAPSHOT: Duration = Duration::from_secs(10);
 
@@ -74,7 +74,7 @@ pub(super) async fn follow(
             return std::future::pending().await;
         }
         replication.update_link(|link, now| {
-            pause = if link.is_up() { FIRST_RETRY } else { (pause * 2).min(SLOWEST_RETRY) };
+            pause = if link.is_up() { FIRST_RETRY } else { (pause * 2).min(MAX_RETRY) };
             let problem = error.to_string();
             if link.problem() != Some(&problem) {
                 tracing::warn!("No link to master {master}: {error}");
@@ -98,8 +98,9 @@ async fn attempt(
     replication.update_link(MasterLink::connecting);
     // The previous attempt may have left a snapshot loading.
     drop(replication.applying.lock().await);
-    let mut peer = handshake::greet(replication, master, address).await?;
-    let answer = handshake::ask_for_sync(replication, &mut peer.link, failover.is_some()).await;
+    let mut connection = handshake::connect(replication, master, address).await?;
+    let answer =
+        handshake::ask_for_sync(replication, &mut connection.link, failover.is_some()).await;
     let has_decided = matches!(answer, Ok(_) | Err(LinkError::Refused(_)));
     if has_decided && let Some(failover) = failover.take() {
         // `FAILOVER` may have been aborted meanwhile.
@@ -107,16 +108,16 @@ async fn attempt(
     }
     let answer = answer?;
 
-    let handle = replication.engine.clients.new_handle(peer.link.endpoints.clone());
+    let handle = replication.engine.clients.new_handle(connection.link.endpoints.clone());
     handle.profile().link = Some(ClientKind::Master);
     let _listing = replication.engine.clients.list(&handle);
     let epoch =
         answer.epoch.unwrap_or_else(|| handshake::epoch_of_foreign_master(replication, master));
-    let target = stream::Target { epoch, offset: answer.offset };
+    let target = stream::CatchUpPoint { epoch, offset: answer.offset };
     if answer.is_full {
         tracing::info!("Full sync from master {master}, at offset {}", answer.offset);
         let history = History::new(answer.id, epoch);
-        full_sync::receive(replication, &mut peer, history, answer.offset).await?;
+        full_sync::receive(replication, &mut connection, history, answer.offset).await?;
     } else {
         tracing::info!(
             "Partial resync from master {master}, at offset {}",
@@ -129,7 +130,7 @@ async fn attempt(
     probe::reached("streaming");
     let client = Client::new(replication.engine, handle.clone(), Origin::Master, None);
     select! {
-        ended = stream::apply(replication, peer, client, target) => ended,
+        ended = stream::apply(replication, connection, client, target) => ended,
         never = confirm::relay(replication, master, address) => match never {},
         () = handle.killed() => Err(SyncError::Killed),
     }

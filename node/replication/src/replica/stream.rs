@@ -16,29 +16,29 @@ use slotwise_shard::MasterLink;
 use slotwise_types::Offset;
 
 use super::SyncError;
-use super::backpressure::{Obstacle, obstacle};
-use super::handshake::Peer;
+use super::backpressure::{Backpressure, backpressure};
+use super::handshake::MasterConnection;
 use crate::replication::Replication;
 
-const HEARTBEAT: Duration = Duration::from_secs(1);
+const ACK_INTERVAL: Duration = Duration::from_secs(1);
 /// How soon a Slotwise master hears of progress that nothing is waiting for.
-const PROMPTLY: Duration = Duration::from_millis(10);
-/// Nothing tells a replica that what it waits for has been freed.
+const ACK_DELAY: Duration = Duration::from_millis(10);
+/// No event says that memory was freed, so a paused replica polls.
 const RECHECK_MEMORY: Duration = Duration::from_millis(10);
 
 /// Where the master was at the handshake. A copy that reaches it lacks nothing acknowledged.
-pub(super) struct Target {
+pub(super) struct CatchUpPoint {
     pub epoch: DataEpoch,
     pub offset: Offset,
 }
 
 pub(super) async fn apply(
     replication: &'static Replication,
-    peer: Peer,
+    connection: MasterConnection,
     mut client: Client,
-    target: Target,
+    target: CatchUpPoint,
 ) -> Result<Infallible, SyncError> {
-    let Peer { mut link, is_slotwise } = peer;
+    let MasterConnection { mut link, is_slotwise } = connection;
     let mut requests = Requests::new(std::mem::take(&mut link.input));
     let mut target = Some(target);
     let (mut last_heard, mut report_at) = (Instant::now(), Instant::now());
@@ -46,8 +46,8 @@ pub(super) async fn apply(
     loop {
         let config = replication.engine.config.snapshot();
         let aof = &replication.persistence.aof;
-        let waits_for = obstacle(replication, &config);
-        if waits_for != Some(Obstacle::Memory) {
+        let waits_for = backpressure(replication, &config);
+        if waits_for != Some(Backpressure::Memory) {
             last_had_memory = Instant::now();
         } else if last_had_memory.elapsed() > config.repl_timeout {
             return Err(SyncError::OutOfMemory(slotwise_persistence::out_of_memory()));
@@ -65,30 +65,35 @@ pub(super) async fn apply(
 
         let (now, progress) = (Instant::now(), (replication.engine.log.end(), aof.synced()));
         if is_slotwise && reported != Some(progress) {
-            let delay =
-                if config.durability == Durability::Replicated { Duration::ZERO } else { PROMPTLY };
+            let delay = if config.durability == Durability::Replicated {
+                Duration::ZERO
+            } else {
+                ACK_DELAY
+            };
             report_at = report_at.min(now + delay);
         }
         if is_asked || now >= report_at {
             link.patience = config.repl_timeout;
             acknowledge(&mut link, progress).await?;
-            (reported, report_at) = (Some(progress), now + HEARTBEAT);
+            (reported, report_at) = (Some(progress), now + ACK_INTERVAL);
         }
 
         if let Some(waits_for) = waits_for {
-            let disk_is_ready = || obstacle(replication, &config) != Some(Obstacle::Disk);
+            let disk_is_ready = || backpressure(replication, &config) != Some(Backpressure::Disk);
             match waits_for {
-                Obstacle::Disk => drop(timeout_at(report_at, aof.wait_until(disk_is_ready)).await),
-                Obstacle::Memory => time::sleep(RECHECK_MEMORY).await,
+                Backpressure::Disk => {
+                    drop(timeout_at(report_at, aof.wait_until(disk_is_ready)).await)
+                }
+                Backpressure::Memory => time::sleep(RECHECK_MEMORY).await,
             }
-            // The master is not silent, only unread.
+            // Time in which this node did not read does not count towards `repl-timeout`.
             last_heard = Instant::now();
             continue;
         }
         let received = select! {
             received = timeout_at(report_at, requests.receive(&mut link.stream)) => received.ok(),
             () = aof.wait_until(|| aof.synced() != progress.1) => {
-                report_at = report_at.min(Instant::now() + PROMPTLY);
+                report_at = report_at.min(Instant::now() + ACK_DELAY);
                 None
             }
         };
