@@ -6,9 +6,6 @@ use serde_json::{Value, json};
 
 use crate::support::{RedisCluster, Sandbox, setting};
 
-/// The operator's default for `cluster-node-timeout`.
-const NODE_TIMEOUT: Duration = Duration::from_secs(5);
-
 /// Each failover takes a new epoch, so the epoch counts handovers.
 fn epoch(cluster: &RedisCluster) -> u64 {
     let info: String = cluster.access().call(&cluster.pod_with_role(0, "master"), "CLUSTER INFO");
@@ -33,8 +30,11 @@ fn roll(cluster: &RedisCluster, change: Value) {
     assert!(handovers == 3 + to_spread && to_spread <= 3, "{to_spread} were for the spread");
     cluster.assert_a_majority_survives_any_zone();
     assert_eq!(written.errors, [""; 0]);
-    // A handover spares clients the wait for failure detection.
-    assert!(written.longest_wait < NODE_TIMEOUT, "a write took {:?}", written.longest_wait);
+    assert!(
+        written.longest_wait <= Duration::from_secs(1),
+        "a write took {:?}",
+        written.longest_wait
+    );
     cluster.assert_holds(&loaded);
 }
 
