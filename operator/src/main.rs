@@ -19,9 +19,9 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Manages the RedisClusters of a Kubernetes cluster.
-    Run(controller::Args),
+    Run(controller::RunArgs),
     /// Runs the cluster of a manifest on this machine, with no Kubernetes.
-    Local(local::Args),
+    Local(local::LocalArgs),
     /// Prints the RedisCluster CustomResourceDefinition.
     Crd,
     /// Saves a cluster's data to S3, GCS, Azure or a folder.

@@ -7,7 +7,7 @@ use redis::{Connection, FromRedisValue, Value};
 use crate::{Node, text};
 
 type Bytes = Vec<u8>;
-type Info = BTreeMap<String, Value>;
+type ReplyMap = BTreeMap<String, Value>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Dataset(BTreeMap<String, Vec<String>>);
@@ -21,14 +21,14 @@ impl Dataset {
             let mut client = node.client();
             // Lets a cluster's replica answer; a standalone server refuses it.
             client.call("READONLY");
-            let libraries: Vec<Info> = client.query("FUNCTION LIST WITHCODE");
+            let libraries: Vec<ReplyMap> = client.query("FUNCTION LIST WITHCODE");
             for library in libraries {
                 let name = format!("library {}", text(&library["library_name"]));
                 contents.insert(name, vec![text(&library["library_code"])]);
             }
             let keys: Vec<Bytes> = client.query("KEYS *");
             for key in keys {
-                let value = Key { connection: client.connection(), name: &key }.describe();
+                let value = KeyReader { connection: client.connection(), name: &key }.describe();
                 let name = format!("key {}", key.escape_ascii());
                 assert_eq!(contents.insert(name.clone(), value), None, "{name} is on two nodes");
             }
@@ -54,12 +54,12 @@ impl Dataset {
     }
 }
 
-struct Key<'a> {
+struct KeyReader<'a> {
     connection: &'a mut Connection,
     name: &'a [u8],
 }
 
-impl Key<'_> {
+impl KeyReader<'_> {
     fn query<T: FromRedisValue>(&mut self, before: &str, after: &[&str]) -> T {
         let mut command = redis::Cmd::new();
         command.arg(before.split(' ').collect::<Vec<_>>()).arg(self.name).arg(after);
@@ -90,16 +90,16 @@ impl Key<'_> {
 
     /// Leaves out the times at which consumers were seen, which no copy of a stream keeps exactly.
     fn describe_stream(&mut self) -> Vec<String> {
-        let pick = |info: &Info, names: &[&str]| {
+        let pick = |info: &ReplyMap, names: &[&str]| {
             names.iter().map(|&name| format!("{name} {}", text(&info[name]))).collect::<Vec<_>>()
         };
         let counters = ["length", "last-generated-id", "max-deleted-entry-id", "entries-added"];
         let mut parts = pick(&self.query("XINFO STREAM", &[]), &counters);
         parts.push(text(&self.query("XRANGE", &["-", "+"])));
-        for group in self.query::<Vec<Info>>("XINFO GROUPS", &[]) {
+        for group in self.query::<Vec<ReplyMap>>("XINFO GROUPS", &[]) {
             parts.extend(pick(&group, &["name", "last-delivered-id", "entries-read"]));
             let name = text(&group["name"]);
-            for consumer in self.query::<Vec<Info>>("XINFO CONSUMERS", &[&name]) {
+            for consumer in self.query::<Vec<ReplyMap>>("XINFO CONSUMERS", &[&name]) {
                 parts.extend(pick(&consumer, &["name", "pending"]));
             }
             let pending: Vec<(String, String, i64, i64)> =

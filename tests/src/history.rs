@@ -20,7 +20,7 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
 const PAUSE_BETWEEN_REQUESTS: Duration = Duration::from_millis(3);
 
 #[derive(Debug)]
-enum Outcome {
+enum ClientOutcome {
     /// `length` is the list's, as the reply gave it.
     Acknowledged {
         item: u64,
@@ -33,17 +33,17 @@ enum Outcome {
     Read(Vec<u64>),
 }
 
-type History = BTreeMap<String, Vec<Outcome>>;
+type History = BTreeMap<String, Vec<ClientOutcome>>;
 
-fn check(outcomes: &[Outcome], list: &[u64]) -> Result<(), String> {
+fn check(outcomes: &[ClientOutcome], list: &[u64]) -> Result<(), String> {
     let items: HashSet<_> = list.iter().collect();
     if items.len() != list.len() {
         return Err(format!("an item is there twice: {list:?}"));
     }
-    let is_consistent = |outcome: &&Outcome| match outcome {
-        Outcome::Acknowledged { item, length } => list.get(length - 1) == Some(item),
-        Outcome::Refused { item } => !items.contains(item),
-        Outcome::Read(seen) => list.starts_with(seen),
+    let is_consistent = |outcome: &&ClientOutcome| match outcome {
+        ClientOutcome::Acknowledged { item, length } => list.get(length - 1) == Some(item),
+        ClientOutcome::Refused { item } => !items.contains(item),
+        ClientOutcome::Read(seen) => list.starts_with(seen),
     };
     match outcomes.iter().find(|outcome| !is_consistent(outcome)) {
         Some(outcome) => Err(format!("{outcome:?}, but the list ended as {list:?}")),
@@ -53,11 +53,11 @@ fn check(outcomes: &[Outcome], list: &[u64]) -> Result<(), String> {
 
 /// The clients stop when it is dropped.
 pub struct Appenders {
-    shared: Arc<Shared>,
+    shared: Arc<AppenderState>,
     clients: Vec<JoinHandle<History>>,
 }
 
-struct Shared {
+struct AppenderState {
     nodes: usize,
     address_of: Box<dyn Fn(usize) -> Option<SocketAddr> + Send + Sync>,
     stop: AtomicBool,
@@ -77,7 +77,7 @@ impl Appenders {
     ) -> Self {
         let (stop, next_item, acknowledged) = Default::default();
         let address_of = Box::new(address_of);
-        let shared = Arc::new(Shared { nodes, address_of, stop, next_item, acknowledged });
+        let shared = Arc::new(AppenderState { nodes, address_of, stop, next_item, acknowledged });
         let client = |number| {
             let shared = Arc::clone(&shared);
             std::thread::spawn(move || shared.run(Rng::with_seed(seed + number)))
@@ -104,9 +104,11 @@ impl Appenders {
                 list.map_err(|error| error.to_string())
             });
             assert_eq!(check(&outcomes, &list), Ok(()), "in {key}");
-            appends +=
-                outcomes.iter().filter(|it| matches!(it, Outcome::Acknowledged { .. })).count();
-            reads += outcomes.iter().filter(|it| matches!(it, Outcome::Read(_))).count();
+            appends += outcomes
+                .iter()
+                .filter(|it| matches!(it, ClientOutcome::Acknowledged { .. }))
+                .count();
+            reads += outcomes.iter().filter(|it| matches!(it, ClientOutcome::Read(_))).count();
         }
         assert!(appends > 0 && reads > 0, "the clients were idle");
         eprintln!("{appends} acknowledged appends and {reads} reads held");
@@ -119,7 +121,7 @@ impl Drop for Appenders {
     }
 }
 
-impl Shared {
+impl AppenderState {
     /// Sends to nodes directly, former masters too, and never sends an item twice.
     fn run(&self, mut rng: Rng) -> History {
         let (tags, mut history) = (Appenders::SLOTS.map(key_in_slot), History::new());
@@ -140,12 +142,12 @@ impl Shared {
             let outcome = match reply {
                 Some(Value::Int(length)) => {
                     self.acknowledged[list].fetch_add(1, Relaxed);
-                    Outcome::Acknowledged { item, length: length as usize }
+                    ClientOutcome::Acknowledged { item, length: length as usize }
                 }
-                Some(Value::Array(items)) => Outcome::Read(
+                Some(Value::Array(items)) => ClientOutcome::Read(
                     items.iter().map(|item| text(item).parse().expect("a number")).collect(),
                 ),
-                Some(_) => Outcome::Refused { item },
+                Some(_) => ClientOutcome::Refused { item },
                 None => continue,
             };
             history.entry(key).or_default().push(outcome);
@@ -174,9 +176,9 @@ mod tests {
     #[test]
     fn the_check_finds_lost_moved_repeated_and_unacknowledged_items() {
         let outcomes = [
-            Outcome::Acknowledged { item: 1, length: 1 },
-            Outcome::Refused { item: 3 },
-            Outcome::Read(vec![1, 2]),
+            ClientOutcome::Acknowledged { item: 1, length: 1 },
+            ClientOutcome::Refused { item: 3 },
+            ClientOutcome::Read(vec![1, 2]),
         ];
         assert_eq!(check(&outcomes, &[1, 2, 4]), Ok(()));
         for list in [&[2][..], &[2, 1], &[1], &[1, 2, 2], &[1, 2, 3]] {

@@ -11,17 +11,17 @@ use crate::{Port, wait_until};
 /// A cut is silent, as on a real network: bytes are held, and arrive after `heal`.
 pub struct Proxy {
     port: Port,
-    shared: Arc<Shared>,
+    shared: Arc<SharedProxyState>,
 }
 
 #[derive(Default)]
-struct Shared {
-    state: Mutex<State>,
+struct SharedProxyState {
+    state: Mutex<ProxyState>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct ProxyState {
     upstream: Option<SocketAddr>,
     cut: bool,
     cut_sources: HashSet<IpAddr>,
@@ -45,14 +45,14 @@ impl Proxy {
         let port = Port::free();
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port.number()));
         let listener = listener.expect("the reserved port is free");
-        let shared = Arc::new(Shared::default());
+        let shared = Arc::new(SharedProxyState::default());
         let accepting = Arc::clone(&shared);
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 if accepting.lock().stopped {
                     return;
                 }
-                Shared::connect_upstream(&accepting, client);
+                SharedProxyState::connect_upstream(&accepting, client);
             }
         });
         Self { port, shared }
@@ -111,7 +111,7 @@ impl Proxy {
         });
     }
 
-    fn change(&self, edit: impl FnOnce(&mut State)) {
+    fn change(&self, edit: impl FnOnce(&mut ProxyState)) {
         edit(&mut self.shared.lock());
         self.shared.changed.notify_all();
     }
@@ -126,8 +126,8 @@ impl Drop for Proxy {
     }
 }
 
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, State> {
+impl SharedProxyState {
+    fn lock(&self) -> MutexGuard<'_, ProxyState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -158,7 +158,7 @@ impl Shared {
 
 /// One direction of one connection.
 struct Relay {
-    shared: Arc<Shared>,
+    shared: Arc<SharedProxyState>,
     from: Arc<TcpStream>,
     to: Arc<TcpStream>,
     source: IpAddr,
@@ -198,9 +198,9 @@ impl Relay {
     }
 
     /// `None` once the connection has been closed.
-    fn wait_while(&self, blocked: impl Fn(&State) -> bool) -> Option<()> {
-        let open = |state: &State| state.generation == self.generation;
-        let waiting = |state: &mut State| open(state) && blocked(state);
+    fn wait_while(&self, blocked: impl Fn(&ProxyState) -> bool) -> Option<()> {
+        let open = |state: &ProxyState| state.generation == self.generation;
+        let waiting = |state: &mut ProxyState| open(state) && blocked(state);
         let state = self.shared.changed.wait_while(self.shared.lock(), waiting).ok()?;
         open(&state).then_some(())
     }

@@ -37,7 +37,7 @@ type Connect = dyn Fn(&str) -> RedisResult<Connection> + Send + Sync;
 
 /// Fifty connections that each write to one master, sixteen commands at a time, until dropped.
 pub struct WriteLoad {
-    shared: Arc<Shared>,
+    shared: Arc<LoadState>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -53,7 +53,7 @@ pub struct WriteLoadTotals {
     pub disconnections: u64,
 }
 
-struct Shared {
+struct LoadState {
     seed_address: String,
     connect: Box<Connect>,
     keys: u64,
@@ -73,7 +73,7 @@ impl WriteLoad {
         keys: u64,
         connect: impl Fn(&str) -> RedisResult<Connection> + Send + Sync + 'static,
     ) -> Self {
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(LoadState {
             seed_address: seed_address.to_owned(),
             connect: Box::new(connect),
             keys,
@@ -153,12 +153,12 @@ impl Drop for WriteLoad {
 }
 
 /// One master, as `CLUSTER SLOTS` gave it.
-struct Master {
+struct MasterSlots {
     address: String,
     slots: Vec<RangeInclusive<u16>>,
 }
 
-impl Shared {
+impl LoadState {
     fn totals(&self) -> MutexGuard<'_, WriteLoadTotals> {
         self.totals.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -204,7 +204,11 @@ impl Shared {
     }
 
     /// Says whether any command was redirected.
-    fn write_pipeline(&self, master: &Master, connection: &mut Connection) -> RedisResult<bool> {
+    fn write_pipeline(
+        &self,
+        master: &MasterSlots,
+        connection: &mut Connection,
+    ) -> RedisResult<bool> {
         let (mut packed, mut lengths) = (Vec::new(), Vec::new());
         for _ in 0..PIPELINE {
             let number = self.key_number_in(master);
@@ -231,7 +235,7 @@ impl Shared {
     }
 
     /// A random key in the master's slots, or key 0 if none is found.
-    fn key_number_in(&self, master: &Master) -> u64 {
+    fn key_number_in(&self, master: &MasterSlots) -> u64 {
         let is_owned = |number: &u64| {
             let slot = slot_of(&WriteLoad::key(*number));
             master.slots.iter().any(|range| range.contains(&slot))
@@ -240,7 +244,7 @@ impl Shared {
     }
 }
 
-fn master_of(slot: u16, connection: &mut Connection) -> RedisResult<Master> {
+fn master_of(slot: u16, connection: &mut Connection) -> RedisResult<MasterSlots> {
     let rows: Vec<Vec<Value>> = redis::cmd("CLUSTER").arg("SLOTS").query(connection)?;
     let parse = |row: &Vec<Value>| match row.as_slice() {
         [Value::Int(first), Value::Int(last), Value::Array(master), ..] => {
@@ -253,5 +257,5 @@ fn master_of(slot: u16, connection: &mut Connection) -> RedisResult<Master> {
     let owner = ranges.iter().find(|(range, _)| range.contains(&slot));
     let (_, address) = owner.ok_or_else(|| std::io::Error::other("the slot has no owner"))?;
     let slots = ranges.iter().filter(|(_, other)| other == address).map(|(range, _)| range.clone());
-    Ok(Master { address: address.clone(), slots: slots.collect() })
+    Ok(MasterSlots { address: address.clone(), slots: slots.collect() })
 }

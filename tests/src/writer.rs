@@ -16,12 +16,12 @@ const PAUSE_BETWEEN_WRITES: Duration = Duration::from_millis(1);
 
 /// Sets `PREFIX0`, `PREFIX1`… to their numbers, one at a time, until stopped or dropped.
 pub struct Writer {
-    progress: Arc<Progress>,
+    progress: Arc<WriterState>,
     thread: Option<JoinHandle<WriterReport>>,
 }
 
 #[derive(Default)]
-struct Progress {
+struct WriterState {
     stop: AtomicBool,
     acknowledged: AtomicUsize,
 }
@@ -62,7 +62,7 @@ impl Writer {
         let connection = wait_within(WAIT_TIMEOUT, "a cluster connection", || {
             client.get_connection().map_err(|error| error.to_string())
         });
-        let progress = Arc::new(Progress::default());
+        let progress = Arc::new(WriterState::default());
         let (shared, prefix) = (Arc::clone(&progress), prefix.to_owned());
         let reconnect_with = reconnects.then_some(client);
         let thread =
@@ -97,7 +97,7 @@ fn write(
     mut connection: ClusterConnection,
     reconnect_with: Option<&ClusterClient>,
     prefix: &str,
-    progress: &Progress,
+    progress: &WriterState,
 ) -> WriterReport {
     let mut written = WriterReport::default();
     for number in (0..).take_while(|_| !progress.stop.load(Ordering::Relaxed)) {

@@ -13,7 +13,7 @@ use crate::{MemberId, ShardIndex};
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Facts {
-    pub phase: Phase,
+    pub phase: ClusterPhase,
     /// Where each node was last reachable. It maps the ID of a node that is gone to its pod.
     #[serde(with = "keys_as_text")]
     pub nodes: BTreeMap<NodeId, LastSeen>,
@@ -28,7 +28,7 @@ pub struct Facts {
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Phase {
+pub enum ClusterPhase {
     /// Slots are being assigned for the first time. Clients are kept out.
     #[default]
     Forming,
@@ -53,13 +53,13 @@ pub struct LastSeen {
 mod keys_as_text {
     use super::*;
 
-    type Map = BTreeMap<NodeId, LastSeen>;
+    type ByNode = BTreeMap<NodeId, LastSeen>;
 
-    pub fn serialize<S: Serializer>(map: &Map, serializer: S) -> Result<S::Ok, S::Error> {
+    pub fn serialize<S: Serializer>(map: &ByNode, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(map.iter().map(|(id, value)| (id.to_string(), value)))
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Map, D::Error> {
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ByNode, D::Error> {
         let stored = BTreeMap::<String, LastSeen>::deserialize(deserializer)?;
         stored.into_iter().map(|(id, value)| Ok((parse(&id)?, value))).collect()
     }
@@ -69,13 +69,13 @@ mod keys_as_text {
 mod values_as_text {
     use super::*;
 
-    type Map = BTreeMap<ShardIndex, SlotSet>;
+    type ByShard = BTreeMap<ShardIndex, SlotSet>;
 
-    pub fn serialize<S: Serializer>(map: &Map, serializer: S) -> Result<S::Ok, S::Error> {
+    pub fn serialize<S: Serializer>(map: &ByShard, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(map.iter().map(|(shard, slots)| (shard, slots.to_string())))
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Map, D::Error> {
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ByShard, D::Error> {
         let stored = BTreeMap::<ShardIndex, String>::deserialize(deserializer)?;
         stored.into_iter().map(|(shard, slots)| Ok((shard, parse(&slots)?))).collect()
     }

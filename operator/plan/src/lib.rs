@@ -13,7 +13,7 @@ mod report;
 mod step;
 
 pub use desired::{Desired, LiveOptions, maxmemory_for};
-pub use facts::{Facts, LastSeen, Phase};
+pub use facts::{ClusterPhase, Facts, LastSeen};
 pub use ids::{InvalidMemberId, MemberId, ShardIndex};
 pub use node_view::{InSyncRecord, MemoryUsage, NodeView, OpenSlot, PeerView, ReplicaState};
 pub use observation::{

@@ -1,10 +1,10 @@
 //! Decides which spec is in force: the user's newest, or the last good one.
 
-use slotwise_plan::Phase;
+use slotwise_plan::ClusterPhase;
 
 use super::api::ClusterApi;
 use super::inventory::Inventory;
-use super::secrets::Secrets;
+use super::secrets::SecretCache;
 use super::stored_state::StoredState;
 use super::{Error, volumes};
 use crate::crd::{self, InvalidField, RedisClusterSpec};
@@ -25,7 +25,7 @@ pub async fn choose_spec(
     newest: Result<&RedisClusterSpec, Error>,
     stored: Option<&StoredState>,
     inventory: &Inventory,
-    secrets: &mut Secrets,
+    secrets: &mut SecretCache,
 ) -> Result<AcceptedSpec, Error> {
     // A spec that cannot even be decoded may be asking for a pause.
     let paused = newest.as_ref().map_or(true, |spec| spec.paused);
@@ -49,13 +49,13 @@ async fn check(
     spec: &RedisClusterSpec,
     stored: Option<&StoredState>,
     inventory: &Inventory,
-    secrets: &mut Secrets,
+    secrets: &mut SecretCache,
 ) -> Result<CheckedOptions, Error> {
     crd::validate(&api.names.cluster, spec)?;
     if let Some(stored) = stored {
         crd::validate_change(&stored.spec, spec)?;
         let is_new = spec.bootstrap.is_some() && spec.bootstrap != stored.spec.bootstrap;
-        if is_new && stored.facts.phase == Phase::Formed {
+        if is_new && stored.facts.phase == ClusterPhase::Formed {
             let problem = "fills only a new cluster, and this one is already formed; remove it";
             return Err(InvalidField::new("spec.bootstrap", problem).into());
         }

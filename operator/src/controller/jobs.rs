@@ -4,7 +4,7 @@ use k8s_openapi::api::batch::v1::{Job, JobCondition};
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
-use slotwise_plan::{Phase, RestoreState};
+use slotwise_plan::{ClusterPhase, RestoreState};
 
 use super::Error;
 use super::api::{ClusterApi, ObjectKind};
@@ -60,12 +60,12 @@ pub async fn stop_unwanted_restore(
     api: &ClusterApi<'_>,
     blueprint: &Blueprint,
     inventory: &Inventory,
-    phase: Phase,
+    phase: ClusterPhase,
 ) -> Result<(), Error> {
     let Some(job) = inventory.jobs.named(&api.names.restore()) else { return Ok(()) };
     let is_unwanted = match phase {
-        Phase::Formed => ended(job, "Complete").is_none(),
-        Phase::Forming | Phase::Restoring => !is_current(job, blueprint),
+        ClusterPhase::Formed => ended(job, "Complete").is_none(),
+        ClusterPhase::Forming | ClusterPhase::Restoring => !is_current(job, blueprint),
     };
     if is_unwanted && job.metadata.deletion_timestamp.is_none() {
         api.delete_with_dependents(

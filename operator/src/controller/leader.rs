@@ -15,7 +15,7 @@ const LEASE_DURATION: Duration = Duration::from_secs(15);
 /// Shorter than the lease, so that a leader has stopped before another can start.
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
 const RETRY_PERIOD: Duration = Duration::from_secs(2);
-/// How long after `hold` is dropped the Lease is still certainly this process's.
+/// How long after `keep_renewing` is dropped the Lease is still certainly this process's.
 pub const SHUTDOWN_TIMEOUT: Duration = LEASE_DURATION.saturating_sub(RENEW_DEADLINE);
 
 pub struct LeaderElection {

@@ -45,7 +45,7 @@ use crate::crd::InvalidField;
 use crate::objects::{self, Names};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct RunArgs {
     /// The image of new clusters that name none.
     #[arg(long)]
     node_image: String,
@@ -133,7 +133,7 @@ impl Error {
 }
 
 /// Runs until a signal arrives, or until leadership is lost.
-pub async fn run(args: Args) -> anyhow::Result<()> {
+pub async fn run(args: RunArgs) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot find a Kubernetes API server")?;
     let metrics = Arc::new(Metrics::new()?);
     let ready = Arc::new(AtomicBool::new(false));

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::runtime::controller::Action;
 use kube::{Resource, ResourceExt};
-use slotwise_plan::{Desired, NodeAction, Observation, Overrides, Phase, Plan};
+use slotwise_plan::{ClusterPhase, Desired, NodeAction, Observation, Overrides, Plan};
 use tracing::{debug, warn};
 
 use super::accepted_spec::{AcceptedSpec, choose_spec};
@@ -14,12 +14,12 @@ use super::api::{ClusterApi, ObjectKind};
 use super::decoding::WatchedCluster;
 use super::inventory::Inventory;
 use super::reporting::Reporter;
-use super::secrets::Secrets;
+use super::secrets::SecretCache;
 use super::status::{DesiredSize, ReconcileResult};
 use super::stored_state::StoredState;
 use super::users::AppliedUsers;
 use super::{Context, Error, external, jobs, observe, steps, sync, volumes};
-use crate::nodes::{self, NodeAccess, Nodes};
+use crate::nodes::{self, NodeAccess, NodeClient};
 use crate::objects::{Blueprint, Credentials, Names, OPERATOR_USER};
 
 /// Every step can be repeated, so a reconcile that hangs is simply abandoned.
@@ -32,8 +32,8 @@ const MAX_BACKOFF: Duration = Duration::from_secs(5);
 pub struct ClusterState {
     uid: String,
     inventory: Inventory,
-    secrets: Secrets,
-    nodes: Nodes,
+    secrets: SecretCache,
+    nodes: NodeClient,
     applied_users: AppliedUsers,
     reporter: Reporter,
     retry_after: Duration,
@@ -44,8 +44,8 @@ impl ClusterState {
         Ok(Self {
             uid,
             inventory: Inventory::default(),
-            secrets: Secrets::default(),
-            nodes: Nodes::default(),
+            secrets: SecretCache::default(),
+            nodes: NodeClient::default(),
             applied_users: AppliedUsers::default(),
             reporter: Reporter::new(context.metrics.for_cluster(names)?),
             retry_after: Duration::ZERO,
@@ -327,7 +327,7 @@ impl Reconciler<'_> {
         errors.extend(sync::sync_others(api, blueprint, inventory, observation).await);
         let (spec, phase) = (&blueprint.spec, observation.facts.phase);
         errors.extend(jobs::stop_unwanted_restore(api, blueprint, inventory, phase).await.err());
-        let bootstrap = spec.bootstrap.as_ref().filter(|_| phase != Phase::Formed);
+        let bootstrap = spec.bootstrap.as_ref().filter(|_| phase != ClusterPhase::Formed);
         for (field, name) in [
             ("spec.backup.secretName", spec.backup.as_ref().and_then(|b| b.secret_name.as_ref())),
             ("spec.bootstrap.secretName", bootstrap.and_then(|b| b.secret_name.as_ref())),

@@ -18,14 +18,14 @@ use crate::objects::{
 const POLL_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub struct Secrets {
+pub struct SecretCache {
     recent: HashMap<String, (Instant, Secret)>,
     /// Running nodes know these, so they are written again if their Secret is deleted.
     last_known: Option<Credentials>,
     pub tls: Option<TlsFiles>,
 }
 
-impl Secrets {
+impl SecretCache {
     /// The credentials as stored, if there are any yet.
     pub async fn stored(&mut self, api: &ClusterApi<'_>) -> Result<Option<Credentials>, Error> {
         let name = api.names.internal_secret();

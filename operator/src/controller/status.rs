@@ -142,7 +142,7 @@ pub fn condition<'a>(status: &'a RedisClusterStatus, name: &str) -> Option<&'a C
 
 /// Of several causes for not being ready, the first here gives the reason.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Priority {
+enum CausePriority {
     DataAtStake,
     UserMustFix,
     PlannedWork,
@@ -152,25 +152,25 @@ enum Priority {
 
 fn readiness(result: &ReconcileResult) -> ConditionState {
     let planned = result.report.as_ref().map(|report| &report.ready);
-    let mut causes: Vec<(Priority, &'static str, String)> = Vec::new();
+    let mut causes: Vec<(CausePriority, &'static str, String)> = Vec::new();
     if let Some(ready) = planned.filter(|ready| !ready.is_true) {
         let priority = match ready.reason {
-            Reason::DataLost | Reason::ConfirmationNeeded => Priority::DataAtStake,
-            _ => Priority::PlannedWork,
+            Reason::DataLost | Reason::ConfirmationNeeded => CausePriority::DataAtStake,
+            _ => CausePriority::PlannedWork,
         };
         causes.push((priority, ready.reason.as_str(), ready.message.clone()));
     }
     for error in &result.errors {
         let priority = match error {
             Error::InvalidSpec(_) | Error::NameTaken(_) | Error::Damaged { .. } => {
-                Priority::UserMustFix
+                CausePriority::UserMustFix
             }
-            _ => Priority::FailedStep,
+            _ => CausePriority::FailedStep,
         };
         causes.push((priority, error.reason(), error.to_string()));
     }
     if let Some((reason, message)) = &result.in_progress {
-        causes.push((Priority::ControllerWork, reason, message.clone()));
+        causes.push((CausePriority::ControllerWork, reason, message.clone()));
     }
     if let Some(ready) = planned.filter(|_| causes.is_empty()) {
         return ready.into();

@@ -6,7 +6,7 @@ use kube::{Resource, ResourceExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use slotwise_plan::{MemberId, Observation, Phase};
+use slotwise_plan::{ClusterPhase, MemberId, Observation};
 
 use super::api::{ClusterApi, ObjectKind};
 use super::inventory::{CachedList, Inventory};
@@ -63,7 +63,8 @@ pub async fn sync_others(
 }
 
 fn is_open(api: &ClusterApi, inventory: &Inventory, observation: &Observation) -> bool {
-    observation.facts.phase == Phase::Formed && !jobs::restore_is_unfinished(api.names, inventory)
+    observation.facts.phase == ClusterPhase::Formed
+        && !jobs::restore_is_unfinished(api.names, inventory)
 }
 
 /// Applies what is `wanted`, and deletes what was applied earlier and is not.

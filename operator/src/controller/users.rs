@@ -9,7 +9,7 @@ use slotwise_plan::Member;
 
 use super::inventory::Inventory;
 use super::{Error, observe};
-use crate::nodes::{NodeAccess, Nodes};
+use crate::nodes::{NodeAccess, NodeClient};
 use crate::objects::{Credentials, fingerprint};
 
 /// For each pod, a fingerprint of its container's run and of the users last applied to it.
@@ -19,7 +19,7 @@ pub struct AppliedUsers(HashMap<String, String>);
 impl AppliedUsers {
     pub async fn update(
         &mut self,
-        nodes: &Nodes,
+        nodes: &NodeClient,
         access: &NodeAccess,
         credentials: &Credentials,
         members: &[Member],
@@ -50,7 +50,7 @@ impl AppliedUsers {
 }
 
 async fn apply_users(
-    nodes: &Nodes,
+    nodes: &NodeClient,
     access: &NodeAccess,
     credentials: &Credentials,
     member: &Member,

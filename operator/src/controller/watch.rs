@@ -19,7 +19,7 @@ use super::decoding::WatchedCluster;
 use super::hosts::Hosts;
 use super::metrics::Metrics;
 use super::reconcile::reconcile;
-use super::{Args, Context};
+use super::{Context, RunArgs};
 use crate::objects::{ALL_CLUSTERS_SELECTOR, INSTANCE_LABEL, Names};
 
 /// Lets a burst of pod events become one reconcile.
@@ -28,7 +28,7 @@ const DEBOUNCE: Duration = Duration::from_millis(50);
 /// Reconciles until `finishing` is closed, and then waits for the reconciles that are running.
 pub async fn control(
     client: Client,
-    args: &Args,
+    args: &RunArgs,
     metrics: Arc<Metrics>,
     finishing: Receiver<()>,
 ) -> anyhow::Result<()> {

@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use slotwise_plan::{Member, Observation, Plan, Reason, Role, StatusReport};
 
 use super::data_dir::{DataDir, PASSWORD};
-use super::manifest::{Manifest, ManifestFile};
+use super::manifest::{ClusterManifest, ManifestFile};
 use crate::nodes::StepFailure;
 
 const SPINNER: &str = "{spinner} {wide_msg}";
@@ -58,19 +58,19 @@ impl Console {
         }
     }
 
-    pub fn starting(&self, manifest: &Manifest) {
+    pub fn starting(&self, manifest: &ClusterManifest) {
         self.print(format!("Starting {} in {}", manifest.name, self.folder.display()));
         self.mention_kubernetes_only(manifest);
     }
 
-    fn mention_kubernetes_only(&self, manifest: &Manifest) {
+    fn mention_kubernetes_only(&self, manifest: &ClusterManifest) {
         if !manifest.kubernetes_only.is_empty() {
             let fields = manifest.kubernetes_only.join(", ");
             self.print_error(format!("warning: without Kubernetes these have no effect: {fields}"));
         }
     }
 
-    pub fn reloaded(&mut self, old: &Manifest, new: &Manifest) {
+    pub fn reloaded(&mut self, old: &ClusterManifest, new: &ClusterManifest) {
         self.print(format!("Read {} again", self.file.display()));
         if old.kubernetes_only != new.kubernetes_only {
             self.mention_kubernetes_only(new);
@@ -93,7 +93,7 @@ impl Console {
         }
     }
 
-    pub fn show(&mut self, manifest: &Manifest, observation: &Observation, plan: &Plan) {
+    pub fn show(&mut self, manifest: &ClusterManifest, observation: &Observation, plan: &Plan) {
         for event in &plan.events {
             self.print_once(format!(
                 "{}{}",
@@ -116,7 +116,7 @@ impl Console {
 
     fn show_ready(
         &mut self,
-        manifest: &Manifest,
+        manifest: &ClusterManifest,
         observation: &Observation,
         report: &StatusReport,
     ) {
@@ -180,7 +180,7 @@ impl Console {
         self.print("Stopping the nodes");
     }
 
-    pub fn stopped(&self, manifest: &Manifest) {
+    pub fn stopped(&self, manifest: &ClusterManifest) {
         if manifest.desired.ephemeral {
             self.print("Stopped. Storage is ephemeral, so the data is gone");
         } else {

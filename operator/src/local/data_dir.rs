@@ -11,7 +11,7 @@ use ring::rand::{SecureRandom, SystemRandom};
 use serde::{Deserialize, Serialize};
 use slotwise_plan::{Facts, MemberId};
 
-use super::manifest::Manifest;
+use super::manifest::ClusterManifest;
 
 const STATE: &str = "state.json";
 pub const PASSWORD: &str = "password";
@@ -33,7 +33,7 @@ pub struct DataDir {
 }
 
 impl DataDir {
-    pub fn open(parent: &Path, manifest: &Manifest) -> anyhow::Result<Self> {
+    pub fn open(parent: &Path, manifest: &ClusterManifest) -> anyhow::Result<Self> {
         let folder = std::path::absolute(parent.join(&manifest.name))?;
         let shown = folder.display().to_string();
         let lock = fs::create_dir_all(&folder)

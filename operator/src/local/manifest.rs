@@ -29,7 +29,7 @@ const LOCAL_FIELDS: &[&str] = &[
 ];
 const MEMORY_LIMIT: &str = "memory-limit";
 
-pub struct Manifest {
+pub struct ClusterManifest {
     pub name: String,
     pub desired: Desired,
     pub options: CheckedOptions,
@@ -40,7 +40,7 @@ pub struct Manifest {
     pub kubernetes_only: Vec<String>,
 }
 
-impl Manifest {
+impl ClusterManifest {
     async fn check(bytes: &[u8]) -> anyhow::Result<Self> {
         let DecodedManifest { name, annotations, spec, given } = decode(bytes)?;
         let ephemeral = spec.storage.ephemeral;
@@ -196,7 +196,7 @@ pub struct ManifestFile {
 }
 
 impl ManifestFile {
-    pub async fn open(path: PathBuf) -> anyhow::Result<(Self, Manifest)> {
+    pub async fn open(path: PathBuf) -> anyhow::Result<(Self, ClusterManifest)> {
         let content = read(&path);
         let file = Self { path, parsed: content.clone(), last_seen: content };
         let manifest = file.parse().await?;
@@ -209,7 +209,7 @@ impl ManifestFile {
 
     /// The manifest, if the file has changed. It must read the same twice running, because half of
     /// a file that is being saved can be a valid manifest with other values.
-    pub async fn saved(&mut self) -> Option<anyhow::Result<Manifest>> {
+    pub async fn saved(&mut self) -> Option<anyhow::Result<ClusterManifest>> {
         let previous = std::mem::replace(&mut self.last_seen, read(&self.path));
         if self.last_seen != previous || self.last_seen == self.parsed {
             return None;
@@ -218,9 +218,9 @@ impl ManifestFile {
         Some(self.parse().await)
     }
 
-    async fn parse(&self) -> anyhow::Result<Manifest> {
+    async fn parse(&self) -> anyhow::Result<ClusterManifest> {
         let manifest = match &self.parsed {
-            Ok(bytes) => Manifest::check(bytes).await,
+            Ok(bytes) => ClusterManifest::check(bytes).await,
             Err(problem) => Err(anyhow::anyhow!("{problem}")),
         };
         manifest.with_context(|| self.path.display().to_string())

@@ -15,16 +15,16 @@ use tokio::time::Instant;
 
 use self::console::Console;
 use self::data_dir::DataDir;
-use self::manifest::{Manifest, ManifestFile};
+use self::manifest::{ClusterManifest, ManifestFile};
 use self::platform::Platform;
-use crate::nodes::Nodes;
+use crate::nodes::NodeClient;
 
 /// How often the manifest and the processes are looked at between two plans.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct LocalArgs {
     /// A RedisCluster manifest. Saving it changes the running cluster.
     file: PathBuf,
     /// The first node's port. The others count up from it, and each bus port is 10000 higher.
@@ -35,7 +35,7 @@ pub struct Args {
     dir: PathBuf,
 }
 
-pub async fn run(args: Args) -> anyhow::Result<()> {
+pub async fn run(args: LocalArgs) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;
@@ -45,7 +45,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let console = Console::new(&file, &data_dir);
     console.starting(&manifest);
     let platform = Platform::new(data_dir, args.port, &manifest)?;
-    let mut cluster = LocalCluster { file, manifest, platform, nodes: Nodes::default(), console };
+    let mut cluster =
+        LocalCluster { file, manifest, platform, nodes: NodeClient::default(), console };
 
     let outcome = tokio::select! {
         outcome = cluster.follow_manifest() => outcome,
@@ -62,9 +63,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 struct LocalCluster {
     file: ManifestFile,
-    manifest: Manifest,
+    manifest: ClusterManifest,
     platform: Platform,
-    nodes: Nodes,
+    nodes: NodeClient,
     console: Console,
 }
 

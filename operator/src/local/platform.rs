@@ -13,7 +13,7 @@ use slotwise_plan::{
 use super::POLL_INTERVAL;
 use super::console::Console;
 use super::data_dir::{BUS_SECRET, DataDir, PASSWORD};
-use super::manifest::Manifest;
+use super::manifest::ClusterManifest;
 use super::process::NodeProcess;
 use crate::nodes::{Login, NodeAccess};
 use crate::options::{node_binary, quote};
@@ -50,7 +50,11 @@ pub struct Platform {
 }
 
 impl Platform {
-    pub fn new(data_dir: DataDir, first_port: u16, manifest: &Manifest) -> anyhow::Result<Self> {
+    pub fn new(
+        data_dir: DataDir,
+        first_port: u16,
+        manifest: &ClusterManifest,
+    ) -> anyhow::Result<Self> {
         data_dir.secret(BUS_SECRET)?;
         let mut platform = Self {
             name: manifest.name.clone(),
@@ -79,7 +83,7 @@ impl Platform {
     }
 
     /// Nodes that start from now on get this manifest's options.
-    pub fn apply_manifest(&mut self, manifest: &Manifest) -> anyhow::Result<()> {
+    pub fn apply_manifest(&mut self, manifest: &ClusterManifest) -> anyhow::Result<()> {
         self.template = manifest.options.needing_restart().clone();
         let secret = self.data_dir.folder().join(BUS_SECRET);
         let secret = secret.to_str().context("--dir must be UTF-8")?;
@@ -101,7 +105,7 @@ impl Platform {
         NodeAccess { login: self.password.clone().map(default_user), tls: None }
     }
 
-    pub fn observe(&self, manifest: &Manifest) -> Observation {
+    pub fn observe(&self, manifest: &ClusterManifest) -> Observation {
         let view = |pod: &LocalPod| PodView {
             uid: pod.uid.clone(),
             state: pod.process.state().clone(),

@@ -10,7 +10,7 @@ use slotwise_plan::{FailoverMode, Member, NodeAction, NodeRef, NodeStep, Observa
 use slotwise_types::{NodeId, Slot, SlotSet};
 
 use super::replies::{self, NodeTable};
-use super::{NodeAccess, NodeError, Nodes, connect};
+use super::{NodeAccess, NodeClient, NodeError, connect};
 
 /// A node gives up a manual failover after five seconds.
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(6);
@@ -37,12 +37,12 @@ struct VerifiedConnection<'a> {
 }
 
 struct StepRunner<'a> {
-    nodes: &'a Nodes,
+    nodes: &'a NodeClient,
     access: &'a NodeAccess,
     observation: &'a Observation,
 }
 
-impl Nodes {
+impl NodeClient {
     pub async fn act(
         &self,
         access: &NodeAccess,

@@ -11,7 +11,7 @@ use redis::{
 };
 use slotwise_plan::{Member, MemberId, PodAddress};
 
-use super::{NodeAccess, NodeError, Nodes, OBSERVE_TIMEOUT, STEP_TIMEOUT};
+use super::{NodeAccess, NodeClient, NodeError, OBSERVE_TIMEOUT, STEP_TIMEOUT};
 
 const NAME_OPTION: &str = "cluster-announce-human-nodename";
 
@@ -22,7 +22,7 @@ pub(super) struct CachedConnection {
     connection: MultiplexedConnection,
 }
 
-impl Nodes {
+impl NodeClient {
     pub(super) async fn connection(
         &self,
         access: &NodeAccess,

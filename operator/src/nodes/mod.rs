@@ -82,14 +82,14 @@ impl From<redis::RedisError> for NodeError {
     }
 }
 
-/// One cluster's nodes. It keeps a connection to each.
+/// The client for one cluster's nodes. It keeps a connection to each.
 #[derive(Default)]
-pub struct Nodes {
+pub struct NodeClient {
     connections: Mutex<BTreeMap<MemberId, connect::CachedConnection>>,
     trackers: Mutex<BTreeMap<NodeId, observe::ChangeTracker>>,
 }
 
-impl Nodes {
+impl NodeClient {
     /// Runs one command on a member.
     pub async fn query<T: FromRedisValue>(
         &self,

@@ -8,8 +8,8 @@ use redis::RedisResult;
 use slotwise_plan::{Member, NodeView, Observation, OpenSlot, PodState};
 use slotwise_types::Slot;
 
-use super::replies::{self, MigrationEntry, Replies};
-use super::{NodeAccess, NodeError, Nodes, OBSERVE_TIMEOUT};
+use super::replies::{self, MigrationEntry, NodeReplies};
+use super::{NodeAccess, NodeClient, NodeError, OBSERVE_TIMEOUT};
 
 /// A node's slots at the last observation, to tell how long ago they changed.
 pub(super) struct ChangeTracker {
@@ -22,7 +22,7 @@ pub(super) struct ChangeTracker {
     pub expects_change: bool,
 }
 
-impl Nodes {
+impl NodeClient {
     /// Fills in each member's `node`, or its `node_error`.
     pub async fn observe(&self, access: &NodeAccess, observation: &mut Observation) {
         let present: BTreeSet<_> = observation.members.iter().map(|member| member.id).collect();
@@ -89,7 +89,7 @@ impl Nodes {
         let is_unknown = |error: &redis::RedisError| {
             error.detail().is_some_and(|detail| detail.starts_with("unknown subcommand"))
         };
-        replies::view(Replies {
+        replies::view(NodeReplies {
             migrations: migrations
                 .or_else(|it| if is_unknown(&it) { Ok(vec![]) } else { Err(it) })?,
             cluster_info: cluster_info?,

@@ -13,7 +13,7 @@ use super::NodeError;
 /// One entry of `CLUSTER GETSLOTMIGRATIONS`.
 pub(super) type MigrationEntry = BTreeMap<String, redis::Value>;
 
-pub(super) struct Replies {
+pub(super) struct NodeReplies {
     pub migrations: Vec<MigrationEntry>,
     pub cluster_info: String,
     pub cluster_nodes: String,
@@ -83,7 +83,7 @@ const AOF_INCOMPLETE_SIGNS: [(&str, &str); 4] = [
 /// `cluster-replica-validity-factor`.
 const RECENT_LINK_SECONDS: i64 = 60;
 
-pub(super) fn view(mut replies: Replies) -> Result<NodeView, NodeError> {
+pub(super) fn view(mut replies: NodeReplies) -> Result<NodeView, NodeError> {
     let (info, cluster) =
         (InfoFields::of_lines(&replies.info), InfoFields::of_lines(&replies.cluster_info));
     if info.text("loading") == Some("1") {
@@ -252,7 +252,7 @@ mod tests {
         digit.to_string().repeat(40).parse().unwrap()
     }
 
-    fn replies() -> Replies {
+    fn replies() -> NodeReplies {
         let [a, b, c, d] = ['a', 'b', 'c', 'd'].map(id);
         let migration = |fields: [(&str, &str); 4]| {
             fields.map(|(name, it)| (name.to_owned(), redis::Value::BulkString(it.into()))).into()
@@ -265,7 +265,7 @@ mod tests {
                 ("message", message),
             ])
         };
-        Replies {
+        NodeReplies {
             migrations: vec![export("failed", "1-2", "no room"), export("replicating", "5-6 9-9", "")],
             cluster_info: format!(
                 "cluster_state:ok\r\nslotwise_role:held\r\nslotwise_frozen_slots:7-7\r\n\

@@ -9,9 +9,9 @@ use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 const LINE_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
-pub struct Progress(MultiProgress);
+pub struct ProgressDisplay(MultiProgress);
 
-impl Progress {
+impl ProgressDisplay {
     pub fn print(&self, message: impl Display) {
         // Write errors are ignored, so that a closed stderr does not end a transfer.
         let _ = self.0.suspend(|| writeln!(std::io::stderr(), "{message}"));
@@ -29,7 +29,7 @@ fn style(template: &str) -> ProgressStyle {
 }
 
 pub struct ProgressTask {
-    progress: Progress,
+    progress: ProgressDisplay,
     bar: ProgressBar,
     last_line: Instant,
 }

@@ -12,9 +12,9 @@ use anyhow::{Error, Result, anyhow, ensure};
 use slotwise_types::SlotSet;
 
 use crate::parallel::{self, MAX_CONCURRENT_SHARDS};
-use crate::progress::Progress;
+use crate::progress::ProgressDisplay;
 use crate::server::{
-    Connection, ErrorReply, HostPort, MasterState, Server, ShardNodes, SnapshotStream,
+    Connection, ErrorReply, HostPort, MasterState, RemoteServer, ShardNodes, SnapshotStream,
 };
 use crate::slots::Abridged;
 
@@ -29,10 +29,10 @@ pub enum SnapshotError {
 }
 
 pub struct SnapshotSource<'a> {
-    pub server: &'a Server,
+    pub server: &'a RemoteServer,
     /// How long to keep trying while no further slot can be read.
     pub retry_timeout: Duration,
-    pub progress: &'a Progress,
+    pub progress: &'a ProgressDisplay,
 }
 
 impl SnapshotSource<'_> {
@@ -122,7 +122,11 @@ pub struct SnapshotRequest<'a> {
 
 impl SnapshotRequest<'_> {
     /// Returns a snapshot, and those of the wanted slots that it is valid for.
-    pub fn send(&self, server: &Server, wanted: &SlotSet) -> Result<(SnapshotStream, SlotSet)> {
+    pub fn send(
+        &self,
+        server: &RemoteServer,
+        wanted: &SlotSet,
+    ) -> Result<(SnapshotStream, SlotSet)> {
         let master_state = || MasterState::of(&mut server.connect(self.master)?, self.is_cluster);
         let moving = || format!("they are being moved from {}", self.master);
         let before = master_state()?;

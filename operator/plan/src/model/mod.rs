@@ -18,7 +18,8 @@ use slotwise_types::{NodeId, SlotSet};
 use self::nodes::ModelNode;
 use self::platform::{Disk, ModelPod, ModelStatefulSet, Template};
 use crate::{
-    Desired, Facts, LiveOptions, MemberId, Observation, Overrides, Phase, RestoreState, ShardIndex,
+    ClusterPhase, Desired, Facts, LiveOptions, MemberId, Observation, Overrides, RestoreState,
+    ShardIndex,
 };
 
 const HOSTS: usize = 3;
@@ -115,7 +116,7 @@ impl World {
         self.run_platform();
         self.run_gossip();
         self.run_nodes();
-        if self.facts.phase == Phase::Formed {
+        if self.facts.phase == ClusterPhase::Formed {
             self.clients_write();
         }
         self.assert_nothing_lost("a tick");

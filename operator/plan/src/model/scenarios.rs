@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use slotwise_types::{Slot, SlotSet};
 
 use super::World;
-use crate::{MemberId, NodeAction, Observation, Phase, Plan, Reason, RestoreState, plan};
+use crate::{ClusterPhase, MemberId, NodeAction, Observation, Plan, Reason, RestoreState, plan};
 
 const VOLUMES: bool = false;
 const EPHEMERAL: bool = true;
@@ -449,7 +449,7 @@ fn a_restore_runs_once_before_clients_are_let_in() {
     // Not even the loss of the job and of the facts lets it run over data.
     (world.restore, world.facts) = Default::default();
     world.converge();
-    assert_eq!((world.count("start_restore"), world.facts.phase), (1, Phase::Formed));
+    assert_eq!((world.count("start_restore"), world.facts.phase), (1, ClusterPhase::Formed));
 }
 
 #[test]

@@ -1,23 +1,23 @@
-//! Takes a new cluster from empty nodes to `Phase::Formed`.
+//! Takes a new cluster from empty nodes to `ClusterPhase::Formed`.
 
 use super::draft::Draft;
 use super::masters::ShardMasters;
 use super::reshard;
 use super::topology::{NodeState, Topology};
-use crate::{NodeAction, Phase, PlatformStep, Reason, RestoreState};
+use crate::{ClusterPhase, NodeAction, PlatformStep, Reason, RestoreState};
 
 pub fn advance(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) {
     match draft.facts.phase {
-        Phase::Forming => form(topology, shard_masters, draft),
-        Phase::Restoring => restore(topology, draft),
-        Phase::Formed => {}
+        ClusterPhase::Forming => form(topology, shard_masters, draft),
+        ClusterPhase::Restoring => restore(topology, draft),
+        ClusterPhase::Formed => {}
     }
 }
 
 fn form(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) {
     // Keys mean that the facts were lost, not that the cluster is new.
     if topology.nodes.values().any(|node| node.view.keys > 0) {
-        draft.facts.phase = Phase::Formed;
+        draft.facts.phase = ClusterPhase::Formed;
         let skipped = if topology.desired.restore { "; spec.bootstrap is not applied" } else { "" };
         draft.warning("Adopted", format!("The nodes already hold data{skipped}"));
         draft.not_ready(Reason::Forming, "Adopting nodes that already hold data");
@@ -32,7 +32,8 @@ fn form(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) {
         return;
     }
     if topology.is_stable() {
-        draft.facts.phase = if topology.desired.restore { Phase::Restoring } else { Phase::Formed };
+        draft.facts.phase =
+            if topology.desired.restore { ClusterPhase::Restoring } else { ClusterPhase::Formed };
         draft.event("Formed", "Every slot has a master".to_owned());
     }
     draft.not_ready(Reason::Forming, "Assigning slots and introducing the nodes");
@@ -52,10 +53,10 @@ fn form(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) {
 fn restore(topology: &Topology, draft: &mut Draft) {
     let state = &topology.observation.restore;
     if *state == RestoreState::Succeeded {
-        draft.facts.phase = Phase::Formed;
+        draft.facts.phase = ClusterPhase::Formed;
         draft.event("Restored", "The data of spec.bootstrap is loaded".to_owned());
     } else if !topology.desired.restore {
-        draft.facts.phase = Phase::Formed;
+        draft.facts.phase = ClusterPhase::Formed;
         draft.warning(
             "RestoreAbandoned",
             "spec.bootstrap was removed before it finished".to_owned(),

@@ -20,7 +20,7 @@ mod topology;
 use self::draft::Draft;
 use self::masters::ShardMasters;
 use self::topology::Topology;
-use crate::{Desired, Observation, Phase, Plan};
+use crate::{ClusterPhase, Desired, Observation, Plan};
 
 /// Decides the next steps. It remembers nothing: the spec may change, and the operator may be
 /// replaced, between any two calls.
@@ -34,14 +34,14 @@ pub fn plan(desired: &Desired, observation: &Observation) -> Plan {
     recovery::restore_service(topology, shard_masters, &mut draft);
     sizing::scale_shards(topology, shard_masters, &mut draft);
     // A node can be given its first epoch only while it is alone.
-    if draft.facts.phase != Phase::Forming || topology.ownership.unowned.is_empty() {
+    if draft.facts.phase != ClusterPhase::Forming || topology.ownership.unowned.is_empty() {
         membership::meet_all(topology, &mut draft);
         replicas::attach(topology, shard_masters, &mut draft);
     }
     membership::forget_removed(topology, &mut draft);
     roll::repair(topology, &mut draft);
 
-    if observation.facts.phase == Phase::Formed {
+    if observation.facts.phase == ClusterPhase::Formed {
         move_slots_or_masters(topology, shard_masters, &mut draft);
     }
 

@@ -10,8 +10,8 @@ use super::masters::ShardMasters;
 use super::topology::Topology;
 use super::{reshard, sizing};
 use crate::{
-    ACCEPT_DATA_LOSS, CONFIRM_STOPPED, Condition, MemberId, Phase, Plan, Reason, Role, ShardIndex,
-    ShardReport, StatusReport,
+    ACCEPT_DATA_LOSS, CONFIRM_STOPPED, ClusterPhase, Condition, MemberId, Plan, Reason, Role,
+    ShardIndex, ShardReport, StatusReport,
 };
 
 const AFTER_A_STEP: Duration = Duration::from_millis(100);
@@ -32,7 +32,7 @@ pub fn finish(topology: &Topology, shard_masters: &ShardMasters, mut draft: Draf
     if draft.blockers.is_empty() && !(draft.platform.is_empty() && draft.nodes.is_empty()) {
         draft.not_ready(Reason::Configuring, "Bringing the pods in line with the spec");
     }
-    let is_formed = topology.observation.facts.phase == Phase::Formed;
+    let is_formed = topology.observation.facts.phase == ClusterPhase::Formed;
     let mut report = StatusReport {
         available,
         ready: ready(&draft.blockers),
@@ -109,14 +109,14 @@ fn condition(is_true: bool, reason: Reason, message: impl Into<String>) -> Condi
 fn available(topology: &Topology, served: &SlotSet) -> Condition {
     let unserved = served.complement();
     match topology.observation.facts.phase {
-        Phase::Forming => condition(false, Reason::Forming, "The cluster is not formed yet"),
-        Phase::Restoring => {
+        ClusterPhase::Forming => condition(false, Reason::Forming, "The cluster is not formed yet"),
+        ClusterPhase::Restoring => {
             condition(false, Reason::Restoring, "The initial data is not loaded yet")
         }
-        Phase::Formed if unserved.is_empty() => {
+        ClusterPhase::Formed if unserved.is_empty() => {
             condition(true, Reason::AllSlotsServed, "Every slot is served")
         }
-        Phase::Formed => {
+        ClusterPhase::Formed => {
             condition(false, Reason::SlotsUnserved, format!("Slots {unserved} are not served"))
         }
     }

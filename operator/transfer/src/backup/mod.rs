@@ -14,12 +14,12 @@ use tokio::runtime::Handle;
 
 use crate::manifest::{self, BackupManifest, MANIFEST_NAME, ShardFile};
 use crate::parallel;
-use crate::progress::Progress;
+use crate::progress::ProgressDisplay;
 use crate::rdb_summary::summarize;
-use crate::server::{Server, Side, SnapshotStream};
+use crate::server::{RemoteServer, SnapshotStream, TransferSide};
 use crate::slots::Abridged;
 use crate::snapshots::{SnapshotError, SnapshotSource};
-use crate::storage::{Location, Tee};
+use crate::storage::{StoreLocation, Tee};
 
 #[derive(clap::Args)]
 #[command(
@@ -43,15 +43,15 @@ pub struct BackupArgs {
 
 /// Whether backups could be kept at this URL. Contacts nothing.
 pub fn check_backup_url(url: &str) -> Result<(), String> {
-    Location::check(url).map_err(|error| format!("{error:#}"))
+    StoreLocation::check(url).map_err(|error| format!("{error:#}"))
 }
 
 /// Takes a backup, and prints its location.
 pub async fn backup(args: BackupArgs) -> Result<()> {
-    let server = Server::new(&args.from, Side::From).context("--from")?;
-    let prefix = Location::open(&args.to, Handle::current()).context("--to")?;
+    let server = RemoteServer::new(&args.from, TransferSide::From).context("--from")?;
+    let prefix = StoreLocation::open(&args.to, Handle::current()).context("--to")?;
     parallel::detached(move || {
-        let progress = Progress::default();
+        let progress = ProgressDisplay::default();
         let retry_timeout = Duration::from_secs(args.retry_timeout);
         let folder =
             take(&SnapshotSource { server: &server, retry_timeout, progress: &progress }, &prefix)?;
@@ -64,7 +64,7 @@ pub async fn backup(args: BackupArgs) -> Result<()> {
     .await
 }
 
-fn take(source: &SnapshotSource, prefix: &Location) -> Result<Location> {
+fn take(source: &SnapshotSource, prefix: &StoreLocation) -> Result<StoreLocation> {
     let started_at = Timestamp::now();
     let folder = prefix.join(&manifest::folder_name(started_at));
     let next_number = AtomicUsize::new(0);
@@ -82,8 +82,8 @@ fn take(source: &SnapshotSource, prefix: &Location) -> Result<Location> {
 fn store_snapshot(
     mut snapshot: SnapshotStream,
     slots: &SlotSet,
-    file: &Location,
-    progress: &Progress,
+    file: &StoreLocation,
+    progress: &ProgressDisplay,
 ) -> Result<ShardFile, SnapshotError> {
     let address = snapshot.address.clone();
     let mut upload = file.upload(snapshot.memory_used).map_err(SnapshotError::Fatal)?;

@@ -6,18 +6,18 @@ use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 
 use crate::manifest::{MANIFEST_NAME, is_shard_file};
-use crate::progress::Progress;
-use crate::storage::Location;
+use crate::progress::ProgressDisplay;
+use crate::storage::StoreLocation;
 
 /// A younger folder without a manifest may be a backup that is still being written.
 const ABANDONED_AFTER: SignedDuration = SignedDuration::from_hours(24);
 
 /// `just_taken` always stays, even if a wrong clock has dated others later.
 pub fn prune(
-    prefix: &Location,
-    just_taken: &Location,
+    prefix: &StoreLocation,
+    just_taken: &StoreLocation,
     keep: NonZeroUsize,
-    progress: &Progress,
+    progress: &ProgressDisplay,
 ) -> Result<()> {
     let mut kept = 1;
     for (started_at, folder) in prefix.backups()? {

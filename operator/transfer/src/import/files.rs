@@ -6,22 +6,22 @@ use anyhow::{Context, Result, bail, ensure};
 use slotwise_rdb::Unsupported;
 use slotwise_types::SlotSet;
 
-use super::Import;
+use super::ImportRun;
 use super::keys::KeyCopier;
 use crate::manifest::{BackupManifest, MANIFEST_NAME, ShardFile};
 use crate::parallel::{self, MAX_CONCURRENT_SHARDS};
 use crate::rdb_summary::summarize;
-use crate::storage::{Location, Tee};
+use crate::storage::{StoreLocation, Tee};
 
 const LARGEST_MANIFEST: u64 = 16 * 1024 * 1024;
 
 struct SourceFile {
-    location: Location,
+    location: StoreLocation,
     slots: SlotSet,
     listed: Option<ShardFile>,
 }
 
-pub fn import(import: &Import, locations: &[Location]) -> Result<()> {
+pub fn import(import: &ImportRun, locations: &[StoreLocation]) -> Result<()> {
     let sources =
         locations.iter().map(|location| files_at(import, location)).collect::<Result<Vec<_>>>()?;
     parallel::run(sources.iter().flatten().collect(), MAX_CONCURRENT_SHARDS, |file| {
@@ -40,7 +40,7 @@ pub fn import(import: &Import, locations: &[Location]) -> Result<()> {
     Ok(())
 }
 
-fn files_at(import: &Import, location: &Location) -> Result<Vec<SourceFile>> {
+fn files_at(import: &ImportRun, location: &StoreLocation) -> Result<Vec<SourceFile>> {
     if location.is_file()? {
         return Ok(vec![SourceFile {
             location: location.clone(),
@@ -60,7 +60,7 @@ fn files_at(import: &Import, location: &Location) -> Result<Vec<SourceFile>> {
     Ok(manifest.files.into_iter().map(describe).collect())
 }
 
-fn newest_backup(location: &Location) -> Result<Location> {
+fn newest_backup(location: &StoreLocation) -> Result<StoreLocation> {
     if location.join(MANIFEST_NAME).size()?.is_some() {
         return Ok(location.clone());
     }
@@ -72,7 +72,7 @@ fn newest_backup(location: &Location) -> Result<Location> {
     bail!("{location} is not an .rdb file, has no {MANIFEST_NAME}, and holds no complete backup")
 }
 
-fn read_manifest(file: &Location) -> Result<BackupManifest> {
+fn read_manifest(file: &StoreLocation) -> Result<BackupManifest> {
     let mut download = file.download()?;
     ensure!(download.size() <= LARGEST_MANIFEST, "it is too large to be a manifest");
     let mut json = Vec::new();
@@ -80,7 +80,7 @@ fn read_manifest(file: &Location) -> Result<BackupManifest> {
     BackupManifest::parse(&json)
 }
 
-fn verify(import: &Import, file: &SourceFile) -> Result<()> {
+fn verify(import: &ImportRun, file: &SourceFile) -> Result<()> {
     let download = file.location.download()?;
     let size = download.size();
     let mut tee = Tee::new(download, io::sink());

@@ -8,9 +8,9 @@ use slotwise_resp::{Limits, RequestParser};
 
 use super::keys::KeyCopier;
 use super::translate::Translator;
-use super::{Import, deferred_expiry};
+use super::{ImportRun, deferred_expiry};
 use crate::parallel;
-use crate::server::{Connection, MasterState, Server, ShardNodes, SnapshotStream};
+use crate::server::{Connection, MasterState, RemoteServer, ShardNodes, SnapshotStream};
 use crate::slots::Abridged;
 use crate::snapshots::SnapshotRequest;
 
@@ -18,14 +18,14 @@ const TICK: Duration = Duration::from_secs(1);
 const READ_TIMEOUT: Duration = Duration::from_millis(100);
 
 struct Follow<'a> {
-    import: &'a Import,
-    source: &'a Server,
+    import: &'a ImportRun,
+    source: &'a RemoteServer,
     is_cluster: bool,
     still_copying: AtomicUsize,
     failed: AtomicBool,
 }
 
-pub fn import(import: &Import, source: &Server) -> Result<()> {
+pub fn import(import: &ImportRun, source: &RemoteServer) -> Result<()> {
     let slot_map = source.slot_map()?;
     let unserved = slot_map.unserved();
     ensure!(unserved.is_empty(), "no master of the source serves slots {}", Abridged(&unserved));
@@ -109,8 +109,8 @@ impl Follow<'_> {
         Ok(())
     }
 
-    /// The master's offset. Moving a slot shows as deletions on one link and as writes on another,
-    /// in no order, so a source whose slots have changed can no longer be followed.
+    /// The master's offset. A slot migration shows as deletions from one master and as writes to
+    /// another, in no order, so a source whose slots have changed can no longer be followed.
     fn written(&self, master: &mut Connection, shard: &ShardNodes) -> Result<u64> {
         let offset = master.info("replication")?.number("master_repl_offset")?;
         let owned = MasterState::of(master, self.is_cluster)?.stable_slots;

@@ -9,21 +9,21 @@ use slotwise_rdb::{Element, Error, Key, Kind, Reader, Record};
 use slotwise_types::{Slot, SlotSet};
 
 use super::target::{ImportTarget, Transaction};
-use super::{Import, deferred_expiry, stream_value};
+use super::{ImportRun, deferred_expiry, stream_value};
 use crate::progress::ProgressTask;
 
 const WORDS_PER_COMMAND: usize = 1024;
 const BYTES_PER_COMMAND: usize = 256 * 1024;
 
 pub struct KeyCopier<'a> {
-    import: &'a Import,
+    import: &'a ImportRun,
     target: ImportTarget<'a>,
     slots: &'a SlotSet,
     defer_expiries: bool,
 }
 
 impl<'a> KeyCopier<'a> {
-    pub fn new(import: &'a Import, slots: &'a SlotSet, defer_expiries: bool) -> Result<Self> {
+    pub fn new(import: &'a ImportRun, slots: &'a SlotSet, defer_expiries: bool) -> Result<Self> {
         Ok(Self { import, target: import.connect()?, slots, defer_expiries })
     }
 

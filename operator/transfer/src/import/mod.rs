@@ -22,10 +22,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use self::keys::KeyCopier;
 use self::target::ImportTarget;
 use crate::parallel;
-use crate::progress::Progress;
-use crate::server::{Server, Side, is_server_url};
+use crate::progress::ProgressDisplay;
+use crate::server::{RemoteServer, TransferSide, is_server_url};
 use crate::snapshots::{SnapshotError, SnapshotSource};
-use crate::storage::Location;
+use crate::storage::StoreLocation;
 
 #[derive(clap::Args)]
 #[command(
@@ -62,19 +62,20 @@ pub struct ImportArgs {
 
 /// Whether this could be imported from. Contacts nothing.
 pub fn check_import_url(url: &str) -> Result<(), String> {
-    let outcome = if is_server_url(url) { Server::check_url(url) } else { Location::check(url) };
+    let outcome =
+        if is_server_url(url) { RemoteServer::check_url(url) } else { StoreLocation::check(url) };
     outcome.map_err(|error| format!("{error:#}"))
 }
 
 enum ImportSource {
-    Live(Server),
-    Stored(Vec<Location>),
+    Live(RemoteServer),
+    Stored(Vec<StoreLocation>),
 }
 
 /// What the threads of one import share.
-struct Import {
-    target: Server,
-    progress: Progress,
+struct ImportRun {
+    target: RemoteServer,
+    progress: ProgressDisplay,
     retry_timeout: Duration,
     skip_unsupported: bool,
     start_over: bool,
@@ -89,9 +90,9 @@ pub async fn import(args: ImportArgs) -> Result<()> {
         !args.follow || matches!(source, ImportSource::Live(_)),
         "--follow needs a live source"
     );
-    let import = Arc::new(Import {
-        target: Server::new(&args.to, Side::To).context("--to")?,
-        progress: Progress::default(),
+    let import = Arc::new(ImportRun {
+        target: RemoteServer::new(&args.to, TransferSide::To).context("--to")?,
+        progress: ProgressDisplay::default(),
         retry_timeout: Duration::from_secs(args.retry_timeout),
         skip_unsupported: args.skip_unsupported,
         start_over: args.start_over,
@@ -122,18 +123,20 @@ pub async fn import(args: ImportArgs) -> Result<()> {
 
 fn parse_source(sources: &[String]) -> Result<ImportSource> {
     match sources {
-        [url] if is_server_url(url) => Ok(ImportSource::Live(Server::new(url, Side::From)?)),
+        [url] if is_server_url(url) => {
+            Ok(ImportSource::Live(RemoteServer::new(url, TransferSide::From)?))
+        }
         _ if sources.iter().any(|source| is_server_url(source)) => {
             bail!("a live server must be the only source; one node stands for its whole cluster")
         }
         _ => {
-            let open = |source: &String| Location::open(source, Handle::current());
+            let open = |source: &String| StoreLocation::open(source, Handle::current());
             Ok(ImportSource::Stored(sources.iter().map(open).collect::<Result<_>>()?))
         }
     }
 }
 
-impl Import {
+impl ImportRun {
     fn run(&self, source: &ImportSource, replace: bool, follow: bool) -> Result<()> {
         if self.start_over && marker::discard(&mut self.connect()?)? {
             self.progress.print("deleted what an unfinished import had left");
@@ -169,7 +172,7 @@ impl Import {
         if self.start_over { marker::mark(&mut self.connect()?) } else { Ok(()) }
     }
 
-    fn copy_live(&self, server: &Server) -> Result<()> {
+    fn copy_live(&self, server: &RemoteServer) -> Result<()> {
         server.slot_map()?;
         self.begin_writing()?;
         let source =

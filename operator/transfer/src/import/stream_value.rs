@@ -8,13 +8,13 @@ use redis::{FromRedisValue, Value};
 use slotwise_rdb::{Element, Fields, Group, PayloadWriter, StreamId, StreamSummary, ValueReader};
 
 use super::keys::KeyBuilder;
-use super::{Import, quoted};
+use super::{ImportRun, quoted};
 
 const LARGEST_RESTORED: usize = 8 * 1024 * 1024;
 const OVERHEAD_PER_ENTRY: usize = 128;
 
 pub fn copy(
-    import: &Import,
+    import: &ImportRun,
     value: ValueReader<'_, impl BufRead>,
     out: &mut KeyBuilder,
 ) -> Result<()> {
@@ -62,7 +62,7 @@ fn add_entry(out: &mut KeyBuilder, id: StreamId, fields: &Fields) -> Result<()> 
     out.add(&words)
 }
 
-fn add_group(import: &Import, out: &mut KeyBuilder, group: &Group) -> Result<()> {
+fn add_group(import: &ImportRun, out: &mut KeyBuilder, group: &Group) -> Result<()> {
     let (key, name) = (out.key, &group.name[..]);
     let read = group.entries_read.map_or("-1".to_owned(), |count| count.to_string());
     let position = format!("{} ENTRIESREAD {read}", group.last_delivered);

@@ -11,7 +11,7 @@ use slotwise_resp::encode_request;
 use slotwise_types::Slot;
 
 use super::quoted;
-use crate::server::{Connection, ErrorReply, HostPort, Server, SlotMap};
+use crate::server::{Connection, ErrorReply, HostPort, RemoteServer, SlotMap};
 use crate::slots::Abridged;
 
 const BATCH_BYTES: usize = 1024 * 1024;
@@ -76,7 +76,7 @@ impl Attempt {
 }
 
 pub struct ImportTarget<'a> {
-    server: &'a Server,
+    server: &'a RemoteServer,
     retry_timeout: Duration,
     slot_map: SlotMap,
     owners: Vec<HostPort>,
@@ -86,7 +86,7 @@ pub struct ImportTarget<'a> {
 }
 
 impl<'a> ImportTarget<'a> {
-    pub fn connect(server: &'a Server, retry_timeout: Duration) -> Result<Self> {
+    pub fn connect(server: &'a RemoteServer, retry_timeout: Duration) -> Result<Self> {
         let slot_map = server.slot_map()?;
         let unserved = slot_map.unserved();
         ensure!(

@@ -8,10 +8,10 @@ use slotwise_types::{Slot, SlotSet};
 
 use super::command_table::CommandTable;
 use super::target::{ImportTarget, Transaction};
-use super::{Import, deferred_expiry, quoted};
+use super::{ImportRun, deferred_expiry, quoted};
 
 pub struct Translator<'a> {
-    import: &'a Import,
+    import: &'a ImportRun,
     target: ImportTarget<'a>,
     table: CommandTable,
     source_slots: &'a SlotSet,
@@ -22,7 +22,7 @@ pub struct Translator<'a> {
 }
 
 impl<'a> Translator<'a> {
-    pub fn new(import: &'a Import, source_slots: &'a SlotSet) -> Result<Self> {
+    pub fn new(import: &'a ImportRun, source_slots: &'a SlotSet) -> Result<Self> {
         let mut target = import.connect()?;
         let table = CommandTable::fetch(target.any_connection()?)?;
         let (transactions, database) = (BTreeMap::new(), b"0".to_vec());

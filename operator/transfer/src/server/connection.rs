@@ -12,7 +12,7 @@ use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, StreamOwned};
 use slotwise_resp::encode_request;
 
-use super::{HostPort, Server};
+use super::{HostPort, RemoteServer};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub const IO_TIMEOUT: Duration = Duration::from_secs(120);
@@ -96,7 +96,7 @@ pub struct Connection {
     parser: redis::Parser,
 }
 
-impl Server {
+impl RemoteServer {
     pub fn connect(&self, address: &HostPort) -> Result<Connection> {
         let socket = self.open(address).with_context(|| format!("cannot connect to {address}"))?;
         let mut connection =
@@ -149,16 +149,16 @@ impl Connection {
             .with_context(|| format!("{} gave an unexpected reply to {name}", self.address))
     }
 
-    pub fn info(&mut self, section: &str) -> Result<Info> {
+    pub fn info(&mut self, section: &str) -> Result<InfoFields> {
         let text: String = self.call(&["INFO", section])?;
         let fields = text.lines().filter_map(|line| line.split_once(':'));
-        Ok(Info(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect()))
+        Ok(InfoFields(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect()))
     }
 }
 
-pub struct Info(HashMap<String, String>);
+pub struct InfoFields(HashMap<String, String>);
 
-impl Info {
+impl InfoFields {
     pub fn text(&self, name: &str) -> &str {
         self.0.get(name).map_or("", String::as_str)
     }

@@ -41,12 +41,12 @@ impl fmt::Display for HostPort {
 
 /// Which side of a transfer a server is, and so which environment variables describe it.
 #[derive(Clone, Copy)]
-pub enum Side {
+pub enum TransferSide {
     From,
     To,
 }
 
-impl Side {
+impl TransferSide {
     fn variable(self, suffix: &str) -> String {
         match self {
             Self::From => format!("SLOTWISE_FROM_{suffix}"),
@@ -60,7 +60,7 @@ impl Side {
 }
 
 /// A server, or any node of a cluster, with the credentials for all its nodes.
-pub struct Server {
+pub struct RemoteServer {
     pub address: HostPort,
     user: Option<String>,
     password: Option<String>,
@@ -71,8 +71,8 @@ pub fn is_server_url(text: &str) -> bool {
     text.starts_with("redis://") || text.starts_with("rediss://")
 }
 
-impl Server {
-    pub fn new(url: &str, side: Side) -> Result<Self> {
+impl RemoteServer {
+    pub fn new(url: &str, side: TransferSide) -> Result<Self> {
         let (mut server, is_tls) = Self::parse(url)?;
         server.user = server.user.or_else(|| side.setting("USER"));
         server.password = server.password.or_else(|| side.setting("PASSWORD"));
@@ -151,7 +151,7 @@ mod tests {
 
     #[test]
     fn a_url_gives_the_address_and_the_decoded_password() {
-        let (server, is_tls) = Server::parse("rediss://app:p%40ss@[::1]").unwrap();
+        let (server, is_tls) = RemoteServer::parse("rediss://app:p%40ss@[::1]").unwrap();
         assert_eq!(server.address, HostPort { host: "::1".into(), port: 6379 });
         assert_eq!((server.password.as_deref(), is_tls), (Some("p@ss"), true));
     }
@@ -161,7 +161,9 @@ mod tests {
         for url in
             ["redis://:hunter2@host:x", "redis://:hunter2@host/3", "rediss://:hunter2@h#insecure"]
         {
-            assert!(!format!("{:#}", Server::check_url(url).unwrap_err()).contains("hunter2"));
+            assert!(
+                !format!("{:#}", RemoteServer::check_url(url).unwrap_err()).contains("hunter2")
+            );
         }
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use slotwise_types::{NodeId, Slot, SlotSet};
 
-use super::{Connection, HostPort, Server};
+use super::{Connection, HostPort, RemoteServer};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ShardNodes {
@@ -57,7 +57,7 @@ impl MasterState {
     }
 }
 
-impl Server {
+impl RemoteServer {
     pub fn slot_map(&self) -> Result<SlotMap> {
         self.slot_map_from(&self.address)
     }

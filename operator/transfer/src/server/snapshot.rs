@@ -65,7 +65,7 @@ impl SnapshotStream {
         self.input.get_mut().send_command(&["REPLCONF", "ACK", &offset.to_string()])
     }
 
-    /// Appends what arrives within `patience`, which may be nothing.
+    /// Appends what arrives within `timeout`, which may be nothing.
     pub fn read_writes(&mut self, into: &mut Vec<u8>, timeout: Duration) -> io::Result<usize> {
         self.input.get_ref().set_read_timeout(timeout.min(IO_TIMEOUT))?;
         let arrived = match self.input.fill_buf() {

@@ -4,20 +4,20 @@ use anyhow::{Context, Result};
 use bytes::{Buf, Bytes};
 use object_store::ObjectStoreExt;
 
-use super::Location;
+use super::StoreLocation;
 
 /// Each piece is a request of its own, which is retried on its own and cannot time out while a
 /// slow reader works through it.
 const PIECE_SIZE: u64 = 8 * 1024 * 1024;
 
 pub struct Download {
-    file: Location,
+    file: StoreLocation,
     size: u64,
     fetched: u64,
     piece: Bytes,
 }
 
-impl Location {
+impl StoreLocation {
     pub fn download(&self) -> Result<Download> {
         let size = self.size()?.with_context(|| format!("{self} is missing"))?;
         Ok(Download { file: self.clone(), size, fetched: 0, piece: Bytes::new() })
@@ -33,7 +33,7 @@ impl Download {
 impl BufRead for Download {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.piece.is_empty() && self.fetched < self.size {
-            let Location { store, path, runtime, .. } = &self.file;
+            let StoreLocation { store, path, runtime, .. } = &self.file;
             let range = self.fetched..self.size.min(self.fetched + PIECE_SIZE);
             self.piece = runtime.block_on(store.get_range(path, range))?;
             self.fetched += self.piece.len() as u64;

@@ -23,7 +23,7 @@ use crate::manifest;
 
 /// A file or a folder in a store.
 #[derive(Clone)]
-pub struct Location {
+pub struct StoreLocation {
     store: Arc<dyn ObjectStore>,
     path: Path,
     /// What goes before `path` to name it for the user.
@@ -58,7 +58,7 @@ impl ParsedLocation {
     }
 }
 
-impl Location {
+impl StoreLocation {
     pub fn check(text: &str) -> Result<()> {
         ParsedLocation::parse(text).map(drop)
     }
@@ -161,7 +161,7 @@ impl Location {
     }
 }
 
-impl fmt::Display for Location {
+impl fmt::Display for StoreLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.origin, self.path)
     }

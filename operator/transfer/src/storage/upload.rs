@@ -3,7 +3,7 @@ use std::io::{self, Write};
 use anyhow::{Context, Result};
 use object_store::{ObjectStoreExt, WriteMultipart};
 
-use super::Location;
+use super::StoreLocation;
 
 const SMALLEST_PART: u64 = 8 * 1024 * 1024;
 /// S3 takes 10,000 parts. Aiming at half leaves room for a size that was guessed too low.
@@ -11,11 +11,11 @@ const PLANNED_PARTS: u64 = 5_000;
 
 /// A file that appears, whole, when it is finished. Three parts at most are in memory.
 pub struct Upload {
-    file: Location,
+    file: StoreLocation,
     parts: Option<WriteMultipart>,
 }
 
-impl Location {
+impl StoreLocation {
     pub fn upload(&self, expected_size: u64) -> Result<Upload> {
         let upload = self.runtime.block_on(self.store.put_multipart(&self.path));
         let upload = upload.with_context(|| format!("cannot write {self}"))?;

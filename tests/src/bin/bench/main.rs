@@ -20,9 +20,9 @@ mod transfers;
 use anyhow::{Result, ensure};
 use report::Report;
 
-type Group = fn(&mut Report) -> Result<()>;
+type Measurement = fn(&mut Report) -> Result<()>;
 
-const GROUPS: &[(&str, Group)] = &[
+const GROUPS: &[(&str, Measurement)] = &[
     ("strings", requests::strings),
     ("collections", requests::collections),
     ("complexity", complexity::measure),

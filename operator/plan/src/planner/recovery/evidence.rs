@@ -98,7 +98,7 @@ pub fn possible_copy(topology: &Topology, master: NodeId) -> Option<String> {
         return Some(former.name().to_owned());
     }
     let peers = topology.nodes.values().flat_map(|node| &node.view.peers);
-    let mut replicas_of = peers.filter(|(_, peer)| peer.master == Some(master)).map(|(id, _)| *id);
+    let mut replicas = peers.filter(|(_, peer)| peer.master == Some(master)).map(|(id, _)| *id);
     let is_unknown =
         |id: &NodeId| matches!(topology.state_of(*id), NodeState::Unreachable | NodeState::Foreign);
     let shard = topology.shard_of(master);
@@ -112,9 +112,5 @@ pub fn possible_copy(topology: &Topology, master: NodeId) -> Option<String> {
         let mut unreachable = topology.members.values().filter(|member| member.node.is_none());
         unreachable.find(|member| in_shard(member.id)).map(|member| member.name.clone())
     };
-    replicas_of
-        .find(is_unknown)
-        .or_else(recorded)
-        .map(|id| topology.node_name(id))
-        .or_else(unrecorded)
+    replicas.find(is_unknown).or_else(recorded).map(|id| topology.node_name(id)).or_else(unrecorded)
 }

@@ -7,7 +7,7 @@ use crate::planner::draft::Draft;
 use crate::planner::masters::ShardMasters;
 use crate::planner::reshard;
 use crate::planner::topology::{NodeState, ReachableNode, Topology};
-use crate::{FailoverMode, NodeAction, Phase, Reason, ShardIndex};
+use crate::{ClusterPhase, FailoverMode, NodeAction, Reason, ShardIndex};
 
 /// The annotation value for the loss of this node's data. A master that serves again has a new
 /// epoch, so the value is good for one incident.
@@ -37,7 +37,7 @@ fn may_give_up(
     let expected = topology.desired.ephemeral
         && !destroyed.is_empty()
         && destroyed.iter().all(|id| evidence::is_known_stopped(topology, *id));
-    if draft.facts.phase == Phase::Forming {
+    if draft.facts.phase == ClusterPhase::Forming {
         return true;
     }
     if expected || is_accepted(topology, &value) {
@@ -123,7 +123,7 @@ pub fn reclaim(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Dr
             other.id() == new_owner.id()
                 || new_owner.view.peers.get(&other.id()).is_some_and(|it| it.healthy)
         });
-        if pending.is_empty() || !(knows_everyone || draft.facts.phase == Phase::Forming) {
+        if pending.is_empty() || !(knows_everyone || draft.facts.phase == ClusterPhase::Forming) {
             continue;
         }
         for (&id, peer) in &new_owner.view.peers {

@@ -9,7 +9,7 @@ use slotwise_types::SlotSet;
 use super::draft::Draft;
 use super::masters::ShardMasters;
 use super::topology::{NodeState, Topology};
-use crate::{NodeAction, Phase, Reason};
+use crate::{ClusterPhase, NodeAction, Reason};
 
 pub fn restore_service(topology: &Topology, shard_masters: &ShardMasters, draft: &mut Draft) {
     let given_up: SlotSet = topology.observation.facts.reclaiming.values().collect();
@@ -33,7 +33,7 @@ pub fn restore_service(topology: &Topology, shard_masters: &ShardMasters, draft:
     }
     promotion::replace_lost_target(topology, draft);
     let unowned = topology.ownership.unowned.difference(&given_up);
-    if draft.facts.phase != Phase::Forming && !unowned.is_empty() {
+    if draft.facts.phase != ClusterPhase::Forming && !unowned.is_empty() {
         loss::handle_unowned_slots(topology, &unowned, draft);
     }
     loss::reclaim(topology, shard_masters, draft);
