@@ -27,6 +27,9 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v5
+        with:
+          # The last release is built from its commit.
+          fetch-depth: 0
       - uses: actions/checkout@v5
         with:
           repository: valkey-io/valkey
@@ -57,11 +60,17 @@ jobs:
           make --directory "$RUNNER_TEMP/peers/valkey/src" --jobs "$(nproc)" valkey-server
           sudo install "$RUNNER_TEMP/peers/valkey/src/valkey-server" /usr/local/bin
       - run: make lint
-      - run: shellcheck .ci/run
+      - run: shellcheck .ci/run .ci/floor
       - run: make test
       - run: SLOTWISE_HARNESS_SEEDS=60..300 cargo test --locked --workspace --lib harness::tests::random
+      - name: Build the last release
+        run: |
+          mkdir "$RUNNER_TEMP/released"
+          git archive 8e6e6a2 | tar --extract --directory "$RUNNER_TEMP/released"
+          cargo build --locked --manifest-path "$RUNNER_TEMP/released/Cargo.toml" --package slotwise-node
       - run: make interop
         env:
+          SLOTWISE_RELEASED: ${{ runner.temp }}/released/target/debug
           RDB_SAMPLES: ${{ runner.temp }}/peers/rdb/cases
 
   e2e:
