@@ -132,3 +132,9 @@ pub struct Forgotten {
     pub node: NodeId,
     pub seconds_left: u64,
 }
+
+/// Whether a host or node name can stand in a line of `nodes.conf` without changing how it splits.
+pub fn is_safe_name(name: &str) -> bool {
+    let safe = |byte: u8| byte.is_ascii_graphic() && !b",=\"'\\".contains(&byte);
+    (1..=256).contains(&name.len()) && name.bytes().all(safe)
+}

@@ -12,6 +12,7 @@ pub use parse::{ParseError, Problem, parse};
 pub use print::{NodeLine, print};
 
 use crate::NodeFlags;
+pub use crate::message::is_safe_name;
 
 /// Begins the value of the `slotwise` variable, whose form is fixed: 0.1.0 refuses any other. More
 /// state goes into a new variable, which 0.1.0, Redis and Valkey all skip.
@@ -33,12 +34,6 @@ const FLAG_NAMES: [(NodeFlags, &str); 8] = [
 pub enum PrimaryPort {
     Plain,
     Tls,
-}
-
-/// Whether a host or node name can stand in a line without changing how the line splits.
-pub fn is_safe_name(name: &str) -> bool {
-    let safe = |byte: u8| byte.is_ascii_graphic() && !b",=\"'\\".contains(&byte);
-    (1..=256).contains(&name.len()) && name.bytes().all(safe)
 }
 
 #[cfg(test)]

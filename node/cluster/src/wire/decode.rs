@@ -6,7 +6,7 @@ use super::{
     BITMAP_LEN, FrameType, HEADER_LEN, ID_LEN, IP_LEN, LIGHT_HEADER_LEN, MAX_CONTROL_FRAME_LEN,
     SIGNATURE, SLOTWISE_MARK, SPARE_LEN, VERSION, extension,
 };
-use crate::nodes_conf::is_safe_name;
+use crate::message::is_safe_name;
 use crate::{
     Address, Body, BusVersion, Epoch, Forgotten, Gossip, Header, Heartbeat, InvalidId,
     InvalidPayload, Message, MessageFlags, Millis, NodeFlags, NodeId, ShardId, SlotSet, payload,
