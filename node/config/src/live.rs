@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
-use slotwise_runtime::sync::{Mutex, watch};
+use slotwise_runtime::sync::{Mutex, order, watch};
 
 use super::{Config, OptionFlags, find_option};
 
@@ -13,7 +13,7 @@ pub struct LiveConfig {
     current: ArcSwap<Config>,
     changes: watch::Sender<Arc<Config>>,
     /// Held for the whole of a change, so changes never interleave.
-    hooks: Mutex<Vec<ChangeHook>>,
+    hooks: Mutex<Vec<ChangeHook>, order::Config>,
 }
 
 /// Displays as Redis's reply to `CONFIG SET`, after `ERR`.

@@ -8,6 +8,8 @@ mod pieces;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
+use slotwise_runtime::sync::order;
+
 pub use pieces::Part;
 use pieces::{CHUNK, Pieces};
 use slotwise_runtime::sync::{Mutex, Notify};
@@ -17,7 +19,7 @@ use slotwise_types::Offset;
 pub struct Log {
     active: AtomicBool,
     end: AtomicU64,
-    state: Mutex<State>,
+    state: Mutex<State, order::Log>,
     grown: Notify,
 }
 

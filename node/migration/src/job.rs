@@ -9,7 +9,7 @@ use slotwise_cluster::{NodeFlags, Role, View};
 use slotwise_engine::clock;
 use slotwise_engine::stats::Sink;
 use slotwise_resp::Reply;
-use slotwise_runtime::sync::{Mutex, Notify};
+use slotwise_runtime::sync::{Mutex, Notify, order};
 use slotwise_store::UnixMillis;
 use slotwise_types::{NodeId, SlotSet, TransferId};
 
@@ -205,7 +205,7 @@ impl Job {
 #[derive(Default)]
 pub struct Jobs {
     /// Newest first.
-    all: Mutex<VecDeque<Arc<Job>>>,
+    all: Mutex<VecDeque<Arc<Job>>, order::MigrationList>,
     /// Exports that ended in success, failure and cancellation.
     endings: [AtomicU64; 3],
     pub keys_exported: AtomicU64,

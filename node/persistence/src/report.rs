@@ -10,7 +10,8 @@ use crate::Persistence;
 
 impl Persistence {
     pub fn info(&self, fields: &mut Fields) {
-        let (jobs, aof) = (self.jobs.state.lock().clone(), self.aof.status(&self.engine.log));
+        let jobs = self.jobs.state.lock().clone();
+        let aof = self.aof.status(&self.engine.log);
         let is_rewriting = seconds_running(&jobs, JobKind::Rewrite).is_some();
         let status = |failed: bool| if failed { "err" } else { "ok" };
         let took = |stats: &JobStats| stats.last_took.map(|time| time.as_secs());

@@ -10,7 +10,7 @@ use slotwise_engine::keyspace::{Frozen, KeyCounts, Snapshot};
 use slotwise_engine::{Engine, clock, codec};
 use slotwise_memory::{Charge, Purpose};
 use slotwise_rdb::{KeyMeta, WriteOptions, Writer};
-use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::sync::{Mutex, order};
 use slotwise_scripting::Scripting;
 use slotwise_shard::History;
 use slotwise_store::{Entry, UnixMillis};
@@ -40,7 +40,7 @@ pub struct RdbSnapshot {
 pub struct SnapshotHandle(Arc<WriteProgress>);
 
 struct WriteProgress {
-    snapshot: Mutex<Option<Snapshot>>,
+    snapshot: Mutex<Option<Snapshot>, order::SnapshotReader>,
     written: AtomicU64,
     has_ended: AtomicBool,
 }

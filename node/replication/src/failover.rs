@@ -6,7 +6,7 @@ use std::time::Duration;
 use slotwise_config::HostPort;
 use slotwise_engine::PauseGuard;
 use slotwise_engine::prelude::*;
-use slotwise_runtime::sync::{Mutex, oneshot};
+use slotwise_runtime::sync::{Mutex, oneshot, order};
 use slotwise_runtime::{select, time};
 use slotwise_types::Slot;
 
@@ -18,7 +18,7 @@ pub(super) const NOT_IN_CLUSTER: Error =
     Error::fixed("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.");
 
 #[derive(Default)]
-pub(super) struct Failover(Mutex<Option<Running>>);
+pub(super) struct Failover(Mutex<Option<Running>, order::Failover>);
 
 struct Running {
     has_stepped_down: bool,

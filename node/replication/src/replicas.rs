@@ -8,7 +8,7 @@ use std::time::Duration;
 use slotwise_cluster::ReplicaProgress;
 use slotwise_config::Config;
 use slotwise_engine::clients::ClientHandle;
-use slotwise_runtime::sync::{Mutex, Notify};
+use slotwise_runtime::sync::{Mutex, Notify, order};
 use slotwise_runtime::time::Instant;
 use slotwise_types::{NodeId, Offset};
 
@@ -49,7 +49,7 @@ pub struct SyncCounts {
 
 pub struct Replicas {
     pub syncs: SyncCounts,
-    links: Mutex<Connected>,
+    links: Mutex<Connected, order::ReplicaList>,
     good: AtomicUsize,
     changed: Notify,
     wanted: Notify,

@@ -12,7 +12,7 @@ use slotwise_engine::{Engine, Error, Flags, Outcome};
 use slotwise_log::LogReader;
 use slotwise_net::tls::Tls;
 use slotwise_persistence::Persistence;
-use slotwise_runtime::sync::{AsyncMutex, AsyncMutexGuard, Mutex, Semaphore, watch};
+use slotwise_runtime::sync::{AsyncMutex, AsyncMutexGuard, Mutex, Semaphore, order, watch};
 use slotwise_runtime::{probe, random};
 use slotwise_shard::{Change, CopyState, LogState, Master, MasterLink, NewTerm, Shard, Uptime};
 use slotwise_types::NodeId;
@@ -40,7 +40,7 @@ pub struct Replication {
     pub(crate) applying: AsyncMutex<()>,
     pub(crate) failover: Failover,
     pub(crate) full_syncs: Semaphore,
-    shard: Mutex<Shard>,
+    shard: Mutex<Shard, order::Shard>,
     view: watch::Sender<Option<Arc<View>>>,
     link_is_up: AtomicBool,
 }

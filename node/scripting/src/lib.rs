@@ -74,10 +74,14 @@ impl Scripting {
     }
 
     pub fn usage(&self) -> ScriptingStats {
-        let (cache, libraries) = (self.cache.read(), self.libraries.load());
+        let (scripts, script_bytes) = {
+            let cache = self.cache.read();
+            (cache.count(), cache.bytes())
+        };
+        let libraries = self.libraries.load();
         ScriptingStats {
-            scripts: cache.count(),
-            script_bytes: cache.bytes(),
+            scripts,
+            script_bytes,
             script_interpreter_bytes: self.script_vms.used_memory(),
             libraries: libraries.sources().len(),
             functions: libraries.function_count(),

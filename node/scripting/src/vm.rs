@@ -6,7 +6,7 @@ use slotwise_engine::Error;
 use slotwise_engine::threads::stack;
 use slotwise_memory as memory;
 use slotwise_runtime::collections::HashMap;
-use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::sync::{Mutex, order};
 use slotwise_runtime::time::Instant;
 
 use super::cache::Script;
@@ -74,7 +74,7 @@ struct PoolEntry {
 }
 
 /// One VM for each worker, made when it is first needed.
-pub(super) struct VmPool(Box<[Mutex<PoolEntry>]>);
+pub(super) struct VmPool(Box<[Mutex<PoolEntry, order::LuaVm>]>);
 
 impl VmPool {
     pub fn new(workers: usize) -> Self {
@@ -137,8 +137,9 @@ impl VmPool {
 
     /// Of the VMs that are not running.
     pub fn used_memory(&self) -> usize {
-        let used =
-            |entry: &Mutex<PoolEntry>| Some(entry.lock().idle.as_ref()?.interpreter.used_memory());
+        let used = |entry: &Mutex<PoolEntry, order::LuaVm>| {
+            Some(entry.lock().idle.as_ref()?.interpreter.used_memory())
+        };
         self.0.iter().filter_map(used).sum()
     }
 }

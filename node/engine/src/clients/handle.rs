@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use slotwise_memory::{Charge, Purpose};
 use slotwise_resp::{Protocol, Reply};
-use slotwise_runtime::sync::{Mutex, MutexGuard, oneshot};
+use slotwise_runtime::sync::{Mutex, MutexGuard, oneshot, order};
 use slotwise_store::UnixMillis;
 
 use super::mailbox::Mailbox;
@@ -83,7 +83,7 @@ pub struct ClientHandle {
     pub id: ClientId,
     pub endpoints: Endpoints,
     pub created: UnixMillis,
-    profile: Mutex<Profile>,
+    profile: Mutex<Profile, order::ClientProfile>,
     mailbox: Mailbox<Mail>,
     killed: AtomicBool,
     resp3: AtomicBool,
@@ -125,7 +125,7 @@ impl ClientHandle {
         }
     }
 
-    pub fn profile(&self) -> MutexGuard<'_, Profile> {
+    pub fn profile(&self) -> MutexGuard<'_, Profile, order::ClientProfile> {
         self.profile.lock()
     }
 

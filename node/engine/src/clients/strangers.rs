@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::sync::{Mutex, order};
 use slotwise_runtime::time::Instant;
 
 use super::{ClientHandle, ClientId};
@@ -20,7 +20,7 @@ const TIME_WHEN_CROWDED: Duration = Duration::from_secs(10);
 const TIME_WHEN_FULL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Strangers(Mutex<BTreeMap<ClientId, (Instant, Arc<ClientHandle>)>>);
+pub struct Strangers(Mutex<BTreeMap<ClientId, (Instant, Arc<ClientHandle>)>, order::ClientSet>);
 
 /// Counts a connection among the strangers until it is dropped.
 #[must_use]

@@ -12,7 +12,7 @@ use std::time::Duration;
 use slotwise_config::Config;
 use slotwise_resp::{OwnedArgs, Protocol, Reply};
 use slotwise_runtime::select;
-use slotwise_runtime::sync::{Mutex, oneshot, watch};
+use slotwise_runtime::sync::{Mutex, oneshot, order, watch};
 use slotwise_runtime::time::{self, Instant};
 use slotwise_store::Collection;
 use slotwise_types::{Offset, Slot};
@@ -96,7 +96,7 @@ pub struct Waiter {
     identity: Identity,
     handle: Arc<ClientHandle>,
     /// Whoever takes this ends the wait. It stays locked while the command runs.
-    answer: Mutex<Option<oneshot::Sender<Answer>>>,
+    answer: Mutex<Option<oneshot::Sender<Answer>>, order::BlockedClient>,
 }
 
 impl Waiter {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use slotwise_runtime::sync::order;
 use slotwise_store::{Entry, PreImages, SlotTable};
 use slotwise_types::Slot;
 
@@ -12,7 +13,7 @@ use super::{BRIEF_WAIT, Keyspace, SlotData, SlotGuard, Snapshot, Ticket};
 pub struct Frozen {
     keyspace: &'static Keyspace,
     slots: Vec<SlotGuard>,
-    _wide: QueuedGuard<()>,
+    _wide: QueuedGuard<(), order::NodeWide>,
 }
 
 impl Keyspace {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use slotwise_runtime::collections::HashMap;
+use slotwise_runtime::sync::order;
 use slotwise_types::Slot;
 
 use super::queue::{QueuedGuard, QueuedLock, STARVING};
@@ -33,7 +34,7 @@ pub struct Locks {
     keyspace: &'static Keyspace,
     first: Option<SlotGuard>,
     wide: Option<Box<Wide>>,
-    permit: Option<QueuedGuard<()>>,
+    permit: Option<QueuedGuard<(), order::WorkerPermit>>,
     ticket: Option<Ticket>,
     /// The work can be thrown away and done again, so it need not wait for a busy slot.
     is_repeatable: bool,
@@ -43,7 +44,7 @@ pub struct Locks {
 
 struct Wide {
     others: HashMap<Slot, SlotGuard>,
-    _lock: QueuedGuard<()>,
+    _lock: QueuedGuard<(), order::NodeWide>,
 }
 
 impl Locks {
@@ -163,7 +164,7 @@ impl Locks {
         self.ticket.take_if(|_| self.must_repeat)
     }
 
-    fn hold_wide(&mut self, lock: QueuedGuard<()>) {
+    fn hold_wide(&mut self, lock: QueuedGuard<(), order::NodeWide>) {
         self.wide = Some(Box::new(Wide { others: HashMap::default(), _lock: lock }));
     }
 

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use slotwise_resp::preview;
-use slotwise_runtime::sync::{Mutex, MutexGuard};
+use slotwise_runtime::sync::{Mutex, MutexGuard, order};
 use slotwise_runtime::task;
 use slotwise_types::SlotSet;
 
@@ -51,7 +51,7 @@ pub struct Keyspace {
     cells: Box<[SlotCell]>,
     /// Apart from the cells, so that an idle node's check for due keys reads little memory.
     next_expiries: Box<[AtomicU64]>,
-    wide: Permit,
+    wide: Permit<order::NodeWide>,
     hidden: Mutex<SlotSet>,
 }
 
@@ -67,7 +67,7 @@ pub struct SlotData {
 #[derive(Default)]
 #[repr(align(128))]
 struct SlotCell {
-    slot: Mutex<SlotData>,
+    slot: Mutex<SlotData, order::Slot>,
     summary: SlotSummary,
 }
 
@@ -220,16 +220,16 @@ impl Keyspace {
         })
     }
 
-    fn lock_wide(&'static self) -> QueuedGuard<()> {
+    fn lock_wide(&'static self) -> QueuedGuard<(), order::NodeWide> {
         self.wide.queue().hold(lock_blocking(&self.wide.mutex))
     }
 
-    fn try_lock_wide(&'static self, timeout: Duration) -> Option<QueuedGuard<()>> {
+    fn try_lock_wide(&'static self, timeout: Duration) -> Option<QueuedGuard<(), order::NodeWide>> {
         Some(self.wide.queue().hold(self.wide.mutex.try_lock_for(timeout)?))
     }
 
     #[inline]
-    fn guard(&'static self, id: Slot, slot: QueuedGuard<SlotData>) -> SlotGuard {
+    fn guard(&'static self, id: Slot, slot: QueuedGuard<SlotData, order::Slot>) -> SlotGuard {
         let (counts, due) = (counts(&slot.guard), slot.guard.table.next_expiry());
         SlotGuard { keyspace: self, id, counts, due, is_for_slow_work: false, slot }
     }
@@ -304,7 +304,7 @@ impl Keyspace {
 
 /// A long wait first hands the worker's other connections to a fresh thread.
 #[inline]
-fn lock_blocking<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock_blocking<T, L: order::Level>(mutex: &Mutex<T, L>) -> MutexGuard<'_, T, L> {
     mutex.check_order();
     mutex.try_lock_for(MAX_WAIT_ON_WORKER).unwrap_or_else(|| task::off_worker(|| mutex.lock()))
 }
@@ -321,7 +321,7 @@ pub struct SlotGuard {
     counts: KeyCounts,
     due: UnixMillis,
     is_for_slow_work: bool,
-    slot: QueuedGuard<SlotData>,
+    slot: QueuedGuard<SlotData, order::Slot>,
 }
 
 impl SlotGuard {

@@ -12,6 +12,7 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use slotwise_runtime::process_local;
+use slotwise_runtime::sync::order::{self, Level};
 use slotwise_runtime::sync::{Mutex, MutexGuard};
 use slotwise_runtime::time::Instant;
 
@@ -46,7 +47,7 @@ struct WaitQueue {
 /// By the address of their state. Few locks have a queue at any time.
 type Queues = BTreeMap<usize, WaitQueue>;
 process_local! {
-    static QUEUES: [Mutex<Queues>; 61] = [const { Mutex::new(BTreeMap::new()) }; 61];
+    static QUEUES: [Mutex<Queues, order::LockQueue>; 61] = [const { Mutex::new(BTreeMap::new()) }; 61];
 }
 
 impl QueueState {
@@ -54,7 +55,7 @@ impl QueueState {
         std::ptr::from_ref(self).addr()
     }
 
-    fn queues(&self) -> MutexGuard<'static, Queues> {
+    fn queues(&self) -> MutexGuard<'static, Queues, order::LockQueue> {
         QUEUES[self.address() % QUEUES.len()].lock()
     }
 
@@ -65,11 +66,11 @@ impl QueueState {
 
     /// Takes the mutex that this queue belongs to, unless that needs more than a short spin.
     #[inline]
-    pub fn try_lock<T>(
+    pub fn try_lock<T, L: Level>(
         &'static self,
-        mutex: &'static Mutex<T>,
+        mutex: &'static Mutex<T, L>,
         ticket: Option<&Ticket>,
-    ) -> Option<QueuedGuard<T>> {
+    ) -> Option<QueuedGuard<T, L>> {
         if self.0.has(RESERVED) && self.is_queued_before(ticket) {
             return None;
         }
@@ -77,11 +78,11 @@ impl QueueState {
     }
 
     #[cold]
-    fn spin<'a, T>(
+    fn spin<'a, T, L: Level>(
         &self,
-        mutex: &'a Mutex<T>,
+        mutex: &'a Mutex<T, L>,
         ticket: Option<&Ticket>,
-    ) -> Option<MutexGuard<'a, T>> {
+    ) -> Option<MutexGuard<'a, T, L>> {
         // Others have given up already, so the holder is probably slow.
         let rounds = if self.is_queued_before(ticket) { SPIN_ROUNDS / 2 } else { SPIN_ROUNDS };
         (0..rounds).find_map(|round| {
@@ -92,7 +93,7 @@ impl QueueState {
 
     /// Every guard of the mutex must pass through here, or a waiter would miss its release.
     #[inline]
-    pub fn hold<T>(&'static self, guard: MutexGuard<'static, T>) -> QueuedGuard<T> {
+    pub fn hold<T, L: Level>(&'static self, guard: MutexGuard<'static, T, L>) -> QueuedGuard<T, L> {
         QueuedGuard { guard, _then_wake: WakeOnDrop(self) }
     }
 
@@ -131,9 +132,9 @@ impl WaitQueue {
 }
 
 /// A mutex's guard that wakes the queue once the mutex is unlocked.
-pub(super) struct QueuedGuard<T: 'static> {
+pub(super) struct QueuedGuard<T: 'static, L: Level> {
     // Fields are dropped in this order.
-    pub guard: MutexGuard<'static, T>,
+    pub guard: MutexGuard<'static, T, L>,
     _then_wake: WakeOnDrop,
 }
 
@@ -147,14 +148,19 @@ impl Drop for WakeOnDrop {
 }
 
 /// A lock that guards no data: the right to do something, for one request at a time.
-#[derive(Default)]
 #[repr(align(128))]
-pub struct Permit {
-    pub(super) mutex: Mutex<()>,
+pub struct Permit<L = order::WorkerPermit> {
+    pub(super) mutex: Mutex<(), L>,
     queue: QueueState,
 }
 
-impl QueuedLock for Permit {
+impl<L: Level> Default for Permit<L> {
+    fn default() -> Self {
+        Self { mutex: Mutex::default(), queue: QueueState::default() }
+    }
+}
+
+impl<L: Level> QueuedLock for Permit<L> {
     fn queue(&self) -> &QueueState {
         &self.queue
     }

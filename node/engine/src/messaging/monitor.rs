@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use slotwise_resp::Args;
-use slotwise_runtime::sync::RwLock;
+use slotwise_runtime::sync::{RwLock, order};
 
 use crate::clients::{ClientHandle, ClientId};
 use crate::room::Room;
@@ -18,7 +18,7 @@ const SHORTENED: usize = 4096;
 #[derive(Default)]
 pub struct Monitors {
     any: AtomicBool,
-    clients: RwLock<Vec<Arc<ClientHandle>>>,
+    clients: RwLock<Vec<Arc<ClientHandle>>, order::ClientSet>,
 }
 
 impl Monitors {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use slotwise_config::EventClass;
 use slotwise_resp::Reply;
 use slotwise_runtime::collections::HashMap;
-use slotwise_runtime::sync::RwLock;
+use slotwise_runtime::sync::{RwLock, order};
 use slotwise_store::Loan;
 use slotwise_types::{Slot, glob};
 
@@ -46,7 +46,7 @@ pub struct Subscriptions(Option<Arc<Subscriber>>);
 
 struct Subscriber {
     handle: Arc<ClientHandle>,
-    names: RwLock<[BTreeSet<Box<[u8]>>; 3]>,
+    names: RwLock<[BTreeSet<Box<[u8]>>; 3], order::Subscriptions>,
 }
 
 impl Subscriptions {
@@ -77,7 +77,7 @@ type Directory = HashMap<Box<[u8]>, HashMap<ClientId, Arc<Subscriber>>>;
 
 #[derive(Default)]
 pub struct PubSub {
-    directories: [RwLock<Directory>; 3],
+    directories: [RwLock<Directory, order::ClientSet>; 3],
 }
 
 impl PubSub {

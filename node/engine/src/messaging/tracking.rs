@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use slotwise_resp::{Protocol, Reply};
 use slotwise_runtime::collections::{HashMap, HashSet};
-use slotwise_runtime::sync::RwLock;
+use slotwise_runtime::sync::{RwLock, order};
 
 use crate::clients::{ClientHandle, ClientId, ClientKind};
 use crate::keyspace::SlotData;
@@ -97,7 +97,7 @@ impl Tracker {
 
 #[derive(Default)]
 pub struct Tracking {
-    trackers: RwLock<HashMap<ClientId, Tracker>>,
+    trackers: RwLock<HashMap<ClientId, Tracker>, order::ClientSet>,
     prefixes: AtomicUsize,
     keys: AtomicUsize,
     /// Pairs of a key and a client.

@@ -8,7 +8,7 @@ use slotwise_engine::clock;
 use slotwise_log::LogReader;
 use slotwise_memory::{Charge, Purpose};
 use slotwise_runtime::fs::{self, File};
-use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::sync::{Mutex, order};
 use slotwise_shard::History;
 use slotwise_types::Offset;
 
@@ -106,7 +106,7 @@ impl Appender {
     pub fn write_until(
         &mut self,
         limit: Offset,
-        state: &Mutex<AofState>,
+        state: &Mutex<AofState, order::AofState>,
         with_timestamps: bool,
     ) -> Result<(), AppendError> {
         loop {

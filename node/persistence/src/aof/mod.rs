@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use slotwise_config::{AppendFsync, Config};
 use slotwise_engine::keyspace::Frozen;
 use slotwise_log::Log;
-use slotwise_runtime::sync::{Mutex, Notify};
+use slotwise_runtime::sync::{Mutex, Notify, order};
 use slotwise_shard::History;
 use slotwise_types::Offset;
 
@@ -38,11 +38,11 @@ pub use self::state::AofStatus;
 
 pub struct Aof {
     /// It is of the current generation exactly while `state` is open.
-    appender: Mutex<Option<Appender>>,
+    appender: Mutex<Option<Appender>, order::AofAppender>,
     /// As it is on disk, while an increment that it lists is appended to.
     manifest: Mutex<Manifest>,
     repairs: Mutex<Repairs>,
-    state: Mutex<AofState>,
+    state: Mutex<AofState, order::AofState>,
     /// The last [`AofState::reply_limit`], for workers to read without a lock.
     reply_limit: AtomicU64,
     /// Whether `state` has an error, likewise.

@@ -6,17 +6,17 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use super::Release;
-use super::order::{self, Level, Unchecked};
+use super::order::{self, Leaf, Level};
 #[cfg(feature = "simulation")]
 use crate::sim::{self, locks};
 
-pub struct Mutex<T, L = Unchecked> {
+pub struct Mutex<T, L = Leaf> {
     inner: parking_lot::Mutex<T>,
     level: PhantomData<fn() -> L>,
 }
 
 #[must_use]
-pub struct MutexGuard<'a, T, L: Level = Unchecked> {
+pub struct MutexGuard<'a, T, L: Level = Leaf> {
     inner: parking_lot::MutexGuard<'a, T>,
     _release: Release<L>,
 }

@@ -4,12 +4,15 @@
 //! Attempts that give up (`try_lock`, `try_lock_for`) are exempt, since they cannot deadlock, but
 //! what they get counts as held. The one exception: the holder of the node-wide lock may wait for
 //! one slot while it holds another.
+//!
+//! Async mutexes and semaphores are not checked. No task awaits while it holds a lock of this
+//! table, so they all come before it.
 
 use std::marker::PhantomData;
 
 pub trait Level: 'static {
-    /// The place in the order. `None` is outside it.
-    const RANK: Option<usize>;
+    /// The place in the order.
+    const RANK: usize;
 }
 
 macro_rules! levels {
@@ -25,7 +28,7 @@ macro_rules! levels {
             pub struct $name;
 
             impl Level for $name {
-                const RANK: Option<usize> = Some(Rank::$name as usize);
+                const RANK: usize = Rank::$name as usize;
             }
         )*
     };
@@ -33,19 +36,44 @@ macro_rules! levels {
 
 // From the first to be taken to the last.
 levels! {
+    /// A worker's permit for one kind of slow work. It is only ever tried.
+    WorkerPermit,
+    /// The AOF's open file. A rewrite holds it while it freezes the keyspace.
+    AofAppender,
+    /// A snapshot that is being written out, which locks each slot in turn.
+    SnapshotReader,
     /// The right to hold several slots.
     NodeWide,
     /// One slot's keys.
     Slot,
-    /// Nothing is locked under it.
+    /// A blocked client's answer, held while its command runs again.
+    BlockedClient,
+    /// A change of the configuration, held while the other layers react to it.
+    Config,
+    /// The node's role and replication history.
+    Shard,
+    /// A standalone server's `FAILOVER`.
+    Failover,
+    /// A master's links to its replicas.
+    ReplicaList,
+    /// The list of slot migrations.
+    MigrationList,
+    /// A worker's idle Lua VM, and a VM's `cjson` settings. Lua allocates and frees under both.
+    LuaVm,
+    /// How far the AOF is written and synced.
+    AofState,
+    /// The write log.
+    Log,
+    /// A set of clients: subscribers, monitors, tracking clients, or unauthenticated connections.
+    ClientSet,
+    /// What `CLIENT LIST` shows of one client.
+    ClientProfile,
+    /// The channels and patterns of one subscriber.
+    Subscriptions,
+    /// The default. No other lock is taken under it.
     Leaf,
-}
-
-/// Neither checked, nor counted as held.
-pub struct Unchecked;
-
-impl Level for Unchecked {
-    const RANK: Option<usize> = None;
+    /// The waiters for a slot or a permit. Releasing one takes this, whatever else is held.
+    LockQueue,
 }
 
 #[cfg(debug_assertions)]
@@ -60,7 +88,8 @@ thread_local! {
 #[track_caller]
 pub(super) fn check<L: Level>() {
     #[cfg(debug_assertions)]
-    if let Some(rank) = L::RANK {
+    {
+        let rank = L::RANK;
         let obstacle = HELD.with(|held| {
             let may_nest = rank == Rank::Slot as usize && held[Rank::NodeWide as usize].get() > 0;
             (rank + usize::from(may_nest)..held.len()).find(|&later| held[later].get() > 0)
@@ -88,9 +117,7 @@ impl<L: Level> Held<L> {
     #[inline(always)]
     pub fn new() -> Self {
         #[cfg(debug_assertions)]
-        if let Some(rank) = L::RANK {
-            HELD.with(|held| held[rank].set(held[rank].get() + 1));
-        }
+        HELD.with(|held| held[L::RANK].set(held[L::RANK].get() + 1));
         Self(PhantomData)
     }
 }
@@ -99,16 +126,14 @@ impl<L: Level> Held<L> {
 impl<L: Level> Drop for Held<L> {
     #[inline(always)]
     fn drop(&mut self) {
-        if let Some(rank) = L::RANK {
-            HELD.with(|held| held[rank].set(held[rank].get() - 1));
-        }
+        HELD.with(|held| held[L::RANK].set(held[L::RANK].get() - 1));
     }
 }
 
 #[cfg(all(test, debug_assertions))]
 mod tests {
     use super::*;
-    use crate::sync::Mutex;
+    use crate::sync::{Mutex, RwLock};
 
     fn lock<L: Level>() -> Mutex<(), L> {
         Mutex::new(())
@@ -133,5 +158,20 @@ mod tests {
     fn an_earlier_level_may_be_tried_but_not_waited_for() {
         let (wide, slot, leaf) = (lock::<NodeWide>(), lock::<Slot>(), lock::<Leaf>());
         drop((leaf.lock(), wide.try_lock().unwrap(), slot.lock()));
+    }
+
+    #[test]
+    #[should_panic = "waiting for Leaf while holding Leaf"]
+    fn locks_without_a_declared_level_do_not_nest() {
+        let (mutex, rwlock): (Mutex<()>, RwLock<()>) = Default::default();
+        drop((mutex.lock(), rwlock.read()));
+    }
+
+    #[test]
+    #[should_panic = "waiting for Shard while holding Log"]
+    fn the_wrong_order_panics_though_no_other_thread_holds_either_lock() {
+        let (shard, log) = (lock::<Shard>(), lock::<Log>());
+        drop((shard.lock(), log.lock()));
+        drop((log.lock(), shard.lock()));
     }
 }

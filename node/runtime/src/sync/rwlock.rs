@@ -4,23 +4,23 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use super::Release;
-use super::order::{self, Level, Unchecked};
+use super::order::{self, Leaf, Level};
 #[cfg(feature = "simulation")]
 use crate::sim::{self, locks};
 
-pub struct RwLock<T, L = Unchecked> {
+pub struct RwLock<T, L = Leaf> {
     inner: parking_lot::RwLock<T>,
     level: PhantomData<fn() -> L>,
 }
 
 #[must_use]
-pub struct RwLockReadGuard<'a, T, L: Level = Unchecked> {
+pub struct RwLockReadGuard<'a, T, L: Level = Leaf> {
     inner: parking_lot::RwLockReadGuard<'a, T>,
     _release: Release<L>,
 }
 
 #[must_use]
-pub struct RwLockWriteGuard<'a, T, L: Level = Unchecked> {
+pub struct RwLockWriteGuard<'a, T, L: Level = Leaf> {
     inner: parking_lot::RwLockWriteGuard<'a, T>,
     _release: Release<L>,
 }

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use mlua::{IntoLuaMulti, Lua, MultiValue, Result, Table, Value};
-use slotwise_runtime::sync::Mutex;
+use slotwise_runtime::sync::{Mutex, order};
 
 use super::{MAX_NESTING, json_decode, json_encode};
 use crate::lua::arguments::{Arguments, define};
@@ -47,7 +47,7 @@ impl Default for Settings {
 }
 
 #[derive(Clone, Default)]
-pub(in crate::lua) struct SharedSettings(Arc<Mutex<Settings>>);
+pub(in crate::lua) struct SharedSettings(Arc<Mutex<Settings, order::LuaVm>>);
 
 impl SharedSettings {
     /// Each worker has its own interpreter, so a setting that outlived its script would reach
