@@ -40,8 +40,8 @@ mod tests {
     fn every_row_is_in_the_table_once() {
         let all = commands().table().all();
         for Command { spec, .. } in families().flat_map(|family| family.commands) {
-            assert_eq!(all.iter().filter(|it| it.name == spec.name).count(), 1, "{}", spec.name);
-            assert_eq!(spec.name, spec.name.to_lowercase());
+            assert_eq!(all.iter().filter(|it| *it.name == *spec.name).count(), 1, "{}", spec.name);
+            assert_eq!(*spec.name, spec.name.to_lowercase());
         }
         assert!(all.iter().enumerate().all(|(id, command)| command.id == id));
     }
@@ -50,9 +50,45 @@ mod tests {
     fn a_renamed_command_answers_only_to_its_new_name() {
         let renames = [("get".into(), "fetch".into()), ("set".into(), String::new())];
         let table = commands().table().renamed(&renames).unwrap();
-        assert_eq!(table.find(&[b"FETCH"]).map(|command| command.name), Ok("get"));
+        assert_eq!(table.find(&[b"FETCH"]).map(|command| command.name.as_str()), Ok("get"));
         assert!(table.find(&[b"get"]).is_err() && table.find(&[b"set"]).is_err());
         assert!(commands().table().renamed(&[("get".into(), "set".into())]).is_err());
+    }
+
+    #[test]
+    fn each_command_of_a_transaction_is_logged_as_a_record_with_its_own_scope() {
+        use slotwise_log::{Cause, RecordType, Scope};
+        let engine = Engine::start(Config::from_text("threads 1").unwrap(), commands()).unwrap();
+        let mut reader = engine.log.follow_records(&engine.keyspace.freeze());
+        let mut client = Client::internal(engine, Origin::Socket);
+        let lines =
+            ["MULTI", "SET a 1234567890", "GET a", "SET b 2", "DEL a b", "PUBLISH a m", "EXEC"];
+        for line in lines {
+            let words: Vec<_> = line.split(' ').map(str::as_bytes).collect();
+            execute(engine, &mut client, &mut Reply::default(), words[..].into());
+        }
+        let record = |record_type, line: &str| {
+            let mut bytes = Vec::new();
+            slotwise_resp::encode_request(&mut bytes, &line.split(' ').collect::<Vec<_>>());
+            (record_type, bytes)
+        };
+        let command = |scope| RecordType::Command { scope, cause: Cause::Client };
+        let slot_of = |key| Scope::One(slotwise_types::Slot::of_key(key));
+        let expected = [
+            record(RecordType::TransactionBoundary, "MULTI"),
+            record(command(slot_of(b"a")), "SET a 1234567890"),
+            record(command(slot_of(b"b")), "SET b 2"),
+            record(command(Scope::Many), "DEL a b"),
+            record(command(Scope::Nothing), "PUBLISH a m"),
+            record(RecordType::TransactionBoundary, "EXEC"),
+        ];
+        let parts = reader.read().unwrap().map(|part| (part.record_type, part.bytes.to_vec()));
+        assert_eq!(parts.collect::<Vec<_>>(), expected);
+
+        let table = commands().table();
+        assert_eq!(table.written_slots(&[b"PFCOUNT", b"a"]), slot_of(b"a"));
+        assert_eq!(table.written_slots(&[b"FLUSHALL"]), Scope::Many);
+        assert_eq!(table.written_slots(&[b"FUNCTION", b"FLUSH"]), Scope::Nothing);
     }
 
     const WRITE: &[&[u8]] = &[b"MSET", b"a", b"1", b"b", b"2"];
@@ -73,7 +109,7 @@ mod tests {
         };
         let commands = Box::leak(Box::new(Commands::new(families().chain([&FAULTY]))));
         let engine = Engine::start(Config::from_text("threads 1").unwrap(), commands).unwrap();
-        let mut log = engine.log.follow();
+        let mut log = engine.log.follow(&engine.keyspace.freeze());
         let run = |args: Args| {
             let (mut client, mut reply) =
                 (Client::internal(engine, Origin::Socket), Reply::default());

@@ -173,7 +173,7 @@ fn categories(cx: &mut Context, args: Args) -> Outcome {
                 .ok_or_else(|| Error::new(format_args!("Unknown category '{}'", shown(name))))?;
             let members =
                 cx.engine.table().all().iter().filter(|row| row.categories.intersects(category));
-            members.map(|command| command.name.into()).collect()
+            members.map(|command| command.name.as_str().into()).collect()
         }
         _ => return Err(Error::subcommand_syntax(args)),
     };

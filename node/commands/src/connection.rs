@@ -16,7 +16,7 @@ pub const COMMANDS: Family = Family { group: "connection", categories: Categorie
     Command::new("echo", 2, echo, "Returns its argument.").flags(&[Flags::ANYTIME, Flags::FAST]),
     Command::new("hello", -1, hello, "Chooses the protocol, and can sign in.").flags(&[HANDSHAKE]).secret_from(3),
     Command::new("ping", -1, ping, "Returns PONG, or its argument.")
-        .flags(&[Flags::FAST, Flags::SUBSCRIBER]).tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
+        .flags(&[Flags::FAST, Flags::SUBSCRIBER, Flags::HEALTH_CHECK]).tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
     Command::new("quit", -1, quit, "Closes the connection.").flags(&[HANDSHAKE, Flags::NOT_QUEUED, Flags::SUBSCRIBER]),
     Command::new("reset", 1, reset, "Makes the connection as new.").flags(&[HANDSHAKE, Flags::NOT_QUEUED, Flags::SUBSCRIBER]),
     Command::new("select", 2, select, "Accepts database 0, the only one.").flags(&[Flags::ANYTIME, Flags::FAST]),

@@ -156,7 +156,9 @@ fn write_docs(out: &mut Reply, commands: &[&CommandSpec]) {
     for command in commands {
         out.bulk(command.name);
         out.map(if command.subcommands.is_empty() { 2 } else { 3 });
-        ["summary", command.summary, "group", command.group].iter().for_each(|text| out.bulk(text));
+        ["summary", command.summary, "group", &command.group]
+            .iter()
+            .for_each(|text| out.bulk(text));
         if !command.subcommands.is_empty() {
             out.bulk("subcommands");
             write_docs(out, &command.subcommands.iter().collect::<Vec<_>>());

@@ -95,7 +95,7 @@ fn doctor(cx: &mut Context, _: Args) -> Outcome {
 fn histogram(cx: &mut Context, args: Args) -> Outcome {
     let named = |command: &CommandSpec| {
         let parent = command.name.split('|').next().unwrap_or_default();
-        args.len() == 2 || args[2..].iter().any(|name| name.is(command.name) || name.is(parent))
+        args.len() == 2 || args[2..].iter().any(|name| name.is(&command.name) || name.is(parent))
     };
     let chosen = cx.engine.table().all().iter().filter(|command| named(command));
     let totals = chosen.map(|command| (command.name, cx.engine.stats.of_command(command)));

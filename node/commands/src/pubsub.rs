@@ -1,5 +1,6 @@
 //! Publishing and subscribing.
 
+use slotwise_engine::ChannelArguments::{All, AllAsPatterns, First};
 use slotwise_engine::Nesting;
 use slotwise_engine::messaging::Topic::{self, Channel, Pattern, ShardChannel};
 use slotwise_engine::prelude::*;
@@ -8,20 +9,21 @@ use slotwise_types::glob;
 const SUBSCRIBES: &[Flags] = &[Flags::PUBSUB, Flags::NOSCRIPT, Flags::ANYTIME, Flags::SUBSCRIBER];
 const STARTS_LISTENING: &[Flags] =
     &[Flags::PUBSUB, Flags::NOSCRIPT, Flags::ANYTIME, Flags::SUBSCRIBER, Flags::KEEPS_ARGS];
-const PUBLISHES: &[Flags] = &[Flags::PUBSUB, Flags::ANYTIME, Flags::FAST, Flags::MAY_REPLICATE];
+const PUBLISHES: &[Flags] =
+    &[Flags::PUBSUB, Flags::ANYTIME, Flags::FAST, Flags::MAY_REPLICATE, Flags::NOT_REPLAYED];
 const INSPECTS: &[Flags] = &[Flags::PUBSUB, Flags::ANYTIME];
 const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::from(1, KeyFlags::NOT_KEY)];
 
 #[rustfmt::skip]
 pub const COMMANDS: Family = Family { group: "pubsub", categories: Categories::empty(), commands: &[
-    Command::new("subscribe", -2, |cx, args| subscribe(cx, args, Channel), "Listens to channels.").flags(STARTS_LISTENING),
-    Command::new("psubscribe", -2, |cx, args| subscribe(cx, args, Pattern), "Listens to channels by pattern.").flags(STARTS_LISTENING),
-    Command::new("ssubscribe", -2, |cx, args| subscribe(cx, args, ShardChannel), "Listens to shard channels.").flags(STARTS_LISTENING).keys(SHARD_CHANNELS),
+    Command::new("subscribe", -2, |cx, args| subscribe(cx, args, Channel), "Listens to channels.").flags(STARTS_LISTENING).channels(All),
+    Command::new("psubscribe", -2, |cx, args| subscribe(cx, args, Pattern), "Listens to channels by pattern.").flags(STARTS_LISTENING).channels(AllAsPatterns),
+    Command::new("ssubscribe", -2, |cx, args| subscribe(cx, args, ShardChannel), "Listens to shard channels.").flags(STARTS_LISTENING).channels(All).keys(SHARD_CHANNELS),
     Command::new("unsubscribe", -1, |cx, args| unsubscribe(cx, args, Channel), "Stops listening to channels.").flags(SUBSCRIBES),
     Command::new("punsubscribe", -1, |cx, args| unsubscribe(cx, args, Pattern), "Stops listening to patterns.").flags(SUBSCRIBES),
     Command::new("sunsubscribe", -1, |cx, args| unsubscribe(cx, args, ShardChannel), "Stops listening to shard channels.").flags(SUBSCRIBES).keys(SHARD_CHANNELS),
-    Command::new("publish", 3, publish, "Sends a message to a channel's listeners on every node.").flags(PUBLISHES),
-    Command::new("spublish", 3, spublish, "Sends a message to a shard channel's listeners.").flags(PUBLISHES).keys(&[KeySpec::at(1, KeyFlags::NOT_KEY)]),
+    Command::new("publish", 3, publish, "Sends a message to a channel's listeners on every node.").flags(PUBLISHES).channels(First),
+    Command::new("spublish", 3, spublish, "Sends a message to a shard channel's listeners.").flags(PUBLISHES).channels(First).keys(&[KeySpec::at(1, KeyFlags::NOT_KEY)]),
     Command::container("pubsub", "Looks at this node's subscriptions."),
     Command::new("pubsub|channels", -2, |cx, args| channels(cx, args, Channel), "Lists the channels that have listeners.").flags(INSPECTS),
     Command::new("pubsub|shardchannels", -2, |cx, args| channels(cx, args, ShardChannel), "Lists the shard channels that have listeners.").flags(INSPECTS),

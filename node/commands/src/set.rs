@@ -235,7 +235,7 @@ fn sintercard(cx: &mut Context, args: Args) -> Outcome {
 
 fn store(cx: &mut Context, key: &[u8], set: Set) -> Outcome {
     let len = set.len();
-    collection::store(cx, key, (set, len), EventClass::SET, cx.command.name)
+    collection::store(cx, key, (set, len), EventClass::SET, cx.command.name.as_str())
 }
 
 fn sinterstore(cx: &mut Context, args: Args) -> Outcome {

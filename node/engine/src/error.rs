@@ -51,7 +51,7 @@ impl Error {
         Self::coded(format!("ERR {message}"))
     }
 
-    pub fn arity(command: &str) -> Self {
+    pub fn arity(command: impl fmt::Display) -> Self {
         Self::new(format_args!("wrong number of arguments for '{command}' command"))
     }
 

@@ -21,7 +21,10 @@ pub use clients::{Nesting, Unblock};
 pub use error::{Error, Outcome};
 pub use execution::*;
 pub use room::{Meter, Room};
-pub use spec::{Begin, Categories, CommandSpec, CommandTable, Extent, Flags, KeyFlags, KeySpec};
+pub use spec::{
+    Begin, Categories, ChannelArguments, CommandSpec, CommandTable, Extent, Flags, KeyFlags,
+    KeySpec, Name,
+};
 
 /// What a file of command handlers needs.
 pub mod prelude {

@@ -1,23 +1,37 @@
 //! The one ordered log of writes, in the bytes and offsets of Redis's replication stream.
 //!
-//! A write appends its effect while it holds its slot's lock. Replicas, the AOF and slot migration
-//! each hold a [`LogReader`]; the log keeps what any of them has yet to read, and a backlog.
+//! A write appends its records while it holds its slot's lock. Replicas and the AOF read them as
+//! bytes, with a [`LogReader`]. Slot migration reads them by type, with a [`RecordReader`]. The
+//! log keeps what any reader has yet to read, and a backlog.
 
+pub mod codec;
+mod index;
 mod pieces;
+mod record;
+mod record_reader;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use slotwise_runtime::sync::order;
 
+use index::Index;
 pub use pieces::Part;
 use pieces::{CHUNK, Pieces};
+pub use record::{Cause, RecordHeader, RecordPart, RecordType, Scope};
+pub use record_reader::RecordReader;
 use slotwise_runtime::sync::{Mutex, Notify};
 use slotwise_types::Offset;
+
+/// Proof that no write is under way, so that none is half logged when the log starts or restarts.
+/// The engine's frozen keyspace is one.
+pub trait WritesStopped {}
 
 #[derive(Default)]
 pub struct Log {
     active: AtomicBool,
+    /// Whether `state.index` exists.
+    indexed: AtomicBool,
     end: AtomicU64,
     state: Mutex<State, order::Log>,
     grown: Notify,
@@ -26,6 +40,7 @@ pub struct Log {
 #[derive(Default)]
 struct State {
     pieces: Pieces,
+    index: Option<Index>,
     backlog: u64,
     readers: Vec<Arc<Cursor>>,
 }
@@ -33,6 +48,7 @@ struct State {
 struct Cursor {
     position: AtomicU64,
     max_lag: AtomicU64,
+    reads_records: bool,
     dropped: Mutex<Option<ReaderDropped>>,
 }
 
@@ -51,8 +67,13 @@ impl Log {
         self.active.load(Ordering::Relaxed)
     }
 
-    /// The caller holds every slot, or no client is served yet, so that no write is half logged.
-    pub fn activate(&self) {
+    /// Whether `append` needs its records' headers. It turns true only while writes are stopped.
+    #[inline]
+    pub fn is_indexed(&self) -> bool {
+        self.indexed.load(Ordering::Relaxed)
+    }
+
+    fn activate(&self, _: &impl WritesStopped) {
         self.active.store(true, Ordering::Relaxed);
     }
 
@@ -67,7 +88,8 @@ impl Log {
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.state.lock().pieces.memory_usage()
+        let state = self.state.lock();
+        state.pieces.memory_usage() + state.index.as_ref().map_or(0, Index::memory_usage)
     }
 
     /// What it holds even when no reader lags.
@@ -82,17 +104,27 @@ impl Log {
         state.trim();
     }
 
-    /// Appends the parts as one record and returns its end. Readers sleep until `wake_readers`.
+    /// Appends records with nothing between them, and returns their end. `parts` are their bytes,
+    /// which `headers` divide up if the log [is indexed](Self::is_indexed). Readers sleep until
+    /// `wake_readers`.
     #[inline]
-    pub fn append<'a>(&self, parts: impl IntoIterator<Item = Part<'a>>) -> Offset {
+    pub fn append<'a>(
+        &self,
+        parts: impl IntoIterator<Item = Part<'a>>,
+        headers: impl IntoIterator<Item = RecordHeader>,
+    ) -> Offset {
         let mut state = self.state.lock();
         let count = state.pieces.count();
         parts.into_iter().for_each(|part| state.pieces.push(part));
+        let end = state.pieces.end();
+        if let Some(index) = &mut state.index {
+            index.extend(headers, end);
+        }
         if state.pieces.count() > count {
             state.trim();
         }
-        self.end.store(state.pieces.end(), Ordering::Release);
-        state.pieces.end()
+        self.end.store(end, Ordering::Release);
+        end
     }
 
     /// Apart from `append`, so that a pipeline wakes the readers once.
@@ -105,15 +137,16 @@ impl Log {
         self.grown.notified()
     }
 
-    /// Starts another history at `offset`, dropping every reader. The rule of `activate` applies.
-    pub fn reset(&self, offset: Offset) {
+    /// Starts another history at `offset`, dropping every reader.
+    pub fn reset(&self, stopped: &impl WritesStopped, offset: Offset) {
         let mut state = self.state.lock();
         for cursor in state.readers.drain(..) {
             *cursor.dropped.lock() = Some(ReaderDropped::Reset);
         }
-        state.pieces = Pieces::starting_at(offset);
+        (state.pieces, state.index) = (Pieces::starting_at(offset), None);
+        self.indexed.store(false, Ordering::Relaxed);
         self.end.store(offset, Ordering::Release);
-        self.activate();
+        self.activate(stopped);
         drop(state);
         self.wake_readers();
     }
@@ -123,22 +156,33 @@ impl Log {
         let mut state = self.state.lock();
         let held =
             self.is_active() && (state.pieces.start()..=state.pieces.end()).contains(&offset);
-        held.then(|| LogReader(ReaderWatch { log: self, cursor: state.add_reader(offset) }))
+        held.then(|| LogReader(ReaderWatch { log: self, cursor: state.add_reader(offset, false) }))
     }
 
-    /// Reads what is written from now on. The rule of `activate` applies.
-    pub fn follow(&'static self) -> LogReader {
-        self.activate();
+    /// Reads what is written from now on.
+    pub fn follow(&'static self, stopped: &impl WritesStopped) -> LogReader {
+        self.activate(stopped);
         let mut state = self.state.lock();
         let end = state.pieces.end();
-        LogReader(ReaderWatch { log: self, cursor: state.add_reader(end) })
+        LogReader(ReaderWatch { log: self, cursor: state.add_reader(end, false) })
+    }
+
+    /// Reads the records that are written from now on.
+    pub fn follow_records(&'static self, stopped: &impl WritesStopped) -> RecordReader {
+        self.activate(stopped);
+        let mut state = self.state.lock();
+        let end = state.pieces.end();
+        state.index.get_or_insert_with(|| Index::starting_at(end));
+        self.indexed.store(true, Ordering::Relaxed);
+        RecordReader::new(LogReader(ReaderWatch { log: self, cursor: state.add_reader(end, true) }))
     }
 }
 
 impl State {
-    fn add_reader(&mut self, position: Offset) -> Arc<Cursor> {
+    fn add_reader(&mut self, position: Offset, reads_records: bool) -> Arc<Cursor> {
         let (position, max_lag) = (position.into(), u64::MAX.into());
-        let cursor = Arc::new(Cursor { position, max_lag, dropped: Mutex::default() });
+        let cursor =
+            Arc::new(Cursor { position, max_lag, reads_records, dropped: Mutex::default() });
         self.readers.push(cursor.clone());
         cursor
     }
@@ -148,6 +192,7 @@ impl State {
         let mut needed = end.saturating_sub(self.backlog);
         self.readers.retain(|cursor| {
             let position = cursor.position.load(Ordering::Relaxed);
+            debug_assert!(position <= end, "no reader is past the log's end");
             let keeps_up = end - position <= cursor.max_lag.load(Ordering::Relaxed);
             if keeps_up {
                 needed = needed.min(position);
@@ -157,12 +202,19 @@ impl State {
             keeps_up
         });
         self.pieces.drop_before(needed);
+        if let Some(index) = &mut self.index {
+            let record_readers = self.readers.iter().filter(|cursor| cursor.reads_records);
+            match record_readers.map(|cursor| cursor.position.load(Ordering::Relaxed)).min() {
+                Some(needed) => index.drop_before(needed),
+                None => self.index = None,
+            }
+        }
     }
 }
 
 pub struct LogReader(ReaderWatch);
 
-/// A reader's place and its limit, for a task other than the one that reads.
+/// A reader's position and its lag limit, for a task other than the one that reads.
 pub struct ReaderWatch {
     log: &'static Log,
     cursor: Arc<Cursor>,
@@ -241,69 +293,9 @@ impl Drop for LogReader {
         let mut state = self.log.state.lock();
         state.readers.retain(|cursor| !Arc::ptr_eq(cursor, &self.cursor));
         state.trim();
+        self.log.indexed.store(state.index.is_some(), Ordering::Relaxed);
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use slotwise_store::Loan;
-
-    use super::*;
-
-    fn log() -> &'static Log {
-        Box::leak(Box::default())
-    }
-
-    #[test]
-    fn a_reader_gets_every_byte_in_order_and_then_frees_it() {
-        let (log, mut rng) = (log(), fastrand::Rng::with_seed(1));
-        let mut reader = log.follow();
-        let (mut written, mut read) = (Vec::new(), Vec::new());
-        for _ in 0..100 {
-            let record = vec![rng.u8(..); rng.choice([1, 100, CHUNK, 5 * CHUNK + 1]).unwrap()];
-            written.extend_from_slice(&record);
-            let (loan, len) = (Loan::from(record.clone()), record.len());
-            let part = if rng.bool() { Part::Bytes(&record) } else { Part::Shared(&loan, 0..len) };
-            assert_eq!(log.append([part]), written.len() as u64);
-            reader.read(&mut read, rng.usize(..CHUNK)).unwrap();
-        }
-        reader.read(&mut read, usize::MAX).unwrap();
-        assert!(read == written);
-        assert!(log.memory_usage() <= CHUNK);
-    }
-
-    #[test]
-    fn the_backlog_bounds_where_a_reader_may_start() {
-        let log = log();
-        log.reset(1000);
-        log.set_backlog(2 * CHUNK);
-        let end = log.append([Part::Bytes(&vec![0; 10 * CHUNK])]);
-        assert!(log.read_from(end - 2 * CHUNK as u64).is_some());
-        assert!(log.read_from(1000).is_none());
-        assert!(log.read_from(end + 1).is_none());
-    }
-
-    #[test]
-    fn the_backlog_keeps_only_the_end_of_a_large_value() {
-        let (log, value) = (log(), (0..8 << 20).map(|n| (n % 251) as u8).collect::<Vec<_>>());
-        log.reset(0);
-        log.set_backlog(1000);
-        let end = log.append([Part::Shared(&value.clone().into(), 0..value.len())]);
-        assert!(log.memory_usage() <= CHUNK, "{}", log.memory_usage());
-        let mut read = Vec::new();
-        log.read_from(end - 1000).unwrap().read(&mut read, usize::MAX).unwrap();
-        assert_eq!(read, value[value.len() - 1000..]);
-    }
-
-    #[test]
-    fn slow_readers_and_readers_of_an_old_history_are_dropped() {
-        let log = log();
-        let (mut slow, mut patient) = (log.follow(), log.follow());
-        slow.set_max_lag(Some(100));
-        log.append([Part::Bytes(&vec![0; 2 * CHUNK])]);
-        assert_eq!(slow.read(&mut Vec::new(), 1), Err(ReaderDropped::TooFarBehind));
-        assert_eq!(patient.read(&mut Vec::new(), 1), Ok(1));
-        log.reset(0);
-        assert_eq!(patient.read(&mut Vec::new(), 1), Err(ReaderDropped::Reset));
-    }
-}
+mod tests;

@@ -13,7 +13,7 @@ const MOST_WASTE: usize = 1 << 20;
 /// The rest of it is copied then, under the log's lock, and so may not be longer than this.
 const LONGEST_COPY: usize = 4 << 20;
 
-/// A part of a record.
+/// Some of the bytes of an append.
 pub enum Part<'a> {
     Bytes(&'a [u8]),
     Shared(&'a Loan, Range<usize>),

@@ -195,7 +195,7 @@ impl SlotRequest<'_> {
 
     /// `MIGRATE` runs on either side of an open slot, whichever keys are there.
     fn moves_keys(&self) -> bool {
-        self.demand.command.name == "migrate"
+        self.demand.command.flags.contains(Flags::MOVES_KEYS)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Hiding the slots that are being imported, and clearing up after an import.
 
-use slotwise_engine::{Db, Engine, STAGED_RECORD};
+use slotwise_engine::{Db, Engine};
 use slotwise_membership as cluster;
 use slotwise_membership::Membership;
 use slotwise_runtime::task::off_worker;
@@ -16,9 +16,7 @@ pub(super) fn change(engine: &'static Engine, edit: impl FnOnce(SlotSet) -> Slot
     Db::with_any_slots(engine, |db| {
         let may_write = !engine.status.is_replica() && !engine.pause.stops_writes(None, db.now());
         if may_write {
-            let slots = edit(engine.keyspace.hidden_slots());
-            db.propagate(&["PING", &format!("{STAGED_RECORD}{slots}")]);
-            engine.set_staged_slots(slots);
+            db.stage_slots(edit(engine.keyspace.hidden_slots()));
         }
         may_write
     })

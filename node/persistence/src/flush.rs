@@ -12,11 +12,11 @@ const EVERYWHERE: &[&str] = &["request_policy:all_shards", "response_policy:all_
 
 #[rustfmt::skip]
 pub const FLUSH_COMMANDS: Family = Family { group: "generic", categories: Categories::KEYSPACE, commands: &[
-    Command::new("flushall", -1, flush, "Removes all of this node's keys.").flags(FLUSHES).acl(DANGEROUS).tips(EVERYWHERE),
-    Command::new("flushdb", -1, flush, "Removes all of this node's keys.").flags(FLUSHES).acl(DANGEROUS).tips(EVERYWHERE),
+    Command::new("flushall", -1, |cx, args| flush(cx, args, true), "Removes all of this node's keys.").flags(FLUSHES).acl(DANGEROUS).tips(EVERYWHERE),
+    Command::new("flushdb", -1, |cx, args| flush(cx, args, false), "Removes all of this node's keys.").flags(FLUSHES).acl(DANGEROUS).tips(EVERYWHERE),
 ]};
 
-fn flush(cx: &mut Context, args: Args) -> Outcome {
+fn flush(cx: &mut Context, args: Args, replaces_snapshot: bool) -> Outcome {
     let waits = match args[1..] {
         [] => true,
         [mode] if mode.is("sync") || mode.is("async") => mode.is("sync"),
@@ -30,9 +30,8 @@ fn flush(cx: &mut Context, args: Args) -> Outcome {
     let (engine, persistence) = (cx.engine, Persistence::of(cx.engine));
     let jobs = &persistence.jobs;
     // As in Redis, so that a crash does not bring the keys back from the last snapshot.
-    let saves = cx.command.name == "flushall"
-        && !cx.config.save.is_empty()
-        && cx.client.origin != Origin::Replay;
+    let saves =
+        replaces_snapshot && !cx.config.save.is_empty() && cx.client.origin != Origin::Replay;
     if saves {
         jobs.cancel(JobKind::Save);
     }

@@ -52,7 +52,7 @@ impl Persistence {
             tracing::info!("DB loaded from disk: {keys} keys in {took:.3} seconds");
             if let Some(history) = &restored.history {
                 restored.clean = marker == Some(marker_text(&history.id, restored.offset));
-                self.engine.log.reset(restored.offset);
+                self.engine.log.reset(&self.engine.keyspace.freeze(), restored.offset);
             }
             self.aof.set_history(&self.engine.log, restored.history.clone());
         }

@@ -21,16 +21,16 @@ pub const COMMANDS: Family = Family { group: "server", categories: Categories::e
         .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::STALE]),
     Command::new("psync", -3, psync, "Starts or resumes replication from this node.").flags(SYNCS),
     Command::new("replconf", -1, replconf, "Describes a replica to its master.")
-        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::ANYTIME, Flags::ALLOW_BUSY]),
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::ANYTIME, Flags::ALLOW_BUSY, Flags::NOT_REPLAYED]),
     Command::new("replicaof", 3, replicaof, "Makes this node a replica, or a master.").flags(CHANGES_ROLE),
     Command::new("role", 1, report::role, "Returns the node's part in replication.")
         .flags(&[Flags::NOSCRIPT, Flags::ANYTIME, Flags::FAST]).acl(&[Categories::ADMIN, Categories::DANGEROUS]),
     Command::new("slaveof", 3, replicaof, "An old name of REPLICAOF.").flags(CHANGES_ROLE),
     Command::new("sync", 1, sync, "Starts replication from this node, with no way to resume it.").flags(SYNCS),
-    Command::new("wait", 3, wait::wait, "Waits until replicas have this connection's writes.")
+    Command::new("wait", 3, wait::wait, "Waits until replicas have this connection's writes.").flags(&[Flags::WAITS_ON_REQUEST])
         .acl(&[Categories::CONNECTION]).tips(&["request_policy:all_shards", "response_policy:agg_min"]),
     Command::new("waitaof", 4, wait::wait_for_disks, "Waits until this connection's writes are on disk.")
-        .flags(&[Flags::NOSCRIPT]).acl(&[Categories::CONNECTION]).tips(&["request_policy:all_shards", "response_policy:agg_min"]),
+        .flags(&[Flags::NOSCRIPT, Flags::WAITS_ON_REQUEST]).acl(&[Categories::CONNECTION]).tips(&["request_policy:all_shards", "response_policy:agg_min"]),
 ]};
 
 fn sync(cx: &mut Context, _: Args) -> Outcome {

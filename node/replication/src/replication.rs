@@ -159,8 +159,8 @@ impl Replication {
     }
 
     /// Reads the log from now on. Its offsets then move, so the files must record their history.
-    pub fn follow_log(&self, _frozen: &Frozen) -> LogReader {
-        let reader = self.engine.log.follow();
+    pub fn follow_log(&self, frozen: &Frozen) -> LogReader {
+        let reader = self.engine.log.follow(frozen);
         self.change(|_, _| Change::Publish);
         reader
     }

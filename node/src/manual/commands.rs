@@ -25,7 +25,7 @@ fn the_page_of_commands_is_current() {
     let mut groups = BTreeMap::<_, String>::new();
     let is_listed = |it: &&&CommandSpec| it.subcommands.is_empty() && !it.name.ends_with("|help");
     for command in crate::commands().table().all().iter().filter(is_listed) {
-        *groups.entry(command.group).or_default() += &row(command);
+        *groups.entry(command.group.as_str()).or_default() += &row(command);
     }
     let mut page = INTRODUCTION.to_owned();
     for (group, rows) in groups {

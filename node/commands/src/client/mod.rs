@@ -17,7 +17,7 @@ const EVERYWHERE: &[&str] = &["request_policy:all_nodes", "response_policy:all_s
 #[rustfmt::skip]
 pub const COMMANDS: Family = Family { group: "connection", categories: Categories::CONNECTION, commands: &[
     Command::container("client", "Looks at connections, and changes how they behave."),
-    Command::new("client|caching", 3, tracking::caching, "Says whether the next command's keys are tracked.").flags(OWN),
+    Command::new("client|caching", 3, tracking::caching, "Says whether the next command's keys are tracked.").flags(OWN).flags(&[Flags::SETS_CACHING]),
     Command::new("client|getname", 2, getname, "Returns this connection's name.").flags(OWN),
     Command::new("client|getredir", 2, tracking::getredir, "Returns the client that gets this one's invalidations.").flags(OWN),
     Command::new("client|id", 2, id, "Returns this connection's id.").flags(OWN),
@@ -27,7 +27,7 @@ pub const COMMANDS: Family = Family { group: "connection", categories: Categorie
     Command::new("client|no-evict", 3, no_evict, "Exempts this connection from maxmemory-clients.").flags(ADMIN),
     Command::new("client|no-touch", 3, no_touch, "Stops this connection's reads from counting as uses.").flags(OWN),
     Command::new("client|pause", -3, pause, "Holds writes, or all commands, for a time.").flags(ADMIN),
-    Command::new("client|reply", 3, reply, "Turns this connection's replies off or on.").flags(OWN),
+    Command::new("client|reply", 3, reply, "Turns this connection's replies off or on.").flags(OWN).flags(&[Flags::SETS_REPLY_MODE]),
     Command::new("client|setinfo", 4, setinfo, "Names the client library or its version.").flags(OWN).tips(EVERYWHERE),
     Command::new("client|setname", 3, setname, "Names this connection.").flags(OWN).tips(EVERYWHERE),
     Command::new("client|tracking", -3, tracking::tracking, "Turns invalidation messages on or off.").flags(OWN),

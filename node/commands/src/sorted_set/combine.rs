@@ -166,7 +166,7 @@ fn store(cx: &mut Context, args: Args, operation: Operation) -> Outcome {
     let (result, _) = combine(cx.db, cx.command, &args[2..], operation, &mut meter)?;
     meter.expect(result.len() * SortedSet::MEMBER_OVERHEAD)?;
     let set = collection::build_sorted_set(&mut meter, result.into_iter())?;
-    super::store(cx, args[1], set, cx.command.name)
+    super::store(cx, args[1], set, cx.command.name.as_str())
 }
 
 pub fn zunion(cx: &mut Context, args: Args) -> Outcome {

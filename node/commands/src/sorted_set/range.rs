@@ -239,7 +239,7 @@ fn remove(cx: &mut Context, args: Args, by: By) -> Outcome {
     if ranks.len() < len {
         cx.db.write_or_create::<SortedSet>(key)?.remove_range(ranks.clone());
     }
-    collection::removed(cx, key, ranks.len() == len, EventClass::ZSET, cx.command.name);
+    collection::removed(cx, key, ranks.len() == len, EventClass::ZSET, cx.command.name.as_str());
     if by == By::Name {
         propagate_by_rank(cx, &[b"ZREMRANGEBYRANK", key], ranks);
     }

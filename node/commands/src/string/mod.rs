@@ -48,7 +48,7 @@ pub const COMMANDS: Family = Family { group: "string", categories: Categories::S
         .flags(STORE).keys(&[KeySpec::at(1, KeyFlags::READS_AND_UPDATES.union(KeyFlags::VARIABLE_FLAGS))]).find_keys(set::key_of_set),
     Command::new("setex", 4, set::setex, "Sets a string that lives for some seconds.").flags(STORE).keys(OVERWRITES),
     Command::new("setnx", 3, set::setnx, "Sets a string, if its key does not exist.").flags(FAST_STORE).keys(&[KeySpec::at(1, ADDS)]),
-    Command::new("setrange", 4, setrange, "Overwrites a part of a string.").flags(GROW).keys(&[KeySpec::at(1, KeyFlags::UPDATES)]),
+    Command::new("setrange", 4, setrange, "Overwrites a part of a string.").flags(GROW).flags(&[Flags::PADS_STRING]).keys(&[KeySpec::at(1, KeyFlags::UPDATES)]),
     Command::new("strlen", 2, strlen, "Returns a string's length.").flags(FAST_READ).keys(&[KeySpec::at(1, KeyFlags::RO)]),
     Command::new("substr", 4, getrange, "Returns a part of a string.").flags(READ).keys(READS),
 ]};

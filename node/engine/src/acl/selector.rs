@@ -6,7 +6,7 @@ use slotwise_types::glob;
 
 use super::denial::Denial;
 use super::{RuleContext, RuleError};
-use crate::spec::{Categories, CommandSpec, CommandTable, Flags, KeyFlags};
+use crate::spec::{Categories, ChannelArguments, CommandSpec, CommandTable, Flags, KeyFlags};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Selector {
@@ -177,12 +177,12 @@ impl Selector {
             });
             refused.map_or(Ok(()), Err)?;
         }
-        let (channels, are_patterns) = match (command.name, &self.channels) {
-            (_, None) => return Ok(()),
-            ("publish" | "spublish", _) => (args.get(1..2), false),
-            ("subscribe" | "ssubscribe", _) => (args.get(1..), false),
-            ("psubscribe", _) => (args.get(1..), true),
-            _ => return Ok(()),
+        let (channels, are_patterns) = match command.channels {
+            _ if self.channels.is_none() => return Ok(()),
+            ChannelArguments::None => return Ok(()),
+            ChannelArguments::First => (args.get(1..2), false),
+            ChannelArguments::All => (args.get(1..), false),
+            ChannelArguments::AllAsPatterns => (args.get(1..), true),
         };
         let refused = channels
             .into_iter()

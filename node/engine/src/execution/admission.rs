@@ -1,6 +1,7 @@
 //! The checks between a client's request and its handler.
 
 use slotwise_config::Config;
+use slotwise_log::Scope;
 use slotwise_resp::{Args, Protocol};
 use slotwise_types::Slot;
 
@@ -8,7 +9,6 @@ use super::{Context, Db, PauseEnd};
 use crate::clients::Origin;
 use crate::error::{Error, Outcome};
 use crate::execution::{Caller, Client, Engine};
-use crate::keyspace::Scope;
 use crate::spec::{CommandSpec, Flags};
 
 /// What a request needs. `EXEC` needs all that its queued commands need.
@@ -110,7 +110,7 @@ pub(super) fn before_locking(
     if !flags.contains(Flags::ALLOW_BUSY) {
         engine.status.check_not_busy()?;
     }
-    if (flags.contains(Flags::WRITE) || demand.command.name == "ping")
+    if (flags.contains(Flags::WRITE) || flags.contains(Flags::HEALTH_CHECK))
         && let Some(refusal) = engine.hooks().write_refusal(config)
         && (flags.contains(Flags::WRITE) || !engine.hooks().started_on_full_disk())
     {

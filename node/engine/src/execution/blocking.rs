@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use slotwise_config::Config;
+use slotwise_log::Cause;
 use slotwise_resp::{OwnedArgs, Protocol, Reply};
 use slotwise_runtime::select;
 use slotwise_runtime::sync::{Mutex, oneshot, order, watch};
@@ -324,7 +325,7 @@ impl Waiter {
             return true;
         }
         let (mut reply, mut next) = (Reply::new(self.protocol), Next::Continue);
-        db.author = self.handle.id;
+        (db.author, db.cause) = (self.handle.id, Cause::Client);
         let mut cx = Context {
             engine,
             config,

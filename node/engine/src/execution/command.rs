@@ -5,7 +5,9 @@ use slotwise_runtime::collections::HashMap;
 
 use super::{Context, Engine};
 use crate::error::{Error, Outcome};
-use crate::spec::{Categories, CommandSpec, CommandTable, Flags, KeyFinder, KeySpec};
+use crate::spec::{
+    Categories, ChannelArguments, CommandSpec, CommandTable, Flags, KeyFinder, KeySpec, Name,
+};
 
 /// Runs with its arity checked and its keys' slot locked. On an error, whatever it has written
 /// to `cx.out` is discarded.
@@ -76,6 +78,16 @@ impl Command {
         self
     }
 
+    pub const fn slot_argument(mut self, position: usize) -> Self {
+        self.spec.slot_argument = Some(position);
+        self
+    }
+
+    pub const fn channels(mut self, channels: ChannelArguments) -> Self {
+        self.spec.channels = channels;
+        self
+    }
+
     pub const fn tips(mut self, tips: &'static [&'static str]) -> Self {
         self.spec.tips = tips;
         self
@@ -105,15 +117,18 @@ impl Commands {
         for family in families {
             for Command { spec, code } in family.commands {
                 let categories = spec.categories | family.categories;
-                specs.push(CommandSpec { group: family.group, categories, ..*spec });
-                by_name.insert(spec.name, *code);
+                specs.push(CommandSpec { group: Name::new(family.group), categories, ..*spec });
+                by_name.insert(spec.name.as_str(), *code);
             }
         }
         let table = CommandTable::new(specs.into_iter());
         // The only rows that the table adds are those of `HELP`.
         let help = Code { run: help, flag_finder: None };
-        let code =
-            table.all().iter().map(|spec| *by_name.get(spec.name).unwrap_or(&help)).collect();
+        let code = table
+            .all()
+            .iter()
+            .map(|spec| *by_name.get(spec.name.as_str()).unwrap_or(&help))
+            .collect();
         Self { table, code }
     }
 

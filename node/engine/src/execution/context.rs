@@ -230,8 +230,7 @@ impl Context<'_> {
         let may_repeat = self.nesting == Nesting::None
             && self.client.origin == Origin::Socket
             && !has_changed
-            && !self.command.flags.contains(Flags::MAY_REPLICATE)
-            && self.command.group != "scripting";
+            && !self.command.flags.intersects(Flags::MAY_REPLICATE | Flags::RUNS_LUA);
         let claim = error.lacks().filter(|_| may_repeat);
         match claim.and_then(|claim| throttle::wait_for_room(self.engine, self.client, claim)) {
             Some(wait) => *self.next = wait,
@@ -256,7 +255,9 @@ impl Context<'_> {
     }
 
     pub(super) fn remember_cached_keys(&mut self, args: Args) {
-        if !self.command.flags.contains(Flags::READONLY) || self.command.group == "scripting" {
+        // A script's keys are remembered by the commands that it calls.
+        let flags = self.command.flags;
+        if !flags.contains(Flags::READONLY) || flags.contains(Flags::RUNS_LUA) {
             return;
         }
         self.command.for_each_key(args, |key, flags| {

@@ -1,14 +1,14 @@
 //! One request from start to end.
 
 use slotwise_memory::Reservation;
-use slotwise_resp::{Args, Mark, Protocol, Reply};
+use slotwise_resp::{Args, Mark, Reply};
 
 use super::admission::{self, Demand};
 use super::throttle::{self, Verdict};
 use super::{Context, Db, Next, Request, blocking, locking};
 use crate::clients::{Nesting, Origin};
 use crate::clock;
-use crate::error::{Error, Outcome};
+use crate::error::Error;
 use crate::execution::{Client, Engine, Replies};
 use crate::keyspace::Ticket;
 use crate::spec::{CommandSpec, Flags};
@@ -59,36 +59,23 @@ fn finish(client: &mut Client, out: &mut Reply, mark: Mark) {
         };
     }
     if client.transaction.is_none() && (client.asking || client.caching.is_some()) {
-        let last = client.last_command.map_or("", |command| command.name);
-        client.asking &= last == "asking";
-        if let Some(caching) = client.caching.as_mut().filter(|_| last != "client|caching") {
+        let last = client.last_command.map_or(Flags::empty(), |command| command.flags);
+        client.asking &= last.contains(Flags::SETS_ASKING);
+        if let Some(caching) = &mut client.caching
+            && !last.contains(Flags::SETS_CACHING)
+        {
             caching.exception = false;
         }
     }
 }
 
-/// Runs a command for a client without a socket, and fails if it, or any command of the
-/// transaction that it ends, was refused. For [`Origin::Master`] the log gets the request's own
-/// bytes. Call `node.log.wake_readers()` after a batch.
-pub fn apply(engine: &'static Engine, client: &mut Client, request: Request) -> Outcome {
-    debug_assert_ne!(client.origin, Origin::Socket);
-    if client.origin == Origin::Master {
-        client.effects.push_raw(request.raw, request.large);
-    }
-    engine.observe_staged(request.args);
-    client.effects.share_words(request.large);
-    run(engine, client, &mut Reply::for_socket(Protocol::Resp2), request.args);
-    client.effects.forget_words();
-    let failure = client.failure.take();
-    if failure.is_some() {
-        client.effects.clear();
-        client.transaction = None;
-    }
-    failure.map_or(Ok(()), Err)
-}
-
 #[inline]
-fn run(engine: &'static Engine, client: &mut Client, out: &mut Reply, args: Args) -> Next {
+pub(super) fn run(
+    engine: &'static Engine,
+    client: &mut Client,
+    out: &mut Reply,
+    args: Args,
+) -> Next {
     let table = if client.origin == Origin::Socket { &engine.commands } else { engine.table() };
     let found = table.find(args);
     client.last_command = found.as_ref().ok().copied();
@@ -108,6 +95,9 @@ fn admit_and_call(
     args: Args,
 ) -> Result<Next, Error> {
     let ticket = client.ticket.take();
+    if client.origin == Origin::Replay && command.flags.contains(Flags::NOT_REPLAYED) {
+        return Ok(Next::Continue);
+    }
     if !command.accepts(args.len()) {
         return Err(Error::arity(command.name));
     }
@@ -124,7 +114,7 @@ fn admit_and_call(
         // A key evicted to make room is announced before the reply that may depend on it.
         if client.caching.is_some()
             && client.replies == Replies::On
-            && command.name != "client|reply"
+            && !command.flags.contains(Flags::SETS_REPLY_MODE)
         {
             client.handle.collect_mail(out);
         }
@@ -272,7 +262,8 @@ pub fn report(engine: &Engine, client: &mut Client, out: &mut Reply, error: &Err
     }
 }
 
-/// A web page can make a browser send this, with commands in the body.
+/// A web page can make a browser send an HTTP request with commands in its body. These words are
+/// not rows of the table, since `COMMAND` must not list them.
 fn is_http(args: Args) -> bool {
     use crate::parse::Keyword;
     args.first().is_some_and(|word| word.is("post") || word.is("host:"))

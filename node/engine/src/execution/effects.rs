@@ -2,23 +2,26 @@
 
 use std::io::Write;
 
-use slotwise_log::{Log, Part};
+use slotwise_log::codec::{self, EXEC, MULTI};
+use slotwise_log::{Log, Part, RecordHeader, RecordType};
 use slotwise_memory::{Charge, LARGE_STRING, Purpose};
 use slotwise_resp::encode_request;
 use slotwise_store::Loan;
-use slotwise_types::Offset;
+use slotwise_types::{Offset, SlotSet};
 
 use super::LargeWord;
 
-const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
-const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 /// A buffer that grew past this is not kept for the client's next write.
 const KEPT_CAPACITY: usize = 4096;
+const KEPT_HEADERS: usize = 16;
 
 #[derive(Debug, Default)]
 pub struct Effects {
     bytes: Vec<u8>,
-    commands: usize,
+    /// How many records `bytes` holds, unless they are the master's.
+    records: usize,
+    /// One for each of those, but only while the log is indexed.
+    headers: Vec<RecordHeader>,
     large: Option<Box<Large>>,
 }
 
@@ -66,14 +69,29 @@ impl Effects {
         Some(&words[index]).filter(|word| word.len() == bytes.len())
     }
 
+    /// Adds a command. It needs a `record_type` if the log is indexed.
     #[inline]
-    pub(super) fn push(&mut self, args: &[impl AsRef<[u8]>]) {
+    pub(super) fn push(&mut self, args: &[impl AsRef<[u8]>], record_type: Option<RecordType>) {
         if self.large.is_none() {
             encode_request(&mut self.bytes, args);
         } else {
             self.push_shared(args);
         }
-        self.commands += 1;
+        self.records += 1;
+        if let Some(record_type) = record_type {
+            let words = args.iter().map(|word| word.as_ref().len());
+            let len = header_len(args.len()) + words.map(|n| header_len(n) + n + 2).sum::<usize>();
+            self.headers.push(RecordHeader { record_type, len });
+        }
+        self.charge();
+    }
+
+    pub(super) fn push_staged_slots(&mut self, slots: &SlotSet) {
+        let before = self.bytes.len();
+        codec::encode_staged_slots(&mut self.bytes, slots);
+        let len = self.bytes.len() - before;
+        self.headers.push(RecordHeader { record_type: RecordType::StagedSlots, len });
+        self.records += 1;
         self.charge();
     }
 
@@ -108,7 +126,8 @@ impl Effects {
     #[inline]
     fn charge(&mut self) {
         if self.bytes.len() >= LARGE_STRING {
-            self.large.get_or_insert_default().charge.set(self.bytes.capacity());
+            let headers = self.headers.capacity() * size_of::<RecordHeader>();
+            self.large.get_or_insert_default().charge.set(self.bytes.capacity() + headers);
         }
     }
 
@@ -119,9 +138,12 @@ impl Effects {
 
     /// Several commands go as one transaction, so that no copy ever holds a part of them.
     pub(super) fn commit(&mut self, log: &Log) -> Offset {
-        let end = match (self.large.take(), self.commands) {
-            (None, 0 | 1) => log.append([Part::Bytes(&self.bytes)]),
-            (None, _) => log.append([MULTI, &self.bytes, EXEC].map(Part::Bytes)),
+        let end = match (self.large.take(), self.records) {
+            (None, 0) => log.append([Part::Bytes(&self.bytes)], replicated(self.bytes.len())),
+            (None, 1) => log.append([Part::Bytes(&self.bytes)], self.headers.iter().copied()),
+            (None, _) => {
+                log.append([MULTI, &self.bytes, EXEC].map(Part::Bytes), self.transaction_headers())
+            }
             (Some(large), _) => self.commit_large(log, &large),
         };
         self.clear();
@@ -133,21 +155,49 @@ impl Effects {
     fn commit_large(&mut self, log: &Log, large: &Large) -> Offset {
         self.bytes.shrink_to_fit();
         let own = Loan::from(std::mem::take(&mut self.bytes));
-        let (open, close) = if self.commands > 1 { (MULTI, EXEC) } else { Default::default() };
+        let (open, close) = if self.records > 1 { (MULTI, EXEC) } else { Default::default() };
         let (mut parts, mut from) = (vec![Part::Bytes(open)], 0);
         for (at, word) in &large.spliced {
             parts.extend([Part::Shared(&own, from..*at), Part::Shared(word, 0..word.len())]);
             from = *at;
         }
         parts.extend([Part::Shared(&own, from..own.len()), Part::Bytes(close)]);
-        log.append(parts)
+        let spliced: usize = large.spliced.iter().map(|(_, word)| word.len()).sum();
+        match self.records {
+            0 => log.append(parts, replicated(own.len() + spliced)),
+            1 => log.append(parts, self.headers.iter().copied()),
+            _ => log.append(parts, self.transaction_headers()),
+        }
+    }
+
+    fn transaction_headers(&self) -> impl Iterator<Item = RecordHeader> {
+        let boundary = |bytes: &[u8]| RecordHeader {
+            record_type: RecordType::TransactionBoundary,
+            len: bytes.len(),
+        };
+        [boundary(MULTI)].into_iter().chain(self.headers.iter().copied()).chain([boundary(EXEC)])
     }
 
     pub(super) fn clear(&mut self) {
-        (self.commands, self.large) = (0, None);
+        (self.records, self.large) = (0, None);
         self.bytes.clear();
+        self.headers.clear();
         if self.bytes.capacity() > KEPT_CAPACITY {
             self.bytes = Vec::new();
         }
+        if self.headers.capacity() > KEPT_HEADERS {
+            self.headers = Vec::new();
+        }
     }
+}
+
+#[inline]
+fn replicated(len: usize) -> [RecordHeader; 1] {
+    [RecordHeader { record_type: RecordType::Replicated, len }]
+}
+
+/// The length of RESP's `*n` or `$n` line.
+fn header_len(n: usize) -> usize {
+    let digits = n.checked_ilog10().unwrap_or(0) as usize + 1;
+    1 + digits + 2
 }

@@ -1,12 +1,13 @@
 //! What a client's request must hold before its handler starts, so that it never has to wait
 //! halfway through.
 
+use slotwise_log::Scope;
 use slotwise_resp::Args;
 use slotwise_types::Slot;
 
 use super::Demand;
 use crate::execution::{Client, Engine};
-use crate::keyspace::{Locks, Scope, Ticket};
+use crate::keyspace::{Locks, Ticket};
 use crate::parse;
 use crate::spec::{CommandSpec, Flags};
 use crate::threads::SlowWork;
@@ -48,13 +49,15 @@ pub(super) fn lock_rest(client: &Client, locks: &mut Locks, demand: &Demand) -> 
         client.watched.iter().for_each(|watched| take(watched.slot));
     }
     let mut needs_all = false;
-    for_each_command(client, demand, |command, args| match command.name {
-        "cluster|setslot" => {
-            parse::integer(args[2]).ok().and_then(Slot::new).into_iter().for_each(&mut take)
+    for_each_command(client, demand, |command, args| {
+        if let Some(position) = command.slot_argument {
+            parse::integer(args[position]).ok().and_then(Slot::new).into_iter().for_each(&mut take);
+        } else if command.flags.contains(Flags::ROAMS) {
+            // A transaction cannot start again, as `SCAN` alone does when it meets a busy slot.
+            needs_all |= is_transaction;
+        } else {
+            needs_all |= command.flags.contains(Flags::WIDE);
         }
-        // A transaction cannot start again, as `SCAN` alone does when it meets a busy slot.
-        _ if command.flags.contains(Flags::ROAMS) => needs_all |= is_transaction,
-        _ => needs_all |= command.flags.contains(Flags::WIDE),
     });
     if needs_all {
         Slot::all().for_each(take);

@@ -2,6 +2,7 @@
 //! handler, and logs its effects.
 
 mod admission;
+mod apply;
 mod authorization;
 mod blocking;
 mod client;
@@ -23,19 +24,19 @@ mod throttle;
 mod transaction;
 
 pub use admission::{Demand, admit_in_script};
+pub use apply::apply;
 pub use authorization::{authenticate, authorize, sign_out};
 pub use blocking::{Answer, Block, Blocked, Blocking, Waiter};
 pub use client::{Client, Replies};
 pub use command::{Command, Commands, Family, Handler};
 pub use context::{BoxFuture, Context, Deferred, Next};
 pub use db::{Db, replace_data};
-pub use dispatch::{apply, execute, refuse_too_large, report};
+pub use dispatch::{execute, refuse_too_large, report};
 pub use effects::Effects;
 pub use engine::Engine;
 pub use hooks::{Caller, Hooks};
 pub use input::Input;
 pub use pause::{Pause, PauseEnd, PauseGuard, PauseLevel};
 pub use request::{LargeWord, QueuedArgs, Request};
-pub use staged::STAGED_RECORD;
 pub use takeover::{Detached, Stream, Takeover};
 pub use transaction::{Queued, Transaction, Watched, unwatch_all};

@@ -158,7 +158,7 @@ impl Drop for PauseGuard {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::keyspace::Scope;
+    use slotwise_log::Scope;
 
     #[test]
     fn pausing_a_slot_holds_every_request_that_could_write_to_it() {

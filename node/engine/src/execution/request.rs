@@ -17,9 +17,9 @@ pub struct Request<'a> {
 impl Request<'_> {
     /// How many of its bytes the data would get a copy of.
     pub fn copied_if_stored(&self, table: &CommandTable) -> usize {
-        let adopts =
-            || table.find(self.args).is_ok_and(|it| it.flags.contains(Flags::ADOPTS_VALUES));
-        if self.large.is_empty() || adopts() {
+        let copies_no_large_word = Flags::ADOPTS_VALUES | Flags::NOT_REPLAYED;
+        let flags = || table.find(self.args).map_or(Flags::empty(), |command| command.flags);
+        if self.large.is_empty() || flags().intersects(copies_no_large_word) {
             return self.raw.len();
         }
         self.wire_len()

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use slotwise_log::Scope;
 use slotwise_memory::{Charge, Purpose, size_class};
 use slotwise_store::UnixMillis;
 use slotwise_types::Slot;
 
 use super::{Db, Demand, Effects, QueuedArgs};
 use crate::execution::{Client, Engine};
-use crate::keyspace::{Scope, SlotData, Watcher};
+use crate::keyspace::{SlotData, Watcher};
 use crate::spec::{CommandSpec, Flags};
 
 pub struct Queued {

@@ -16,6 +16,8 @@ pub struct Frozen {
     _wide: QueuedGuard<(), order::NodeWide>,
 }
 
+impl slotwise_log::WritesStopped for Frozen {}
+
 impl Keyspace {
     /// Takes about a millisecond, and stops all clients until it is dropped. The caller holds no
     /// slot, so a command's handler leaves this to another thread or to its deferred reply.

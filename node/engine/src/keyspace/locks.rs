@@ -9,26 +9,6 @@ use slotwise_types::Slot;
 use super::queue::{QueuedGuard, QueuedLock, STARVING};
 use super::{BRIEF_WAIT, Keyspace, Permit, SlotData, SlotGuard, Ticket};
 
-/// Which slots a piece of work may touch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Scope {
-    #[default]
-    Nothing,
-    One(Slot),
-    Many,
-}
-
-impl Scope {
-    #[inline]
-    pub fn union(self, other: Self) -> Self {
-        match (self, other) {
-            (Self::Nothing, scope) | (scope, Self::Nothing) => scope,
-            _ if self == other => self,
-            _ => Self::Many,
-        }
-    }
-}
-
 /// A method that returns a [`Ticket`] has found a lock busy. Drop all of this before waiting.
 pub struct Locks {
     keyspace: &'static Keyspace,

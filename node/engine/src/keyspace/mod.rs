@@ -28,7 +28,7 @@ use slotwise_types::SlotSet;
 pub use frozen::{Frozen, TempKeyspace};
 pub use interest::{Interest, Watcher};
 pub use lazy_free::LazyFree;
-pub use locks::{Locks, Scope};
+pub use locks::Locks;
 pub use queue::{Permit, Ticket, in_turn, wake_all_waiters};
 use queue::{QueueState, QueuedGuard, QueuedLock};
 use slotwise_store::{Prefetch, SlotTable, UnixMillis};

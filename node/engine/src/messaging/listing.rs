@@ -52,7 +52,7 @@ pub fn describe_client(tracking: &Tracking, handle: &ClientHandle) -> String {
         profile.output_bytes,
         profile.memory_usage(),
         if profile.output_bytes > 0 { "rw" } else { "r" },
-        profile.last_command.map_or("NULL", |command| command.name),
+        profile.last_command.map_or("NULL", |command| command.name.as_str()),
         profile.user,
         redirect_id(tracker.as_ref()),
         if handle.protocol() == Protocol::Resp3 { 3 } else { 2 },

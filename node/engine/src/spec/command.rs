@@ -2,7 +2,7 @@
 
 use slotwise_resp::Args;
 
-use super::{KeyFlags, KeySpec};
+use super::{KeyFlags, KeySpec, Name};
 
 /// Calls `found` with the position of each key, where key specs cannot say it.
 pub type KeyFinder = fn(args: Args, found: &mut dyn FnMut(usize, KeyFlags));
@@ -10,7 +10,7 @@ pub type KeyFinder = fn(args: Args, found: &mut dyn FnMut(usize, KeyFlags));
 bitflags::bitflags! {
     /// Up to `MAY_REPLICATE`, these are Redis's flags under Redis's names.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Flags: u32 {
+    pub struct Flags: u64 {
         const WRITE = 1 << 0;
         const READONLY = 1 << 1;
         const DENYOOM = 1 << 2;
@@ -48,6 +48,24 @@ bitflags::bitflags! {
         const RUNS_LUA = 1 << 28;
         const WAITS_LOCKED = 1 << 29;
         const CHANGES_CLUSTER = 1 << 30;
+        /// The `ASKING` state outlasts this command. Any other ends it.
+        const SETS_ASKING = 1 << 31;
+        /// The same for the state that `CLIENT CACHING` sets.
+        const SETS_CACHING = 1 << 32;
+        /// It may turn replies off, which would discard any push message written ahead of its own.
+        const SETS_REPLY_MODE = 1 << 33;
+        /// It fails while the disk refuses writes, so that health checks notice.
+        const HEALTH_CHECK = 1 << 34;
+        /// The client asked to wait, perhaps for ever, so the wait ends when the client hangs up.
+        const WAITS_ON_REQUEST = 1 << 35;
+        /// It sends its keys to another server.
+        const MOVES_KEYS = 1 << 36;
+        /// It is a write to the function libraries, which belong to no slot.
+        const WRITES_FUNCTIONS = 1 << 37;
+        /// The log carries it to replicas, but it changes no data, so loading an AOF skips it.
+        const NOT_REPLAYED = 1 << 38;
+        /// Its arguments are a key, a byte offset and a value. It pads the string to that offset.
+        const PADS_STRING = 1 << 39;
     }
 
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -83,10 +101,19 @@ impl Flags {
     pub const ANYTIME: Self = Self::LOADING.union(Self::STALE);
 }
 
+/// Which arguments are channels that the ACL must allow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChannelArguments {
+    None,
+    First,
+    All,
+    AllAsPatterns,
+}
+
 #[derive(Clone, Copy)]
 pub struct CommandSpec {
     /// In lower case; a subcommand's is `parent|name`.
-    pub name: &'static str,
+    pub name: Name,
     /// The number of words, the name included; if negative, at least that many.
     pub arity: i32,
     pub summary: &'static str,
@@ -94,6 +121,9 @@ pub struct CommandSpec {
     pub categories: Categories,
     pub key_specs: &'static [KeySpec],
     pub key_finder: Option<KeyFinder>,
+    /// The position of a slot's number. A `WIDE` command with one locks only that slot.
+    pub slot_argument: Option<usize>,
+    pub channels: ChannelArguments,
     /// Hints for clients, such as `request_policy:all_shards`.
     pub tips: &'static [&'static str],
     /// Arguments from this position on may be passwords, and are shown nowhere.
@@ -102,25 +132,27 @@ pub struct CommandSpec {
     pub secret_when: fn(args: Args, position: usize) -> bool,
     /// The rest is filled in by the table. Ids count from zero, subcommands included.
     pub id: usize,
-    pub group: &'static str,
+    pub group: Name,
     pub subcommands: &'static [CommandSpec],
 }
 
 impl CommandSpec {
     pub const fn new(name: &'static str, arity: i32, summary: &'static str) -> Self {
         Self {
-            name,
+            name: Name::new(name),
             arity,
             summary,
             flags: Flags::empty(),
             categories: Categories::empty(),
             key_specs: &[],
             key_finder: None,
+            slot_argument: None,
+            channels: ChannelArguments::None,
             tips: &[],
             secret_from: usize::MAX,
             secret_when: |_, _| true,
             id: 0,
-            group: "",
+            group: Name::new(""),
             subcommands: &[],
         }
     }

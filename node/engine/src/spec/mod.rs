@@ -3,8 +3,10 @@
 
 mod command;
 mod keys;
+mod name;
 mod table;
 
-pub use command::{Categories, CommandSpec, Flags, KeyFinder};
+pub use command::{Categories, ChannelArguments, CommandSpec, Flags, KeyFinder};
 pub use keys::{Begin, Extent, KeyFlags, KeySpec};
+pub use name::Name;
 pub use table::CommandTable;

@@ -1,7 +1,9 @@
 //! Finds a command by its name.
 
+use slotwise_log::Scope;
 use slotwise_resp::Args;
 use slotwise_runtime::collections::HashMap;
+use slotwise_types::Slot;
 
 use super::{CommandSpec, Flags};
 use crate::error::Error;
@@ -20,7 +22,7 @@ impl CommandTable {
     pub(crate) fn new(rows: impl Iterator<Item = CommandSpec>) -> Self {
         let (subcommands, mut parents): (Vec<_>, Vec<_>) =
             rows.partition(|row| row.name.contains('|'));
-        parents.sort_by_key(|parent| parent.name);
+        parents.sort_by_key(|parent| parent.name.as_str());
 
         let mut next_id = 0..;
         let mut complete = |row: CommandSpec| CommandSpec {
@@ -30,12 +32,12 @@ impl CommandTable {
         };
         let mut table = Self { by_name: HashMap::default(), by_id: Vec::new() };
         for parent in parents {
-            let belongs = |row: &&CommandSpec| row.name.split('|').next() == Some(parent.name);
+            let belongs = |row: &&CommandSpec| row.name.split('|').next() == Some(&*parent.name);
             let mut own: Vec<_> = subcommands.iter().filter(belongs).copied().collect();
             if !own.is_empty() {
                 own.push(help_row(&parent));
             }
-            own.sort_by_key(|row| row.name);
+            own.sort_by_key(|row| row.name.as_str());
             let parent = complete(parent);
             let subcommands = own.into_iter().map(&mut complete).collect::<Vec<_>>().leak();
             let parent = &*Box::leak(Box::new(CommandSpec { subcommands, ..parent }));
@@ -84,6 +86,18 @@ impl CommandTable {
             }
             _ => Ok(parent),
         }
+    }
+
+    /// The slots that a logged command changes. One that is not known may have changed any.
+    pub fn written_slots(&self, args: Args) -> Scope {
+        let Ok(command) = self.find(args) else { return Scope::Many };
+        // Its keys count even if it is no `WRITE`: `PFCOUNT` is logged for the count that it caches.
+        let mut scope = Scope::Nothing;
+        command.for_each_key(args, |key, _| scope = scope.union(Scope::One(Slot::of_key(key))));
+        let writes_keys = command.flags.contains(Flags::WRITE)
+            && !command.flags.contains(Flags::WRITES_FUNCTIONS);
+        // A write that names no key, such as `FLUSHALL`, reaches them all.
+        if writes_keys && scope == Scope::Nothing { Scope::Many } else { scope }
     }
 
     /// The table that clients see under `rename-command`. An empty new name removes the command.

@@ -18,7 +18,7 @@ const VARIES: &[&str] = &["nondeterministic_output"];
 
 #[rustfmt::skip]
 pub const COMMANDS: Family = Family { group: "cluster", categories: Categories::empty(), commands: &[
-    Command::new("asking", 1, asking, "Lets the next command use a slot that is being imported.").flags(&[Flags::FAST]).acl(&[Categories::CONNECTION]),
+    Command::new("asking", 1, asking, "Lets the next command use a slot that is being imported.").flags(&[Flags::FAST, Flags::SETS_ASKING]).acl(&[Categories::CONNECTION]),
     Command::new("readonly", 1, |cx, _| set_readonly(cx, true), "Lets this connection read from a replica.").flags(&[Flags::FAST, Flags::ANYTIME]).acl(&[Categories::CONNECTION]),
     Command::new("readwrite", 1, |cx, _| set_readonly(cx, false), "Ends READONLY.").flags(&[Flags::FAST, Flags::ANYTIME]).acl(&[Categories::CONNECTION]),
     Command::container("cluster", "Looks at the cluster, and changes it."),
@@ -42,7 +42,7 @@ pub const COMMANDS: Family = Family { group: "cluster", categories: Categories::
     Command::new("cluster|delslots", -3, |cx, args| submit(cx, |_| Ok(ClusterCommand::DelSlots(slots::listed(args)?))), "Forgets who owns these slots.").flags(CHANGES),
     Command::new("cluster|delslotsrange", -4, |cx, args| submit(cx, |cx| Ok(ClusterCommand::DelSlots(slots::in_ranges(cx, args)?))), "Forgets who owns these ranges of slots.").flags(CHANGES),
     Command::new("cluster|flushslots", 2, |cx, _| submit(cx, |cx| Ok(ClusterCommand::FlushSlots { has_keys: has_keys(cx) })), "Gives up all slots of an empty node.").flags(CHANGES).flags(&[Flags::WIDE]),
-    Command::new("cluster|setslot", -4, |cx, args| submit(cx, |cx| slots::set_slot(cx, args)), "Marks a slot as migrating, importing or stable, or names its owner.").flags(CHANGES).flags(&[Flags::WIDE]),
+    Command::new("cluster|setslot", -4, |cx, args| submit(cx, |cx| slots::set_slot(cx, args)), "Marks a slot as migrating, importing or stable, or names its owner.").flags(CHANGES).flags(&[Flags::WIDE]).slot_argument(2),
 
     Command::new("cluster|meet", -4, |cx, args| submit(cx, |_| membership::meet(args)), "Joins this node and another into one cluster.").flags(CHANGES),
     Command::new("cluster|forget", 3, |cx, args| submit(cx, |_| Ok(ClusterCommand::Forget(node_id(args[2])?))), "Removes a node from the cluster.").flags(CHANGES),

@@ -4,86 +4,98 @@
 //! still waits is dropped, one to a copied slot can go at once, and only those to the slot that is
 //! being copied have to be held.
 
-use slotwise_engine::{CommandTable, Flags};
-use slotwise_log::LogReader;
+use slotwise_log::{Cause, RecordPart, RecordReader, RecordType, Scope};
 use slotwise_memory::{Charge, Purpose};
-use slotwise_resp::Args;
 use slotwise_types::{Offset, Slot};
 
 use super::queue::{Chunk, Queue};
-use super::records::{Records, Sink};
 use crate::Failure;
 
 pub struct Changes {
-    records: Records,
-    picker: Picker,
+    reader: RecordReader,
+    queues: Queues,
+    /// The slot of a record that is partly queued.
+    open: Option<Slot>,
+    /// The unread bytes of a record that is partly read.
+    remaining: usize,
 }
 
-struct Picker {
-    table: &'static CommandTable,
-    /// For each slot, where in the log its copy was cut.
+struct Queues {
+    /// For each slot, where in the log its snapshot was cut.
     cuts: Box<[Offset]>,
     copying: Option<Slot>,
     held: Queue,
     ready: Queue,
-    /// The slot of the record that is coming in parts, if that record is wanted.
-    open: Option<Slot>,
     _charge: Charge,
 }
 
 impl Changes {
-    pub fn new(reader: LogReader, table: &'static CommandTable) -> Self {
+    pub fn new(reader: RecordReader) -> Self {
         let cuts: Box<[_]> = Slot::all().map(|_| Offset::MAX).collect();
         let _charge = Charge::new(Purpose::Migration, size_of_val(&*cuts));
         let (held, ready) = Default::default();
-        let picker = Picker { table, cuts, copying: None, held, ready, open: None, _charge };
-        Self { records: Records::new(reader), picker }
+        let queues = Queues { cuts, copying: None, held, ready, _charge };
+        Self { reader, queues, open: None, remaining: 0 }
     }
 
-    /// The slot's copy has every write before `cut`, and none after it.
+    /// The slot's snapshot has every write before `cut`, and none after it.
     pub fn begin_slot(&mut self, slot: Slot, cut: Offset) {
-        (self.picker.cuts[slot.index()], self.picker.copying) = (cut, Some(slot));
+        debug_assert_eq!(self.queues.copying, None, "slots are copied one at a time");
+        debug_assert!(self.position() <= cut, "no write after the cut has been dropped");
+        (self.queues.cuts[slot.index()], self.queues.copying) = (cut, Some(slot));
     }
 
-    /// The caller sends the rest of the slot's copy before it takes another chunk.
+    /// The caller sends the rest of the slot's snapshot before it takes another chunk.
     pub fn end_slot(&mut self) {
-        self.picker.copying = None;
-        self.picker.ready.absorb(std::mem::take(&mut self.picker.held));
+        self.queues.copying = None;
+        self.queues.ready.absorb(std::mem::take(&mut self.queues.held));
     }
 
     pub fn copying(&self) -> Option<Slot> {
-        self.picker.copying
+        self.queues.copying
     }
 
     pub fn position(&self) -> Offset {
-        self.records.position()
+        self.reader.position()
     }
 
-    /// Bytes of the log that have not been looked at.
+    /// What the log holds unread. The rest of a large record is left out, since pausing the
+    /// writers would not shorten it.
     pub fn lag(&self) -> usize {
-        self.records.lag()
+        self.reader.backlog_bytes().saturating_sub(self.remaining)
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.picker.held.bytes()
+        self.queues.held.bytes()
     }
 
     pub fn ready_bytes(&self) -> usize {
-        self.picker.ready.bytes()
+        self.queues.ready.bytes()
     }
 
     pub fn next_chunk(&mut self) -> Option<Chunk> {
-        self.picker.ready.pop()
+        self.queues.ready.pop()
     }
 
-    /// Reads the log as far as `end`. It stops inside a large record whose queue has `room` bytes,
+    /// Reads the log as far as `end`. It stops inside a large record whose queue has `limit` bytes,
     /// since the log has the rest anyway.
-    pub fn collect(&mut self, end: Offset, room: usize) -> Result<(), Failure> {
+    pub fn collect(&mut self, end: Offset, limit: usize) -> Result<(), Failure> {
+        let lost = |reason| Failure::new(format_args!("the log of changes was lost: {reason}"));
         loop {
-            if self.picker.open.is_some_and(|slot| self.picker.queue(slot).bytes() >= room) {
+            if self.open.is_some_and(|slot| self.queues.of(slot).bytes() >= limit) {
                 return Ok(());
             }
-            self.records.read(&mut self.picker)?;
+            for RecordPart { record_type, start, bytes, remaining } in
+                self.reader.read().map_err(lost)?
+            {
+                let slot = written_slot(record_type)?;
+                let wanted = slot.filter(|slot| start >= self.queues.cuts[slot.index()]);
+                if let Some(slot) = wanted {
+                    self.queues.of(slot).push(bytes, remaining == 0);
+                }
+                self.open = wanted.filter(|_| remaining > 0);
+                self.remaining = remaining as usize;
+            }
             if self.position() >= end {
                 return Ok(());
             }
@@ -91,87 +103,55 @@ impl Changes {
     }
 }
 
-impl Picker {
-    fn wants(&self, slot: Slot, start: Offset) -> bool {
-        start >= self.cuts[slot.index()]
-    }
-
-    fn queue(&mut self, slot: Slot) -> &mut Queue {
+impl Queues {
+    fn of(&mut self, slot: Slot) -> &mut Queue {
         if self.copying == Some(slot) { &mut self.held } else { &mut self.ready }
     }
 }
 
-impl Sink for Picker {
-    fn whole(&mut self, start: Offset, args: Args, bytes: &[u8]) -> Result<(), Failure> {
-        if let Some(slot) = written_slot(self.table, args)?.filter(|slot| self.wants(*slot, start))
-        {
-            self.queue(slot).push(bytes, true);
+/// Fails for a record that cannot be split by slot.
+fn written_slot(record_type: RecordType) -> Result<Option<Slot>, Failure> {
+    match record_type {
+        // Whatever its cause: the target neither expires nor evicts keys that it is importing.
+        RecordType::Command { scope: Scope::One(slot), .. } => Ok(Some(slot)),
+        // Functions belong to no slot, and are sent at the end.
+        RecordType::Command { scope: Scope::Nothing, .. } => Ok(None),
+        // In a cluster, only `FLUSHALL` and its synonym `FLUSHDB` write to several slots.
+        RecordType::Command { scope: Scope::Many, cause: Cause::Client } => {
+            Err(Failure::new("FLUSHALL ran on the source"))
         }
-        Ok(())
-    }
-
-    fn begin(&mut self, start: Offset, leading: Args) -> bool {
-        let Some(slot) = first_slot(self.table, leading) else { return false };
-        self.open = Some(slot).filter(|slot| self.wants(*slot, start));
-        true
-    }
-
-    fn part(&mut self, bytes: &[u8], is_last: bool) {
-        if let Some(slot) = self.open {
-            self.queue(slot).push(bytes, is_last);
+        RecordType::Command { scope: Scope::Many, .. } => {
+            Err(Failure::new("the source dropped all of its keys"))
         }
-        self.open.take_if(|_| is_last);
+        // Nobody sees the target's copy until it is complete, so it needs no transactions.
+        RecordType::TransactionBoundary => Ok(None),
+        // These are about the source's own imports.
+        RecordType::StagedSlots => Ok(None),
+        RecordType::Replicated => Err(Failure::new("the source became a replica")),
     }
-}
-
-/// `MULTI` and `EXEC` are left out: nobody sees the target's copy until it is complete.
-fn written_slot(table: &CommandTable, args: Args) -> Result<Option<Slot>, Failure> {
-    let command = table.find(args).map_err(Failure::new)?;
-    let (mut first, mut has_one_slot) = (None, true);
-    command.for_each_key(args, |key, _| {
-        let slot = Slot::of_key(key);
-        has_one_slot &= *first.get_or_insert(slot) == slot;
-    });
-    // Functions belong to no slot, and are sent at the end.
-    let writes_keys = command.flags.contains(Flags::WRITE) && command.group != "scripting";
-    if writes_keys && (first.is_none() || !has_one_slot) {
-        let name = command.name.to_uppercase();
-        return Err(Failure::new(format_args!("{name} ran on the source")));
-    }
-    Ok(first)
-}
-
-/// From a command's first few words. In a cluster, all of its keys are in that slot.
-fn first_slot(table: &CommandTable, leading: Args) -> Option<Slot> {
-    let command = table.find(Some(leading).filter(|words| words.len() > 1)?).ok()?;
-    let at = command.key_specs.first()?.positions(leading).next()?;
-    Some(Slot::of_key(leading[at]))
 }
 
 #[cfg(test)]
 mod tests {
-    use slotwise_log::Log;
+    use slotwise_log::{Log, Part, RecordHeader, WritesStopped};
 
     use super::*;
 
-    fn table() -> &'static CommandTable {
-        let above = [
-            &slotwise_scripting::commands::SCRIPTING,
-            &slotwise_persistence::FLUSH_COMMANDS,
-            &slotwise_replication::COMMANDS,
-        ];
-        let families = slotwise_commands::FAMILIES.iter().copied().chain(above);
-        Box::leak(Box::new(slotwise_engine::Commands::new(families))).table()
+    struct NoWriters;
+
+    impl WritesStopped for NoWriters {}
+
+    fn start() -> (&'static Log, Changes) {
+        let log: &Log = Box::leak(Box::default());
+        (log, Changes::new(log.follow_records(&NoWriters)))
     }
 
-    fn words(line: &str) -> Vec<&[u8]> {
-        line.split(' ').map(str::as_bytes).collect()
+    fn append(log: &Log, record_type: RecordType, bytes: &[u8]) -> Offset {
+        log.append([Part::Bytes(bytes)], [RecordHeader { record_type, len: bytes.len() }])
     }
 
-    fn encoded(line: &str) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        slotwise_resp::encode_request(&mut bytes, &words(line));
-        bytes
+    fn write_to(key: &[u8]) -> RecordType {
+        RecordType::Command { scope: Scope::One(Slot::of_key(key)), cause: Cause::Client }
     }
 
     fn sent(changes: &mut Changes) -> Vec<u8> {
@@ -179,49 +159,47 @@ mod tests {
     }
 
     #[test]
-    fn a_write_belongs_to_one_slot_and_one_that_reaches_further_ends_the_job() {
-        let (judge, slot) = (|line| written_slot(table(), &words(line)).ok(), Slot::of_key(b"in"));
-        assert_eq!(judge("SET in 1"), Some(Some(slot)));
-        assert_eq!(judge("RENAME {in}a {in}b"), Some(Some(slot)));
-        for line in ["MULTI", "EXEC", "PING", "REPLCONF GETACK *", "FUNCTION FLUSH"] {
-            assert_eq!(judge(line), Some(None), "{line}");
+    fn a_record_that_cannot_be_split_by_slot_ends_the_job() {
+        let flush = RecordType::Command { scope: Scope::Many, cause: Cause::Client };
+        for record_type in [flush, RecordType::Replicated] {
+            let (log, mut changes) = start();
+            let end = append(log, record_type, b"any");
+            assert!(changes.collect(end, usize::MAX).is_err());
         }
-        assert_eq!(judge("FLUSHALL"), None);
-        assert_eq!(judge("RENAME in out"), None);
     }
 
     #[test]
     fn a_write_is_dropped_before_its_slots_cut_held_during_the_copy_and_ready_after_it() {
-        let log: &Log = Box::leak(Box::default());
-        let mut changes = Changes::new(log.follow(), table());
-        let write = |line| log.append([slotwise_log::Part::Bytes(&encoded(line))]);
-        changes.begin_slot(Slot::of_key(b"a"), write("SET a early"));
-        write("SET a held");
-        write("SET b early");
+        let (log, mut changes) = start();
+        let write = |line: &[u8]| append(log, write_to(&line[..1]), line);
+        changes.begin_slot(Slot::of_key(b"a"), write(b"a early,"));
+        write(b"a held,");
+        write(b"b early,");
         changes.collect(log.end(), usize::MAX).unwrap();
         assert_eq!(sent(&mut changes), b"");
         changes.end_slot();
-        changes.begin_slot(Slot::of_key(b"b"), write("SET a ready"));
-        write("SET b held");
+        append(log, RecordType::TransactionBoundary, b"multi,");
+        append(log, RecordType::StagedSlots, b"staged,");
+        changes.begin_slot(Slot::of_key(b"b"), write(b"a ready,"));
+        write(b"b held,");
         changes.collect(log.end(), usize::MAX).unwrap();
-        assert_eq!(sent(&mut changes), [encoded("SET a held"), encoded("SET a ready")].concat());
-        assert_eq!(changes.held_bytes(), encoded("SET b held").len());
+        assert_eq!(sent(&mut changes), b"a held,a ready,");
+        assert_eq!(changes.held_bytes(), b"b held,".len());
     }
 
     #[test]
     fn a_large_write_is_taken_from_the_log_only_as_fast_as_it_is_sent() {
-        const ROOM: usize = 100_000;
-        let log: &Log = Box::leak(Box::default());
-        let mut changes = Changes::new(log.follow(), table());
+        const LIMIT: usize = 100_000;
+        let (log, mut changes) = start();
         changes.begin_slot(Slot::of_key(b"a"), 0);
         changes.end_slot();
-        let [other, own] =
-            ["b", "a"].map(|key| encoded(&format!("SET {key} {}", "x".repeat(2 << 20))));
-        log.append([&other[..], &own].map(slotwise_log::Part::Bytes));
+        let own = vec![b'a'; 2 << 20];
+        append(log, write_to(b"b"), &vec![b'b'; 2 << 20]);
+        append(log, write_to(b"a"), &own);
         let mut all = Vec::new();
         while changes.position() < log.end() {
-            changes.collect(log.end(), ROOM).unwrap();
-            assert!(changes.ready_bytes() < 3 * ROOM);
+            changes.collect(log.end(), LIMIT).unwrap();
+            assert!(changes.ready_bytes() < 2 * LIMIT);
             all.extend(sent(&mut changes));
         }
         assert!(all == own);

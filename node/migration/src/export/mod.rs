@@ -3,7 +3,6 @@
 mod changes;
 mod pieces;
 mod queue;
-mod records;
 mod sender;
 mod stream_pieces;
 mod throttle;
@@ -86,7 +85,11 @@ async fn copy(
     let reader = migration
         .engine
         .keyspace
-        .with_frozen(|frozen| migration.replication.follow_log(&frozen))
+        .with_frozen(|frozen| {
+            // The files must record the log's history before its offsets move.
+            drop(migration.replication.follow_log(&frozen));
+            migration.engine.log.follow_records(&frozen)
+        })
         .await;
     let mut sender = Sender::new(migration, job, link, reader);
     send_keys(migration, job, &mut sender, &config).await?;

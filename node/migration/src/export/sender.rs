@@ -6,7 +6,7 @@ use std::time::Duration;
 use slotwise_config::Config;
 use slotwise_engine::clock;
 use slotwise_engine::keyspace::Snapshot;
-use slotwise_log::LogReader;
+use slotwise_log::RecordReader;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Pressure, Purpose};
 use slotwise_net::{Link, LinkError};
@@ -52,12 +52,17 @@ pub struct Sender<'a> {
 }
 
 impl<'a> Sender<'a> {
-    pub fn new(migration: &'static Migration, job: &'a Job, link: Link, reader: LogReader) -> Self {
+    pub fn new(
+        migration: &'static Migration,
+        job: &'a Job,
+        link: Link,
+        reader: RecordReader,
+    ) -> Self {
         Self {
             migration,
             job,
             link,
-            changes: Changes::new(reader, migration.engine.table()),
+            changes: Changes::new(reader),
             throttle: Throttle::new(&migration.engine.pause, &job.slots),
             snapshot: None,
             shares_large_value: false,

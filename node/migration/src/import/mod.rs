@@ -10,7 +10,7 @@ use slotwise_cluster::ClusterCommand;
 use slotwise_engine as engine;
 use slotwise_engine::clients::Origin;
 use slotwise_engine::parse::shown;
-use slotwise_engine::{Client, CommandTable, Detached, Stream, clock};
+use slotwise_engine::{Client, CommandTable, Detached, Flags, Stream, clock};
 use slotwise_membership::{CommandError, Membership};
 use slotwise_net::{LinkError, Requests, send_within};
 use slotwise_resp::{Args, parse_integer};
@@ -280,7 +280,8 @@ fn step(
 fn is_within_slots(table: &CommandTable, job: &Job, args: Args) -> bool {
     let Ok(command) = table.find(args) else { return false };
     let (mut has_keys, mut all_within) = (false, true);
-    if command.accepts(args.len()) && command.group != "scripting" && command.name != "migrate" {
+    if command.accepts(args.len()) && !command.flags.intersects(Flags::RUNS_LUA | Flags::MOVES_KEYS)
+    {
         command.for_each_key(args, |key, _| {
             has_keys = true;
             all_within &= job.slots.contains(Slot::of_key(key));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slotwise_engine::parse::Keyword;
+use slotwise_engine::Flags;
 use slotwise_engine::upkeep;
 use slotwise_memory as memory;
 use slotwise_memory::{Pressure, Reservation};
@@ -97,8 +97,9 @@ fn placeholder(migration: &Migration, bytes: usize) -> Result<Vec<u8>, Failure> 
 
 /// A large string begins with its last piece, for which the whole is allocated.
 fn string_growth(migration: &'static Migration, args: Args) -> usize {
-    let &[command, key, offset, _] = args else { return 0 };
-    if !command.is("setrange") {
+    let &[_, key, offset, _] = args else { return 0 };
+    let command = migration.engine.table().find(args);
+    if !command.is_ok_and(|command| command.flags.contains(Flags::PADS_STRING)) {
         return 0;
     }
     let offset = parse_integer(offset).and_then(|offset| usize::try_from(offset).ok());

@@ -25,7 +25,7 @@ pub const COMMANDS: Family = Family {
     group: "generic",
     categories: Categories::KEYSPACE.union(Categories::DANGEROUS),
     commands: &[Command::new("migrate", -6, migrate, "Moves or copies keys to another server.")
-        .flags(&[Flags::WRITE, Flags::WAITS_LOCKED])
+        .flags(&[Flags::WRITE, Flags::WAITS_LOCKED, Flags::MOVES_KEYS])
         .keys(&[
             KeySpec::at(3, KEY_FLAGS),
             KeySpec::after("KEYS", -2, KEY_FLAGS.union(KeyFlags::INCOMPLETE)).range(-1, 1, 0),

@@ -105,7 +105,7 @@ impl Aof {
 
         let mut appender = self.appender.lock();
         let frozen = engine.keyspace.freeze();
-        let (reader, history) = (engine.log.follow(), self.history());
+        let (reader, history) = (engine.log.follow(&frozen), self.history());
         let generation = self.state.lock().generation();
         drop(frozen);
         let start =

@@ -3,8 +3,8 @@
 use std::io::{self, BufRead};
 
 use bytes::BufMut;
-use slotwise_engine::parse::Keyword;
 use slotwise_engine::{Input, Request};
+use slotwise_log::codec::{self, Decoded};
 use slotwise_resp::{Limits, RequestParser};
 
 use super::annotation::{Annotation, ReplayPosition};
@@ -152,17 +152,15 @@ impl<F: FnMut(Request) -> Result<(), String>> Replay<'_, F> {
             let Some(name) = args.first() else {
                 return Err(ReplayError::Damaged { at, fault: "a command has no words".into() });
             };
-            // The log also carries these to replicas. They change no data.
-            if !["replconf", "publish", "spublish"].iter().any(|word| name.is(word)) {
-                (self.apply)(request).map_err(|reason| {
-                    let name = name[..name.len().min(64)].escape_ascii().to_string();
-                    ReplayError::Refused { at, name, reason }
-                })?;
-            }
-            if name.is("multi") {
+            (self.apply)(request).map_err(|reason| {
+                let name = name[..name.len().min(64)].escape_ascii().to_string();
+                ReplayError::Refused { at, name, reason }
+            })?;
+            let decoded = codec::decode(args);
+            if decoded == Decoded::BeginTransaction {
                 self.transaction = Some(Transaction { began_at: at, bytes: 0 });
             }
-            Ok((request.wire_len(), name.is("exec")))
+            Ok((request.wire_len(), decoded == Decoded::EndTransaction))
         })?;
         input.consume();
         match &mut self.transaction {

@@ -71,7 +71,7 @@ impl Aof {
         let mut frozen = engine.keyspace.freeze();
         let snapshot =
             RdbSnapshot::new(engine, scripting, self.history(), &mut frozen, Slot::all());
-        let reader = is_on.then(|| engine.log.follow());
+        let reader = is_on.then(|| engine.log.follow(&frozen));
         let generation = self.state.lock().generation();
         drop(frozen);
 

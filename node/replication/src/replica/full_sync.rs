@@ -232,7 +232,7 @@ fn swap(
     let mut frozen = replication.engine.keyspace.freeze();
     replication.persistence.install(&mut frozen, staging, extras)?;
     replication.begin_term(&frozen, |shard, _| {
-        replication.engine.log.reset(offset);
+        replication.engine.log.reset(&frozen, offset);
         step(shard)
     });
     Ok(())

@@ -48,19 +48,19 @@ pub const SCRIPTING: Family = Family {
             .flags(READS).keys(READ_KEYS).find_flags(function::flags),
         Command::container("function", "Manages function libraries."),
         Command::new("function|delete", 3, function::delete, "Deletes a library.")
-            .flags(&[Flags::NOSCRIPT, Flags::WRITE]).tips(EVERY_SHARD),
+            .flags(&[Flags::NOSCRIPT, Flags::WRITE, Flags::WRITES_FUNCTIONS]).tips(EVERY_SHARD),
         Command::new("function|dump", 2, function::dump, "Returns all libraries as a payload.")
             .flags(&[Flags::NOSCRIPT]),
         Command::new("function|flush", -2, function::flush, "Deletes all libraries.")
-            .flags(&[Flags::NOSCRIPT, Flags::WRITE]).tips(EVERY_SHARD),
+            .flags(&[Flags::NOSCRIPT, Flags::WRITE, Flags::WRITES_FUNCTIONS]).tips(EVERY_SHARD),
         Command::new("function|kill", 2, function::kill, "Ends a running function that has not written.")
             .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY]).tips(ANY_SHARD),
         Command::new("function|list", -2, function::list, "Describes the libraries.")
             .flags(&[Flags::NOSCRIPT]).tips(&["nondeterministic_output_order"]),
         Command::new("function|load", -3, function::load, "Creates or replaces a library.")
-            .flags(&[Flags::NOSCRIPT, Flags::GROWS, Flags::RUNS_LUA]).tips(EVERY_SHARD),
+            .flags(&[Flags::NOSCRIPT, Flags::GROWS, Flags::RUNS_LUA, Flags::WRITES_FUNCTIONS]).tips(EVERY_SHARD),
         Command::new("function|restore", -3, function::restore, "Loads the libraries of a payload.")
-            .flags(&[Flags::NOSCRIPT, Flags::GROWS, Flags::RUNS_LUA]).tips(EVERY_SHARD),
+            .flags(&[Flags::NOSCRIPT, Flags::GROWS, Flags::RUNS_LUA, Flags::WRITES_FUNCTIONS]).tips(EVERY_SHARD),
         Command::new("function|stats", 2, function::statistics, "Describes the running function and counts the libraries.")
             .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY])
             .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"]),

@@ -15,7 +15,7 @@ use slotwise_engine::acl::Identity;
 use slotwise_engine::clients::{ClientHandle, Origin, Stranger};
 use slotwise_engine::stats::Counter;
 use slotwise_engine::upkeep::Grant;
-use slotwise_engine::{Client, Detached, Next, Replies, Stream, Takeover, Waiter};
+use slotwise_engine::{Client, Detached, Flags, Next, Replies, Stream, Takeover, Waiter};
 use slotwise_resp::{Limits, Reply};
 use slotwise_runtime::time::{self, Instant};
 use tokio::io::AsyncWriteExt;
@@ -148,12 +148,11 @@ impl Connection {
                     self.add_late_reply(reply);
                 }
                 BatchEnd::Request(Next::Deferred(answer)) => {
-                    let name = self.client.last_command.map(|command| command.name);
-                    let reply = match name {
-                        Some("wait" | "waitaof") => {
-                            self.wait_as(None, ReadAhead::Everything, answer).await?
-                        }
-                        _ => self.wait_out(answer).await?,
+                    let flags = self.client.last_command.map(|command| command.flags);
+                    let reply = if flags.unwrap_or_default().contains(Flags::WAITS_ON_REQUEST) {
+                        self.wait_as(None, ReadAhead::Everything, answer).await?
+                    } else {
+                        self.wait_out(answer).await?
                     };
                     self.add_late_reply(reply);
                 }

@@ -86,7 +86,7 @@ fn memory(node: &'static Node, sink: &mut Sink) {
 
 fn command_stats(node: &'static Node, sink: &mut Sink) {
     for (command, totals) in node.engine.stats.of_used(node.engine.table()) {
-        let (labels, seconds) = (&[("cmd", command.name)], totals.time.as_secs_f64());
+        let (labels, seconds) = (&[("cmd", command.name.as_str())], totals.time.as_secs_f64());
         sink.counter("redis_commands_total", "Calls.", labels, totals.calls as f64);
         sink.counter(
             "redis_commands_duration_seconds_total",

@@ -1,6 +1,7 @@
 //! Announcing changes.
 
 use slotwise_config::EventClass;
+use slotwise_log::Cause;
 use slotwise_store::{FlushedKeys, SlotTable};
 use slotwise_types::Slot;
 
@@ -82,7 +83,8 @@ impl Db {
 
     /// Removes a key whose time has come, and tells the copies.
     pub fn expire(&mut self, key: &[u8]) {
-        if let Some(entry) = self.remove_unasked(key, EventClass::EXPIRED, "expired") {
+        if let Some(entry) = self.remove_unasked(key, Cause::Expiry, EventClass::EXPIRED, "expired")
+        {
             self.stats.add(Counter::ExpiredKeys, 1);
             self.engine.lazy_free.free_entry(entry);
         }
@@ -90,7 +92,8 @@ impl Db {
 
     /// Removes a key to make room. It is not data on return, so the evictor sees its progress.
     pub fn evict(&mut self, key: &[u8]) -> bool {
-        let Some(entry) = self.remove_unasked(key, EventClass::EVICTED, "evicted") else {
+        let Some(entry) = self.remove_unasked(key, Cause::Eviction, EventClass::EVICTED, "evicted")
+        else {
             return false;
         };
         self.stats.add(Counter::EvictedKeys, 1);
@@ -101,12 +104,13 @@ impl Db {
     fn remove_unasked(
         &mut self,
         key: &[u8],
+        cause: Cause,
         class: EventClass,
         event: &str,
     ) -> Option<slotwise_store::Entry> {
         let id = self.locks.slot_of(key);
         let entry = self.locks.slot(id).table.remove(key)?;
-        self.log_also(&[b"DEL", key]);
+        self.log_as(cause, &[b"DEL", key]);
         self.notify(class, event, key);
         self.signal(key, 0);
         Some(entry)

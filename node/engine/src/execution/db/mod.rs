@@ -6,6 +6,7 @@ mod lookup;
 
 pub use changes::replace_data;
 use slotwise_config::{Config, EventClass};
+use slotwise_log::{Cause, RecordType};
 use slotwise_store::{Tracking, UnixMillis};
 use slotwise_types::{Offset, Slot};
 
@@ -16,10 +17,12 @@ use crate::keyspace::{Locks, SlotData, Ticket, in_turn};
 use crate::stats::{Counter, Stats};
 
 pub struct Db {
-    engine: &'static Engine,
+    pub(super) engine: &'static Engine,
     pub(super) locks: Locks,
     stats: &'static Stats,
     origin: Origin,
+    /// Of the records that it logs, other than expiries and evictions.
+    pub(super) cause: Cause,
     now: UnixMillis,
     usage: Tracking,
     events: EventClass,
@@ -62,6 +65,7 @@ impl Db {
             locks: Locks::new(&engine.keyspace, ticket),
             stats,
             origin: Origin::Socket,
+            cause: Cause::Node,
             now,
             usage: config.usage_tracking(),
             events: config.notify_keyspace_events,
@@ -91,6 +95,7 @@ impl Db {
     ) -> Self {
         let mut db = Self::new(engine, config, client.stats, now, ticket);
         (db.origin, db.author, db.touches) = (client.origin, client.id(), !client.no_touch);
+        db.cause = if client.origin == Origin::Import { Cause::Import } else { Cause::Client };
         db
     }
 
@@ -235,9 +240,22 @@ impl Db {
 
     #[inline]
     pub(super) fn log_also(&mut self, args: &[impl AsRef<[u8]>]) {
+        self.log_as(self.cause, args);
+    }
+
+    #[inline]
+    fn log_as(&mut self, cause: Cause, args: &[impl AsRef<[u8]>]) {
         if self.is_logged() {
-            self.effects.push(args);
+            let record_type = self.engine.log.is_indexed().then(|| self.record_type(cause, args));
+            self.effects.push(args, record_type);
         }
+    }
+
+    /// The scope comes from the command's own keys, since its transaction may hold more slots.
+    #[cold]
+    fn record_type(&self, cause: Cause, args: &[impl AsRef<[u8]>]) -> RecordType {
+        let args: Vec<_> = args.iter().map(AsRef::as_ref).collect();
+        RecordType::Command { scope: self.engine.table().written_slots(&args), cause }
     }
 
     /// Counts a change that no key shows, such as a function's or a consumer group's.
