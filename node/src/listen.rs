@@ -19,7 +19,7 @@ use slotwise_runtime::net::{
 };
 use slotwise_runtime::time::{self, Instant};
 use slotwise_runtime::{select, task};
-use slotwise_session::Arrival;
+use slotwise_session::Accepted;
 
 use crate::node::Node;
 
@@ -124,7 +124,7 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, kind: PortKind) -> io::Resu
         fd: Some(socket.as_raw_fd()),
     };
     let handle = node.engine.clients.new_handle(endpoints);
-    let stranger = node.engine.clients.strangers.enter(&handle, Instant::now());
+    let unauthenticated = node.engine.clients.unauthenticated.enter(&handle, Instant::now());
     node.engine.workers.assign(|worker| async move {
         let _charge = charge;
         let Ok(socket) = TcpStream::from_std(socket) else { return };
@@ -140,8 +140,8 @@ fn admit_tcp(node: &'static Node, socket: TcpStream, kind: PortKind) -> io::Resu
         } else {
             Box::new(socket)
         };
-        let arrival = Arrival { handle, stranger, worker, external: kind.external };
-        slotwise_session::serve(&node.sessions, stream, arrival).await;
+        let accepted = Accepted { handle, unauthenticated, worker, external: kind.external };
+        slotwise_session::serve(&node.sessions, stream, accepted).await;
     });
     Ok(())
 }
@@ -161,12 +161,12 @@ fn admit_unix(node: &'static Node, socket: UnixStream) -> io::Result<()> {
         fd: Some(socket.as_raw_fd()),
     };
     let handle = node.engine.clients.new_handle(endpoints);
-    let stranger = node.engine.clients.strangers.enter(&handle, Instant::now());
+    let unauthenticated = node.engine.clients.unauthenticated.enter(&handle, Instant::now());
     node.engine.workers.assign(|worker| async move {
         let _charge = Charge::new(Purpose::Connections, PLAIN_BYTES);
         if let Ok(socket) = UnixStream::from_std(socket) {
-            let arrival = Arrival { handle, stranger, worker, external: false };
-            slotwise_session::serve(&node.sessions, Box::new(socket), arrival).await;
+            let accepted = Accepted { handle, unauthenticated, worker, external: false };
+            slotwise_session::serve(&node.sessions, Box::new(socket), accepted).await;
         }
     });
     Ok(())
@@ -181,9 +181,10 @@ fn has_memory_for_a_connection() -> bool {
 fn admit_or_reject(node: &Node, mut socket: impl Write) -> bool {
     let (connections, maxclients) =
         (node.engine.workers.connections(), node.engine.config.load().maxclients);
-    let made_way = node.engine.clients.strangers.make_way(connections, maxclients, Instant::now());
-    node.engine.stats.background().add(Counter::ConnectionsRejected, made_way.into());
-    let room = made_way || (connections < maxclients && has_memory_for_a_connection());
+    let closed_one =
+        node.engine.clients.unauthenticated.close_overdue(connections, maxclients, Instant::now());
+    node.engine.stats.background().add(Counter::ConnectionsRejected, closed_one.into());
+    let room = closed_one || (connections < maxclients && has_memory_for_a_connection());
     let counter = if room { Counter::ConnectionsReceived } else { Counter::ConnectionsRejected };
     node.engine.stats.background().add(counter, 1);
     if !room {

@@ -4,7 +4,8 @@ use std::any::{Any, TypeId};
 
 use slotwise_config::Config;
 use slotwise_engine::{
-    BoxFuture, Caller, Client, Commands, Db, Demand, Engine, Error, Flags, Hooks, Outcome, PauseEnd,
+    BoxFuture, Caller, Client, Commands, Db, Engine, Error, Flags, Hooks, Outcome, PauseEnd,
+    Requirements,
 };
 use slotwise_membership::{Bus, Membership};
 use slotwise_migration::Migration;
@@ -105,10 +106,10 @@ impl Hooks for NodeHooks {
         config: &Config,
         caller: (&Client, Caller),
         db: &mut Db,
-        demand: &Demand,
+        needs: &Requirements,
     ) -> Result<Option<PauseEnd>, Error> {
         match self.0.membership {
-            Some(membership) => membership.route(config, caller, db, demand),
+            Some(membership) => membership.route(config, caller, db, needs),
             None => Ok(None),
         }
     }

@@ -96,7 +96,7 @@ fn reset_statistics(cx: &mut Context, _: Args) -> Outcome {
 
 fn rewrite(cx: &mut Context, _: Args) -> Outcome {
     slotwise_runtime::process_local! {
-        /// Whoever writes last has then also read the options last.
+        /// Held from reading the options to writing the file, so that the last writer has the newest.
         static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     }
     let _turn = ONE_AT_A_TIME.lock();

@@ -68,13 +68,13 @@ fn reset(cx: &mut Context, _: Args) -> Outcome {
     super::transaction::stop_watching(cx);
     let client = &mut *cx.client;
     client.leave_messaging();
-    client.handle.collect_mail(cx.out);
+    client.handle.collect_pushes(cx.out);
     (client.transaction, client.replies) = (None, Replies::On);
     (client.asking, client.readonly, client.no_touch) = (false, false, false);
     let mut profile = client.handle.profile();
     (profile.name, profile.no_evict) = (String::new(), false);
     drop(profile);
-    slotwise_engine::sign_out(cx.engine, client);
+    slotwise_engine::deauthenticate(cx.engine, client);
     speak(cx, Protocol::Resp2);
     cx.out.simple("RESET");
     Ok(())

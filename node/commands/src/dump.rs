@@ -18,25 +18,25 @@ pub const COMMANDS: Family = Family { group: "generic", categories: Categories::
 ]};
 
 fn dump(cx: &mut Context, args: Args) -> Outcome {
-    let mut meter = cx.room().meter();
+    let mut reserved = cx.reserver().incremental();
     let Some(entry) = cx.db.get(args[1]) else {
         cx.out.null();
         return Ok(());
     };
     // The payload, and its copy in the reply.
-    meter.add(2 * entry.memory_usage())?;
+    reserved.add(2 * entry.memory_usage())?;
     cx.out.bulk(codec::dump(entry.value(), cx.config).map_err(Error::new)?);
     Ok(())
 }
 
 #[derive(Default)]
-struct Options {
+struct RestoreOptions {
     replace: bool,
     absolute: bool,
     usage: KeyMeta,
 }
 
-impl Options {
+impl RestoreOptions {
     fn parse(mut words: Args) -> Result<Self, Error> {
         let mut options = Self::default();
         let usage = &mut options.usage;
@@ -68,7 +68,7 @@ impl Options {
 }
 
 fn restore(cx: &mut Context, args: Args) -> Outcome {
-    let (key, payload, options) = (args[1], args[3], Options::parse(&args[4..])?);
+    let (key, payload, options) = (args[1], args[3], RestoreOptions::parse(&args[4..])?);
     if !options.replace && cx.db.get_for_write(key).is_some() {
         return Err(Error::fixed("BUSYKEY Target key name already exists."));
     }
@@ -79,7 +79,7 @@ fn restore(cx: &mut Context, args: Args) -> Outcome {
         time if options.absolute => Some(time as u64),
         millis => Some(millis.saturating_add_unsigned(now) as u64),
     };
-    // The limits are for strangers: what a master or the AOF has accepted must be accepted here.
+    // The limits are for clients: what a master or the AOF has accepted must be accepted here.
     let restored = match cx.client.origin {
         slotwise_engine::clients::Origin::Socket => codec::restore(key, payload, expiry, cx.config),
         _ => codec::restore_trusted(key, payload, expiry, cx.config),

@@ -15,7 +15,7 @@ impl LongDouble {
     /// Accepts `inf`, but neither `nan` nor a finite number that does not fit.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let text = str::from_utf8(text).ok().filter(|text| text.len() < MAX_TEXT)?;
-        // Rust's parser judges the syntax; only the precision and range differ.
+        // Rust's parser checks the syntax; only the precision and range differ.
         let rough: f64 = text.parse().ok()?;
         if !text.bytes().any(|byte| byte.is_ascii_digit()) {
             let infinity = if rough < 0.0 {

@@ -57,7 +57,7 @@ fn unsubscribe(cx: &mut Context, args: Args, topic: Topic) -> Outcome {
         cx.engine.pubsub.unsubscribe(client.id(), topic, &name);
         // A RESP2 client would take a message after its last confirmation for a reply.
         if cx.nesting == Nesting::None {
-            client.handle.collect_mail(cx.out);
+            client.handle.collect_pushes(cx.out);
         }
         topic.confirm(cx.out, "unsubscribe", Some(&name), client.subscriptions.count_for(topic));
     }

@@ -1,7 +1,7 @@
 //! Commands on sets.
 
 use slotwise_engine::prelude::*;
-use slotwise_engine::{Db, Meter};
+use slotwise_engine::{Db, IncrementalReservation};
 use slotwise_store::types::{Element, Set};
 
 use super::collection::algebra::{self, Operand};
@@ -131,7 +131,7 @@ fn spop(cx: &mut Context, args: Args) -> Outcome {
         [count] => Some(parse::count(count)?),
         _ => return Err(Error::SYNTAX),
     };
-    let (empty, mut meter) = (Set::default(), cx.room().meter());
+    let (empty, mut reserved) = (Set::default(), cx.reserver().incremental());
     let set = cx.db.read_for_write::<Set>(key)?.unwrap_or(&empty);
     let taken = count.unwrap_or(1).min(set.len());
     match count {
@@ -145,16 +145,16 @@ fn spop(cx: &mut Context, args: Args) -> Outcome {
     let is_everything = taken == set.len();
     if is_everything {
         set.iter().for_each(|member| cx.out.bulk(member));
-        cx.room().check_reply(cx.out)?;
+        cx.reserver().check_reply(cx.out)?;
         cx.db.propagate(&[b"DEL", key]);
     } else {
-        let picked = members::pick_distinct(set, taken, &mut fastrand::Rng::new(), &mut meter)?;
+        let picked = members::pick_distinct(set, taken, &mut fastrand::Rng::new(), &mut reserved)?;
         // Each is copied for its removal and for the log.
-        meter
+        reserved
             .add(picked.iter().map(|member| 2 * member.name.len() + Set::MEMBER_OVERHEAD).sum())?;
         let picked: Vec<_> = picked.iter().map(|member| member.name.to_vec()).collect();
         picked.iter().for_each(|member| cx.out.bulk(member));
-        cx.room().check_reply(cx.out)?;
+        cx.reserver().check_reply(cx.out)?;
         let set = cx.db.write_or_create::<Set>(key)?;
         for member in &picked {
             set.remove(member);
@@ -202,10 +202,10 @@ fn operands<'a>(db: &'a mut Db, keys: Args) -> Result<Vec<Operand<'a>>, Error> {
     Ok(sets.map(|set| set.map_or(Operand::Missing, Operand::Set)).collect())
 }
 
-fn union(db: &mut Db, keys: Args, meter: &mut Meter) -> Result<Set, Error> {
+fn union(db: &mut Db, keys: Args, reserved: &mut IncrementalReservation) -> Result<Set, Error> {
     let sets = db.read_many::<Set>(keys)?;
-    meter.expect(sets.iter().flatten().map(|set| set.memory_usage()).max().unwrap_or(0))?;
-    collection::build_set(meter, sets.into_iter().flatten().flat_map(Set::iter))
+    reserved.expect(sets.iter().flatten().map(|set| set.memory_usage()).max().unwrap_or(0))?;
+    collection::build_set(reserved, sets.into_iter().flatten().flat_map(Set::iter))
 }
 
 fn sinter(cx: &mut Context, args: Args) -> Outcome {
@@ -213,15 +213,15 @@ fn sinter(cx: &mut Context, args: Args) -> Outcome {
 }
 
 fn sunion(cx: &mut Context, args: Args) -> Outcome {
-    let mut meter = cx.room().meter();
-    let union = union(cx.db, &args[1..], &mut meter)?;
+    let mut reserved = cx.reserver().incremental();
+    let union = union(cx.db, &args[1..], &mut reserved)?;
     write_set(cx.out, &union)
 }
 
 fn sdiff(cx: &mut Context, args: Args) -> Outcome {
-    let mut meter = cx.room().meter();
+    let mut reserved = cx.reserver().incremental();
     let operands = operands(cx.db, &args[1..])?;
-    write_members(cx.out, algebra::difference(&operands, &mut meter).map(|(member, _)| member))
+    write_members(cx.out, algebra::difference(&operands, &mut reserved).map(|(member, _)| member))
 }
 
 fn sintercard(cx: &mut Context, args: Args) -> Outcome {
@@ -239,22 +239,22 @@ fn store(cx: &mut Context, key: &[u8], set: Set) -> Outcome {
 }
 
 fn sinterstore(cx: &mut Context, args: Args) -> Outcome {
-    let mut meter = cx.room().meter();
+    let mut reserved = cx.reserver().incremental();
     let members = algebra::intersection(operands(cx.db, &args[2..])?);
-    let set = collection::build_set(&mut meter, members)?;
+    let set = collection::build_set(&mut reserved, members)?;
     store(cx, args[1], set)
 }
 
 fn sunionstore(cx: &mut Context, args: Args) -> Outcome {
-    let mut meter = cx.room().meter();
-    let set = union(cx.db, &args[2..], &mut meter)?;
+    let mut reserved = cx.reserver().incremental();
+    let set = union(cx.db, &args[2..], &mut reserved)?;
     store(cx, args[1], set)
 }
 
 fn sdiffstore(cx: &mut Context, args: Args) -> Outcome {
-    let mut meter = cx.room().meter();
+    let mut reserved = cx.reserver().incremental();
     let operands = operands(cx.db, &args[2..])?;
-    let members = algebra::difference(&operands, &mut meter).map(|(member, _)| member);
-    let set = collection::build_set(&mut meter, members)?;
+    let members = algebra::difference(&operands, &mut reserved).map(|(member, _)| member);
+    let set = collection::build_set(&mut reserved, members)?;
     store(cx, args[1], set)
 }

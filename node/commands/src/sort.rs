@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use slotwise_engine::prelude::*;
-use slotwise_engine::{Db, Engine, Meter, Nesting};
+use slotwise_engine::{Db, Engine, IncrementalReservation, Nesting};
 use slotwise_resp::parse_double;
 use slotwise_store::ValueRef;
 use slotwise_store::types::{Element, End, List};
@@ -78,7 +78,7 @@ fn find_flags(engine: &Engine, args: Args, declared: Flags) -> Flags {
 }
 
 #[derive(Default)]
-struct Request<'a> {
+struct SortOptions<'a> {
     is_descending: bool,
     is_alphabetic: bool,
     keeps_order: bool,
@@ -89,7 +89,7 @@ struct Request<'a> {
     destination: Option<&'a [u8]>,
 }
 
-impl<'a> Request<'a> {
+impl<'a> SortOptions<'a> {
     fn parse(cx: &Context, args: Args<'a>) -> Result<Self, Error> {
         let mut request = Self::default();
         for (_, option) in options(args) {
@@ -138,21 +138,21 @@ fn check_patterns_allowed(cx: &Context, args: Args, option: &str) -> Outcome {
 }
 
 fn sort(cx: &mut Context, args: Args) -> Outcome {
-    let mut request = Request::parse(cx, args)?;
-    let mut meter = cx.room().meter();
+    let mut request = SortOptions::parse(cx, args)?;
+    let mut reserved = cx.reserver().incremental();
     let value = cx.db.get(args[1]).map(|entry| entry.value());
     let is_set = matches!(value, Some(ValueRef::Set(_)));
-    // A set's own order differs between copies, so it must not decide what is written.
+    // A set's own order differs between replicas, so it must not decide what is written.
     let is_repeated = request.destination.is_some() || cx.nesting == Nesting::Script;
     if is_set && request.keeps_order && is_repeated {
         (request.keeps_order, request.is_alphabetic, request.by) = (false, true, None);
     }
-    let mut elements = read_elements(value, &request, &mut meter)?;
+    let mut elements = read_elements(value, &request, &mut reserved)?;
     if !request.keeps_order {
         if is_set && request.by.is_some() && request.is_alphabetic {
             elements.sort_unstable();
         }
-        elements = sorted(cx.db, elements, &request, &mut meter)?;
+        elements = sorted(cx.db, elements, &request, &mut reserved)?;
     }
     let gets = if request.gets.is_empty() { &[&b"#"[..]] } else { &request.gets[..] };
     let mut stored = List::default();
@@ -162,7 +162,7 @@ fn sort(cx: &mut Context, args: Args) -> Outcome {
     for element in &elements {
         for pattern in gets {
             let value = look_up(cx.db, pattern, element);
-            meter.add(value.map_or(0, |value| value.len()) + VALUE_OVERHEAD)?;
+            reserved.add(value.map_or(0, |value| value.len()) + VALUE_OVERHEAD)?;
             match request.destination {
                 Some(_) => stored.push(End::Tail, value.as_deref().unwrap_or_default()),
                 None => cx.out.bulk_or_null(value),
@@ -177,8 +177,8 @@ fn sort(cx: &mut Context, args: Args) -> Outcome {
 /// Every element; or, if they keep their order, only those that were asked for.
 fn read_elements(
     value: Option<ValueRef>,
-    request: &Request,
-    meter: &mut Meter,
+    request: &SortOptions,
+    reserved: &mut IncrementalReservation,
 ) -> Result<Vec<Vec<u8>>, Error> {
     let Some(value) = value else { return Ok(Vec::new()) };
     let len = value.members();
@@ -198,12 +198,12 @@ fn read_elements(
         _ => return Err(Error::WRONG_TYPE),
     };
     let sorting = if request.keeps_order { 0 } else { size_of::<Weighted>() };
-    meter.expect(count * (size_of::<Vec<u8>>() + sorting))?;
-    elements.take(count).map(|element| copy_of(&element, meter)).collect()
+    reserved.expect(count * (size_of::<Vec<u8>>() + sorting))?;
+    elements.take(count).map(|element| copy_of(&element, reserved)).collect()
 }
 
-fn copy_of(bytes: &[u8], meter: &mut Meter) -> Result<Vec<u8>, Error> {
-    meter.add(size_of::<Vec<u8>>() + bytes.len().next_multiple_of(8))?;
+fn copy_of(bytes: &[u8], reserved: &mut IncrementalReservation) -> Result<Vec<u8>, Error> {
+    reserved.add(size_of::<Vec<u8>>() + bytes.len().next_multiple_of(8))?;
     Ok(bytes.to_vec())
 }
 
@@ -229,8 +229,8 @@ fn parse_weight(text: &[u8]) -> Result<f64, Error> {
 fn sorted(
     db: &mut Db,
     elements: Vec<Vec<u8>>,
-    request: &Request,
-    meter: &mut Meter,
+    request: &SortOptions,
+    reserved: &mut IncrementalReservation,
 ) -> Result<Vec<Vec<u8>>, Error> {
     let window = request.window(elements.len());
     let mut weighted = Vec::with_capacity(elements.len());
@@ -239,11 +239,11 @@ fn sorted(
         let weight = match request.by {
             None if request.is_alphabetic => Weight::Itself,
             Some(_) if request.is_alphabetic => {
-                Weight::Text(value.map(|value| copy_of(&value, meter)).transpose()?)
+                Weight::Text(value.map(|value| copy_of(&value, reserved)).transpose()?)
             }
             _ => Weight::Number(parse_weight(value.as_deref().unwrap_or_default())?),
         };
-        meter.add(size_of::<Weighted>())?;
+        reserved.add(size_of::<Weighted>())?;
         weighted.push((weight, element, position));
     }
     let compare = |a: &Weighted, b: &Weighted| {
@@ -258,7 +258,7 @@ fn sorted(
         weighted.truncate(window.end);
     }
     weighted.sort_unstable_by(compare);
-    meter.collect(weighted.drain(window).map(|(_, element, _)| element))
+    reserved.collect(weighted.drain(window).map(|(_, element, _)| element))
 }
 
 /// `#` is the element. Otherwise the element replaces the first `*`, to name a string, or with

@@ -13,7 +13,7 @@ use slotwise_store::types::{
 };
 use slotwise_store::{Entry, Tracking, UnixMillis, Usage, Value, ValueRef};
 
-use crate::room::Room;
+use crate::reserve::Reserver;
 
 /// A payload's elements may add up to this many times `proto-max-bulk-len`. Compression, and
 /// field names shared by a stream's entries, would otherwise let a small one fill the memory.
@@ -250,10 +250,11 @@ impl Decoder {
             Kind::SortedSet => SortedSet::default().into(),
             Kind::Stream => Stream::default().into(),
         };
-        let mut meter = if self.may_refuse { Room::LIMITED } else { Room::GRANTED }.meter();
+        let mut reserved =
+            if self.may_refuse { Reserver::LIMITED } else { Reserver::UNLIMITED }.incremental();
         reader.read(|element| {
             self.budget = self.budget.checked_sub(element.weight()).ok_or(LoadError::Expansion)?;
-            meter.add(stored_size(&element)).map_err(|_| LoadError::no_room(key))?;
+            reserved.add(stored_size(&element)).map_err(|_| LoadError::no_room(key))?;
             self.add(&mut value, element).map_err(|fault| LoadError::value(key, fault))
         })?;
         Ok((!value.view().is_drained()).then(|| Entry::new(key, value, expiry)))

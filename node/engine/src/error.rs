@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use slotwise_memory::Claim;
+use slotwise_memory::MemoryNeed;
 
 pub type Outcome = Result<(), Error>;
 
@@ -12,7 +12,7 @@ pub type Outcome = Result<(), Error>;
 pub struct Error {
     text: Cow<'static, str>,
     /// The memory whose lack caused it.
-    lacks: Option<Box<Claim>>,
+    lacks: Option<Box<MemoryNeed>>,
 }
 
 impl Error {
@@ -65,17 +65,17 @@ impl Error {
     }
 
     /// A client's request that fails so, and has changed nothing, first waits for the memory.
-    pub(crate) fn for_lack_of(self, claim: Claim) -> Self {
-        Self { lacks: Some(Box::new(claim)), ..self }
+    pub(crate) fn for_lack_of(self, need: MemoryNeed) -> Self {
+        Self { lacks: Some(Box::new(need)), ..self }
     }
 
     /// Says that this much of the memory that is lacking would be data, for which a cache evicts.
     pub fn of_which_data(mut self, data: usize) -> Self {
-        self.lacks.iter_mut().for_each(|claim| claim.data = data);
+        self.lacks.iter_mut().for_each(|need| need.data = data);
         self
     }
 
-    pub(crate) fn lacks(&self) -> Option<Claim> {
+    pub(crate) fn lacks(&self) -> Option<MemoryNeed> {
         self.lacks.as_deref().copied()
     }
 

@@ -10,7 +10,7 @@ mod execution;
 pub mod keyspace;
 pub mod messaging;
 pub mod parse;
-mod room;
+mod reserve;
 mod spec;
 pub mod stats;
 pub mod status;
@@ -20,7 +20,7 @@ pub mod upkeep;
 pub use clients::{Nesting, Unblock};
 pub use error::{Error, Outcome};
 pub use execution::*;
-pub use room::{Meter, Room};
+pub use reserve::{IncrementalReservation, Reserver};
 pub use spec::{
     Begin, Categories, ChannelArguments, CommandSpec, CommandTable, Extent, Flags, KeyFlags,
     KeySpec, Name,

@@ -33,19 +33,19 @@ pub struct Log {
     /// Whether `state.index` exists.
     indexed: AtomicBool,
     end: AtomicU64,
-    state: Mutex<State, order::Log>,
+    state: Mutex<LogState, order::Log>,
     grown: Notify,
 }
 
 #[derive(Default)]
-struct State {
+struct LogState {
     pieces: Pieces,
     index: Option<Index>,
     backlog: u64,
-    readers: Vec<Arc<Cursor>>,
+    readers: Vec<Arc<ReaderCursor>>,
 }
 
-struct Cursor {
+struct ReaderCursor {
     position: AtomicU64,
     max_lag: AtomicU64,
     reads_records: bool,
@@ -178,11 +178,11 @@ impl Log {
     }
 }
 
-impl State {
-    fn add_reader(&mut self, position: Offset, reads_records: bool) -> Arc<Cursor> {
+impl LogState {
+    fn add_reader(&mut self, position: Offset, reads_records: bool) -> Arc<ReaderCursor> {
         let (position, max_lag) = (position.into(), u64::MAX.into());
         let cursor =
-            Arc::new(Cursor { position, max_lag, reads_records, dropped: Mutex::default() });
+            Arc::new(ReaderCursor { position, max_lag, reads_records, dropped: Mutex::default() });
         self.readers.push(cursor.clone());
         cursor
     }
@@ -217,7 +217,7 @@ pub struct LogReader(ReaderWatch);
 /// A reader's position and its lag limit, for a task other than the one that reads.
 pub struct ReaderWatch {
     log: &'static Log,
-    cursor: Arc<Cursor>,
+    cursor: Arc<ReaderCursor>,
 }
 
 impl std::ops::Deref for LogReader {

@@ -8,7 +8,7 @@ use slotwise_store::Loan;
 use slotwise_types::Offset;
 
 pub const CHUNK: usize = 32 * 1024;
-/// A shared string is let go once this much of it, and at least half, is no longer needed.
+/// A shared string is released once this much of it, and at least half, is no longer needed.
 const MOST_WASTE: usize = 1 << 20;
 /// The rest of it is copied then, under the log's lock, and so may not be longer than this.
 const LONGEST_COPY: usize = 4 << 20;
@@ -111,6 +111,7 @@ impl Pieces {
 
     /// The bytes from `offset`, which it holds, to the end of their piece.
     pub fn rest_of_piece(&self, offset: Offset) -> &[u8] {
+        debug_assert!((self.start()..=self.end).contains(&offset), "a reader's bytes are kept");
         let following = self.pieces.partition_point(|(start, _)| *start <= offset);
         let piece = following.checked_sub(1).map(|index| &self.pieces[index]);
         piece.map_or(&[], |(start, piece)| &piece.bytes()[(offset - start) as usize..])

@@ -3,7 +3,7 @@
 
 use slotwise_cluster::{NodeView, Role};
 use slotwise_config::Config;
-use slotwise_engine::{Caller, Client, Db, Demand, Engine, Error, Flags, Outcome, PauseEnd};
+use slotwise_engine::{Caller, Client, Db, Engine, Error, Flags, Outcome, PauseEnd, Requirements};
 use slotwise_types::Slot;
 
 use super::Membership;
@@ -31,14 +31,14 @@ impl Membership {
         config: &Config,
         (client, caller): (&Client, Caller),
         db: &mut Db,
-        demand: &Demand,
+        needs: &Requirements,
     ) -> Result<Option<PauseEnd>, Error> {
-        match demand.slot() {
+        match needs.slot() {
             Some(slot) if self.routes.is_on_fast_path(slot) => Ok(None),
             Some(slot) => {
-                self.route_slow_path(&mut SlotRequest { config, client, caller, db, demand, slot })
+                self.route_slow_path(&mut SlotRequest { config, client, caller, db, needs, slot })
             }
-            None if demand.flags.contains(Flags::WRITE) && !self.is_leading() => {
+            None if needs.flags.contains(Flags::WRITE) && !self.is_leading() => {
                 self.route_keyless_write(config, caller)
             }
             None => Ok(None),
@@ -105,7 +105,7 @@ struct SlotRequest<'a> {
     client: &'a Client,
     caller: Caller,
     db: &'a mut Db,
-    demand: &'a Demand<'a>,
+    needs: &'a Requirements<'a>,
     slot: Slot,
 }
 
@@ -119,7 +119,7 @@ impl SlotRequest<'_> {
         if owner.info.id == view.myself {
             return self.decide_as_owner(routes, slot);
         }
-        let asking = self.client.asking || self.demand.flags.contains(Flags::ASKING);
+        let asking = self.client.asking || self.needs.flags.contains(Flags::ASKING);
         if view.importing.contains_key(&slot) && self.moves_keys() {
             return Route::Serve;
         }
@@ -174,7 +174,7 @@ impl SlotRequest<'_> {
     fn key_presence(&mut self) -> KeyPresence {
         let (mut presence, mut first) = (KeyPresence::default(), None::<Vec<u8>>);
         let db = &mut *self.db;
-        self.demand.for_each_key(self.client, |key, flags| {
+        self.needs.for_each_key(self.client, |key, flags| {
             if !flags.contains(slotwise_engine::KeyFlags::NOT_KEY) {
                 presence.several |= first.get_or_insert_with(|| key.to_vec()) != key;
                 let present = db.live(key).is_some();
@@ -186,16 +186,16 @@ impl SlotRequest<'_> {
     }
 
     fn writes(&self) -> bool {
-        self.demand.flags.contains(Flags::WRITE)
+        self.needs.flags.contains(Flags::WRITE)
     }
 
     fn is_channel(&self) -> bool {
-        self.demand.flags.contains(Flags::PUBSUB)
+        self.needs.flags.contains(Flags::PUBSUB)
     }
 
     /// `MIGRATE` runs on either side of an open slot, whichever keys are there.
     fn moves_keys(&self) -> bool {
-        self.demand.command.flags.contains(Flags::MOVES_KEYS)
+        self.needs.command.flags.contains(Flags::MOVES_KEYS)
     }
 }
 

@@ -6,8 +6,8 @@ mod allocator;
 mod budget;
 pub mod cgroup;
 mod charge;
-mod claim;
 pub mod jemalloc;
+mod need;
 mod pages;
 mod resident;
 
@@ -17,7 +17,7 @@ pub use budget::{
     queue_size, reserve, reserve_below, reserved, set_limit, wake_on_pressure, want,
 };
 pub use charge::{Charge, Purpose, charged, data, not_counted_for_eviction, overhead};
-pub use claim::Claim;
+pub use need::MemoryNeed;
 pub use resident::{disable_huge_pages, resident, resident_code};
 
 /// A string of this length is shared by a request, its key and the log, rather than copied.

@@ -13,8 +13,7 @@ use slotwise_runtime::sync::{Mutex, Notify, order};
 use slotwise_store::UnixMillis;
 use slotwise_types::{NodeId, SlotSet, TransferId};
 
-use super::Failure;
-use crate::Migration;
+use crate::failure::Failure;
 
 const FINISHED_KEPT: usize = 100;
 
@@ -25,7 +24,7 @@ pub enum Direction {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Stage {
+pub enum JobStage {
     #[default]
     Connecting,
     Snapshotting,
@@ -38,7 +37,7 @@ pub enum Stage {
     Cancelled,
 }
 
-impl Stage {
+impl JobStage {
     fn name(self) -> &'static str {
         match self {
             Self::Connecting => "connecting",
@@ -60,13 +59,13 @@ pub struct Job {
     pub source: NodeId,
     pub target: NodeId,
     created: UnixMillis,
-    progress: Mutex<Progress>,
+    progress: Mutex<JobProgress>,
     cancelled: Notify,
 }
 
 #[derive(Clone, Default)]
-pub struct Progress {
-    stage: Stage,
+pub struct JobProgress {
+    stage: JobStage,
     cancellation: Option<&'static str>,
     message: String,
     updated: UnixMillis,
@@ -85,8 +84,11 @@ impl Job {
         target: NodeId,
     ) -> Arc<Self> {
         let created = clock::now();
-        let progress =
-            Mutex::new(Progress { updated: created, last_heard: created, ..Progress::default() });
+        let progress = Mutex::new(JobProgress {
+            updated: created,
+            last_heard: created,
+            ..JobProgress::default()
+        });
         Arc::new(Self {
             id,
             direction,
@@ -99,28 +101,29 @@ impl Job {
         })
     }
 
-    pub fn update(&self, edit: impl FnOnce(&mut Progress)) {
+    pub fn update(&self, edit: impl FnOnce(&mut JobProgress)) {
         let mut progress = self.progress.lock();
         edit(&mut progress);
         progress.updated = clock::now();
     }
 
     /// Fails if the job was cancelled, so that a cancellation that was accepted always holds.
-    pub fn enter(&self, stage: Stage) -> Result<(), Failure> {
+    pub fn enter(&self, stage: JobStage) -> Result<(), Failure> {
         let mut progress = self.progress.lock();
         progress.cancellation.map_or(Ok(()), |reason| Err(Failure::Cancelled(reason)))?;
+        debug_assert!(progress.stage <= stage, "a job never goes back a stage");
         (progress.stage, progress.updated) = (stage, clock::now());
         Ok(())
     }
 
-    /// Whether the job will now certainly move nothing.
+    /// Returns false if it is too late: the slots may still change hands.
     pub fn cancel(&self, reason: &'static str) -> bool {
         let mut progress = self.progress.lock();
-        if progress.stage < Stage::HandingOver {
+        if progress.stage < JobStage::HandingOver {
             progress.cancellation.get_or_insert(reason);
             self.cancelled.notify_one();
         }
-        !matches!(progress.stage, Stage::HandingOver | Stage::CleaningUp)
+        !matches!(progress.stage, JobStage::HandingOver | JobStage::CleaningUp)
     }
 
     pub async fn cancellation(&self) -> Failure {
@@ -132,7 +135,7 @@ impl Job {
         }
     }
 
-    /// Why the cluster, as it now is, leaves no way to finish.
+    /// Why the job cannot finish in this view of the cluster, if it cannot.
     pub fn obstacle(&self, view: &View) -> Option<Failure> {
         let master = |id| {
             let info = &view.node(id)?.info;
@@ -154,7 +157,7 @@ impl Job {
     }
 
     fn is_running(&self) -> bool {
-        self.progress.lock().stage < Stage::Success
+        self.progress.lock().stage < JobStage::Success
     }
 
     fn describe(&self, out: &mut Reply) {
@@ -239,10 +242,11 @@ impl Jobs {
     }
 
     pub fn finish(&self, job: &Job, outcome: &Result<(), Failure>) {
+        debug_assert!(job.is_running(), "a job finishes once");
         let stage = match outcome {
-            Ok(()) => Stage::Success,
-            Err(Failure::Cancelled(_)) => Stage::Cancelled,
-            Err(_) => Stage::Failed,
+            Ok(()) => JobStage::Success,
+            Err(Failure::Cancelled(_)) => JobStage::Cancelled,
+            Err(_) => JobStage::Failed,
         };
         let message = outcome.as_ref().err().map(Failure::to_string).unwrap_or_default();
         let (slots, source, target) = (job.slots.to_string(), job.source, job.target);
@@ -253,7 +257,7 @@ impl Jobs {
             ),
         }
         if job.direction == Direction::Export {
-            self.endings[stage as usize - Stage::Success as usize].fetch_add(1, Relaxed);
+            self.endings[stage as usize - JobStage::Success as usize].fetch_add(1, Relaxed);
         }
         job.update(|progress| {
             (progress.stage, progress.message, progress.unsent_bytes) = (stage, message, 0)
@@ -269,19 +273,34 @@ impl Jobs {
     pub fn reset_stats(&self) {
         self.endings.iter().chain([&self.keys_exported]).for_each(|count| count.store(0, Relaxed));
     }
-}
 
-/// Each migration is counted on its source alone, so that sums over a cluster are right.
-pub fn metrics(migration: &'static Migration, sink: &mut Sink) {
-    let jobs = &migration.jobs;
-    let running = jobs.running(Direction::Export).len() as f64;
-    sink.gauge("slotwise_slot_migrations_running", "Migrations away from this node.", &[], running);
-    for (count, stage) in jobs.endings.iter().zip([Stage::Success, Stage::Failed, Stage::Cancelled])
-    {
-        let (labels, help) =
-            ([("result", stage.name())], "Migrations away from this node that have ended.");
-        sink.counter("slotwise_slot_migrations_total", help, &labels, count.load(Relaxed) as f64);
+    /// Each migration is counted on its source alone, so that sums over a cluster are right.
+    pub fn metrics(&self, sink: &mut Sink) {
+        let running = self.running(Direction::Export).len() as f64;
+        sink.gauge(
+            "slotwise_slot_migrations_running",
+            "Migrations away from this node.",
+            &[],
+            running,
+        );
+        for (count, stage) in
+            self.endings.iter().zip([JobStage::Success, JobStage::Failed, JobStage::Cancelled])
+        {
+            let (labels, help) =
+                ([("result", stage.name())], "Migrations away from this node that have ended.");
+            sink.counter(
+                "slotwise_slot_migrations_total",
+                help,
+                &labels,
+                count.load(Relaxed) as f64,
+            );
+        }
+        let keys = self.keys_exported.load(Relaxed) as f64;
+        sink.counter(
+            "slotwise_slot_migration_keys_total",
+            "Keys sent to other masters.",
+            &[],
+            keys,
+        );
     }
-    let keys = jobs.keys_exported.load(Relaxed) as f64;
-    sink.counter("slotwise_slot_migration_keys_total", "Keys sent to other masters.", &[], keys);
 }

@@ -8,6 +8,7 @@
 
 mod commands;
 mod export;
+mod failure;
 mod import;
 mod job;
 pub mod migrate;
@@ -26,16 +27,15 @@ use slotwise_scripting::Scripting;
 use slotwise_types::SlotSet;
 
 pub use self::commands::COMMANDS;
-pub use self::job::metrics;
+use self::failure::Failure;
 use self::job::{Direction, Jobs};
 pub use self::staged::start;
 use slotwise_engine::{Error, Outcome};
 use slotwise_membership::{CommandError, Membership};
-use slotwise_net::LinkError;
 
 /// How many exports copy at once, and how many imports apply commands at once. Each may hold a
 /// thread of the pool.
-const AT_ONCE: usize = 4;
+const MAX_CONCURRENT: usize = 4;
 
 pub struct Migration {
     engine: &'static Engine,
@@ -45,16 +45,21 @@ pub struct Migration {
     tls: &'static Tls,
     /// `None` with `cluster-enabled no`, where only `MIGRATE` works.
     cluster: Option<&'static Membership>,
-    /// Those that `MIGRATE` keeps open.
-    pub connections: migrate::Connections,
+    /// The connections that `MIGRATE` keeps open.
+    pub connections: migrate::ConnectionPool,
     jobs: Jobs,
-    /// Held while leftovers are cleared, and while an import takes its slots.
-    clearing: AsyncMutex<()>,
-    /// The cluster passes one source's slots at a time, so a second job must not pause its own yet.
+    cleanup: AsyncMutex<CleanupLock>,
+    /// The cluster hands over one of a source's jobs at a time. A job holds this before it pauses
+    /// its slots' writes, so that they are not paused while it waits for another job.
     handing_over: AsyncMutex<()>,
     exports: Semaphore,
     imports: Semaphore,
 }
+
+/// Proof that `Migration::cleanup` is held. It keeps a cleanup from taking the slots of an import
+/// that is just starting or ending for abandoned ones.
+#[derive(Default)]
+struct CleanupLock;
 
 /// What the source sends besides data.
 struct Signal;
@@ -68,24 +73,6 @@ impl Signal {
     const CHECKPOINT: &str = "slotwise-checkpoint";
     /// The same, after the last change. The answer says that the target is ready to own the slots.
     const END: &str = "slotwise-end";
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error(transparent)]
-    Link(#[from] LinkError),
-    #[error(transparent)]
-    Cluster(#[from] CommandError),
-    #[error("{0}")]
-    Cancelled(&'static str),
-    #[error("{0}")]
-    Other(String),
-}
-
-impl Failure {
-    fn new(reason: impl ToString) -> Self {
-        Self::Other(reason.to_string())
-    }
 }
 
 impl Migration {
@@ -106,10 +93,10 @@ impl Migration {
             cluster,
             connections: Default::default(),
             jobs: Jobs::default(),
-            clearing: Default::default(),
+            cleanup: Default::default(),
             handing_over: Default::default(),
-            exports: Semaphore::new(AT_ONCE),
-            imports: Semaphore::new(AT_ONCE),
+            exports: Semaphore::new(MAX_CONCURRENT),
+            imports: Semaphore::new(MAX_CONCURRENT),
         }
     }
 
@@ -119,8 +106,8 @@ impl Migration {
         engine.layer()
     }
 
-    /// Called by `FLUSHALL`, which holds the node-wide lock. Imported keys are not this node's to
-    /// delete: an import ends before it loses them, and one that can no longer end goes first.
+    /// Called by `FLUSHALL`, which holds the node-wide lock. A flush would delete imported keys
+    /// too, so it cancels every import. If one is too far along to be cancelled, the flush is refused.
     pub fn before_flush(&self) -> Outcome {
         let staged = self.engine.keyspace.hidden_slots();
         let is_arriving =
@@ -134,12 +121,16 @@ impl Migration {
 
     /// How many exports are copying.
     fn exporting(&self) -> usize {
-        AT_ONCE - self.exports.available_permits()
+        MAX_CONCURRENT - self.exports.available_permits()
     }
 
     pub fn reset_stats(&self) {
         self.jobs.reset_stats();
     }
+}
+
+pub fn metrics(migration: &'static Migration, sink: &mut slotwise_engine::stats::Sink) {
+    migration.jobs.metrics(sink);
 }
 
 fn own_slots(view: &View) -> SlotSet {
@@ -163,7 +154,7 @@ async fn wait_for_view<T>(
 }
 
 /// Asks the cluster to abort a transfer. Whether it was in time shows in a later view.
-async fn call_off(cluster: &Membership, id: slotwise_types::TransferId) {
+async fn cancel_transfer(cluster: &Membership, id: slotwise_types::TransferId) {
     let cancel = || cluster.command(slotwise_cluster::ClusterCommand::CancelTransfer(id));
     while let Err(CommandError::Unsaved(_)) = cancel().await {
         time::sleep(std::time::Duration::from_millis(500)).await;

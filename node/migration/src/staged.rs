@@ -1,4 +1,4 @@
-//! Hiding the slots that are being imported, and clearing up after an import.
+//! Hiding the slots that are being imported, and cleaning up after an import.
 
 use slotwise_engine::{Db, Engine};
 use slotwise_membership as cluster;
@@ -9,7 +9,7 @@ use slotwise_types::SlotSet;
 
 use super::job::Direction;
 use super::own_slots;
-use crate::Migration;
+use crate::{CleanupLock, Migration};
 
 /// False if the node may not write now: it is a replica, or is handing over to one.
 pub(super) fn change(engine: &'static Engine, edit: impl FnOnce(SlotSet) -> SlotSet) -> bool {
@@ -22,30 +22,30 @@ pub(super) fn change(engine: &'static Engine, edit: impl FnOnce(SlotSet) -> Slot
     })
 }
 
-/// Clears up after imports, this node's own and its predecessor's, for as long as it runs.
+/// Cleans up after imports, this node's own and its predecessor's, for as long as it runs.
 pub fn start(migration: &'static Migration) {
     const RETRY: std::time::Duration = std::time::Duration::from_secs(1);
     let Some(cluster) = migration.cluster else { return };
     migration.engine.workers.background().spawn(async move {
         let mut views = cluster.subscribe();
         loop {
-            let clearing = migration.clearing.lock().await;
-            clear_up(migration, cluster);
-            drop(clearing);
+            let cleanup = migration.cleanup.lock().await;
+            clean_up(migration, cluster, &cleanup);
+            drop(cleanup);
             // The time limit is for work that a pause has put off.
             let _ = time::timeout(RETRY, views.changed()).await;
         }
     });
 }
 
-/// Shows the slots that have become this node's, and empties those that no longer can.
-/// The caller holds `clearing`.
-pub(super) fn clear_up(migration: &'static Migration, cluster: &Membership) {
+/// Unhides the staged slots that this node now owns, and empties those whose import was abandoned.
+pub(super) fn clean_up(migration: &'static Migration, cluster: &Membership, _: &CleanupLock) {
     let keyspace = &migration.engine.keyspace;
     if keyspace.hidden_slots().is_empty() || !cluster.is_leading() {
         return;
     }
-    // In this order, as an import's slots are arriving or owned before it stops running.
+    // The jobs are read before the view. An import's slots are arriving or owned before it stops
+    // running, so in this order they are never mistaken for abandoned ones.
     let imports = migration.jobs.running(Direction::Import);
     let view = cluster.view();
     let pending = imports.iter().fold(view.arriving.clone(), |all, job| all.union(&job.slots));

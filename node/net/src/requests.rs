@@ -1,11 +1,11 @@
-//! A stream of commands from another node, or from the log.
+//! A stream of commands from another node.
 
 use slotwise_engine::{Input, Request};
 use slotwise_memory::{Charge, Purpose};
 use slotwise_resp::{Args, Limits, ProtocolError};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::LinkError;
+use super::PeerError;
 
 const READ: usize = 64 * 1024;
 const LARGEST_WORD_READ: usize = 512 * 1024;
@@ -35,12 +35,12 @@ impl Requests {
     pub async fn receive(
         &mut self,
         source: &mut (impl AsyncRead + Unpin),
-    ) -> Result<usize, LinkError> {
+    ) -> Result<usize, PeerError> {
         self.input.free_beyond(KEPT_CAPACITY);
         let length = source.read_buf(&mut self.input.room(READ, LARGEST_WORD_READ)).await?;
         self.input.filled(length);
         self.charge.set(self.input.capacity());
-        if length == 0 { Err(LinkError::Closed) } else { Ok(length) }
+        if length == 0 { Err(PeerError::Closed) } else { Ok(length) }
     }
 
     /// Starts to load the keys of the next few requests, for a caller that will run them.

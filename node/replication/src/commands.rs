@@ -1,6 +1,6 @@
 //! The commands of replication.
 
-use slotwise_engine::clients::{Greeting, Origin};
+use slotwise_engine::clients::{Origin, ReplicaOptions};
 use slotwise_engine::prelude::*;
 use slotwise_runtime::probe;
 use slotwise_shard::{LinkPhase, ResumePoint};
@@ -67,7 +67,7 @@ fn psync(cx: &mut Context, args: Args) -> Outcome {
 
 fn start_sync(cx: &mut Context, request: SyncRequest) -> Outcome {
     let replication = Replication::of(cx.engine);
-    let greeting = cx.client.greeting.get_or_insert_default();
+    let greeting = cx.client.replica_options.get_or_insert_default();
     if (greeting.wants_no_keys || greeting.wants_no_functions) && !greeting.wants_snapshot_only {
         return Err(Error::new("Filtered replica must have rdb-only"));
     }
@@ -85,7 +85,7 @@ fn replconf(cx: &mut Context, args: Args) -> Outcome {
         if option.is("slotwise-confirm") && cx.client.origin == Origin::Socket {
             return confirm(cx, value);
         }
-        describe(cx.client.greeting.get_or_insert_default(), option, value)?;
+        describe(cx.client.replica_options.get_or_insert_default(), option, value)?;
     }
     match pairs {
         [[option, _]] if option.is("slotwise-node") => {
@@ -97,7 +97,7 @@ fn replconf(cx: &mut Context, args: Args) -> Outcome {
     Ok(())
 }
 
-fn describe(greeting: &mut Greeting, option: &[u8], value: &[u8]) -> Outcome {
+fn describe(greeting: &mut ReplicaOptions, option: &[u8], value: &[u8]) -> Outcome {
     match option.to_ascii_lowercase().as_slice() {
         b"listening-port" => greeting.port = parse::integer_in(value, 0..=65535)? as u16,
         b"ip-address" => {

@@ -1,9 +1,9 @@
 //! One client's connection: bytes in, and replies out in order, once they may be shown.
 
 mod connection;
-mod wire;
+mod socket;
 
-pub use connection::{Arrival, serve};
+pub use connection::{Accepted, serve};
 use slotwise_engine::Engine;
 use slotwise_persistence::Aof;
 use slotwise_replication::Gate;

@@ -6,31 +6,31 @@ use slotwise_resp::parse_integer;
 use super::bits;
 
 #[derive(Clone, Copy)]
-enum Overflow {
+enum OverflowPolicy {
     Wrap,
     Saturate,
     Fail,
 }
 
 #[derive(Clone, Copy)]
-struct Field {
+struct BitField {
     is_signed: bool,
     width: u32,
     offset: u64,
 }
 
 #[derive(Clone, Copy)]
-enum Change {
+enum FieldChange {
     Set(i64),
     Increment(i64),
 }
 
-struct Operation {
-    field: Field,
-    change: Option<(Change, Overflow)>,
+struct FieldOperation {
+    field: BitField,
+    change: Option<(FieldChange, OverflowPolicy)>,
 }
 
-impl Field {
+impl BitField {
     fn parse(cx: &Context, kind: &[u8], offset: &[u8]) -> Result<Self, Error> {
         let (is_signed, width) = match (kind.first(), kind.get(1..).and_then(parse_integer)) {
             (Some(b'i' | b'I'), Some(width @ 1..=64)) => (true, width as u32),
@@ -63,43 +63,49 @@ impl Field {
     }
 
     /// `None` if the result does not fit and may not be made to.
-    fn changed(self, old: i64, change: Change, overflow: Overflow) -> Option<i64> {
+    fn changed(self, old: i64, change: FieldChange, overflow: OverflowPolicy) -> Option<i64> {
         let exact = match change {
-            Change::Set(value) if self.is_signed => value.into(),
+            FieldChange::Set(value) if self.is_signed => value.into(),
             // Redis takes a negative value for a very large one.
-            Change::Set(value) => value.cast_unsigned().into(),
-            Change::Increment(increment) => i128::from(old) + i128::from(increment),
+            FieldChange::Set(value) => value.cast_unsigned().into(),
+            FieldChange::Increment(increment) => i128::from(old) + i128::from(increment),
         };
         let max = (1i128 << (self.width - u32::from(self.is_signed))) - 1;
         let min = if self.is_signed { -max - 1 } else { 0 };
         match overflow {
-            Overflow::Wrap => Some(self.wrap(exact as u64)),
-            Overflow::Saturate => Some(exact.clamp(min, max) as i64),
-            Overflow::Fail => (min..=max).contains(&exact).then_some(exact as i64),
+            OverflowPolicy::Wrap => Some(self.wrap(exact as u64)),
+            OverflowPolicy::Saturate => Some(exact.clamp(min, max) as i64),
+            OverflowPolicy::Fail => (min..=max).contains(&exact).then_some(exact as i64),
         }
     }
 }
 
-fn parse_operations(cx: &Context, mut args: Args) -> Result<Vec<Operation>, Error> {
-    let (mut operations, mut overflow) = (Vec::new(), Overflow::Wrap);
+fn parse_operations(cx: &Context, mut args: Args) -> Result<Vec<FieldOperation>, Error> {
+    let (mut operations, mut overflow) = (Vec::new(), OverflowPolicy::Wrap);
     while !args.is_empty() {
         args = match args {
             [name, kind, offset, rest @ ..] if name.is("get") => {
-                operations.push(Operation { field: Field::parse(cx, kind, offset)?, change: None });
+                operations.push(FieldOperation {
+                    field: BitField::parse(cx, kind, offset)?,
+                    change: None,
+                });
                 rest
             }
             [name, kind, offset, value, rest @ ..] if name.is("set") || name.is("incrby") => {
-                let (field, value) = (Field::parse(cx, kind, offset)?, parse::integer(value)?);
-                let change =
-                    if name.is("set") { Change::Set(value) } else { Change::Increment(value) };
-                operations.push(Operation { field, change: Some((change, overflow)) });
+                let (field, value) = (BitField::parse(cx, kind, offset)?, parse::integer(value)?);
+                let change = if name.is("set") {
+                    FieldChange::Set(value)
+                } else {
+                    FieldChange::Increment(value)
+                };
+                operations.push(FieldOperation { field, change: Some((change, overflow)) });
                 rest
             }
             [name, policy, rest @ ..] if name.is("overflow") => {
                 overflow = match policy {
-                    _ if policy.is("wrap") => Overflow::Wrap,
-                    _ if policy.is("sat") => Overflow::Saturate,
-                    _ if policy.is("fail") => Overflow::Fail,
+                    _ if policy.is("wrap") => OverflowPolicy::Wrap,
+                    _ if policy.is("sat") => OverflowPolicy::Saturate,
+                    _ if policy.is("fail") => OverflowPolicy::Fail,
                     _ => return Err(Error::fixed("ERR Invalid OVERFLOW type specified")),
                 };
                 rest
@@ -132,7 +138,7 @@ pub fn bitfield(cx: &mut Context, args: Args) -> Outcome {
     let _room = super::reserve_to_grow(cx, key, needed)?;
     let bytes = cx.db.string_mut(key)?;
     let mut is_changed = super::pad(bytes, needed);
-    for Operation { field, change } in operations {
+    for FieldOperation { field, change } in operations {
         let old = field.read(bytes);
         let Some((change, overflow)) = change else {
             cx.out.integer(old);
@@ -144,7 +150,7 @@ pub fn bitfield(cx: &mut Context, args: Args) -> Outcome {
         };
         bits::write(bytes, field.offset, field.width, new.cast_unsigned());
         is_changed |= new != old;
-        cx.out.integer(if matches!(change, Change::Set(_)) { old } else { new });
+        cx.out.integer(if matches!(change, FieldChange::Set(_)) { old } else { new });
     }
     if is_changed {
         cx.db.changed(key, EventClass::STRING, "setbit");

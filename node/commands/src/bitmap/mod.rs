@@ -146,10 +146,10 @@ fn bitop(cx: &mut Context, args: Args) -> Outcome {
         _ if keys.len() == 1 => |sources| sources[0].iter().map(|byte| !byte).collect(),
         _ => return Err(Error::fixed("ERR BITOP NOT must be called with a single source key.")),
     };
-    let room = cx.room();
+    let reserver = cx.reserver();
     let sources: Vec<_> = cx.db.strings(keys)?.into_iter().map(Option::unwrap_or_default).collect();
     let longest = sources.iter().map(|source| source.len()).max().unwrap_or(0);
-    let _room = room.reserve(longest).map_err(|error| error.of_which_data(longest))?;
+    let _room = reserver.reserve(longest).map_err(|error| error.of_which_data(longest))?;
     let result = compute(&sources);
     cx.out.integer(result.len());
     if !result.is_empty() {

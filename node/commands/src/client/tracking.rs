@@ -7,7 +7,7 @@ use slotwise_engine::messaging::{Caching, CachingMode, Tracker, redirect_id};
 use slotwise_engine::prelude::*;
 
 #[derive(Default)]
-struct Options<'a> {
+struct TrackingOptions<'a> {
     redirect: Option<ClientId>,
     prefixes: Vec<&'a [u8]>,
     broadcast: bool,
@@ -16,7 +16,7 @@ struct Options<'a> {
     no_loop: bool,
 }
 
-impl<'a> Options<'a> {
+impl<'a> TrackingOptions<'a> {
     fn parse(words: Args<'a>) -> Result<Self, Error> {
         let (mut options, mut words) = (Self::default(), words.iter());
         while let Some(word) = words.next() {
@@ -95,7 +95,7 @@ impl<'a> Options<'a> {
 }
 
 pub fn tracking(cx: &mut Context, args: Args) -> Outcome {
-    let options = Options::parse(&args[3..])?;
+    let options = TrackingOptions::parse(&args[3..])?;
     let redirect = options.redirect.map(|id| {
         let target = cx.engine.clients.get(id).map(|target| (id, Arc::downgrade(&target)));
         target.ok_or(Error::fixed("ERR The client ID you want redirect to does not exist"))

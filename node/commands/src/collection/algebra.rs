@@ -1,7 +1,7 @@
 //! Intersections and differences of sets and sorted sets.
 
 use either::Either::{Left, Right};
-use slotwise_engine::{Error, Meter};
+use slotwise_engine::{Error, IncrementalReservation};
 use slotwise_runtime::collections::HashSet;
 use slotwise_store::types::{Element, Set, SortedSet};
 use slotwise_store::{Entry, ValueRef};
@@ -60,14 +60,14 @@ pub fn intersection(mut operands: Vec<Operand<'_>>) -> impl Iterator<Item = Elem
 /// The members of the first operand that no other has, in its order.
 pub fn difference<'a, 'o>(
     operands: &'o [Operand<'a>],
-    meter: &mut Meter,
+    reserved: &mut IncrementalReservation,
 ) -> impl Iterator<Item = (Element<'a>, f64)> + use<'a, 'o> {
     let (first, others) = (operands[0], &operands[1..]);
     // Against many small operands, reading each once beats probing all of them for every member.
     let probes = first.len().saturating_mul(others.len());
     let other_members: usize = others.iter().map(|other| other.len()).sum();
     let table_size = super::table_size::<Element>(other_members);
-    let reads_once = first.len() + other_members < probes / 2 && meter.add(table_size).is_ok();
+    let reads_once = first.len() + other_members < probes / 2 && reserved.add(table_size).is_ok();
     let excluded = reads_once.then(|| {
         let mut excluded = HashSet::with_capacity_and_hasher(other_members, Default::default());
         excluded.extend(others.iter().flat_map(|other| other.iter()).map(|(member, _)| member));

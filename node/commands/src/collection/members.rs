@@ -1,7 +1,7 @@
 //! Scans and random picks, which hashes, sets and sorted sets all have.
 
 use fastrand::Rng;
-use slotwise_engine::Meter;
+use slotwise_engine::IncrementalReservation;
 use slotwise_engine::parse::Scan;
 use slotwise_engine::prelude::*;
 use slotwise_resp::DoubleText;
@@ -114,7 +114,7 @@ pub fn count<T: Members>(cx: &mut Context, args: Args) -> Outcome {
 /// `HSCAN`, `SSCAN` and `ZSCAN`.
 pub fn scan<T: Members>(cx: &mut Context, args: Args) -> Outcome {
     let mut cursor = Scan::cursor(args[2])?;
-    let (mut found, mut meter) = (Vec::new(), cx.room().meter());
+    let (mut found, mut reserved) = (Vec::new(), cx.reserver().incremental());
     if let Some(collection) = cx.db.read::<T>(args[1])? {
         let (scan, mut visited) = (Scan::new(cursor, &args[3..], false)?, 0);
         loop {
@@ -123,7 +123,7 @@ pub fn scan<T: Members>(cx: &mut Context, args: Args) -> Outcome {
                 visited += 1;
                 found.extend(scan.matches(&member.name).then_some(member));
             });
-            meter.add(size_of_val(&found[listed..]))?;
+            reserved.add(size_of_val(&found[listed..]))?;
             if cursor == 0 || visited >= scan.count {
                 break;
             }
@@ -163,19 +163,19 @@ pub fn random<T: Members>(cx: &mut Context, args: Args) -> Outcome {
     if with_details && len > i64::MAX as usize / 2 {
         return Err(Error::fixed("ERR value is out of range"));
     }
-    let mut meter = cx.room().meter();
+    let mut reserved = cx.reserver().incremental();
     match cx.db.read::<T>(args[1])? {
         None => cx.out.array(0),
         Some(collection) if count >= 0 && len >= collection.count() => {
             write_all(cx.out, collection.count(), collection.members(), with_details);
         }
         Some(collection) if count >= 0 => {
-            let picked = pick_distinct(collection, len, &mut rng, &mut meter)?;
+            let picked = pick_distinct(collection, len, &mut rng, &mut reserved)?;
             write_all(cx.out, picked.len(), picked.into_iter(), with_details);
         }
         Some(collection) => {
             let max_size = cx.config.proto_max_bulk_len;
-            write_repeats(cx.out, collection, len, with_details, max_size, &mut meter)?;
+            write_repeats(cx.out, collection, len, with_details, max_size, &mut reserved)?;
         }
     }
     Ok(())
@@ -188,7 +188,7 @@ fn write_repeats<T: Members>(
     len: usize,
     with_details: bool,
     max_size: usize,
-    meter: &mut Meter,
+    reserved: &mut IncrementalReservation,
 ) -> Outcome {
     const SMALLEST_BULK: usize = b"$0\r\n\r\n".len();
     const TOO_LARGE: Error =
@@ -196,7 +196,7 @@ fn write_repeats<T: Members>(
     if len > max_size / SMALLEST_BULK {
         return Err(TOO_LARGE);
     }
-    meter.expect(len * SMALLEST_BULK)?;
+    reserved.expect(len * SMALLEST_BULK)?;
     let (mut rng, end) = (Rng::new(), out.len().saturating_add(max_size));
     let unpacked: Vec<_> =
         if collection.count() <= SMALL { collection.members().collect() } else { Vec::new() };
@@ -208,7 +208,7 @@ fn write_repeats<T: Members>(
         if out.len() > end {
             return Err(TOO_LARGE);
         }
-        meter.add(out.len() - written)?;
+        reserved.add(out.len() - written)?;
     }
     Ok(())
 }
@@ -218,14 +218,14 @@ pub fn pick_distinct<'a, T: Members>(
     collection: &'a T,
     count: usize,
     rng: &mut Rng,
-    meter: &mut Meter,
+    reserved: &mut IncrementalReservation,
 ) -> Result<Vec<Member<'a>>, Error> {
     let len = collection.count();
-    meter.add(count * size_of::<Member>())?;
+    reserved.add(count * size_of::<Member>())?;
     let mut picked = Vec::with_capacity(count);
     // Picking until enough differ is quick only while repeats are rare.
     if count <= 1 || (len > SMALL && count < len / 3) {
-        meter.add(super::table_size::<Element>(count))?;
+        reserved.add(super::table_size::<Element>(count))?;
         let mut seen = HashSet::with_capacity_and_hasher(count, Default::default());
         let picks = std::iter::from_fn(|| collection.pick(rng));
         picked.extend(picks.filter(|member| seen.insert(member.name)).take(count));

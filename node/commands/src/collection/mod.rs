@@ -5,7 +5,7 @@ pub mod members;
 
 use std::ops::Range;
 
-use slotwise_engine::Meter;
+use slotwise_engine::IncrementalReservation;
 use slotwise_engine::prelude::*;
 use slotwise_memory::Reservation;
 use slotwise_store::types::{Element, Set, SortedSet};
@@ -25,18 +25,20 @@ pub fn reserve_for(cx: &Context, elements: Args) -> Result<Reservation, Error> {
 }
 
 pub fn build_set<'a>(
-    meter: &mut Meter,
+    reserved: &mut IncrementalReservation,
     members: impl Iterator<Item = Element<'a>>,
 ) -> Result<Set, Error> {
-    members.map(|member| meter.add(member.len() + Set::MEMBER_OVERHEAD).map(|()| member)).collect()
+    members
+        .map(|member| reserved.add(member.len() + Set::MEMBER_OVERHEAD).map(|()| member))
+        .collect()
 }
 
 pub fn build_sorted_set<'a>(
-    meter: &mut Meter,
+    reserved: &mut IncrementalReservation,
     members: impl Iterator<Item = (Element<'a>, f64)>,
 ) -> Result<SortedSet, Error> {
     let size = |member: &Element| member.len() + SortedSet::MEMBER_OVERHEAD;
-    members.map(|scored| meter.add(size(&scored.0)).map(|()| scored)).collect()
+    members.map(|scored| reserved.add(size(&scored.0)).map(|()| scored)).collect()
 }
 
 /// The most that a hash table with room for `count` of `T` takes.

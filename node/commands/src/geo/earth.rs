@@ -1,4 +1,4 @@
-//! Places as 52-bit geohashes, distances between them, and the scores that an area can hold.
+//! Points as 52-bit geohashes, distances between them, and the scores that an area can hold.
 
 use std::ops::Range;
 
@@ -13,19 +13,19 @@ const PRECISION: u32 = 26;
 
 /// In degrees.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Place {
+pub struct Point {
     pub longitude: f64,
     pub latitude: f64,
 }
 
 /// Lengths are in metres.
 #[derive(Clone, Copy, Debug)]
-pub enum Shape {
+pub enum GeoShape {
     Circle { radius: f64 },
     Box { width: f64, height: f64 },
 }
 
-impl Place {
+impl Point {
     pub fn new(longitude: f64, latitude: f64) -> Option<Self> {
         (longitude.abs() <= MAX_LONGITUDE && latitude.abs() <= MAX_LATITUDE)
             .then_some(Self { longitude, latitude })
@@ -74,23 +74,23 @@ impl Place {
     }
 }
 
-impl Shape {
-    /// The distance from `centre` to `place`, if the shape around the one holds the other.
-    pub fn distance_within(self, centre: Place, place: Place) -> Option<f64> {
+impl GeoShape {
+    /// The distance from `centre` to `point`, if the shape around the one holds the other.
+    pub fn distance_within(self, centre: Point, point: Point) -> Option<f64> {
         match self {
-            Self::Circle { radius } => Some(centre.distance_to(place)).filter(|&d| d <= radius),
+            Self::Circle { radius } => Some(centre.distance_to(point)).filter(|&d| d <= radius),
             Self::Box { width, height } => {
-                let corner = Place { longitude: centre.longitude, latitude: place.latitude };
+                let corner = Point { longitude: centre.longitude, latitude: point.latitude };
                 (corner.distance_to(centre) <= height / 2.0
-                    && place.distance_to(corner) <= width / 2.0)
-                    .then(|| centre.distance_to(place))
+                    && point.distance_to(corner) <= width / 2.0)
+                    .then(|| centre.distance_to(point))
             }
         }
     }
 
-    /// Disjoint ranges of scores that together hold every place in the shape: the cell of the
+    /// Disjoint ranges of scores that together hold every point in the shape: the cell of the
     /// centre, and then those around it, in the order in which Redis searches them.
-    pub fn score_ranges(self, centre: Place) -> Vec<Range<u64>> {
+    pub fn score_ranges(self, centre: Point) -> Vec<Range<u64>> {
         const AROUND: [(i64, i64); 9] =
             [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
         let (reach_east, reach_north) = self.reach(centre);
@@ -119,7 +119,7 @@ impl Shape {
     }
 
     /// Upper bounds on how many degrees of longitude and latitude the shape spans from its centre.
-    fn reach(self, centre: Place) -> (f64, f64) {
+    fn reach(self, centre: Point) -> (f64, f64) {
         let (east, north) = match self {
             Self::Circle { radius } => (radius / EARTH_RADIUS, radius / EARTH_RADIUS),
             Self::Box { width, height } => {
@@ -133,7 +133,7 @@ impl Shape {
     }
 
     /// A guess at the finest level whose cells are as large as the shape.
-    fn first_level(self, centre: Place) -> u32 {
+    fn first_level(self, centre: Point) -> u32 {
         let radius = match self {
             Self::Circle { radius } => radius,
             Self::Box { width, height } => width.hypot(height) / 2.0,
@@ -219,7 +219,7 @@ mod tests {
     #[test]
     fn palermo_and_catania_have_the_figures_that_redis_documents() {
         let stored = |longitude, latitude| {
-            Place::from_score(Place::new(longitude, latitude).unwrap().score() as f64)
+            Point::from_score(Point::new(longitude, latitude).unwrap().score() as f64)
         };
         let (palermo, catania) = (stored(13.361389, 38.115556), stored(15.087269, 37.502669));
         assert_eq!(palermo.score(), 3479099956230698);
@@ -233,22 +233,22 @@ mod tests {
         let mut found = 0;
         for _ in 0..20_000 {
             let scale = 10f64.powf(rng.f64() * 8.0);
-            let mut near = |centre: Place, degrees: f64| {
+            let mut near = |centre: Point, degrees: f64| {
                 let mut shift = || (rng.f64() * 2.0 - 1.0) * degrees;
                 let longitude = centre.longitude + shift();
                 let wrapped = (longitude + 180.0).rem_euclid(360.0) - 180.0;
-                Place {
+                Point {
                     longitude: if shift() > 0.0 { wrapped } else { longitude.clamp(-180.0, 180.0) },
                     latitude: (centre.latitude + shift() / 2.0).clamp(-MAX_LATITUDE, MAX_LATITUDE),
                 }
             };
-            let centre = near(Place { longitude: 0.0, latitude: 0.0 }, 200.0);
+            let centre = near(Point { longitude: 0.0, latitude: 0.0 }, 200.0);
             let score = near(centre, scale / 30_000.0).score() as f64;
             let shape = match rng.bool() {
-                true => Shape::Circle { radius: scale },
-                false => Shape::Box { width: scale * rng.f64() * 4.0, height: scale * 2.0 },
+                true => GeoShape::Circle { radius: scale },
+                false => GeoShape::Box { width: scale * rng.f64() * 4.0, height: scale * 2.0 },
             };
-            if shape.distance_within(centre, Place::from_score(score)).is_some() {
+            if shape.distance_within(centre, Point::from_score(score)).is_some() {
                 let ranges = shape.score_ranges(centre);
                 let holders = ranges.iter().filter(|range| range.contains(&(score as u64)));
                 assert_eq!(holders.count(), 1, "{shape:?} around {centre:?}, score {score}");

@@ -1,4 +1,4 @@
-//! Commands on places, which are members of a sorted set whose scores are geohashes.
+//! Commands on geospatial indexes, which are sorted sets whose scores are geohashes.
 
 mod earth;
 mod query;
@@ -7,7 +7,7 @@ mod search;
 use slotwise_engine::prelude::*;
 use slotwise_store::types::SortedSet;
 
-use self::earth::Place;
+use self::earth::Point;
 use super::sorted_set::{self, AddOptions};
 
 const READ: &[KeySpec] = &[KeySpec::at(1, KeyFlags::READS)];
@@ -87,14 +87,14 @@ fn geoadd(cx: &mut Context, args: Args) -> Outcome {
     sorted_set::add(cx, args[1], options, &members.collect::<Result<Vec<_>, Error>>()?)
 }
 
-fn place_of(set: Option<&SortedSet>, member: &[u8]) -> Option<Place> {
-    set?.score(member).map(Place::from_score)
+fn place_of(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
+    set?.score(member).map(Point::from_score)
 }
 
 /// Seventeen decimals, less the zeros at the end.
-fn write_place(out: &mut Reply, place: Place) {
+fn write_place(out: &mut Reply, point: Point) {
     out.array(2);
-    for degrees in [place.longitude, place.latitude] {
+    for degrees in [point.longitude, point.latitude] {
         let text = format!("{degrees:.17}");
         let text = text.trim_end_matches('0').trim_end_matches('.');
         match out.is_resp3() {
@@ -113,7 +113,7 @@ fn geopos(cx: &mut Context, args: Args) -> Outcome {
     cx.out.array(args.len() - 2);
     for member in &args[2..] {
         match place_of(set, member) {
-            Some(place) => write_place(cx.out, place),
+            Some(point) => write_place(cx.out, point),
             None => cx.out.null_array(),
         }
     }
@@ -123,7 +123,7 @@ fn geopos(cx: &mut Context, args: Args) -> Outcome {
 fn geohash(cx: &mut Context, args: Args) -> Outcome {
     let set = cx.db.read::<SortedSet>(args[1])?;
     cx.out.array(args.len() - 2);
-    args[2..].iter().for_each(|name| cx.out.bulk_or_null(place_of(set, name).map(Place::geohash)));
+    args[2..].iter().for_each(|name| cx.out.bulk_or_null(place_of(set, name).map(Point::geohash)));
     Ok(())
 }
 

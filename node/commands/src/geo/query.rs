@@ -1,14 +1,14 @@
-//! The arguments of searches by place.
+//! The arguments of geospatial searches.
 
 use slotwise_engine::prelude::*;
 use slotwise_resp::parse_double;
 use slotwise_store::types::SortedSet;
 
-use super::earth::{Place, Shape};
+use super::earth::{GeoShape, Point};
 
-pub fn parse_place(longitude: &[u8], latitude: &[u8]) -> Result<Place, Error> {
+pub fn parse_place(longitude: &[u8], latitude: &[u8]) -> Result<Point, Error> {
     let (longitude, latitude) = (parse::double(longitude)?, parse::double(latitude)?);
-    Place::new(longitude, latitude).ok_or_else(|| {
+    Point::new(longitude, latitude).ok_or_else(|| {
         Error::new(format_args!("invalid longitude,latitude pair {longitude:.6},{latitude:.6}"))
     })
 }
@@ -22,14 +22,14 @@ pub fn parse_unit(word: &[u8]) -> Result<f64, Error> {
 
 #[derive(Clone, Copy)]
 pub enum Centre<'a> {
-    Point(Place),
+    Point(Point),
     Member(&'a [u8]),
 }
 
 impl Centre<'_> {
-    pub fn locate(self, set: &SortedSet) -> Result<Place, Error> {
+    pub fn locate(self, set: &SortedSet) -> Result<Point, Error> {
         match self {
-            Self::Point(place) => Ok(place),
+            Self::Point(point) => Ok(point),
             Self::Member(member) => super::place_of(Some(set), member)
                 .ok_or(Error::fixed("ERR could not decode requested zset member")),
         }
@@ -38,7 +38,7 @@ impl Centre<'_> {
 
 #[derive(Clone, Copy)]
 pub struct Area {
-    pub shape: Shape,
+    pub shape: GeoShape,
     /// The length in metres of the unit that the client uses.
     pub unit: f64,
 }
@@ -50,7 +50,7 @@ impl Area {
             return Err(Error::fixed("ERR radius cannot be negative"));
         }
         let unit = parse_unit(unit)?;
-        Ok(Self { shape: Shape::Circle { radius: radius * unit }, unit })
+        Ok(Self { shape: GeoShape::Circle { radius: radius * unit }, unit })
     }
 
     fn rectangle(width: &[u8], height: &[u8], unit: &[u8]) -> Result<Self, Error> {
@@ -60,31 +60,31 @@ impl Area {
             return Err(Error::fixed("ERR height or width cannot be negative"));
         }
         let unit = parse_unit(unit)?;
-        Ok(Self { shape: Shape::Box { width: width * unit, height: height * unit }, unit })
+        Ok(Self { shape: GeoShape::Box { width: width * unit, height: height * unit }, unit })
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Order {
+pub enum DistanceOrder {
     NearestFirst,
     FarthestFirst,
 }
 
 /// Which options a command takes, beside those that they all do.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Dialect {
+pub enum AcceptedOptions {
     Radius { may_store: bool },
     Search,
     SearchStore,
 }
 
 #[derive(Default)]
-pub struct Query<'a> {
+pub struct GeoQuery<'a> {
     pub centre: Option<Centre<'a>>,
     pub area: Option<Area>,
-    pub order: Option<Order>,
+    pub order: Option<DistanceOrder>,
     pub count: Option<usize>,
-    /// Any `count` places will do, not only the nearest.
+    /// Any `count` points will do, not only the nearest.
     pub takes_any: bool,
     pub with_distance: bool,
     pub with_hash: bool,
@@ -93,14 +93,18 @@ pub struct Query<'a> {
     pub stores_distance: bool,
 }
 
-impl<'a> Query<'a> {
-    pub fn with_options(mut self, mut options: Args<'a>, dialect: Dialect) -> Result<Self, Error> {
+impl<'a> GeoQuery<'a> {
+    pub fn with_options(
+        mut self,
+        mut options: Args<'a>,
+        dialect: AcceptedOptions,
+    ) -> Result<Self, Error> {
         while let [name, rest @ ..] = options {
             options = &rest[self.read_option(name, rest, dialect)?..];
         }
         if self.destination.is_some() && self.details() > 0 {
             let storer = match dialect {
-                Dialect::SearchStore => "GEOSEARCHSTORE",
+                AcceptedOptions::SearchStore => "GEOSEARCHSTORE",
                 _ => "STORE option in GEORADIUS",
             };
             return Err(Error::new(format_args!(
@@ -120,7 +124,7 @@ impl<'a> Query<'a> {
         &mut self,
         name: &[u8],
         values: Args<'a>,
-        dialect: Dialect,
+        dialect: AcceptedOptions,
     ) -> Result<usize, Error> {
         let (centre, shape) = (self.centre, self.area.map(|area| area.shape));
         match (dialect, values) {
@@ -128,19 +132,21 @@ impl<'a> Query<'a> {
             _ if name.is("withhash") => self.with_hash = true,
             _ if name.is("withcoord") => self.with_coordinates = true,
             _ if name.is("any") => self.takes_any = true,
-            _ if name.is("asc") => self.order = Some(Order::NearestFirst),
-            _ if name.is("desc") => self.order = Some(Order::FarthestFirst),
+            _ if name.is("asc") => self.order = Some(DistanceOrder::NearestFirst),
+            _ if name.is("desc") => self.order = Some(DistanceOrder::FarthestFirst),
             (_, [count, ..]) if name.is("count") => {
                 let count = usize::try_from(parse::integer(count)?).ok().filter(|&count| count > 0);
                 self.count = Some(count.ok_or(Error::fixed("ERR COUNT must be > 0"))?);
                 return Ok(1);
             }
-            (Dialect::Radius { may_store: true }, [key, ..]) if is_store(name) => {
+            (AcceptedOptions::Radius { may_store: true }, [key, ..]) if is_store(name) => {
                 (self.destination, self.stores_distance) = (Some(*key), name.is("storedist"));
                 return Ok(1);
             }
-            (Dialect::Radius { .. }, _) => return Err(Error::SYNTAX),
-            (Dialect::SearchStore, _) if name.is("storedist") => self.stores_distance = true,
+            (AcceptedOptions::Radius { .. }, _) => return Err(Error::SYNTAX),
+            (AcceptedOptions::SearchStore, _) if name.is("storedist") => {
+                self.stores_distance = true
+            }
             (_, [member, ..])
                 if name.is("frommember") && !matches!(centre, Some(Centre::Point(_))) =>
             {
@@ -154,13 +160,13 @@ impl<'a> Query<'a> {
                 return Ok(2);
             }
             (_, [radius, unit, ..])
-                if name.is("byradius") && !matches!(shape, Some(Shape::Box { .. })) =>
+                if name.is("byradius") && !matches!(shape, Some(GeoShape::Box { .. })) =>
             {
                 self.area = Some(Area::circle(radius, unit)?);
                 return Ok(2);
             }
             (_, [width, height, unit, ..])
-                if name.is("bybox") && !matches!(shape, Some(Shape::Circle { .. })) =>
+                if name.is("bybox") && !matches!(shape, Some(GeoShape::Circle { .. })) =>
             {
                 self.area = Some(Area::rectangle(width, height, unit)?);
                 return Ok(3);

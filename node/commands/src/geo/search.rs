@@ -1,11 +1,11 @@
-//! Finding the places in an area.
+//! Finding the points in an area.
 
-use slotwise_engine::Meter;
+use slotwise_engine::IncrementalReservation;
 use slotwise_engine::prelude::*;
 use slotwise_store::types::{Element, SortedSet};
 
-use super::earth::Place;
-use super::query::{self, Area, Centre, Dialect, Order, Query};
+use super::earth::Point;
+use super::query::{self, AcceptedOptions, Area, Centre, DistanceOrder, GeoQuery};
 use crate::{collection, sorted_set};
 
 struct Hit<'a> {
@@ -31,19 +31,19 @@ fn radius_query<'a>(
     centre: Centre<'a>,
     args: Args<'a>,
     may_store: bool,
-) -> Result<Query<'a>, Error> {
+) -> Result<GeoQuery<'a>, Error> {
     let area = Area::circle(args[0], args[1])?;
-    let query = Query { centre: Some(centre), area: Some(area), ..Query::default() };
-    query.with_options(&args[2..], Dialect::Radius { may_store })
+    let query = GeoQuery { centre: Some(centre), area: Some(area), ..GeoQuery::default() };
+    query.with_options(&args[2..], AcceptedOptions::Radius { may_store })
 }
 
 pub fn geosearch(cx: &mut Context, args: Args) -> Outcome {
-    search(cx, args, 1, |_| Query::default().with_options(&args[2..], Dialect::Search))
+    search(cx, args, 1, |_| GeoQuery::default().with_options(&args[2..], AcceptedOptions::Search))
 }
 
 pub fn geosearchstore(cx: &mut Context, args: Args) -> Outcome {
-    let query = Query { destination: Some(args[1]), ..Query::default() };
-    search(cx, args, 2, |_| query.with_options(&args[3..], Dialect::SearchStore))
+    let query = GeoQuery { destination: Some(args[1]), ..GeoQuery::default() };
+    search(cx, args, 2, |_| query.with_options(&args[3..], AcceptedOptions::SearchStore))
 }
 
 /// `parse` is told whether the command may store. It runs once the key's type has been checked.
@@ -51,9 +51,9 @@ fn search<'a>(
     cx: &mut Context,
     args: Args,
     source_at: usize,
-    parse: impl FnOnce(bool) -> Result<Query<'a>, Error>,
+    parse: impl FnOnce(bool) -> Result<GeoQuery<'a>, Error>,
 ) -> Outcome {
-    let mut meter = cx.room().meter();
+    let mut reserved = cx.reserver().incremental();
     let set = cx.db.read::<SortedSet>(args[source_at])?;
     let query = parse(cx.command.flags.contains(Flags::WRITE))?;
     let missing = |choices: &str| {
@@ -66,7 +66,7 @@ fn search<'a>(
         return Err(Error::fixed("ERR the ANY argument requires COUNT argument"));
     }
     let hits = match set {
-        Some(set) => find(set, centre.locate(set)?, area, &query, &mut meter)?,
+        Some(set) => find(set, centre.locate(set)?, area, &query, &mut reserved)?,
         None => Vec::new(),
     };
     let Some(destination) = query.destination else {
@@ -76,41 +76,43 @@ fn search<'a>(
     };
     let scored = |hit: Hit<'_>| if query.stores_distance { hit.distance } else { hit.score };
     let members = hits.into_iter().map(|hit| (hit.member, scored(hit)));
-    let result = collection::build_sorted_set(&mut meter, members)?;
+    let result = collection::build_sorted_set(&mut reserved, members)?;
     let event = if source_at == 2 { "geosearchstore" } else { "georadiusstore" };
     sorted_set::store(cx, destination, result, event)
 }
 
 fn find<'a>(
     set: &'a SortedSet,
-    centre: Place,
+    centre: Point,
     area: Area,
-    query: &Query,
-    meter: &mut Meter,
+    query: &GeoQuery,
+    reserved: &mut IncrementalReservation,
 ) -> Result<Vec<Hit<'a>>, Error> {
     let rank_of = |bound: u64| set.partition_point(|_, score| score < bound as f64);
     let cells = area.shape.score_ranges(centre).into_iter();
     let candidates = cells.flat_map(|scores| set.range(rank_of(scores.start)..rank_of(scores.end)));
     let hits = candidates.filter_map(|(member, score)| {
-        let metres = area.shape.distance_within(centre, Place::from_score(score))?;
+        let metres = area.shape.distance_within(centre, Point::from_score(score))?;
         Some(Hit { member, score, distance: metres / area.unit })
     });
     let count = query.count.unwrap_or(usize::MAX);
-    let mut hits = meter.collect(hits.take(if query.takes_any { count } else { usize::MAX }))?;
+    let mut hits = reserved.collect(hits.take(if query.takes_any { count } else { usize::MAX }))?;
     let wants_nearest = query.count.is_some() && !query.takes_any;
-    let order = query.order.or(wants_nearest.then_some(Order::NearestFirst));
+    let order = query.order.or(wants_nearest.then_some(DistanceOrder::NearestFirst));
     // A stable sort takes as much again at most.
-    meter.add(if order.is_some() { size_of_val(&hits[..]) } else { 0 })?;
+    reserved.add(if order.is_some() { size_of_val(&hits[..]) } else { 0 })?;
     match order {
-        Some(Order::NearestFirst) => hits.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
-        Some(Order::FarthestFirst) => hits.sort_by(|a, b| b.distance.total_cmp(&a.distance)),
+        Some(DistanceOrder::NearestFirst) => hits.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
+        Some(DistanceOrder::FarthestFirst) => {
+            hits.sort_by(|a, b| b.distance.total_cmp(&a.distance))
+        }
         None => {}
     }
     hits.truncate(count);
     Ok(hits)
 }
 
-fn write_hit(out: &mut Reply, hit: &Hit, query: &Query) {
+fn write_hit(out: &mut Reply, hit: &Hit, query: &GeoQuery) {
     if query.details() > 0 {
         out.array(1 + query.details());
     }
@@ -122,6 +124,6 @@ fn write_hit(out: &mut Reply, hit: &Hit, query: &Query) {
         out.integer(hit.score as i64);
     }
     if query.with_coordinates {
-        super::write_place(out, Place::from_score(hit.score));
+        super::write_place(out, Point::from_score(hit.score));
     }
 }

@@ -16,7 +16,7 @@ const MAX_VALUE_RUN: usize = 4;
 const MAX_SHORT_ZERO_RUN: usize = 64;
 
 #[derive(Clone, Copy)]
-pub struct Run {
+pub struct RegisterRun {
     pub value: u8,
     pub len: usize,
     /// The bytes of its code.
@@ -24,15 +24,17 @@ pub struct Run {
 }
 
 #[inline]
-pub fn read_run(code: &[u8]) -> Option<Run> {
+pub fn read_run(code: &[u8]) -> Option<RegisterRun> {
     Some(match *code {
         [byte @ 0x80..=0xFF, ..] => {
-            Run { value: (byte >> 2 & 31) + 1, len: usize::from(byte & 3) + 1, size: 1 }
+            RegisterRun { value: (byte >> 2 & 31) + 1, len: usize::from(byte & 3) + 1, size: 1 }
         }
-        [byte @ 0..0x40, ..] => Run { value: 0, len: usize::from(byte) + 1, size: 1 },
-        [high, low, ..] => {
-            Run { value: 0, len: usize::from(u16::from_be_bytes([high & 63, low])) + 1, size: 2 }
-        }
+        [byte @ 0..0x40, ..] => RegisterRun { value: 0, len: usize::from(byte) + 1, size: 1 },
+        [high, low, ..] => RegisterRun {
+            value: 0,
+            len: usize::from(u16::from_be_bytes([high & 63, low])) + 1,
+            size: 2,
+        },
         _ => return None,
     })
 }
@@ -102,7 +104,7 @@ pub fn raise(
 fn join_equal_runs(sketch: &mut Vec<u8>, mut offset: usize) {
     for _ in 0..5 {
         let Some(run) = read_run(&sketch[offset..]) else { return };
-        let joins = |next: &Run| {
+        let joins = |next: &RegisterRun| {
             run.value > 0 && next.value == run.value && run.len + next.len <= MAX_VALUE_RUN
         };
         match read_run(&sketch[offset + run.size..]).filter(joins) {
@@ -118,7 +120,7 @@ fn join_equal_runs(sketch: &mut Vec<u8>, mut offset: usize) {
 /// The runs as `PFDEBUG DECODE` shows them.
 pub fn describe(mut code: &[u8]) -> String {
     let mut runs = Vec::new();
-    while let Some(Run { value, len, size }) = read_run(code) {
+    while let Some(RegisterRun { value, len, size }) = read_run(code) {
         runs.push(match (value, size) {
             (0, 1) => format!("z:{len}"),
             (0, _) => format!("Z:{len}"),

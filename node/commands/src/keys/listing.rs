@@ -42,7 +42,7 @@ fn write_keys(cx: &mut Context, scan: &parse::Scan) -> Result<u64, Error> {
     };
     let first = usize::try_from(scan.cursor >> POSITION_BITS).unwrap_or(usize::MAX);
     let (mut seen, mut listed, mut next) = (0, 0, 0);
-    let mut meter = cx.room().meter();
+    let mut reserved = cx.reserver().incremental();
     'slots: for (id, _) in cx.engine.keyspace.visible_from(first) {
         let mut position = if id.index() == first { scan.cursor as u32 } else { 0 }.into();
         loop {
@@ -60,7 +60,7 @@ fn write_keys(cx: &mut Context, scan: &parse::Scan) -> Result<u64, Error> {
                     }
                 })
             });
-            meter.add(cx.out.len() - written)?;
+            reserved.add(cx.out.len() - written)?;
             if position == 0 {
                 break;
             }

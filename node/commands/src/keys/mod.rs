@@ -119,9 +119,9 @@ fn copy(cx: &mut Context, args: Args) -> Outcome {
         return Err(SAME_OBJECT);
     }
     let copies = cx.db.get(from).is_some() && (replace || cx.db.get_for_write(to).is_none());
-    let room = cx.room();
+    let reserver = cx.reserver();
     let source = cx.db.peek(from).filter(|_| copies);
-    let _reservation = room.reserve(source.map_or(0, Entry::memory_usage))?;
+    let _reservation = reserver.reserve(source.map_or(0, Entry::memory_usage))?;
     let entry = source.map(|source| source.duplicate(to, source.expiry()));
     cx.out.flag(entry.is_some());
     if let Some(entry) = entry {

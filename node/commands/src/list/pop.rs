@@ -24,7 +24,7 @@ fn pop_name(end: End) -> &'static str {
 
 /// Writes one element, or with a count an array of them. Returns false if there is no list.
 fn pop(cx: &mut Context, key: &[u8], end: End, count: Option<usize>) -> Result<bool, Error> {
-    let room = cx.room();
+    let reserver = cx.reserver();
     let Some(list) = cx.db.write::<List>(key)? else { return Ok(false) };
     let (len, taken) = (list.len(), count.unwrap_or(1).min(list.len()));
     if count.is_some() {
@@ -34,7 +34,7 @@ fn pop(cx: &mut Context, key: &[u8], end: End, count: Option<usize>) -> Result<b
         End::Tail if taken == 1 => cx.out.bulk_or_null(list.get(len - 1)),
         _ => list.iter_from_end(end).take(taken).for_each(|element| cx.out.bulk(element)),
     }
-    room.check_reply(cx.out)?;
+    reserver.check_reply(cx.out)?;
     if taken < len {
         list.remove_range(if end == End::Head { 0..taken } else { len - taken..len });
     }
@@ -121,12 +121,12 @@ fn move_element(cx: &mut Context, args: Args, from: End, to: End) -> Result<bool
         return Ok(false);
     }
     cx.db.read_for_write::<List>(destination)?;
-    let room = cx.room();
+    let reserver = cx.reserver();
     let Some(list) = cx.db.write::<List>(source)? else { return Ok(false) };
     let index = if from == End::Head { 0 } else { list.len().saturating_sub(1) };
     let Some(element) = list.get(index) else { return Ok(false) };
     // One copy while it moves, and one in the reply.
-    let _reservation = room.reserve(2 * element.len())?;
+    let _reservation = reserver.reserve(2 * element.len())?;
     let element = element.to_vec();
     list.remove_range(index..index + 1);
     // The push comes first, so that a list of one that is rotated never goes, nor its expiry.

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use slotwise_engine::prelude::*;
-use slotwise_engine::{Db, Meter};
+use slotwise_engine::{Db, IncrementalReservation};
 use slotwise_resp::parse_double;
 use slotwise_runtime::collections::HashMap;
 use slotwise_store::types::{Element, SortedSet};
@@ -11,10 +11,10 @@ use slotwise_store::types::{Element, SortedSet};
 use crate::collection::algebra::{self, Operand};
 use crate::collection::{self, members};
 
-type Scored<'a> = Vec<(Element<'a>, f64)>;
+type ScoredMembers<'a> = Vec<(Element<'a>, f64)>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Operation {
+enum SetOperation {
     Union,
     Intersection,
     Difference,
@@ -74,9 +74,9 @@ fn combine<'db>(
     db: &'db mut Db,
     command: &CommandSpec,
     args: Args,
-    operation: Operation,
-    meter: &mut Meter,
-) -> Result<(Scored<'db>, bool), Error> {
+    operation: SetOperation,
+    reserved: &mut IncrementalReservation,
+) -> Result<(ScoredMembers<'db>, bool), Error> {
     let (operands, mut options) = operands(db, command, args)?;
     let mut weighted: Vec<_> = operands.iter().map(|&operand| (operand, 1.0)).collect();
     let (mut aggregate, mut with_scores) = (Aggregate::Sum, false);
@@ -86,7 +86,7 @@ fn combine<'db>(
                 with_scores = true;
                 rest
             }
-            _ if operation == Operation::Difference => return Err(Error::SYNTAX),
+            _ if operation == SetOperation::Difference => return Err(Error::SYNTAX),
             _ if name.is("weights") && rest.len() >= weighted.len() => {
                 for ((_, weight), arg) in weighted.iter_mut().zip(rest) {
                     *weight =
@@ -104,11 +104,11 @@ fn combine<'db>(
     // Redis adds scores in this order, and the order decides how their sum rounds.
     weighted.sort_by_key(|(operand, _)| operand.len());
     let mut result = match operation {
-        Operation::Union => union(&weighted, aggregate, meter)?,
-        Operation::Intersection => meter.collect(intersection(&weighted, aggregate))?,
-        Operation::Difference => {
-            let members = algebra::difference(&operands, meter);
-            meter.collect(members)?
+        SetOperation::Union => union(&weighted, aggregate, reserved)?,
+        SetOperation::Intersection => reserved.collect(intersection(&weighted, aggregate))?,
+        SetOperation::Difference => {
+            let members = algebra::difference(&operands, reserved);
+            reserved.collect(members)?
         }
     };
     result.sort_unstable_by(|(a, a_score), (b, b_score)| {
@@ -120,16 +120,16 @@ fn combine<'db>(
 fn union<'a>(
     weighted: &[(Operand<'a>, f64)],
     aggregate: Aggregate,
-    meter: &mut Meter,
-) -> Result<Scored<'a>, Error> {
+    reserved: &mut IncrementalReservation,
+) -> Result<ScoredMembers<'a>, Error> {
     let table_size = collection::table_size::<(Element, f64)>;
     let largest = weighted.last().map_or(0, |(last, _)| last.len());
-    meter.add(table_size(largest))?;
+    reserved.add(table_size(largest))?;
     let mut totals = HashMap::with_capacity_and_hasher(largest, Default::default());
     for (operand, weight) in weighted {
         for (member, score) in operand.iter() {
             if totals.len() == totals.capacity() {
-                meter.add(table_size(2 * totals.len()))?;
+                reserved.add(table_size(2 * totals.len()))?;
                 totals.reserve(1);
             }
             let score = or_zero(score * weight);
@@ -137,7 +137,7 @@ fn union<'a>(
             total.and_modify(|total| *total = aggregate.apply(*total, score)).or_insert(score);
         }
     }
-    meter.collect(totals.into_iter())
+    reserved.collect(totals.into_iter())
 }
 
 fn intersection<'a>(
@@ -154,43 +154,43 @@ fn intersection<'a>(
     smallest.iter().filter_map(in_all)
 }
 
-fn reply(cx: &mut Context, args: Args, operation: Operation) -> Outcome {
-    let mut meter = cx.room().meter();
-    let (result, with_scores) = combine(cx.db, cx.command, &args[1..], operation, &mut meter)?;
+fn reply(cx: &mut Context, args: Args, operation: SetOperation) -> Outcome {
+    let mut reserved = cx.reserver().incremental();
+    let (result, with_scores) = combine(cx.db, cx.command, &args[1..], operation, &mut reserved)?;
     members::write_all(cx.out, result.len(), result.into_iter(), with_scores);
     Ok(())
 }
 
-fn store(cx: &mut Context, args: Args, operation: Operation) -> Outcome {
-    let mut meter = cx.room().meter();
-    let (result, _) = combine(cx.db, cx.command, &args[2..], operation, &mut meter)?;
-    meter.expect(result.len() * SortedSet::MEMBER_OVERHEAD)?;
-    let set = collection::build_sorted_set(&mut meter, result.into_iter())?;
+fn store(cx: &mut Context, args: Args, operation: SetOperation) -> Outcome {
+    let mut reserved = cx.reserver().incremental();
+    let (result, _) = combine(cx.db, cx.command, &args[2..], operation, &mut reserved)?;
+    reserved.expect(result.len() * SortedSet::MEMBER_OVERHEAD)?;
+    let set = collection::build_sorted_set(&mut reserved, result.into_iter())?;
     super::store(cx, args[1], set, cx.command.name.as_str())
 }
 
 pub fn zunion(cx: &mut Context, args: Args) -> Outcome {
-    reply(cx, args, Operation::Union)
+    reply(cx, args, SetOperation::Union)
 }
 
 pub fn zinter(cx: &mut Context, args: Args) -> Outcome {
-    reply(cx, args, Operation::Intersection)
+    reply(cx, args, SetOperation::Intersection)
 }
 
 pub fn zdiff(cx: &mut Context, args: Args) -> Outcome {
-    reply(cx, args, Operation::Difference)
+    reply(cx, args, SetOperation::Difference)
 }
 
 pub fn zunionstore(cx: &mut Context, args: Args) -> Outcome {
-    store(cx, args, Operation::Union)
+    store(cx, args, SetOperation::Union)
 }
 
 pub fn zinterstore(cx: &mut Context, args: Args) -> Outcome {
-    store(cx, args, Operation::Intersection)
+    store(cx, args, SetOperation::Intersection)
 }
 
 pub fn zdiffstore(cx: &mut Context, args: Args) -> Outcome {
-    store(cx, args, Operation::Difference)
+    store(cx, args, SetOperation::Difference)
 }
 
 pub fn zintercard(cx: &mut Context, args: Args) -> Outcome {

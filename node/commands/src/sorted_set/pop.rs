@@ -9,12 +9,12 @@ use slotwise_store::types::SortedSet;
 use crate::collection::{self, MultiPop};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Side {
+enum ScoreEnd {
     Min,
     Max,
 }
 
-impl Side {
+impl ScoreEnd {
     fn parse(word: &[u8]) -> Result<Self, Error> {
         match word {
             _ if word.is("min") => Ok(Self::Min),
@@ -26,100 +26,100 @@ impl Side {
 
 /// How the members and scores that were taken are written.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Layout {
+enum ReplyLayout {
     Pairs,
     Flat,
     /// Into an array that the caller has begun.
     Bare,
 }
 
-fn pop(cx: &mut Context, key: &[u8], side: Side, count: usize, layout: Layout) -> Outcome {
-    let (mut empty, room) = (SortedSet::default(), cx.room());
+fn pop(cx: &mut Context, key: &[u8], side: ScoreEnd, count: usize, layout: ReplyLayout) -> Outcome {
+    let (mut empty, reserver) = (SortedSet::default(), cx.reserver());
     let set = cx.db.write::<SortedSet>(key)?.unwrap_or(&mut empty);
     let (len, taken) = (set.len(), count.min(set.len()));
     match layout {
-        Layout::Pairs => cx.out.array(taken),
-        Layout::Flat => cx.out.array(2 * taken),
-        Layout::Bare => {}
+        ReplyLayout::Pairs => cx.out.array(taken),
+        ReplyLayout::Flat => cx.out.array(2 * taken),
+        ReplyLayout::Bare => {}
     }
     let (ranks, members, event) = match side {
-        Side::Min => (0..taken, Left(set.range(0..taken)), "zpopmin"),
-        Side::Max => (len - taken..len, Right(set.range_rev(len - taken..len)), "zpopmax"),
+        ScoreEnd::Min => (0..taken, Left(set.range(0..taken)), "zpopmin"),
+        ScoreEnd::Max => (len - taken..len, Right(set.range_rev(len - taken..len)), "zpopmax"),
     };
     for (member, score) in members {
-        if layout == Layout::Pairs {
+        if layout == ReplyLayout::Pairs {
             cx.out.array(2);
         }
         cx.out.bulk(member);
         cx.out.double(score);
     }
-    room.check_reply(cx.out)?;
+    reserver.check_reply(cx.out)?;
     if taken < len {
         set.remove_range(ranks);
     }
     if taken > 0 {
-        let name = if side == Side::Min { b"ZPOPMIN" } else { b"ZPOPMAX" };
+        let name = if side == ScoreEnd::Min { b"ZPOPMIN" } else { b"ZPOPMAX" };
         cx.db.propagate(&[name, key, itoa::Buffer::new().format(taken).as_bytes()]);
         collection::removed(cx, key, taken == len, EventClass::ZSET, event);
     }
     Ok(())
 }
 
-fn pop_command(cx: &mut Context, args: Args, side: Side) -> Outcome {
+fn pop_command(cx: &mut Context, args: Args, side: ScoreEnd) -> Outcome {
     let (count, layout) = match args[2..] {
-        [] => (1, Layout::Flat),
-        [count] if cx.out.is_resp3() => (parse::count(count)?, Layout::Pairs),
-        [count] => (parse::count(count)?, Layout::Flat),
+        [] => (1, ReplyLayout::Flat),
+        [count] if cx.out.is_resp3() => (parse::count(count)?, ReplyLayout::Pairs),
+        [count] => (parse::count(count)?, ReplyLayout::Flat),
         _ => return Err(Error::SYNTAX),
     };
     pop(cx, args[1], side, count, layout)
 }
 
 pub fn zpopmin(cx: &mut Context, args: Args) -> Outcome {
-    pop_command(cx, args, Side::Min)
+    pop_command(cx, args, ScoreEnd::Min)
 }
 
 pub fn zpopmax(cx: &mut Context, args: Args) -> Outcome {
-    pop_command(cx, args, Side::Max)
+    pop_command(cx, args, ScoreEnd::Max)
 }
 
-fn blocking_pop(cx: &mut Context, args: Args, side: Side) -> Outcome {
+fn blocking_pop(cx: &mut Context, args: Args, side: ScoreEnd) -> Outcome {
     let (keys, timeout) = (&args[1..args.len() - 1], parse::timeout_seconds(args[args.len() - 1])?);
     let Some(key) = collection::first_existing::<SortedSet>(cx, keys)? else {
         return cx.block(Block::on::<SortedSet>(keys, timeout));
     };
     cx.out.array(3);
     cx.out.bulk(key);
-    pop(cx, key, side, 1, Layout::Bare)
+    pop(cx, key, side, 1, ReplyLayout::Bare)
 }
 
 pub fn bzpopmin(cx: &mut Context, args: Args) -> Outcome {
-    blocking_pop(cx, args, Side::Min)
+    blocking_pop(cx, args, ScoreEnd::Min)
 }
 
 pub fn bzpopmax(cx: &mut Context, args: Args) -> Outcome {
-    blocking_pop(cx, args, Side::Max)
+    blocking_pop(cx, args, ScoreEnd::Max)
 }
 
 /// Returns false if none of the keys exists.
-fn pop_first(cx: &mut Context, request: &MultiPop<Side>) -> Result<bool, Error> {
+fn pop_first(cx: &mut Context, request: &MultiPop<ScoreEnd>) -> Result<bool, Error> {
     let Some(key) = collection::first_existing::<SortedSet>(cx, request.keys)? else {
         return Ok(false);
     };
     cx.out.array(2);
     cx.out.bulk(key);
-    pop(cx, key, request.side, request.count, Layout::Pairs).map(|()| true)
+    pop(cx, key, request.side, request.count, ReplyLayout::Pairs).map(|()| true)
 }
 
 pub fn zmpop(cx: &mut Context, args: Args) -> Outcome {
-    if !pop_first(cx, &MultiPop::parse(&args[1..], Side::parse)?)? {
+    if !pop_first(cx, &MultiPop::parse(&args[1..], ScoreEnd::parse)?)? {
         cx.out.null_array();
     }
     Ok(())
 }
 
 pub fn bzmpop(cx: &mut Context, args: Args) -> Outcome {
-    let request = MultiPop::parse(&args[2..], Side::parse)?;
+    let request = MultiPop::parse(&args[2..], ScoreEnd::parse)?;
     let timeout = parse::timeout_seconds(args[1])?;
     if pop_first(cx, &request)? {
         return Ok(());

@@ -16,14 +16,14 @@ enum By {
 
 /// A place between members: just before a value, or just after it.
 #[derive(Clone, Copy)]
-enum Cut<'a> {
+enum RangeEdge<'a> {
     Start,
     End,
     Score { score: f64, is_after: bool },
     Name { name: &'a [u8], is_after: bool },
 }
 
-impl<'a> Cut<'a> {
+impl<'a> RangeEdge<'a> {
     fn at_score(arg: &[u8], is_upper: bool) -> Result<Self, Error> {
         let (text, is_exclusive) = arg.strip_prefix(b"(").map_or((arg, false), |rest| (rest, true));
         let score = lenient_double(text).ok_or(Error::fixed("ERR min or max is not a float"))?;
@@ -64,17 +64,21 @@ fn lenient_double(text: &[u8]) -> Option<f64> {
 }
 
 #[derive(Clone, Copy)]
-enum Bounds<'a> {
+enum RangeBounds<'a> {
     Indexes(i64, i64),
-    Between(Cut<'a>, Cut<'a>),
+    Between(RangeEdge<'a>, RangeEdge<'a>),
 }
 
-impl<'a> Bounds<'a> {
+impl<'a> RangeBounds<'a> {
     fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self, Error> {
         Ok(match by {
             By::Rank => Self::Indexes(parse::integer(min)?, parse::integer(max)?),
-            By::Score => Self::Between(Cut::at_score(min, false)?, Cut::at_score(max, true)?),
-            By::Name => Self::Between(Cut::at_name(min, false)?, Cut::at_name(max, true)?),
+            By::Score => {
+                Self::Between(RangeEdge::at_score(min, false)?, RangeEdge::at_score(max, true)?)
+            }
+            By::Name => {
+                Self::Between(RangeEdge::at_name(min, false)?, RangeEdge::at_name(max, true)?)
+            }
         })
     }
 
@@ -90,16 +94,16 @@ impl<'a> Bounds<'a> {
 }
 
 /// The arguments of `ZRANGE` and its older forms.
-struct Query<'a> {
+struct RangeQuery<'a> {
     by: By,
-    bounds: Bounds<'a>,
+    bounds: RangeBounds<'a>,
     is_reversed: bool,
     with_scores: bool,
     offset: usize,
     limit: usize,
 }
 
-impl<'a> Query<'a> {
+impl<'a> RangeQuery<'a> {
     /// `args` starts with the bounds. An older form brings its own kind and direction.
     fn parse(args: Args<'a>, form: Option<(By, bool)>) -> Result<Self, Error> {
         let (mut by, mut is_reversed) = form.unwrap_or((By::Rank, false));
@@ -131,7 +135,7 @@ impl<'a> Query<'a> {
             ));
         }
         let (min, max) = if is_reversed && by != By::Rank { (1, 0) } else { (0, 1) };
-        let bounds = Bounds::parse(by, args[min], args[max])?;
+        let bounds = RangeBounds::parse(by, args[min], args[max])?;
         // A negative offset skips everything, and a negative count is no limit.
         let [offset, limit] = [offset, limit].map(|n| usize::try_from(n).unwrap_or(usize::MAX));
         Ok(Self { by, bounds, is_reversed, with_scores, offset, limit })
@@ -155,7 +159,7 @@ impl<'a> Query<'a> {
 }
 
 fn range(cx: &mut Context, args: Args, form: Option<(By, bool)>) -> Outcome {
-    let query = Query::parse(&args[2..], form)?;
+    let query = RangeQuery::parse(&args[2..], form)?;
     let empty = SortedSet::default();
     let set = cx.db.read::<SortedSet>(args[1])?.unwrap_or(&empty);
     let ranks = query.ranks(set);
@@ -191,7 +195,7 @@ pub fn zrevrangebylex(cx: &mut Context, args: Args) -> Outcome {
 }
 
 /// Logs `command` with ranks in place of names. Where scores differ, what a range of names finds
-/// depends on the set's layout, which a copy need not share.
+/// depends on the set's layout, which a replica need not share.
 fn propagate_by_rank(cx: &mut Context, command: &[&[u8]], ranks: Range<usize>) {
     let (start, stop) = if ranks.is_empty() { (1, 0) } else { (ranks.start, ranks.end - 1) };
     let (start, stop) = (start.to_string(), stop.to_string());
@@ -199,15 +203,15 @@ fn propagate_by_rank(cx: &mut Context, command: &[&[u8]], ranks: Range<usize>) {
 }
 
 pub fn zrangestore(cx: &mut Context, args: Args) -> Outcome {
-    let query = Query::parse(&args[3..], None)?;
+    let query = RangeQuery::parse(&args[3..], None)?;
     if query.with_scores {
         return Err(Error::SYNTAX);
     }
-    let (empty, mut meter) = (SortedSet::default(), cx.room().meter());
+    let (empty, mut reserved) = (SortedSet::default(), cx.reserver().incremental());
     let source = cx.db.read::<SortedSet>(args[2])?.unwrap_or(&empty);
     let ranks = query.ranks(source);
-    meter.expect(ranks.len() * SortedSet::MEMBER_OVERHEAD)?;
-    let result = collection::build_sorted_set(&mut meter, source.range(ranks.clone()))?;
+    reserved.expect(ranks.len() * SortedSet::MEMBER_OVERHEAD)?;
+    let result = collection::build_sorted_set(&mut reserved, source.range(ranks.clone()))?;
     if query.by == By::Name {
         propagate_by_rank(cx, &args[..3], ranks);
     }
@@ -215,7 +219,7 @@ pub fn zrangestore(cx: &mut Context, args: Args) -> Outcome {
 }
 
 fn count(cx: &mut Context, args: Args, by: By) -> Outcome {
-    let bounds = Bounds::parse(by, args[2], args[3])?;
+    let bounds = RangeBounds::parse(by, args[2], args[3])?;
     cx.out.integer(cx.db.read::<SortedSet>(args[1])?.map_or(0, |set| bounds.ranks(set).len()));
     Ok(())
 }
@@ -229,7 +233,7 @@ pub fn zlexcount(cx: &mut Context, args: Args) -> Outcome {
 }
 
 fn remove(cx: &mut Context, args: Args, by: By) -> Outcome {
-    let (key, bounds) = (args[1], Bounds::parse(by, args[2], args[3])?);
+    let (key, bounds) = (args[1], RangeBounds::parse(by, args[2], args[3])?);
     let set = cx.db.read_for_write::<SortedSet>(key)?;
     let (ranks, len) = set.map_or((0..0, 0), |set| (bounds.ranks(set), set.len()));
     cx.out.integer(ranks.len());

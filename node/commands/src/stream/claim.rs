@@ -4,11 +4,11 @@ use slotwise_engine::prelude::*;
 use slotwise_resp::parse_integer;
 use slotwise_store::types::{Stream, StreamId};
 
-use super::delivery::{self, Reader, Turn};
+use super::delivery::{self, Delivery, GroupReader};
 use super::{id, no_key_or_group, write_entry, write_id};
 
 #[derive(Default)]
-struct Terms {
+struct ClaimOptions {
     min_idle: u64,
     /// In place of now.
     delivered_at: Option<u64>,
@@ -20,7 +20,7 @@ struct Terms {
 }
 
 #[derive(PartialEq, Eq)]
-enum Claim {
+enum ClaimResult {
     Taken,
     Left,
     /// The entry is gone from the stream, and now from the group too.
@@ -28,15 +28,15 @@ enum Claim {
 }
 
 /// Writes the entry if it is taken.
-fn claim(turn: &mut Turn, out: &mut Reply, id: StreamId, terms: &Terms) -> Claim {
+fn claim(turn: &mut Delivery, out: &mut Reply, id: StreamId, terms: &ClaimOptions) -> ClaimResult {
     let Some(entry) = turn.log.get(id) else {
         turn.drop_deleted(id);
-        return Claim::Deleted;
+        return ClaimResult::Deleted;
     };
     let old_deliveries = match turn.group.pending().get(&id) {
         Some(old) if turn.now.saturating_sub(old.delivered_at) >= terms.min_idle => old.deliveries,
         None if terms.is_forced => 1,
-        _ => return Claim::Left,
+        _ => return ClaimResult::Left,
     };
     let deliveries =
         if terms.only_ids { old_deliveries } else { delivery::counted_again(old_deliveries) };
@@ -47,7 +47,7 @@ fn claim(turn: &mut Turn, out: &mut Reply, id: StreamId, terms: &Terms) -> Claim
     } else {
         write_entry(out, &entry)
     }
-    Claim::Taken
+    ClaimResult::Taken
 }
 
 fn number(arg: &[u8], what: &str, command: &str) -> Result<i64, Error> {
@@ -56,13 +56,14 @@ fn number(arg: &[u8], what: &str, command: &str) -> Result<i64, Error> {
 }
 
 pub fn xclaim(cx: &mut Context, args: Args) -> Outcome {
-    let reader = Reader { key: args[1], group: args[2], consumer: args[3] };
+    let reader = GroupReader { key: args[1], group: args[2], consumer: args[3] };
     if cx.db.read::<Stream>(reader.key)?.and_then(|stream| stream.group(reader.group)).is_none() {
         return Err(no_key_or_group(reader.key, reader.group));
     }
     let min_idle = number(args[4], "min-idle-time", "XCLAIM")?.max(0) as u64;
     let ids: Vec<_> = args[5..].iter().map_while(|id| id::parse(id).ok()).collect();
-    let (mut terms, mut last_id) = (Terms { min_idle, ..Terms::default() }, StreamId::MIN);
+    let (mut terms, mut last_id) =
+        (ClaimOptions { min_idle, ..ClaimOptions::default() }, StreamId::MIN);
     let now = cx.db.now() as i64;
     // Clients' clocks differ from ours, so a time that cannot be is taken for now.
     let past = |time: i64| (0..=now).contains(&time).then_some(time as u64);
@@ -93,8 +94,10 @@ pub fn xclaim(cx: &mut Context, args: Args) -> Outcome {
     delivery::take_turn(cx, reader, |turn, out| {
         turn.group.last_delivered = turn.group.last_delivered.max(last_id);
         let mark = out.mark();
-        let taken =
-            ids.into_iter().filter(|&id| claim(turn, out, id, &terms) == Claim::Taken).count();
+        let taken = ids
+            .into_iter()
+            .filter(|&id| claim(turn, out, id, &terms) == ClaimResult::Taken)
+            .count();
         out.array_at(mark, taken);
     })
 }
@@ -102,10 +105,10 @@ pub fn xclaim(cx: &mut Context, args: Args) -> Outcome {
 pub fn xautoclaim(cx: &mut Context, args: Args) -> Outcome {
     /// How many pending entries it looks at for each one that is wanted.
     const ATTEMPTS_EACH: usize = 10;
-    let reader = Reader { key: args[1], group: args[2], consumer: args[3] };
+    let reader = GroupReader { key: args[1], group: args[2], consumer: args[3] };
     let min_idle = number(args[4], "min-idle-time", "XAUTOCLAIM")?.max(0) as u64;
     let start = id::parse_start(args[5])?;
-    let (mut terms, mut count) = (Terms { min_idle, ..Terms::default() }, 100);
+    let (mut terms, mut count) = (ClaimOptions { min_idle, ..ClaimOptions::default() }, 100);
     let mut options = args[6..].iter();
     while let Some(name) = options.next() {
         if name.is("justid") {
@@ -119,15 +122,15 @@ pub fn xautoclaim(cx: &mut Context, args: Args) -> Outcome {
         delivery::reserve_for_turn(cx, reader, count, |group, _| group.pending().len().min(count))?;
     delivery::take_turn(cx, reader, |turn, out| {
         let pending_from =
-            |turn: &Turn, id| turn.group.pending().range(id..).next().map(|(&id, _)| id);
+            |turn: &Delivery, id| turn.group.pending().range(id..).next().map(|(&id, _)| id);
         let (mark, mut taken, mut deleted) = (out.mark(), 0, Vec::new());
         let mut cursor = pending_from(turn, start);
         for _ in 0..count * ATTEMPTS_EACH {
             let Some(id) = cursor.filter(|_| taken + deleted.len() < count) else { break };
             match claim(turn, out, id, &terms) {
-                Claim::Taken => taken += 1,
-                Claim::Deleted => deleted.push(id),
-                Claim::Left => {}
+                ClaimResult::Taken => taken += 1,
+                ClaimResult::Deleted => deleted.push(id),
+                ClaimResult::Left => {}
             }
             cursor = id.successor().and_then(|next| pending_from(turn, next));
         }

@@ -11,36 +11,36 @@ use super::id::IdText;
 use super::no_key_or_group;
 
 #[derive(Clone, Copy)]
-pub struct Reader<'a> {
+pub struct GroupReader<'a> {
     pub key: &'a [u8],
     pub group: &'a [u8],
     pub consumer: &'a [u8],
 }
 
-enum Change {
+enum GroupChange {
     Assigned { id: StreamId, delivered_at: u64, deliveries: u64 },
     Dropped(StreamId),
 }
 
-pub struct Turn<'a> {
+pub struct Delivery<'a> {
     pub group: &'a mut Group,
     pub log: &'a StreamLog,
     pub consumer: &'a [u8],
     pub now: u64,
-    changes: Vec<Change>,
+    changes: Vec<GroupChange>,
 }
 
-impl Turn<'_> {
+impl Delivery<'_> {
     /// Makes an entry that exists pending for this consumer.
     pub fn assign(&mut self, id: StreamId, delivered_at: u64, deliveries: u64) {
         self.group.assign(id, self.consumer, delivered_at, deliveries);
-        self.changes.push(Change::Assigned { id, delivered_at, deliveries });
+        self.changes.push(GroupChange::Assigned { id, delivered_at, deliveries });
     }
 
     /// Forgets a pending entry that has been deleted from the stream.
     pub fn drop_deleted(&mut self, id: StreamId) {
         if self.group.acknowledge(id) {
-            self.changes.push(Change::Dropped(id));
+            self.changes.push(GroupChange::Dropped(id));
         }
     }
 
@@ -55,7 +55,7 @@ impl Turn<'_> {
 /// to `count`, and is only called if that many would matter.
 pub fn reserve_for_turn(
     cx: &mut Context,
-    reader: Reader,
+    reader: GroupReader,
     count: usize,
     available: impl FnOnce(&Group, &StreamLog) -> usize,
 ) -> Result<Reservation, Error> {
@@ -73,28 +73,28 @@ pub fn reserve_for_turn(
     let entries = found.map_or(0, |(group, log)| available(group, log));
     let names = reader.key.len() + reader.group.len() + reader.consumer.len();
     let logged = if cx.db.is_logged() { LOGGED_SIZE + names } else { 0 };
-    let kept = Group::PENDING_ENTRY_SIZE + size_of::<Change>() + logged;
+    let kept = Group::PENDING_ENTRY_SIZE + size_of::<GroupChange>() + logged;
     // The reply asks for its own room as it grows, but by then entries have been delivered.
-    cx.room().meter().expect(entries.saturating_mul(kept + in_reply / 2 * 3))?;
+    cx.reserver().incremental().expect(entries.saturating_mul(kept + in_reply / 2 * 3))?;
     cx.reserve(entries.saturating_mul(kept))
 }
 
 /// Runs `work` for the reader, whose consumer is created if need be, and logs what it did.
 pub fn take_turn<R>(
     cx: &mut Context,
-    reader: Reader,
-    work: impl FnOnce(&mut Turn, &mut Reply) -> R,
+    reader: GroupReader,
+    work: impl FnOnce(&mut Delivery, &mut Reply) -> R,
 ) -> Result<R, Error> {
-    let (Reader { key, group: name, consumer }, now) = (reader, cx.db.now());
+    let (GroupReader { key, group: name, consumer }, now) = (reader, cx.db.now());
     let found = cx.db.write::<Stream>(key)?.and_then(|stream| stream.group_mut(name));
     let (group, log) = found.ok_or_else(|| no_key_or_group(key, name))?;
     let is_new = group.add_consumer(consumer, now, None);
     group.consumer_mut(consumer).into_iter().for_each(|consumer| consumer.seen_at = now);
     let old_position = group.last_delivered;
 
-    let mut turn = Turn { group, log, consumer, now, changes: Vec::new() };
+    let mut turn = Delivery { group, log, consumer, now, changes: Vec::new() };
     let result = work(&mut turn, cx.out);
-    let Turn { group: &mut Group { last_delivered, entries_read, .. }, changes, .. } = turn;
+    let Delivery { group: &mut Group { last_delivered, entries_read, .. }, changes, .. } = turn;
 
     let has_moved = last_delivered != old_position;
     if is_new || has_moved || !changes.is_empty() {
@@ -116,10 +116,16 @@ pub fn take_turn<R>(
     Ok(result)
 }
 
-fn log_change(cx: &mut Context, Reader { key, group, consumer }: Reader, change: Change) {
+fn log_change(
+    cx: &mut Context,
+    GroupReader { key, group, consumer }: GroupReader,
+    change: GroupChange,
+) {
     match change {
-        Change::Dropped(id) => cx.db.propagate(&[b"XACK", key, group, IdText::new(id).as_ref()]),
-        Change::Assigned { id, delivered_at, deliveries } => cx.db.propagate(&[
+        GroupChange::Dropped(id) => {
+            cx.db.propagate(&[b"XACK", key, group, IdText::new(id).as_ref()])
+        }
+        GroupChange::Assigned { id, delivered_at, deliveries } => cx.db.propagate(&[
             b"XCLAIM",
             key,
             group,

@@ -11,12 +11,12 @@ const NO_STREAM: Error = Error::fixed(
 );
 
 #[derive(Default)]
-struct Options {
+struct GroupOptions {
     makes_stream: bool,
     entries_read: Option<u64>,
 }
 
-impl Options {
+impl GroupOptions {
     fn parse(args: Args) -> Result<Self, Error> {
         let (mut options, mut rest) = (Self::default(), &args[5..]);
         while !rest.is_empty() {
@@ -48,7 +48,7 @@ fn announce(cx: &mut Context, key: &[u8], event: &str) {
 }
 
 pub fn create(cx: &mut Context, args: Args) -> Outcome {
-    let (key, name, options) = (args[2], args[3], Options::parse(args)?);
+    let (key, name, options) = (args[2], args[3], GroupOptions::parse(args)?);
     let last_id = cx.db.read_for_write::<Stream>(key)?.map(|stream| stream.log().history().last_id);
     if last_id.is_none() && !options.makes_stream {
         return Err(NO_STREAM);
@@ -74,7 +74,7 @@ fn named_group<'a>(cx: &'a mut Context, args: Args) -> Result<(&'a mut Group, St
 }
 
 pub fn setid(cx: &mut Context, args: Args) -> Outcome {
-    let options = Options::parse(args)?;
+    let options = GroupOptions::parse(args)?;
     let (group, last_id) = named_group(cx, args)?;
     group.last_delivered = if args[4] == b"$" { last_id } else { id::parse_bound(args[4], 0)? };
     group.entries_read = options.entries_read;

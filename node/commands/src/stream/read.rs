@@ -6,7 +6,7 @@ use std::time::Duration;
 use slotwise_engine::prelude::*;
 use slotwise_store::types::{Group, Stream, StreamId, StreamLog};
 
-use super::delivery::{self, Reader, Turn};
+use super::delivery::{self, Delivery, GroupReader};
 use super::id::{self, IdText};
 use super::{no_key_or_group, write_entries, write_entry, write_id};
 
@@ -25,7 +25,7 @@ pub fn find_keys(args: Args, found: &mut dyn FnMut(usize, KeyFlags)) {
     }
 }
 
-struct Request<'a> {
+struct ReadOptions<'a> {
     count: usize,
     /// `Some(None)` waits for ever.
     timeout: Option<Option<Duration>>,
@@ -35,7 +35,7 @@ struct Request<'a> {
     ids: Args<'a>,
 }
 
-impl<'a> Request<'a> {
+impl<'a> ReadOptions<'a> {
     fn parse(args: Args<'a>, is_group_read: bool) -> Result<Self, Error> {
         let only_for_groups = |option: &str| match is_group_read {
             true => Ok(()),
@@ -95,7 +95,7 @@ fn write_header(out: &mut Reply, streams: usize) {
 }
 
 pub fn xread(cx: &mut Context, args: Args) -> Outcome {
-    let request = Request::parse(args, false)?;
+    let request = ReadOptions::parse(args, false)?;
     let (mark, mut served, mut starts) = (cx.out.mark(), 0, Vec::with_capacity(request.keys.len()));
     for (key, text) in request.keys.iter().zip(request.ids) {
         let log = cx.db.read::<Stream>(key)?.map(Stream::log);
@@ -131,7 +131,7 @@ pub fn xread(cx: &mut Context, args: Args) -> Outcome {
 }
 
 pub fn xreadgroup(cx: &mut Context, args: Args) -> Outcome {
-    let request = Request::parse(args, true)?;
+    let request = ReadOptions::parse(args, true)?;
     let (group, consumer) = request
         .group_and_consumer
         .ok_or(Error::fixed("ERR Missing GROUP option for XREADGROUP"))?;
@@ -147,17 +147,18 @@ pub fn xreadgroup(cx: &mut Context, args: Args) -> Outcome {
                 group.consumer(consumer).map_or(0, |own| own.pending().len()).min(request.count)
             }
         };
-        let reader = Reader { key, group, consumer };
+        let reader = GroupReader { key, group, consumer };
         reservations.push(delivery::reserve_for_turn(cx, reader, request.count, available)?);
     }
     let (mark, mut served) = (cx.out.mark(), 0);
     for (key, start) in request.keys.iter().zip(starts) {
-        let is_served = delivery::take_turn(cx, Reader { key, group, consumer }, |turn, out| {
-            let Some(start) = start else { return deliver_new(turn, out, key, &request) };
-            write_key(out, key);
-            deliver_again(turn, out, start, request.count);
-            true
-        })?;
+        let is_served =
+            delivery::take_turn(cx, GroupReader { key, group, consumer }, |turn, out| {
+                let Some(start) = start else { return deliver_new(turn, out, key, &request) };
+                write_key(out, key);
+                deliver_again(turn, out, start, request.count);
+                true
+            })?;
         served += usize::from(is_served);
     }
     match request.timeout {
@@ -193,7 +194,7 @@ fn history_start(
 }
 
 /// Returns false, and writes nothing, if the group has read everything.
-fn deliver_new(turn: &mut Turn, out: &mut Reply, key: &[u8], request: &Request) -> bool {
+fn deliver_new(turn: &mut Delivery, out: &mut Reply, key: &[u8], request: &ReadOptions) -> bool {
     let log = turn.log;
     let mut entries =
         log.range(id::after(turn.group.last_delivered)).take(request.count).peekable();
@@ -214,7 +215,7 @@ fn deliver_new(turn: &mut Turn, out: &mut Reply, key: &[u8], request: &Request) 
     true
 }
 
-fn deliver_again(turn: &mut Turn, out: &mut Reply, start: StreamId, count: usize) {
+fn deliver_again(turn: &mut Delivery, out: &mut Reply, start: StreamId, count: usize) {
     let own = turn.group.consumer(turn.consumer).into_iter();
     let ids = own.flat_map(|consumer| consumer.pending().range((Excluded(start), Unbounded)));
     let ids: Vec<_> = ids.take(count).copied().collect();

@@ -71,7 +71,7 @@ impl TrimOptions {
     }
 }
 
-/// Whoever trims logs the length that is left: a copy's blocks may end elsewhere.
+/// Whoever trims logs the length that is left: a replica's blocks may end elsewhere.
 pub struct Trimming {
     trim: Trim,
     precision: TrimPrecision,

@@ -48,7 +48,7 @@ pub fn incrbyfloat(cx: &mut Context, args: Args) -> Outcome {
     let sum = value.sum_as_text(amount)?;
     cx.db.put(Entry::string(key, sum.as_bytes(), expiry));
     cx.db.changed(key, EventClass::STRING, "incrbyfloat");
-    // A copy on another processor might round differently.
+    // A replica on another processor might round differently.
     cx.db.propagate(&[b"SET", key, sum.as_bytes(), b"KEEPTTL"]);
     cx.out.bulk(sum);
     Ok(())

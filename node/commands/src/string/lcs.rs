@@ -4,13 +4,13 @@ use slotwise_engine::prelude::*;
 
 /// Bytes that are adjacent in both strings: where they start in each, and how many they are.
 #[derive(Debug, PartialEq)]
-struct Run {
+struct CommonRun {
     starts: [usize; 2],
     len: usize,
 }
 
 pub fn lcs(cx: &mut Context, args: Args) -> Outcome {
-    let room = cx.room();
+    let reserver = cx.reserver();
     let strings = cx
         .db
         .strings(&args[1..3])
@@ -39,10 +39,10 @@ pub fn lcs(cx: &mut Context, args: Args) -> Outcome {
         ));
     }
 
-    let mut meter = room.meter();
-    meter.add(table_bytes)?;
+    let mut reserved = reserver.incremental();
+    reserved.add(table_bytes)?;
     let mut runs = common_runs(a, b);
-    drop(meter);
+    drop(reserved);
     let total: usize = runs.iter().map(|run| run.len).sum();
     if wants_len {
         cx.out.integer(total);
@@ -66,7 +66,7 @@ pub fn lcs(cx: &mut Context, args: Args) -> Outcome {
     Ok(())
 }
 
-fn write_run(out: &mut Reply, run: &Run, with_len: bool) {
+fn write_run(out: &mut Reply, run: &CommonRun, with_len: bool) {
     out.array(2 + usize::from(with_len));
     for start in run.starts {
         out.array(2);
@@ -79,7 +79,7 @@ fn write_run(out: &mut Reply, run: &Run, with_len: bool) {
 }
 
 /// The last run comes first.
-fn common_runs(a: &[u8], b: &[u8]) -> Vec<Run> {
+fn common_runs(a: &[u8], b: &[u8]) -> Vec<CommonRun> {
     let at = |i: usize, j: usize| i * (b.len() + 1) + j;
     let mut longest = vec![0u32; at(a.len(), b.len()) + 1];
     for (i, x) in a.iter().enumerate() {
@@ -91,12 +91,12 @@ fn common_runs(a: &[u8], b: &[u8]) -> Vec<Run> {
             };
         }
     }
-    let (mut runs, mut i, mut j) = (Vec::<Run>::new(), a.len(), b.len());
+    let (mut runs, mut i, mut j) = (Vec::<CommonRun>::new(), a.len(), b.len());
     while i > 0 && j > 0 {
         if a[i - 1] == b[j - 1] {
             let joined = runs.pop_if(|run| run.starts == [i, j]).map_or(0, |run| run.len);
             (i, j) = (i - 1, j - 1);
-            runs.push(Run { starts: [i, j], len: joined + 1 });
+            runs.push(CommonRun { starts: [i, j], len: joined + 1 });
         } else if longest[at(i - 1, j)] > longest[at(i, j - 1)] {
             i -= 1;
         } else {
@@ -113,6 +113,9 @@ mod tests {
     #[test]
     fn runs_are_listed_from_the_end() {
         let runs = common_runs(b"ohmytext", b"mynewtext");
-        assert_eq!(runs, [Run { starts: [4, 5], len: 4 }, Run { starts: [2, 0], len: 2 }]);
+        assert_eq!(
+            runs,
+            [CommonRun { starts: [4, 5], len: 4 }, CommonRun { starts: [2, 0], len: 2 }]
+        );
     }
 }

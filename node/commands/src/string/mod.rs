@@ -60,7 +60,7 @@ fn get(cx: &mut Context, args: Args) -> Outcome {
 fn getdel(cx: &mut Context, args: Args) -> Outcome {
     let key = args[1];
     get(cx, args)?;
-    cx.room().check_reply(cx.out)?;
+    cx.reserver().check_reply(cx.out)?;
     if cx.db.remove(key) {
         cx.db.changed(key, EventClass::GENERIC, "del");
         cx.db.propagate(&[b"DEL", key]);

@@ -16,14 +16,14 @@ enum Lifetime<'a> {
 }
 
 #[derive(Default)]
-struct Options<'a> {
+struct SetOptions<'a> {
     /// `XX` or `NX`.
     must_exist: Option<bool>,
     returns_old: bool,
     lifetime: Lifetime<'a>,
 }
 
-impl<'a> Options<'a> {
+impl<'a> SetOptions<'a> {
     fn parse(words: Args<'a>, for_set: bool) -> Result<Self, Error> {
         let (mut options, mut words) = (Self::default(), words.iter());
         while let Some(word) = words.next() {
@@ -80,14 +80,14 @@ pub fn set(cx: &mut Context, args: Args) -> Outcome {
         cx.out.ok();
         return Ok(());
     }
-    set_with(cx, args[1], args[2], &Options::parse(&args[3..], true)?)
+    set_with(cx, args[1], args[2], &SetOptions::parse(&args[3..], true)?)
 }
 
-fn set_with(cx: &mut Context, key: &[u8], value: &[u8], options: &Options) -> Outcome {
+fn set_with(cx: &mut Context, key: &[u8], value: &[u8], options: &SetOptions) -> Outcome {
     let (given, keeps) = (options.expiry(cx)?, options.lifetime == Lifetime::Word);
     if options.returns_old {
         reply_with(cx.out, cx.db.get(key))?;
-        cx.room().check_reply(cx.out)?;
+        cx.reserver().check_reply(cx.out)?;
     }
     let looks = keeps || options.must_exist.is_some();
     let old_expiry = if looks { cx.db.get_for_write(key).map(Entry::expiry) } else { None };
@@ -101,7 +101,7 @@ fn set_with(cx: &mut Context, key: &[u8], value: &[u8], options: &Options) -> Ou
         return Ok(());
     }
     store(cx, key, value, if keeps { old_expiry.flatten() } else { given });
-    // Copies get an absolute time and no condition: their clocks and expired keys may differ.
+    // Replicas get an absolute time and no condition: their clocks and expired keys may differ.
     match given {
         Some(expiry) => {
             cx.db.notify(EventClass::GENERIC, "expire", key);
@@ -121,16 +121,16 @@ fn set_with(cx: &mut Context, key: &[u8], value: &[u8], options: &Options) -> Ou
 
 pub fn setex(cx: &mut Context, args: Args) -> Outcome {
     let lifetime = Lifetime::Until(TimeForm::Seconds, args[2]);
-    set_with(cx, args[1], args[3], &Options { lifetime, ..Options::default() })
+    set_with(cx, args[1], args[3], &SetOptions { lifetime, ..SetOptions::default() })
 }
 
 pub fn psetex(cx: &mut Context, args: Args) -> Outcome {
     let lifetime = Lifetime::Until(TimeForm::Millis, args[2]);
-    set_with(cx, args[1], args[3], &Options { lifetime, ..Options::default() })
+    set_with(cx, args[1], args[3], &SetOptions { lifetime, ..SetOptions::default() })
 }
 
 pub fn getset(cx: &mut Context, args: Args) -> Outcome {
-    set_with(cx, args[1], args[2], &Options { returns_old: true, ..Options::default() })
+    set_with(cx, args[1], args[2], &SetOptions { returns_old: true, ..SetOptions::default() })
 }
 
 pub fn setnx(cx: &mut Context, args: Args) -> Outcome {
@@ -138,13 +138,13 @@ pub fn setnx(cx: &mut Context, args: Args) -> Outcome {
 }
 
 pub fn getex(cx: &mut Context, args: Args) -> Outcome {
-    let (key, options) = (args[1], Options::parse(&args[2..], false)?);
+    let (key, options) = (args[1], SetOptions::parse(&args[2..], false)?);
     let entry = cx.db.get(key);
     reply_with(cx.out, entry)?;
     if entry.is_none() {
         return Ok(());
     }
-    cx.room().check_reply(cx.out)?;
+    cx.reserver().check_reply(cx.out)?;
     if let Some(deadline) = options.expiry(cx)? {
         expiry::expire_at(cx, key, deadline);
     } else if options.lifetime == Lifetime::Word {

@@ -14,11 +14,11 @@ pub enum Identity {
     /// The node itself, applying its master's stream or its own files.
     #[default]
     Node,
-    User(SignedIn),
+    User(CachedUser),
 }
 
 #[derive(Clone)]
-pub struct SignedIn {
+pub struct CachedUser {
     /// `None` once the user has been deleted.
     user: Option<Arc<User>>,
     version: u64,
@@ -26,19 +26,19 @@ pub struct SignedIn {
 }
 
 impl Identity {
-    /// A new connection's: the default user, signed in only if that needs no password.
-    pub fn newcomer(acl: &Acl) -> Self {
+    /// A new connection's: the default user, authenticated only if that needs no password.
+    pub fn initial(acl: &Acl) -> Self {
         let version = acl.version.load(Ordering::Acquire);
         let user = acl.user(DEFAULT_USER.as_bytes());
         let authenticated = user.as_ref().is_some_and(|user| user.admits_anyone());
-        Self::User(SignedIn { user, version, authenticated })
+        Self::User(CachedUser { user, version, authenticated })
     }
 
     /// `None` if the user is unknown or disabled, or the password is wrong.
     pub(crate) fn authenticated(acl: &Acl, name: &[u8], password: &[u8]) -> Option<Self> {
         let version = acl.version.load(Ordering::Acquire);
         let user = acl.user(name).filter(|user| user.accepts(password))?;
-        Some(Self::User(SignedIn { user: Some(user), version, authenticated: true }))
+        Some(Self::User(CachedUser { user: Some(user), version, authenticated: true }))
     }
 
     /// A node with no password is open only to its own machine, unless that was asked for.
@@ -57,7 +57,7 @@ impl Identity {
     pub fn is_authenticated(&self) -> bool {
         match self {
             Self::Node => true,
-            Self::User(signed_in) => signed_in.user().is_some(),
+            Self::User(cached) => cached.user().is_some(),
         }
     }
 
@@ -65,12 +65,12 @@ impl Identity {
     pub fn user(&self) -> Option<&User> {
         match self {
             Self::Node => None,
-            Self::User(signed_in) => signed_in.user.as_deref(),
+            Self::User(cached) => cached.user.as_deref(),
         }
     }
 }
 
-impl SignedIn {
+impl CachedUser {
     #[inline]
     pub(crate) fn user(&self) -> Option<&User> {
         self.user.as_deref().filter(|user| self.authenticated || user.admits_anyone())

@@ -51,7 +51,7 @@ impl Refusal {
 }
 
 #[derive(Clone)]
-pub struct Entry {
+pub struct AclLogEntry {
     pub id: u64,
     pub refusal: Refusal,
     pub count: u64,
@@ -63,7 +63,7 @@ pub struct Entry {
 #[derive(Default)]
 pub struct RefusalLog {
     /// Newest first.
-    pub entries: VecDeque<Entry>,
+    pub entries: VecDeque<AclLogEntry>,
     /// By [`Reason`], since the statistics were last reset.
     pub totals: [u64; 4],
     next_id: u64,
@@ -78,16 +78,16 @@ impl RefusalLog {
         limit: usize,
     ) {
         self.totals[refusal.reason as usize] += 1;
-        let repeats = |entry: &Entry| {
+        let repeats = |entry: &AclLogEntry| {
             entry.refusal == refusal && now.abs_diff(entry.updated) <= FOLD_WITHIN_MILLIS
         };
         let repeated = self.entries.iter().take(ENTRIES_SEARCHED).position(repeats);
         let entry = match repeated.and_then(|position| self.entries.remove(position)) {
-            Some(entry) => Entry { count: entry.count + 1, client, updated: now, ..entry },
+            Some(entry) => AclLogEntry { count: entry.count + 1, client, updated: now, ..entry },
             None => {
                 let id = self.next_id;
                 self.next_id += 1;
-                Entry { id, refusal, count: 1, client, created: now, updated: now }
+                AclLogEntry { id, refusal, count: 1, client, created: now, updated: now }
             }
         };
         self.entries.push_front(entry);

@@ -114,7 +114,7 @@ impl Acl {
         })
     }
 
-    /// Replaces all users with the `aclfile`'s. Clients of a user that is still there stay signed in.
+    /// Replaces all users with the `aclfile`'s. Clients of a user that is still there stay authenticated.
     pub fn load_file(&self, config: &Config) -> Result<(), String> {
         self.change(|users, _| {
             let mut loaded = file::read(config, self.commands)?;

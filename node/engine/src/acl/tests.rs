@@ -14,8 +14,8 @@ fn table() -> &'static CommandTable {
 fn protected_mode_keeps_out_other_machines_only_while_there_is_no_password() {
     let admits = |options: &str, peer: &str| {
         let config = Config::from_text(options).unwrap();
-        let newcomer = Identity::newcomer(&Acl::new(&config, table()).unwrap());
-        newcomer.check_protected_mode(&config, peer.parse().ok()).is_ok()
+        let initial = Identity::initial(&Acl::new(&config, table()).unwrap());
+        initial.check_protected_mode(&config, peer.parse().ok()).is_ok()
     };
     for local in ["127.0.0.2:1", "[::1]:1", "[::ffff:127.0.0.1]:1", "a Unix socket"] {
         assert!(admits("", local), "{local}");

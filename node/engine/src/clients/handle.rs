@@ -59,9 +59,9 @@ pub struct Profile {
     pub output_bytes: usize,
     pub output_capacity: usize,
     /// How much of the output may be messages that it did not ask for.
-    pub unsent_mail: usize,
-    /// It has room for a large request, or waits for that. Both end by themselves.
-    pub has_claim: bool,
+    pub unsent_pushes: usize,
+    /// It has reserved memory for a large request, or waits to. Both have a timeout.
+    pub awaits_or_holds_memory: bool,
     pub last_command: Option<&'static CommandSpec>,
     pub last_active: UnixMillis,
 }
@@ -84,19 +84,19 @@ pub struct ClientHandle {
     pub endpoints: Endpoints,
     pub created: UnixMillis,
     profile: Mutex<Profile, order::ClientProfile>,
-    mailbox: Mailbox<Mail>,
+    mailbox: Mailbox<Pushes>,
     killed: AtomicBool,
     resp3: AtomicBool,
     watch_broken: AtomicBool,
     unblock: Mutex<Option<oneshot::Sender<Unblock>>>,
 }
 
-struct Mail {
+struct Pushes {
     messages: Reply,
     charge: Charge,
 }
 
-impl Mail {
+impl Pushes {
     fn new() -> Self {
         let messages = Reply::for_socket(Protocol::Resp2);
         Self { messages, charge: Charge::new(Purpose::Clients, 0) }
@@ -104,9 +104,9 @@ impl Mail {
 }
 
 impl ClientHandle {
-    /// Mail waits here only until the connection's task runs, and then counts towards
+    /// Pushes wait here only until the connection's task runs, and then count towards
     /// `client-output-buffer-limit`. Should that task be held up, this much ends the connection.
-    const MAX_MAIL: usize = 256 << 20;
+    const MAX_QUEUED_PUSHES: usize = 256 << 20;
 
     pub(super) fn new(id: ClientId, endpoints: Endpoints) -> Self {
         let created = crate::clock::now();
@@ -117,7 +117,7 @@ impl ClientHandle {
             endpoints,
             created,
             profile: Mutex::new(profile),
-            mailbox: Mailbox::new(Mail::new()),
+            mailbox: Mailbox::new(Pushes::new()),
             killed: false.into(),
             resp3: false.into(),
             watch_broken: false.into(),
@@ -137,45 +137,45 @@ impl ClientHandle {
         self.resp3.store(protocol == Protocol::Resp3, Ordering::Relaxed);
     }
 
-    /// The task to wake for mail, and when the client is killed.
+    /// The task to wake for a push message, and when the client is killed.
     pub fn set_waker(&self, waker: &Waker) {
         self.mailbox.set_waker(waker);
     }
 
     /// Queues a message, which the client receives between two replies.
     pub fn send(&self, write: impl FnOnce(&mut Reply)) {
-        self.mailbox.post(|mail| {
-            if mail.messages.len() > Self::MAX_MAIL || self.is_killed() {
+        self.mailbox.post(|pushes| {
+            if pushes.messages.len() > Self::MAX_QUEUED_PUSHES || self.is_killed() {
                 self.killed.store(true, Ordering::Release);
                 return false;
             }
-            mail.messages.protocol = self.protocol();
-            write(&mut mail.messages);
-            mail.charge.set(mail.messages.capacity());
+            pushes.messages.protocol = self.protocol();
+            write(&mut pushes.messages);
+            pushes.charge.set(pushes.messages.capacity());
             true
         });
     }
 
     /// Moves the queued messages to `out`, and returns their length.
     #[inline]
-    pub fn collect_mail(&self, out: &mut Reply) -> usize {
-        let collected = self.mailbox.collect(|mail| {
-            let messages = std::mem::replace(&mut mail.messages, Reply::for_socket(out.protocol));
+    pub fn collect_pushes(&self, out: &mut Reply) -> usize {
+        let collected = self.mailbox.collect(|pushes| {
+            let messages = std::mem::replace(&mut pushes.messages, Reply::for_socket(out.protocol));
             let len = messages.len();
             out.append(messages);
-            mail.charge.set(0);
+            pushes.charge.set(0);
             len
         });
         collected.unwrap_or(0)
     }
 
-    pub fn mail_bytes(&self) -> usize {
-        self.mailbox.inspect(|mail| mail.messages.len())
+    pub fn push_bytes(&self) -> usize {
+        self.mailbox.inspect(|pushes| pushes.messages.len())
     }
 
     pub fn kill(&self) {
         self.killed.store(true, Ordering::Release);
-        self.mailbox.reset_and_wake(Mail::new());
+        self.mailbox.reset_and_wake(Pushes::new());
     }
 
     #[inline]

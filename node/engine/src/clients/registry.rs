@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use slotwise_runtime::sync::RwLock;
 
-use super::{ClientHandle, ClientId, Endpoints, Strangers};
+use super::{ClientHandle, ClientId, Endpoints, UnauthenticatedClients};
 
 #[derive(Default)]
 pub struct Clients {
-    pub strangers: Strangers,
+    pub unauthenticated: UnauthenticatedClients,
     last_id: AtomicU64,
     listed: RwLock<BTreeMap<ClientId, Arc<ClientHandle>>>,
 }

@@ -12,7 +12,7 @@ use crate::execution::{Caller, Client, Engine};
 use crate::spec::{CommandSpec, Flags};
 
 /// What a request needs. `EXEC` needs all that its queued commands need.
-pub struct Demand<'a> {
+pub struct Requirements<'a> {
     pub command: &'static CommandSpec,
     pub args: Args<'a>,
     pub flags: Flags,
@@ -22,7 +22,7 @@ pub struct Demand<'a> {
     pub wide: bool,
 }
 
-impl<'a> Demand<'a> {
+impl<'a> Requirements<'a> {
     #[inline]
     pub fn of(
         engine: &Engine,
@@ -37,7 +37,7 @@ impl<'a> Demand<'a> {
         if flags.contains(Flags::RUNS_QUEUE)
             && let Some(transaction) = &client.transaction
         {
-            (flags, scope) = transaction.demand(engine, flags);
+            (flags, scope) = transaction.needs(engine, flags);
             locked = client.watched.iter().fold(scope, |all, key| all.union(Scope::One(key.slot)));
         }
         let wide = match locked {
@@ -81,14 +81,14 @@ pub(super) fn before_locking(
     config: &Config,
     client: &mut Client,
     protocol: Protocol,
-    demand: &Demand,
+    needs: &Requirements,
 ) -> Outcome {
-    let flags = demand.flags;
-    super::authorize(engine, client, demand.command, demand.args, crate::clients::Nesting::None)?;
+    let flags = needs.flags;
+    super::authorize(engine, client, needs.command, needs.args, crate::clients::Nesting::None)?;
     if client.transaction.is_some() && flags.contains(Flags::NO_MULTI) {
         return Err(Error::fixed("ERR Command not allowed inside a transaction"));
     }
-    if config.cluster_enabled && demand.scope == Scope::Many {
+    if config.cluster_enabled && needs.scope == Scope::Many {
         return Err(Error::CROSS_SLOT);
     }
     if protocol == Protocol::Resp2
@@ -97,7 +97,7 @@ pub(super) fn before_locking(
     {
         return Err(Error::new(format_args!(
             "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
-            demand.command.name
+            needs.command.name
         )));
     }
     if client.monitoring && flags.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE)
@@ -132,18 +132,18 @@ pub(super) fn under_lock(
     config: &Config,
     client: &Client,
     db: &mut Db,
-    demand: &Demand,
+    needs: &Requirements,
 ) -> Result<Option<PauseEnd>, Error> {
     // The pause comes first: whoever lifts it has published the new routes or role before.
-    let pause = engine.pause.holds(demand, db.now());
+    let pause = engine.pause.holds(needs, db.now());
     if pause.is_some() && client.handle.profile().link.is_none() {
         return Ok(pause);
     }
-    if let Some(wait) = check_served(engine, config, (client, Caller::Client), db, demand)? {
+    if let Some(wait) = check_served(engine, config, (client, Caller::Client), db, needs)? {
         return Ok(Some(wait));
     }
-    let queues = client.transaction.is_some() && !demand.flags.contains(Flags::NOT_QUEUED);
-    if (queues || demand.flags.contains(Flags::DENYOOM))
+    let queues = client.transaction.is_some() && !needs.flags.contains(Flags::NOT_QUEUED);
+    if (queues || needs.flags.contains(Flags::DENYOOM))
         && engine.evictor.is_out_of_memory(engine, config)
     {
         return Err(Error::OUT_OF_MEMORY);
@@ -151,25 +151,25 @@ pub(super) fn under_lock(
     Ok(None)
 }
 
-/// Whether this node is the place for the request, or whether that has yet to be settled.
+/// Fails if this node may not serve the request. `Some` has it wait until that is decided.
 #[inline]
 fn check_served(
     engine: &'static Engine,
     config: &Config,
     caller: (&Client, Caller),
     db: &mut Db,
-    demand: &Demand,
+    needs: &Requirements,
 ) -> Result<Option<PauseEnd>, Error> {
-    if let Some(wait) = engine.hooks().route(config, caller, db, demand)? {
+    if let Some(wait) = engine.hooks().route(config, caller, db, needs)? {
         return Ok(Some(wait));
     }
-    if demand.flags.contains(Flags::WRITE) && engine.status.is_replica() && config.replica_read_only
+    if needs.flags.contains(Flags::WRITE) && engine.status.is_replica() && config.replica_read_only
     {
         return Err(Error::READ_ONLY);
     }
     // A script that has written must finish, even if a replica has left meanwhile.
     let must_finish = caller.1 == Caller::Script { has_written: true };
-    let flags = if must_finish { demand.flags - Flags::WRITE } else { demand.flags };
+    let flags = if must_finish { needs.flags - Flags::WRITE } else { needs.flags };
     engine.hooks().check_replication(config, flags)?;
     Ok(None)
 }
@@ -180,41 +180,41 @@ pub(super) fn check_still_served(
     config: &Config,
     client: &Client,
     db: &mut Db,
-    demand: &Demand,
+    needs: &Requirements,
 ) -> Outcome {
-    check_served(engine, config, (client, Caller::Waiter), db, demand).map(drop)
+    check_served(engine, config, (client, Caller::Waiter), db, needs).map(drop)
 }
 
 /// The node's checks on a command that a script calls. Running out of memory is the script's to
-/// judge, since a script that has written must be allowed to finish.
+/// handle, since a script that has written must be allowed to finish.
 pub fn admit_in_script(cx: &mut Context, command: &'static CommandSpec, args: Args) -> Outcome {
     if cx.client.origin != Origin::Socket {
         return Ok(());
     }
-    let demand = Demand::of(cx.engine, cx.client, command, args);
+    let needs = Requirements::of(cx.engine, cx.client, command, args);
     let has_written = cx.db.changes > 0;
-    if demand.flags.contains(Flags::WRITE)
+    if needs.flags.contains(Flags::WRITE)
         && !has_written
         && let Some(refusal) = cx.engine.hooks().write_refusal(cx.config)
     {
         return Err(refusal);
     }
     // A script that has written may pass `maxmemory`, but nothing may pass `memory-limit`.
-    if demand.flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
+    if needs.flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
         super::throttle::check_in_script(cx.engine, args)?;
     }
-    if cx.config.cluster_enabled && demand.scope == Scope::Many {
+    if cx.config.cluster_enabled && needs.scope == Scope::Many {
         return Err(Error::CROSS_SLOT);
     }
     let held = cx.db.first_slot().map_or(Scope::Nothing, Scope::One);
-    if held.union(demand.scope) == Scope::Many && !cx.db.locks.is_wide() {
+    if held.union(needs.scope) == Scope::Many && !cx.db.locks.is_wide() {
         return Err(Error::fixed(
             "ERR Script attempted to access keys that do not hash to the same slot",
         ));
     }
-    if let Some(slot) = demand.slot() {
+    if let Some(slot) = needs.slot() {
         cx.db.slot(slot);
     }
     let caller = Caller::Script { has_written };
-    check_served(cx.engine, cx.config, (cx.client, caller), cx.db, &demand).map(drop)
+    check_served(cx.engine, cx.config, (cx.client, caller), cx.db, &needs).map(drop)
 }

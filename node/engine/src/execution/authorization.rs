@@ -11,7 +11,7 @@ use crate::spec::{CommandSpec, Flags};
 
 const NO_AUTH: Error = Error::fixed("NOAUTH Authentication required.");
 
-/// Signs the client in. On a failure it stays who it was.
+/// On a failure the client keeps its current user.
 pub fn authenticate(engine: &Engine, client: &mut Client, name: &[u8], password: &[u8]) -> Outcome {
     let Some(identity) = Identity::authenticated(&engine.acl, name, password) else {
         record(engine, &client.handle, Refusal::new(Reason::Auth, Nesting::None, b"AUTH", name));
@@ -23,9 +23,9 @@ pub fn authenticate(engine: &Engine, client: &mut Client, name: &[u8], password:
 }
 
 /// For `RESET`.
-pub fn sign_out(engine: &Engine, client: &mut Client) {
+pub fn deauthenticate(engine: &Engine, client: &mut Client) {
     client.handle.profile().user = DEFAULT_USER.into();
-    client.identity = Identity::newcomer(&engine.acl);
+    client.identity = Identity::initial(&engine.acl);
 }
 
 /// Whether the client may run a request now. A refusal is logged.
@@ -37,9 +37,9 @@ pub fn authorize(
     args: Args,
     nesting: Nesting,
 ) -> Outcome {
-    let Identity::User(signed_in) = &mut client.identity else { return Ok(()) };
-    signed_in.refresh(&engine.acl);
-    let Some(user) = signed_in.user() else {
+    let Identity::User(cached) = &mut client.identity else { return Ok(()) };
+    cached.refresh(&engine.acl);
+    let Some(user) = cached.user() else {
         return if command.flags.contains(Flags::NO_AUTH) { Ok(()) } else { Err(NO_AUTH) };
     };
     let Err(denial) = user.check(command, args) else { return Ok(()) };

@@ -18,7 +18,7 @@ use slotwise_runtime::time::{self, Instant};
 use slotwise_store::Collection;
 use slotwise_types::{Offset, Slot};
 
-use super::{Context, Db, Demand, Next, admission};
+use super::{Context, Db, Next, Requirements, admission};
 use crate::acl::Identity;
 use crate::clients::{ClientHandle, Nesting, Origin, Unblock};
 use crate::error::{Error, Outcome};
@@ -75,7 +75,7 @@ impl Blocking {
 }
 
 /// The end of a wait.
-pub struct Answer {
+pub struct WaiterReply {
     reply: Result<Reply, Error>,
     logged: Offset,
     seen: Offset,
@@ -97,7 +97,7 @@ pub struct Waiter {
     identity: Identity,
     handle: Arc<ClientHandle>,
     /// Whoever takes this ends the wait. It stays locked while the command runs.
-    answer: Mutex<Option<oneshot::Sender<Answer>>, order::BlockedClient>,
+    answer: Mutex<Option<oneshot::Sender<WaiterReply>>, order::BlockedClient>,
 }
 
 impl Waiter {
@@ -128,7 +128,7 @@ impl Waiter {
 pub struct Blocked {
     engine: &'static Engine,
     waiter: Arc<Waiter>,
-    served: oneshot::Receiver<Answer>,
+    served: oneshot::Receiver<WaiterReply>,
     unblocked: oneshot::Receiver<Unblock>,
     rechecks: watch::Receiver<()>,
     deadline: Option<Instant>,
@@ -139,18 +139,18 @@ pub(super) fn enlist(
     db: &mut Db,
     client: &Client,
     protocol: Protocol,
-    demand: &Demand,
+    needs: &Requirements,
     mut block: Block,
 ) -> Blocked {
     let (answer, served) = oneshot::channel();
     let deadline = block.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
     let mut wide_slots = Vec::new();
-    if demand.wide {
-        demand.for_each_key(client, |key, _| wide_slots.push(Slot::of_key(key)));
+    if needs.wide {
+        needs.for_each_key(client, |key, _| wide_slots.push(Slot::of_key(key)));
     }
     let waiter = Arc::new(Waiter {
-        command: demand.command,
-        args: block.retry_as.take().unwrap_or_else(|| OwnedArgs::new(demand.args)),
+        command: needs.command,
+        args: block.retry_as.take().unwrap_or_else(|| OwnedArgs::new(needs.args)),
         block,
         protocol,
         wide_slots,
@@ -179,7 +179,7 @@ impl Blocked {
     }
 
     /// Waits for the reply.
-    pub async fn answer(&mut self) -> Answer {
+    pub async fn answer(&mut self) -> WaiterReply {
         let expired = async {
             match self.deadline {
                 Some(deadline) => time::sleep_until(deadline).await,
@@ -213,11 +213,11 @@ impl Blocked {
         }
         let mut timed_out = Reply::new(self.waiter.protocol);
         timed_out.null_array();
-        Answer { reply: refusal.map_or(Ok(timed_out), Err), logged: 0, seen: 0 }
+        WaiterReply { reply: refusal.map_or(Ok(timed_out), Err), logged: 0, seen: 0 }
     }
 }
 
-impl Answer {
+impl WaiterReply {
     pub fn accept(self, client: &mut Client) -> Result<Reply, Error> {
         client.last_write = client.last_write.max(self.logged);
         client.last_seen = client.last_seen.max(self.seen);
@@ -257,11 +257,11 @@ impl Waiter {
     ) -> Result<Outcome, Ticket> {
         let (config, client) = (engine.config.load(), &self.stand_in(engine));
         let checked = self.args.with_args(|args| {
-            let demand = Demand::of(engine, client, self.command, args);
+            let needs = Requirements::of(engine, client, self.command, args);
             let mut db = Db::for_client(engine, &config, client, crate::clock::now(), ticket);
             // Keys in several slots mean that there is no cluster, and so no route to hold still.
-            db.locks.acquire(demand.slot(), false)?;
-            Ok(admission::check_still_served(engine, &config, client, &mut db, &demand))
+            db.locks.acquire(needs.slot(), false)?;
+            Ok(admission::check_still_served(engine, &config, client, &mut db, &needs))
         })?;
         Ok(checked.map_err(|error| match error == Error::READ_ONLY {
             true => Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"),
@@ -321,7 +321,7 @@ impl Waiter {
             super::authorize(engine, &mut stand_in, self.command, args, Nesting::Waiter)
         });
         if let Err(error) = allowed {
-            let _ = sender.send(Answer { reply: Err(error), logged: 0, seen: 0 });
+            let _ = sender.send(WaiterReply { reply: Err(error), logged: 0, seen: 0 });
             return true;
         }
         let (mut reply, mut next) = (Reply::new(self.protocol), Next::Continue);
@@ -353,7 +353,11 @@ impl Waiter {
             return false;
         }
         // The receiver outlives the sender: `Blocked` takes the sender before it goes.
-        let _ = sender.send(Answer { reply: Ok(reply), logged: db.logged(), seen: db.last_seen() });
+        let _ = sender.send(WaiterReply {
+            reply: Ok(reply),
+            logged: db.logged(),
+            seen: db.last_seen(),
+        });
         true
     }
 }

@@ -7,7 +7,7 @@ use slotwise_types::{Offset, RequiredOffsets};
 
 use super::{Effects, Engine, Transaction, Watched};
 use crate::acl::Identity;
-use crate::clients::{ClientHandle, ClientId, Endpoints, Greeting, Origin, Profile};
+use crate::clients::{ClientHandle, ClientId, Endpoints, Origin, Profile, ReplicaOptions};
 use crate::error::Error;
 use crate::keyspace::Ticket;
 use crate::messaging::{Caching, Subscriptions};
@@ -47,13 +47,13 @@ pub struct Client {
     /// The end, in the log, of the last write that its replies may show, its own or another's.
     pub last_seen: Offset,
     pub required: RequiredOffsets,
-    pub greeting: Option<Box<Greeting>>,
+    pub replica_options: Option<Box<ReplicaOptions>>,
     /// It has added to the log since its connection last woke the log's readers.
     pub has_logged: bool,
     /// The keys that it has given an expiry since its connection last looked for due ones.
     pub expiries_added: u32,
     /// Until when its request may wait for memory, once it has begun to.
-    pub room_deadline: Option<Instant>,
+    pub memory_deadline: Option<Instant>,
     pub(crate) effects: Effects,
     /// The first error of the current request, inside a transaction too. Not kept for sockets.
     pub(crate) failure: Option<Error>,
@@ -91,10 +91,10 @@ impl Client {
             last_write: 0,
             last_seen: 0,
             required: RequiredOffsets::default(),
-            greeting: None,
+            replica_options: None,
             has_logged: false,
             expiries_added: 0,
-            room_deadline: None,
+            memory_deadline: None,
             effects: Effects::default(),
             failure: None,
             ticket: None,

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use slotwise_config::Config;
-use slotwise_memory::{Claim, Reservation};
+use slotwise_memory::{MemoryNeed, Reservation};
 use slotwise_resp::{Args, Reply};
 use slotwise_runtime::task::off_worker;
 
@@ -13,7 +13,7 @@ use crate::clients::{Nesting, Origin};
 use crate::error::{Error, Outcome};
 use crate::execution::{Client, Detached, Engine};
 use crate::messaging::Caching;
-use crate::room::Room;
+use crate::reserve::Reserver;
 use crate::spec::{CommandSpec, Flags, KeyFlags};
 
 pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
@@ -72,7 +72,7 @@ impl Context<'_> {
     where
         F: Future<Output = Result<Reply, Error>> + Send + 'static,
     {
-        self.insist_on_waiting()?;
+        self.check_may_wait()?;
         *self.next = Next::Deferred(Box::pin(answer(Reply::new(self.out.protocol))));
         Ok(())
     }
@@ -82,18 +82,18 @@ impl Context<'_> {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        self.insist_on_waiting()?;
+        self.check_may_wait()?;
         *self.next = Next::TakenOver(Box::new(|detached| Box::pin(serve(detached))));
         Ok(())
     }
 
-    fn insist_on_waiting(&self) -> Outcome {
+    fn check_may_wait(&self) -> Outcome {
         self.may_wait()
             .then_some(())
             .ok_or(Error::fixed("ERR Command not allowed inside a transaction"))
     }
 
-    /// A copy takes whatever its master allowed.
+    /// A replica accepts whatever its master allowed.
     pub fn check_string_len(&self, len: usize) -> Outcome {
         let fits = len <= self.config.proto_max_bulk_len
             || (self.client.origin != Origin::Socket && len <= u32::MAX as usize);
@@ -101,14 +101,14 @@ impl Context<'_> {
     }
 
     #[inline]
-    pub fn room(&self) -> Room {
-        Room::for_request(self.client.origin, self.db.prepaid)
+    pub fn reserver(&self) -> Reserver {
+        Reserver::for_request(self.client.origin, self.db.prepaid)
     }
 
-    /// As [`Room::reserve`].
+    /// As [`Reserver::reserve`].
     #[inline]
     pub fn reserve(&self, bytes: usize) -> Result<Reservation, Error> {
-        self.room().reserve(bytes)
+        self.reserver().reserve(bytes)
     }
 
     pub fn close_after_reply(&mut self) {
@@ -160,7 +160,7 @@ impl Context<'_> {
             outcome.is_err(),
             self.config.latency_tracking,
         );
-        // A command that blocks is judged when it runs to its end.
+        // A command that blocks counts for the slow log when it runs to its end.
         if !matches!(self.next, Next::WantsKeys(_)) {
             self.note_if_slow(args, took);
         }
@@ -221,7 +221,7 @@ impl Context<'_> {
             self.client.handle.kill();
         }
         // Only a lower bound is known, so a new attempt is made only with much more room.
-        Err(Error::no_room(overflow.bytes).for_lack_of(Claim::temporary(2 * overflow.bytes)))
+        Err(Error::no_room(overflow.bytes).for_lack_of(MemoryNeed::temporary(2 * overflow.bytes)))
     }
 
     #[cold]
@@ -231,8 +231,8 @@ impl Context<'_> {
             && self.client.origin == Origin::Socket
             && !has_changed
             && !self.command.flags.intersects(Flags::MAY_REPLICATE | Flags::RUNS_LUA);
-        let claim = error.lacks().filter(|_| may_repeat);
-        match claim.and_then(|claim| throttle::wait_for_room(self.engine, self.client, claim)) {
+        let need = error.lacks().filter(|_| may_repeat);
+        match need.and_then(|need| throttle::wait_for_memory(self.engine, self.client, need)) {
             Some(wait) => *self.next = wait,
             None => super::dispatch::report(self.engine, self.client, self.out, error),
         }
@@ -242,11 +242,11 @@ impl Context<'_> {
     /// node-wide lock, whose holder may be waiting for that slot.
     #[inline]
     fn widen_for_script(&mut self) -> Outcome {
-        const PATIENCE: Duration = Duration::from_secs(1);
+        const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
         let needs = self.nesting == Nesting::Script
             && self.command.flags.intersects(Flags::WIDE | Flags::ROAMS);
         let locks = &mut self.db.locks;
-        if needs && !locks.try_widen_briefly() && !off_worker(|| locks.try_widen(PATIENCE)) {
+        if needs && !locks.try_widen_briefly() && !off_worker(|| locks.try_widen(LOCK_TIMEOUT)) {
             return Err(Error::fixed(
                 "TRYAGAIN The command needs every slot, and another client holds them",
             ));

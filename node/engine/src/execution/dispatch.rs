@@ -3,8 +3,8 @@
 use slotwise_memory::Reservation;
 use slotwise_resp::{Args, Mark, Reply};
 
-use super::admission::{self, Demand};
-use super::throttle::{self, Verdict};
+use super::admission::{self, Requirements};
+use super::throttle::{self, Admission};
 use super::{Context, Db, Next, Request, blocking, locking};
 use crate::clients::{Nesting, Origin};
 use crate::clock;
@@ -44,7 +44,7 @@ pub fn refuse_too_large(engine: &'static Engine, client: &mut Client, out: &mut 
 /// Ends what lasts for one request. Its reply starts at `mark`.
 #[inline]
 fn finish(client: &mut Client, out: &mut Reply, mark: Mark) {
-    client.room_deadline = None;
+    client.memory_deadline = None;
     if client.replies != Replies::On {
         // Confirmations of subscriptions are messages, which `CLIENT REPLY` does not silence.
         let pushes =
@@ -102,55 +102,55 @@ fn admit_and_call(
         return Err(Error::arity(command.name));
     }
     let config = engine.config.load();
-    let checked = client.origin == Origin::Socket;
-    let demand = Demand::of(engine, client, command, args);
-    let mut room = Reservation::default();
-    if checked {
-        admission::before_locking(engine, &config, client, out.protocol, &demand)?;
-        room = match throttle::judge(engine, client, &demand)? {
-            Verdict::Run(reservation) => reservation,
-            Verdict::Wait(next) => return Ok(next),
+    let is_checked = client.origin == Origin::Socket;
+    let needs = Requirements::of(engine, client, command, args);
+    let mut reservation = Reservation::default();
+    if is_checked {
+        admission::before_locking(engine, &config, client, out.protocol, &needs)?;
+        reservation = match throttle::admit(engine, client, &needs)? {
+            Admission::Run(reservation) => reservation,
+            Admission::Wait(next) => return Ok(next),
         };
         // A key evicted to make room is announced before the reply that may depend on it.
         if client.caching.is_some()
             && client.replies == Replies::On
             && !command.flags.contains(Flags::SETS_REPLY_MODE)
         {
-            client.handle.collect_mail(out);
+            client.handle.collect_pushes(out);
         }
     }
 
     let started = clock::since_epoch();
     let mut db = Db::for_client(engine, &config, client, clock::millis(started), ticket);
-    if !checked {
-        db.locks.acquire_blocking(demand.slot(), demand.wide);
-    } else if let Err(ticket) = locking::lock_first(engine, client, &mut db.locks, &demand) {
-        return Ok(wait_for_turn(engine, client, &demand, ticket));
+    if !is_checked {
+        db.locks.acquire_blocking(needs.slot(), needs.wide);
+    } else if let Err(ticket) = locking::lock_first(engine, client, &mut db.locks, &needs) {
+        return Ok(wait_for_turn(engine, client, &needs, ticket));
     }
     // A node that was demoted during an import would no longer log it.
     if client.origin == Origin::Import && engine.status.is_replica() {
         return Err(Error::READ_ONLY);
     }
-    if checked
-        && let Some(pause) = admission::under_lock(engine, &config, client, &mut db, &demand)?
+    if is_checked
+        && let Some(pause) = admission::under_lock(engine, &config, client, &mut db, &needs)?
     {
         return Ok(Next::Paused(pause));
     }
     if let Some(transaction) = &mut client.transaction
         && !command.flags.contains(Flags::NOT_QUEUED)
     {
-        transaction.queue(&demand, &client.effects);
+        transaction.queue(&needs, &client.effects);
         out.simple("QUEUED");
         return Ok(Next::Continue);
     }
 
-    if checked
-        && demand.wide
-        && let Err(ticket) = locking::lock_rest(client, &mut db.locks, &demand)
+    if is_checked
+        && needs.wide
+        && let Err(ticket) = locking::lock_rest(client, &mut db.locks, &needs)
     {
-        return Ok(wait_for_turn(engine, client, &demand, ticket));
+        return Ok(wait_for_turn(engine, client, &needs, ticket));
     }
-    if checked && command.flags.contains(Flags::ROAMS) {
+    if is_checked && command.flags.contains(Flags::ROAMS) {
         db.locks.make_repeatable();
     } else {
         db.locks.stop_waiting();
@@ -160,7 +160,7 @@ fn admit_and_call(
     let mark = out.mark();
     let mut next = Next::Continue;
     std::mem::swap(&mut db.effects, &mut client.effects);
-    db.prepaid = 2 * room.bytes();
+    db.prepaid = 2 * reservation.bytes();
     let nesting = Nesting::None;
     let mut cx = Context {
         engine,
@@ -184,27 +184,27 @@ fn admit_and_call(
     let seen = db.last_seen();
     client.last_seen = client.last_seen.max(seen);
     let is_keyless =
-        demand.slot().is_none() && demand.flags.intersects(Flags::READONLY | Flags::WRITE);
+        needs.slot().is_none() && needs.flags.intersects(Flags::READONLY | Flags::WRITE);
     if db.locks.must_repeat() {
         // Its reply is dropped, and it must not wait for replicas with its place in a queue.
     } else if is_keyless || db.saw_every_slot {
         // `SCAN` and its like keep no slot, and may have seen any.
         client.required.add(engine.log.end(), db.logged());
-    } else if db.first_slot().is_some() && !demand.flags.contains(Flags::ADMIN) {
+    } else if db.first_slot().is_some() && !needs.flags.contains(Flags::ADMIN) {
         // `CLUSTER` looks into slots too, and must be able to repair a shard whose replies wait.
         client.required.add(seen, db.logged());
     }
 
     if let Some(ticket) = db.locks.ticket_to_repeat() {
         out.rewind(mark);
-        next = wait_for_turn(engine, client, &demand, ticket);
+        next = wait_for_turn(engine, client, &needs, ticket);
     } else if let Next::WantsKeys(block) = next {
         next = Next::Blocked(Box::new(blocking::enlist(
             engine,
             &mut db,
             client,
             out.protocol,
-            &demand,
+            &needs,
             *block,
         )));
     }
@@ -221,10 +221,10 @@ fn admit_and_call(
 fn wait_for_turn(
     engine: &'static Engine,
     client: &mut Client,
-    demand: &Demand,
+    needs: &Requirements,
     ticket: Ticket,
 ) -> Next {
-    let allows_busy = demand.flags.contains(Flags::ALLOW_BUSY);
+    let allows_busy = needs.flags.contains(Flags::ALLOW_BUSY);
     let turn = ticket.turn(move || !allows_busy && engine.status.check_not_busy().is_err());
     client.ticket = Some(ticket);
     Next::Contended(Box::pin(turn))

@@ -116,6 +116,7 @@ impl Effects {
     /// The master's own bytes, which bring their own `MULTI` and `EXEC`.
     #[inline]
     pub(super) fn push_raw(&mut self, bytes: &[u8], large: &[LargeWord]) {
+        debug_assert_eq!(self.records, 0, "a replica logs only its master's bytes");
         for word in large {
             self.splice(self.bytes.len() + word.at, word.bytes.clone());
         }
@@ -136,8 +137,9 @@ impl Effects {
         self.bytes.is_empty()
     }
 
-    /// Several commands go as one transaction, so that no copy ever holds a part of them.
+    /// Several commands go as one transaction, so that no replica or AOF ever applies a part of them.
     pub(super) fn commit(&mut self, log: &Log) -> Offset {
+        debug_assert!(self.headers.len() <= self.records);
         let end = match (self.large.take(), self.records) {
             (None, 0) => log.append([Part::Bytes(&self.bytes)], replicated(self.bytes.len())),
             (None, 1) => log.append([Part::Bytes(&self.bytes)], self.headers.iter().copied()),

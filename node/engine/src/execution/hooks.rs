@@ -4,7 +4,7 @@ use std::any::{Any, TypeId};
 
 use slotwise_config::Config;
 
-use super::{BoxFuture, Client, Db, Demand, PauseEnd};
+use super::{BoxFuture, Client, Db, PauseEnd, Requirements};
 use crate::error::{Error, Outcome};
 use crate::spec::Flags;
 
@@ -43,7 +43,7 @@ pub trait Hooks: Sync {
         _: &Config,
         _: (&Client, Caller),
         _: &mut Db,
-        _: &Demand,
+        _: &Requirements,
     ) -> Result<Option<PauseEnd>, Error> {
         Ok(None)
     }

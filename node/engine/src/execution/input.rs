@@ -24,11 +24,11 @@ pub struct Input {
     /// That request's length in `bytes`, once it is whole.
     whole: Option<usize>,
     large: Vec<LargeWord>,
-    arriving: Option<Box<Arriving>>,
+    arriving: Option<Box<PartialWord>>,
     is_skipped: bool,
 }
 
-struct Arriving {
+struct PartialWord {
     index: usize,
     at: usize,
     missing: usize,
@@ -147,7 +147,7 @@ impl Input {
         }
         let (index, missing) = (self.parser.detach_arriving_word(), body.len() - here.len());
         self.bytes.drain(here);
-        self.arriving = Some(Box::new(Arriving { index, at: body.start, missing, bytes }));
+        self.arriving = Some(Box::new(PartialWord { index, at: body.start, missing, bytes }));
         self.filled(0);
     }
 
@@ -222,9 +222,9 @@ mod tests {
     use super::*;
 
     /// `None` for a request that was skipped. The second part is each request's raw bytes.
-    type Received = (Vec<Option<Vec<Vec<u8>>>>, Vec<u8>);
+    type ReceivedRequest = (Vec<Option<Vec<Vec<u8>>>>, Vec<u8>);
 
-    fn receive(mut stream: &[u8], read: usize, skips: bool) -> Received {
+    fn receive(mut stream: &[u8], read: usize, skips: bool) -> ReceivedRequest {
         let (mut input, mut requests, mut whole) = (Input::default(), Vec::new(), Vec::new());
         loop {
             while input.parse(Limits::TRUSTED).unwrap().is_some() {

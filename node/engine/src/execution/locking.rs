@@ -5,7 +5,7 @@ use slotwise_log::Scope;
 use slotwise_resp::Args;
 use slotwise_types::Slot;
 
-use super::Demand;
+use super::Requirements;
 use crate::execution::{Client, Engine};
 use crate::keyspace::{Locks, Ticket};
 use crate::parse;
@@ -21,35 +21,39 @@ pub(super) fn lock_first(
     engine: &'static Engine,
     client: &Client,
     locks: &mut Locks,
-    demand: &Demand,
+    needs: &Requirements,
 ) -> Result<(), Ticket> {
-    if demand.flags.intersects(SLOW)
+    if needs.flags.intersects(SLOW)
         && let Some(permits) = engine.permits.get(client.worker)
     {
-        let work = slow_work(demand.flags);
+        let work = slow_work(needs.flags);
         locks.take_permit(&permits[work as usize], work == SlowWork::ClusterChange)?;
     }
-    locks.acquire(demand.slot(), demand.wide)
+    locks.acquire(needs.slot(), needs.wide)
 }
 
 /// Takes the other slots of a request that holds the node-wide lock. Only a script's undeclared
 /// keys and `SORT`'s patterns cannot be known here.
-pub(super) fn lock_rest(client: &Client, locks: &mut Locks, demand: &Demand) -> Result<(), Ticket> {
+pub(super) fn lock_rest(
+    client: &Client,
+    locks: &mut Locks,
+    needs: &Requirements,
+) -> Result<(), Ticket> {
     let mut outcome = Ok(());
     let mut take = |slot| {
         if outcome.is_ok() {
             outcome = locks.acquire_another(slot);
         }
     };
-    if demand.scope == Scope::Many {
-        demand.for_each_key(client, |key, _| take(Slot::of_key(key)));
+    if needs.scope == Scope::Many {
+        needs.for_each_key(client, |key, _| take(Slot::of_key(key)));
     }
-    let is_transaction = demand.flags.contains(Flags::RUNS_QUEUE);
+    let is_transaction = needs.flags.contains(Flags::RUNS_QUEUE);
     if is_transaction {
         client.watched.iter().for_each(|watched| take(watched.slot));
     }
     let mut needs_all = false;
-    for_each_command(client, demand, |command, args| {
+    for_each_command(client, needs, |command, args| {
         if let Some(position) = command.slot_argument {
             parse::integer(args[position]).ok().and_then(Slot::new).into_iter().for_each(&mut take);
         } else if command.flags.contains(Flags::ROAMS) {
@@ -67,10 +71,14 @@ pub(super) fn lock_rest(client: &Client, locks: &mut Locks, demand: &Demand) -> 
 
 /// The commands that the request runs now: none if it is only queued, and all queued for `EXEC`.
 #[inline]
-fn for_each_command(client: &Client, demand: &Demand, mut found: impl FnMut(&CommandSpec, Args)) {
+fn for_each_command(
+    client: &Client,
+    needs: &Requirements,
+    mut found: impl FnMut(&CommandSpec, Args),
+) {
     match &client.transaction {
-        None => found(demand.command, demand.args),
-        Some(transaction) if demand.flags.contains(Flags::RUNS_QUEUE) => {
+        None => found(needs.command, needs.args),
+        Some(transaction) if needs.flags.contains(Flags::RUNS_QUEUE) => {
             for queued in transaction.commands() {
                 queued.args.with_args(|args| found(queued.command, args));
             }

@@ -23,10 +23,10 @@ mod takeover;
 mod throttle;
 mod transaction;
 
-pub use admission::{Demand, admit_in_script};
+pub use admission::{Requirements, admit_in_script};
 pub use apply::apply;
-pub use authorization::{authenticate, authorize, sign_out};
-pub use blocking::{Answer, Block, Blocked, Blocking, Waiter};
+pub use authorization::{authenticate, authorize, deauthenticate};
+pub use blocking::{Block, Blocked, Blocking, Waiter, WaiterReply};
 pub use client::{Client, Replies};
 pub use command::{Command, Commands, Family, Handler};
 pub use context::{BoxFuture, Context, Deferred, Next};

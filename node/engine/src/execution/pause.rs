@@ -9,7 +9,7 @@ use slotwise_runtime::time;
 use slotwise_store::UnixMillis;
 use slotwise_types::Slot;
 
-use super::Demand;
+use super::Requirements;
 use crate::spec::Flags;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,17 +111,17 @@ impl Pause {
     }
 
     #[inline]
-    fn stops(&self, demand: &Demand, now: UnixMillis) -> bool {
-        if !demand.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
+    fn stops(&self, needs: &Requirements, now: UnixMillis) -> bool {
+        if !needs.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return self.everything_until.load(SeqCst) > now;
         }
         // What holds the node-wide lock may write to any slot, whatever keys it declares.
-        self.stops_writes(demand.slot(), now) || (demand.wide && self.slot_holds.load(SeqCst) > 0)
+        self.stops_writes(needs.slot(), now) || (needs.wide && self.slot_holds.load(SeqCst) > 0)
     }
 
     #[inline]
-    pub(super) fn holds(&self, demand: &Demand, now: UnixMillis) -> Option<PauseEnd> {
-        if !self.stops(demand, now) {
+    pub(super) fn holds(&self, needs: &Requirements, now: UnixMillis) -> Option<PauseEnd> {
+        if !self.stops(needs, now) {
             return None;
         }
         // Subscribes and looks again, so that a pause lifted in between is not waited for.
@@ -132,7 +132,7 @@ impl Pause {
             .filter(|end| *end > now)
             .min()
             .map(|end| Duration::from_millis(end - now));
-        self.stops(demand, now).then_some(PauseEnd { lifted, timeout })
+        self.stops(needs, now).then_some(PauseEnd { lifted, timeout })
     }
 }
 
@@ -147,7 +147,8 @@ impl Drop for PauseGuard {
     fn drop(&mut self) {
         let pause = self.pause;
         for slot in self.slots.iter().flatten() {
-            pause.holds_by_slot[slot.index()].fetch_sub(1, SeqCst);
+            let before = pause.holds_by_slot[slot.index()].fetch_sub(1, SeqCst);
+            debug_assert!(before > 0, "this guard counted the slot");
         }
         let holds = if self.slots.is_some() { &pause.slot_holds } else { &pause.node_holds };
         holds.fetch_sub(1, SeqCst);
@@ -166,7 +167,7 @@ mod tests {
         let [paused, other] = [1, 2].map(|number| Slot::new(number).unwrap());
         let is_held = |flags, scope, wide| {
             let command = &const { crate::spec::CommandSpec::new("any", 1, "") };
-            pause.holds(&Demand { command, args: &[], flags, scope, wide }, 1).is_some()
+            pause.holds(&Requirements { command, args: &[], flags, scope, wide }, 1).is_some()
         };
         let guard = pause.writes_to([paused]);
         assert!(is_held(Flags::WRITE, Scope::One(paused), false));

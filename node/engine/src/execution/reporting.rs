@@ -29,7 +29,7 @@ impl Context<'_> {
         {
             let peer = &self.client.handle.endpoints.peer_text;
             let source = if self.nesting == Nesting::Script { "lua" } else { peer };
-            self.engine.monitors.show(source, self.command, args, time, self.room());
+            self.engine.monitors.show(source, self.command, args, time, self.reserver());
         }
     }
 }

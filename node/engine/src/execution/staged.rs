@@ -1,7 +1,7 @@
 //! The slots whose keys are an unfinished import.
 //!
 //! Their keys are hidden. The set travels with the data, in the log and in snapshots, so that a
-//! replica hides them too, and whoever is master when the import ends can clear up after it.
+//! replica hides them too, and whoever is master when the import ends can clean up after it.
 
 use slotwise_types::SlotSet;
 

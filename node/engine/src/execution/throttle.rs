@@ -1,12 +1,12 @@
-//! Slows clients' writes while memory is short, and has large ones wait for their room.
+//! Slows clients' writes while memory is short, and has large ones wait for memory.
 
 use slotwise_memory as memory;
-use slotwise_memory::{Charge, Claim, LARGE_STRING, Pressure, Purpose, Reservation};
+use slotwise_memory::{Charge, LARGE_STRING, MemoryNeed, Pressure, Purpose, Reservation};
 use slotwise_resp::{Args, Budget};
 use slotwise_runtime::task;
 use slotwise_runtime::time::Instant;
 
-use super::{Demand, Next};
+use super::{Next, Requirements};
 use crate::error::{Error, Outcome};
 use crate::execution::{Client, Engine};
 use crate::spec::Flags;
@@ -15,48 +15,47 @@ use crate::upkeep;
 /// Commands that make the process larger, beyond their replies.
 const GROWS: Flags = Flags::DENYOOM.union(Flags::MAY_REPLICATE).union(Flags::KEEPS_ARGS);
 
-pub(super) enum Verdict {
+pub(super) enum Admission {
     Run(Reservation),
     Wait(Next),
 }
 
 #[inline]
-pub(super) fn judge(
+pub(super) fn admit(
     engine: &'static Engine,
     client: &mut Client,
-    demand: &Demand,
-) -> Result<Verdict, Error> {
-    let queues = client.transaction.is_some() && !demand.flags.contains(Flags::NOT_QUEUED);
-    let grows = queues || demand.flags.intersects(GROWS);
-    if memory::limit().is_none() || !(grows || demand.flags.contains(Flags::WRITE)) {
-        return Ok(Verdict::Run(Reservation::default()));
+    needs: &Requirements,
+) -> Result<Admission, Error> {
+    let queues = client.transaction.is_some() && !needs.flags.contains(Flags::NOT_QUEUED);
+    let grows = queues || needs.flags.intersects(GROWS);
+    if memory::limit().is_none() || !(grows || needs.flags.contains(Flags::WRITE)) {
+        return Ok(Admission::Run(Reservation::default()));
     }
     let size = match &client.transaction {
-        Some(transaction) if demand.flags.contains(Flags::RUNS_QUEUE) => transaction.memory_usage(),
-        _ => demand.args.iter().map(|word| word.len()).sum(),
+        Some(transaction) if needs.flags.contains(Flags::RUNS_QUEUE) => transaction.memory_usage(),
+        _ => needs.args.iter().map(|word| word.len()).sum(),
     };
     // A large request holds its memory already, and running it is what frees that.
     let level = if grows && size < LARGE_STRING { Pressure::Short } else { Pressure::Full };
     if memory::pressure() >= level {
-        match engine.governor.is_stuck() {
-            false => {
-                return Ok(Verdict::Wait(Next::Contended(Box::pin(engine.governor.relief(level)))));
-            }
-            true if grows => return Err(Error::MEMORY_LIMIT),
-            // Removing data is the remedy.
-            true => {}
+        if !engine.governor.is_stuck() {
+            return Ok(Admission::Wait(Next::Contended(Box::pin(engine.governor.relief(level)))));
+        }
+        // Waiting has not helped. A write that only removes data may run, since that is the remedy.
+        if grows {
+            return Err(Error::MEMORY_LIMIT);
         }
     }
     if size < LARGE_STRING {
-        return Ok(Verdict::Run(Reservation::default()));
+        return Ok(Admission::Run(Reservation::default()));
     }
-    let claim = copies(engine, client, demand, queues);
-    match memory::reserve(claim.bytes) {
-        Some(reservation) => Ok(Verdict::Run(reservation)),
-        None if !grows => Ok(Verdict::Run(Reservation::default())),
-        None => wait_for_room(engine, client, claim)
-            .map(Verdict::Wait)
-            .ok_or_else(|| Error::no_room(claim.bytes)),
+    let need = copies(engine, client, needs, queues);
+    match memory::reserve(need.bytes) {
+        Some(reservation) => Ok(Admission::Run(reservation)),
+        None if !grows => Ok(Admission::Run(Reservation::default())),
+        None => wait_for_memory(engine, client, need)
+            .map(Admission::Wait)
+            .ok_or_else(|| Error::no_room(need.bytes)),
     }
 }
 
@@ -68,7 +67,7 @@ pub(super) fn stored_size(args: Args) -> usize {
 
 /// What running a large request allocates: its words as data, and again in the log.
 #[cold]
-fn copies(engine: &Engine, client: &Client, demand: &Demand, queues: bool) -> Claim {
+fn copies(engine: &Engine, client: &Client, needs: &Requirements, queues: bool) -> MemoryNeed {
     const FRAMING: usize = 16;
     let (mut stored, mut unshared) = (0, 0);
     let mut add = |flags: Flags, args: Args, shared: usize| {
@@ -80,42 +79,43 @@ fn copies(engine: &Engine, client: &Client, demand: &Demand, queues: bool) -> Cl
             stored += all;
         }
     };
-    match client.transaction.as_ref().filter(|_| demand.flags.contains(Flags::RUNS_QUEUE)) {
+    match client.transaction.as_ref().filter(|_| needs.flags.contains(Flags::RUNS_QUEUE)) {
         Some(transaction) => transaction.commands().iter().for_each(|queued| {
             queued
                 .args
                 .with_args(|args| add(queued.command.flags, args, queued.args.shared_bytes()))
         }),
         None => {
-            let shared = demand.args.iter().filter_map(|word| client.effects.loan_of(word));
-            add(demand.flags, demand.args, shared.map(|word| word.len()).sum());
+            let shared = needs.args.iter().filter_map(|word| client.effects.loan_of(word));
+            add(needs.flags, needs.args, shared.map(|word| word.len()).sum());
         }
     }
     if queues {
-        return Claim::temporary(unshared);
+        return MemoryNeed::temporary(unshared);
     }
     // A key is copied even where its value is not.
-    demand.for_each_key(client, |key, _| stored += key.len());
+    needs.for_each_key(client, |key, _| stored += key.len());
     let logged = if engine.log.is_active() { unshared } else { 0 };
-    Claim {
+    MemoryNeed {
         bytes: stored + logged,
-        data: if demand.flags.contains(Flags::DENYOOM) { stored } else { 0 },
+        data: if needs.flags.contains(Flags::DENYOOM) { stored } else { 0 },
     }
 }
 
 /// For a request that has changed nothing. `None` if waiting is of no use, or has lasted too long.
 #[cold]
-pub(super) fn wait_for_room(
+pub(super) fn wait_for_memory(
     engine: &'static Engine,
     client: &mut Client,
-    claim: Claim,
+    need: MemoryNeed,
 ) -> Option<Next> {
-    let deadline = *client.room_deadline.get_or_insert_with(|| Instant::now() + upkeep::PATIENCE);
-    (Instant::now() < deadline && engine.can_meet(claim, Pressure::Full)).then(|| {
+    let deadline =
+        *client.memory_deadline.get_or_insert_with(|| Instant::now() + upkeep::MEMORY_WAIT_TIMEOUT);
+    (Instant::now() < deadline && engine.can_meet(need, Pressure::Full)).then(|| {
         Next::Contended(Box::pin(async move {
             // The room may seem to be there at once, and the worker has other clients.
             task::yield_now().await;
-            drop(engine.wait_for_room(claim, Pressure::Full, deadline).await)
+            drop(engine.wait_for_memory(need, Pressure::Full, deadline).await)
         }))
     })
 }

@@ -7,7 +7,7 @@ use slotwise_memory::{Charge, Purpose, size_class};
 use slotwise_store::UnixMillis;
 use slotwise_types::Slot;
 
-use super::{Db, Demand, Effects, QueuedArgs};
+use super::{Db, Effects, QueuedArgs, Requirements};
 use crate::execution::{Client, Engine};
 use crate::keyspace::{SlotData, Watcher};
 use crate::spec::{CommandSpec, Flags};
@@ -28,16 +28,16 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub(super) fn queue(&mut self, demand: &Demand, effects: &Effects) {
+    pub(super) fn queue(&mut self, needs: &Requirements, effects: &Effects) {
         if !self.aborted {
-            let args = QueuedArgs::new(demand.args, effects);
+            let args = QueuedArgs::new(needs.args, effects);
             // The queue itself doubles as it grows.
             let copied = 2 * size_of::<Queued>() + size_class(args.copied_bytes());
             let charge = self.charge.get_or_insert_with(|| Charge::new(Purpose::Clients, 0));
             charge.set(charge.bytes() + copied);
             self.bytes += copied + args.shared_bytes();
-            self.scope = self.scope.union(demand.scope);
-            self.queued.push(Queued { command: demand.command, args });
+            self.scope = self.scope.union(needs.scope);
+            self.queued.push(Queued { command: needs.command, args });
         }
     }
 
@@ -65,9 +65,9 @@ impl Transaction {
         self.bytes
     }
 
-    /// `EXEC`'s flags, with what any command needs added, and what not all allow taken away.
-    pub(super) fn demand(&self, engine: &Engine, mut flags: Flags) -> (Flags, Scope) {
-        let needs = Flags::WRITE
+    /// `EXEC`'s flags, plus what any queued command needs, less what some queued command does not allow.
+    pub(super) fn needs(&self, engine: &Engine, mut flags: Flags) -> (Flags, Scope) {
+        let inherited = Flags::WRITE
             | Flags::READONLY
             | Flags::DENYOOM
             | Flags::MAY_REPLICATE
@@ -76,7 +76,7 @@ impl Transaction {
             | super::locking::SLOW;
         for Queued { command, args } in &self.queued {
             let own = args.with_args(|args| engine.built_in.flags(engine, command, args));
-            flags = (flags | (own & needs)) - (Flags::ANYTIME - own);
+            flags = (flags | (own & inherited)) - (Flags::ANYTIME - own);
         }
         (flags, self.scope)
     }

@@ -9,7 +9,7 @@ use slotwise_resp::Args;
 use slotwise_runtime::sync::{RwLock, order};
 
 use crate::clients::{ClientHandle, ClientId};
-use crate::room::Room;
+use crate::reserve::Reserver;
 use crate::spec::CommandSpec;
 
 /// The bytes of a command that are shown when there is no memory for all of it.
@@ -47,12 +47,12 @@ impl Monitors {
         command: &CommandSpec,
         args: Args,
         time: Duration,
-        room: Room,
+        reserver: Reserver,
     ) {
         let clients = self.clients.read();
         // Escaping makes up to four bytes of one, and each monitor gets a copy.
         let most = args.iter().map(|arg| 4 * arg.len()).sum::<usize>() * (clients.len() + 2);
-        let reserved = room.reserve(most);
+        let reserved = reserver.reserve(most);
         let longest = if reserved.is_ok() { usize::MAX } else { SHORTENED };
         let line = describe(source, command, args, time, longest);
         clients.iter().for_each(|handle| handle.send(|out| out.simple(&line)));

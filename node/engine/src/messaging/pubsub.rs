@@ -130,7 +130,7 @@ impl PubSub {
 
     /// To this node's subscribers only. Returns how many there were.
     pub fn deliver(&self, channel: &[u8], message: &[u8]) -> usize {
-        let message = &Payload::new(message);
+        let message = &MessageBody::new(message);
         let mut receivers = self.deliver_exact(Topic::Channel, b"message", channel, message);
         for (pattern, subscribers) in self.directories[Topic::Pattern as usize].read().iter() {
             if glob::matches(pattern, channel) {
@@ -141,10 +141,16 @@ impl PubSub {
     }
 
     pub fn deliver_shard(&self, channel: &[u8], message: &[u8]) -> usize {
-        self.deliver_exact(Topic::ShardChannel, b"smessage", channel, &Payload::new(message))
+        self.deliver_exact(Topic::ShardChannel, b"smessage", channel, &MessageBody::new(message))
     }
 
-    fn deliver_exact(&self, topic: Topic, kind: &[u8], channel: &[u8], message: &Payload) -> usize {
+    fn deliver_exact(
+        &self,
+        topic: Topic,
+        kind: &[u8],
+        channel: &[u8],
+        message: &MessageBody,
+    ) -> usize {
         let directory = self.directories[topic as usize].read();
         directory
             .get(channel)
@@ -183,12 +189,12 @@ impl PubSub {
 }
 
 /// A message's text. Subscribers share a long one, so that many of them cost no more than one.
-struct Payload<'a> {
+struct MessageBody<'a> {
     bytes: &'a [u8],
     shared: OnceCell<Loan>,
 }
 
-impl<'a> Payload<'a> {
+impl<'a> MessageBody<'a> {
     const LONG: usize = 2048;
 
     fn new(bytes: &'a [u8]) -> Self {
@@ -206,7 +212,7 @@ impl<'a> Payload<'a> {
 fn send_to(
     subscribers: &HashMap<ClientId, Arc<Subscriber>>,
     head: &[&[u8]],
-    payload: &Payload,
+    payload: &MessageBody,
 ) -> usize {
     for subscriber in subscribers.values() {
         subscriber.handle.send(|out| {

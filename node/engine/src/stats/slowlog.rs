@@ -15,7 +15,7 @@ use crate::spec::CommandSpec;
 const MAX_ARGS: usize = 32;
 const MAX_ARG_LEN: usize = 128;
 
-pub struct Record {
+pub struct SlowlogEntry {
     pub id: u64,
     pub unix_seconds: u64,
     pub took: Duration,
@@ -25,12 +25,12 @@ pub struct Record {
 }
 
 #[derive(Default)]
-pub struct Slowlog(Mutex<Records>);
+pub struct Slowlog(Mutex<SlowlogEntries>);
 
 #[derive(Default)]
-struct Records {
+struct SlowlogEntries {
     next_id: u64,
-    newest_first: VecDeque<Arc<Record>>,
+    newest_first: VecDeque<Arc<SlowlogEntry>>,
 }
 
 impl Slowlog {
@@ -38,7 +38,7 @@ impl Slowlog {
         self.0.lock().newest_first.len()
     }
 
-    pub fn newest(&self, count: usize) -> Vec<Arc<Record>> {
+    pub fn newest(&self, count: usize) -> Vec<Arc<SlowlogEntry>> {
         self.0.lock().newest_first.iter().take(count).cloned().collect()
     }
 
@@ -65,7 +65,7 @@ impl Slowlog {
         let mut records = self.0.lock();
         let (id, unix_seconds) = (records.next_id, now / 1000);
         records.next_id += 1;
-        records.newest_first.push_front(Arc::new(Record {
+        records.newest_first.push_front(Arc::new(SlowlogEntry {
             id,
             unix_seconds,
             took,

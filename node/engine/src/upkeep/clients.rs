@@ -55,27 +55,29 @@ pub fn enforce_maxmemory_clients(engine: &Engine, config: &Config) {
 }
 
 /// For `memory-limit`: closes the clients that hold the most, if together they hold much. Those
-/// whose replies are on their way out, or whose requests are about to run, get a moment first.
+/// whose replies are on their way out, or whose requests are about to run, get a grace period first.
 pub fn drop_furthest_behind(engine: &Engine, pressure: Pressure) {
     const LEAST_BACKLOG: usize = 32 * 1024;
     /// A connection that waits for its turn may hold one read, and part of a request.
     const ORDINARY_INPUT: usize = 256 * 1024;
-    const MOMENT: Duration = Duration::from_secs(1);
+    const GRACE_PERIOD: Duration = Duration::from_secs(1);
     let Some(marks) = memory::limit().map(Watermarks::under) else { return };
     let retained = slotwise_store::retained_bytes();
     if memory::charged(memory::Purpose::Clients) + retained < marks.step() / 2 {
         return;
     }
-    let active_since = crate::clock::now().saturating_sub(crate::clock::millis(MOMENT));
+    let active_since = crate::clock::now().saturating_sub(crate::clock::millis(GRACE_PERIOD));
     let behind = engine.clients.all().into_iter().filter_map(|handle| {
-        let (mail, profile) = (handle.mail_bytes(), handle.profile().clone());
+        let (pushes, profile) = (handle.push_bytes(), handle.profile().clone());
         // A shared string costs nothing while its key has it.
         let output = profile.output_bytes.min(profile.output_capacity + retained);
         let input = profile.input_capacity.saturating_sub(ORDINARY_INPUT) + profile.queued_bytes;
-        let bytes = mail + output + if profile.has_claim { 0 } else { input };
+        let bytes = pushes + output + if profile.awaits_or_holds_memory { 0 } else { input };
         // Nothing but closing it stops a subscriber's backlog from growing.
         let is_due = match pressure {
-            Pressure::Short | Pressure::Full if mail + profile.unsent_mail >= LEAST_BACKLOG => true,
+            Pressure::Short | Pressure::Full if pushes + profile.unsent_pushes >= LEAST_BACKLOG => {
+                true
+            }
             _ => profile.last_active < active_since,
         };
         (is_due && profile.link.is_none() && bytes >= LEAST_BACKLOG).then_some((bytes, handle))

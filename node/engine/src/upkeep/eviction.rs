@@ -48,8 +48,8 @@ struct Spread {
 }
 
 #[derive(Default)]
-struct Pool {
-    /// The most deserving last.
+struct CandidatePool {
+    /// The best candidate for eviction is last.
     candidates: Vec<(u64, Box<[u8]>)>,
     policy: Policy,
     /// Scores age, so a thread that has not evicted for a while begins afresh.
@@ -60,7 +60,7 @@ struct Pool {
 }
 
 thread_local! {
-    static OWN_POOL: RefCell<Pool> = RefCell::default();
+    static OWN_POOL: RefCell<CandidatePool> = RefCell::default();
 }
 
 /// Replicas have none: they hold what their master holds.
@@ -182,7 +182,7 @@ enum Outcome {
     Exhausted,
 }
 
-impl Pool {
+impl CandidatePool {
     fn begin_pass(&mut self, policy: Policy, now: Instant) {
         let is_fresh =
             self.last_used.replace(now).is_some_and(|last| now - last < Duration::from_secs(1));
@@ -211,7 +211,7 @@ impl Pool {
                 let evicted = Db::try_with_slot(engine, slot, |db| {
                     let eligible =
                         |entry: &Entry| entry.expiry().is_some() || !policy.is_volatile();
-                    db.may_remove_unasked(slot).then(|| {
+                    db.may_expire_or_evict(slot).then(|| {
                         db.slot(slot).table.get(&key).is_some_and(eligible) && db.evict(&key)
                     })
                 });

@@ -22,12 +22,12 @@ const REST: Duration = Duration::from_micros(100);
 /// How often upkeep asks for a slot that is in use before it goes on.
 const ATTEMPTS: u32 = 4;
 
-/// A new expiry pays for a look at this many keys, and so does each key that is removed. Writers
-/// then keep the share of expired keys near one in twice as many.
+/// For each expiry that a worker sets, and each expired key that it removes, it checks N keys.
+/// That keeps the share of expired keys near 1/(2N).
 const LOOKS_PER_KEY: i64 = 4;
 /// Bounds one turn of a worker to a few milliseconds.
 const MOST_LOOKS: i64 = 32 * 1024;
-/// A worker saves up for this many, since finding a due slot has a price too.
+/// A worker checks keys only once it owes this many, since finding a due slot has a cost too.
 const LEAST_LOOKS: i64 = 64;
 /// Passing over this many slots with nothing due costs as much as one look.
 const SLOTS_PER_LOOK: usize = 32;
@@ -103,7 +103,8 @@ impl Sweeper {
             slots_left -= passed;
             let step = Db::try_with_slot(engine, id, |db| sweep_segment(db, id));
             refusals = if step.is_some() { 0 } else { refusals + 1 };
-            let step = step.unwrap_or(Step { unfinished: refusals < ATTEMPTS, ..Step::default() });
+            let step = step
+                .unwrap_or(SweepStep { unfinished: refusals < ATTEMPTS, ..SweepStep::default() });
             (seen, removed) = (seen + step.seen, removed + step.removed);
             let took = started.elapsed();
             let is_late = took > if removed * 10 >= seen { most } else { least };
@@ -123,18 +124,18 @@ impl Sweeper {
 }
 
 #[derive(Default)]
-struct Step {
+struct SweepStep {
     seen: usize,
     removed: usize,
     unfinished: bool,
 }
 
-fn sweep_segment(db: &mut Db, id: Slot) -> Step {
-    if !db.may_remove_unasked(id) {
-        return Step::default();
+fn sweep_segment(db: &mut Db, id: Slot) -> SweepStep {
+    if !db.may_expire_or_evict(id) {
+        return SweepStep::default();
     }
     let (now, mut expired) = (db.now(), Vec::new());
     let seen = db.slot(id).table.sweep(now, &mut expired);
     expired.iter().for_each(|key| db.expire(key));
-    Step { seen, removed: expired.len(), unfinished: db.slot(id).table.is_mid_sweep() }
+    SweepStep { seen, removed: expired.len(), unfinished: db.slot(id).table.is_mid_sweep() }
 }

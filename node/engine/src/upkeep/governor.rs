@@ -16,7 +16,7 @@ use slotwise_runtime::thread;
 use slotwise_runtime::time::{self, Instant};
 
 use super::defrag::{DefragStats, Defragmenter};
-use super::{PATIENCE, TICK, clients, eviction};
+use super::{MEMORY_WAIT_TIMEOUT, TICK, clients, eviction};
 use crate::execution::Engine;
 
 /// Between two rounds under pressure, when there is nothing to move.
@@ -25,7 +25,7 @@ const SHORT_TICK: Duration = Duration::from_millis(2);
 const CLIENTS_TICK: Duration = Duration::from_millis(10);
 /// What a worker's stack and allocator cache keep resident.
 const WORKER_BYTES: usize = 128 * 1024;
-/// After this long with writers held and nothing else to blame, data gives way.
+/// If writers are held this long and nothing else can be freed, the ceiling on data is lowered.
 const SQUEEZE_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Governor {
@@ -37,7 +37,7 @@ pub struct Governor {
     throttled_micros: AtomicU64,
     /// Data on its way in, for which eviction makes room beforehand.
     pub(super) incoming: AtomicUsize,
-    pub(super) evicting_claim: AsyncMutex<()>,
+    pub(super) evicting_for_need: AsyncMutex<()>,
     pub(super) receiving: AsyncMutex<()>,
     pub defrag: DefragStats,
 }
@@ -50,7 +50,7 @@ impl Default for Governor {
             is_stuck: false.into(),
             throttled_micros: 0.into(),
             incoming: 0.into(),
-            evicting_claim: Default::default(),
+            evicting_for_need: Default::default(),
             receiving: Default::default(),
             defrag: DefragStats::default(),
         }
@@ -99,7 +99,7 @@ impl Governor {
 }
 
 pub fn start(engine: &'static Engine) -> std::io::Result<()> {
-    let mut run = Run {
+    let mut run = GovernorLoop {
         engine,
         cgroup: Cgroup::of_this_process(),
         defragmenter: Defragmenter::default(),
@@ -120,7 +120,7 @@ pub fn start(engine: &'static Engine) -> std::io::Result<()> {
     })
 }
 
-struct Run {
+struct GovernorLoop {
     engine: &'static Engine,
     cgroup: Cgroup,
     defragmenter: Defragmenter,
@@ -128,11 +128,11 @@ struct Run {
     clients_reviewed: Instant,
     last_round: Instant,
     short_since: Option<Instant>,
-    /// Taken from the ceiling, for memory that nothing else explains.
+    /// Subtracted from the ceiling, for resident memory that no account explains.
     squeeze: usize,
 }
 
-impl Run {
+impl GovernorLoop {
     /// Returns the time until the next round.
     fn round(&mut self) -> Duration {
         let (engine, config) = (self.engine, self.engine.config.snapshot());
@@ -166,7 +166,7 @@ impl Run {
         }
         self.short_since = (pressure >= Pressure::Short).then(|| self.short_since.unwrap_or(now));
         let short_for = self.short_since.map_or(Duration::ZERO, |since| now - since);
-        let is_stuck = short_for >= PATIENCE;
+        let is_stuck = short_for >= MEMORY_WAIT_TIMEOUT;
         match (governor.is_stuck.swap(is_stuck, Relaxed), is_stuck) {
             (false, true) => tracing::warn!(
                 "Writes are refused: {} bytes are resident, {} of them for buffers and snapshots. \

@@ -2,26 +2,26 @@
 //!
 //! None of it waits long for a slot: what is in use is passed over.
 
-mod claim;
 mod clients;
 mod defrag;
 mod eviction;
 mod expiry;
 mod governor;
+mod need;
 
 use std::time::Duration;
 
-pub use claim::Grant;
 pub use eviction::{Evictor, help_make_room, make_room};
 pub use expiry::Sweeper;
 pub use governor::Governor;
+pub use need::MemoryGrant;
 
 use slotwise_runtime::thread;
 
 use crate::execution::Engine;
 
 /// How long a request waits for memory before it is refused.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const MEMORY_WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);
 const TICKS_PER_SECOND: u64 = 10;
 

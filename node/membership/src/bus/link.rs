@@ -63,7 +63,7 @@ impl LinkContext {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum LinkError {
+enum PeerError {
     #[error(transparent)]
     Broken(#[from] io::Error),
     #[error(transparent)]
@@ -120,11 +120,11 @@ struct LinkTask {
 impl LinkTask {
     async fn run(&self, socket: TcpStream, peer: SocketAddr, side: Side, opened: Input) {
         let Err(end) = self.exchange(socket, side, opened).await;
-        if matches!(end, LinkError::Frame(_)) {
+        if matches!(end, PeerError::Frame(_)) {
             self.context.membership.traffic.malformed_frames.fetch_add(1, Relaxed);
         }
         match end {
-            LinkError::Broken(ref error) | LinkError::Setup(SetupError::Socket(ref error))
+            PeerError::Broken(ref error) | PeerError::Setup(SetupError::Socket(ref error))
                 if error.kind() != io::ErrorKind::InvalidData =>
             {
                 tracing::debug!("The bus link with {peer} ended: {end}");
@@ -141,13 +141,13 @@ impl LinkTask {
         socket: TcpStream,
         side: Side,
         opened: Input,
-    ) -> Result<Infallible, LinkError> {
+    ) -> Result<Infallible, PeerError> {
         let mut secrets = self.context.secrets.subscribe();
         let current = secrets.borrow().clone();
         let setup =
             timeout(HANDSHAKE_TIMEOUT, Transport::set_up(self.context, socket, side, current));
         let Transport { reader, writer, secret } =
-            setup.await.map_err(|_| LinkError::HandshakeTimeout)??;
+            setup.await.map_err(|_| PeerError::HandshakeTimeout)??;
         self.context.report(opened).await;
         let withdrawn = async {
             let outdated = |secrets: &Option<BusSecrets>| match (secrets, &secret) {
@@ -160,11 +160,11 @@ impl LinkTask {
         select! {
             end = self.read(reader) => end,
             end = self.write(writer) => end,
-            () = withdrawn => Err(LinkError::SecretWithdrawn),
+            () = withdrawn => Err(PeerError::SecretWithdrawn),
         }
     }
 
-    async fn read(&self, mut reader: LinkReader) -> Result<Infallible, LinkError> {
+    async fn read(&self, mut reader: LinkReader) -> Result<Infallible, PeerError> {
         let (mut received, mut charge) = (BytesMut::new(), Charge::new(Purpose::Copies, 0));
         let mut inbox = Inbox { link: self, sender: None, delivered: 0, last_sign_of_life: None };
         loop {
@@ -191,7 +191,7 @@ impl LinkTask {
         received: &mut BytesMut,
         len: usize,
         inbox: &mut Inbox<'_>,
-    ) -> Result<(), LinkError> {
+    ) -> Result<(), PeerError> {
         let (mut frame, mut charge) = (Some(Vec::new()), Charge::new(Purpose::Copies, 0));
         let mut missing = len;
         loop {
@@ -217,7 +217,7 @@ impl LinkTask {
         Ok(())
     }
 
-    async fn write(&self, mut writer: LinkWriter) -> Result<Infallible, LinkError> {
+    async fn write(&self, mut writer: LinkWriter) -> Result<Infallible, PeerError> {
         let membership = self.context.membership;
         loop {
             let (mut batch, publications) = self.outbox.take(WRITE_SIZE, wire::HEADER_LEN).await;

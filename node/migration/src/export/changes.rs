@@ -8,7 +8,7 @@ use slotwise_log::{Cause, RecordPart, RecordReader, RecordType, Scope};
 use slotwise_memory::{Charge, Purpose};
 use slotwise_types::{Offset, Slot};
 
-use super::queue::{Chunk, Queue};
+use super::queue::{RecordChunk, RecordQueue};
 use crate::Failure;
 
 pub struct Changes {
@@ -24,8 +24,8 @@ struct Queues {
     /// For each slot, where in the log its snapshot was cut.
     cuts: Box<[Offset]>,
     copying: Option<Slot>,
-    held: Queue,
-    ready: Queue,
+    held: RecordQueue,
+    ready: RecordQueue,
     _charge: Charge,
 }
 
@@ -73,7 +73,7 @@ impl Changes {
         self.queues.ready.bytes()
     }
 
-    pub fn next_chunk(&mut self) -> Option<Chunk> {
+    pub fn next_chunk(&mut self) -> Option<RecordChunk> {
         self.queues.ready.pop()
     }
 
@@ -104,7 +104,7 @@ impl Changes {
 }
 
 impl Queues {
-    fn of(&mut self, slot: Slot) -> &mut Queue {
+    fn of(&mut self, slot: Slot) -> &mut RecordQueue {
         if self.copying == Some(slot) { &mut self.held } else { &mut self.ready }
     }
 }

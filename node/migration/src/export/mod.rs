@@ -15,15 +15,15 @@ use slotwise_cluster::{ClusterCommand, ClusterError, Role};
 use slotwise_config::Config;
 use slotwise_engine::PauseGuard;
 use slotwise_membership::{CommandError, Membership};
-use slotwise_net::Link;
+use slotwise_net::PeerConnection;
 use slotwise_runtime::sync::AsyncMutexGuard;
 use slotwise_runtime::task::off_worker;
 use slotwise_runtime::time::{Instant, sleep, timeout};
 use slotwise_runtime::{probe, select};
 
-use self::sender::Sender;
-use super::job::{Job, Stage};
-use super::{Failure, Signal, call_off, wait_for_view};
+use self::sender::ExportStream;
+use super::job::{Job, JobStage};
+use super::{Failure, Signal, cancel_transfer, wait_for_view};
 use crate::Migration;
 
 /// Writes pause once no more than this is left to send, or the remainder has stopped shrinking.
@@ -51,7 +51,7 @@ pub(super) async fn run(
 struct Ready {
     paused: PauseGuard,
     /// Closing it tells the target to give up.
-    _link: Link,
+    _link: PeerConnection,
     _turn: AsyncMutexGuard<'static, ()>,
 }
 
@@ -66,7 +66,7 @@ async fn copy(
     let tls = config.tls_cluster || config.tls_replication;
     let address = cluster.peer_address(&config, job.target, tls);
     let address = address.ok_or_else(|| Failure::new("the target's address is not known"))?;
-    let mut link = Link::open(
+    let mut link = PeerConnection::open(
         &config,
         tls.then_some(migration.tls),
         &address.ip().to_string(),
@@ -77,11 +77,11 @@ async fn copy(
         [job.id.to_string(), job.source.to_string(), job.target.to_string(), job.slots.to_string()];
     link.call(&["CLUSTER", "SYNCSLOTS", &id, &source, &target, &slots]).await?;
 
-    job.enter(Stage::Snapshotting)?;
+    job.enter(JobStage::Snapshotting)?;
     // Slots that have just arrived are shown before they leave again.
-    let clearing = migration.clearing.lock().await;
-    super::staged::clear_up(migration, cluster);
-    drop(clearing);
+    let cleanup = migration.cleanup.lock().await;
+    super::staged::clean_up(migration, cluster, &cleanup);
+    drop(cleanup);
     let reader = migration
         .engine
         .keyspace
@@ -91,10 +91,10 @@ async fn copy(
             migration.engine.log.follow_records(&frozen)
         })
         .await;
-    let mut sender = Sender::new(migration, job, link, reader);
+    let mut sender = ExportStream::new(migration, job, link, reader);
     send_keys(migration, job, &mut sender, &config).await?;
 
-    job.enter(Stage::Replicating)?;
+    job.enter(JobStage::Replicating)?;
     let turn = wait_for_turn(migration, &mut sender).await?;
     catch_up(&mut sender).await?;
     let paused = migration.engine.pause.writes_to(job.slots.iter());
@@ -107,7 +107,7 @@ async fn copy(
 async fn send_keys(
     migration: &'static Migration,
     job: &Job,
-    sender: &mut Sender<'_>,
+    sender: &mut ExportStream<'_>,
     config: &Config,
 ) -> Result<(), Failure> {
     let estimates: Vec<_> = job
@@ -151,7 +151,7 @@ impl KeyCount {
         &mut self,
         migration: &Migration,
         job: &Job,
-        sender: &mut Sender<'_>,
+        sender: &mut ExportStream<'_>,
     ) -> Result<(), Failure> {
         let (total, moved) = (self.total as u64, self.moved as u64);
         sender.add(&[Signal::PROGRESS, &total.to_string(), &moved.to_string()]);
@@ -167,7 +167,7 @@ impl KeyCount {
 /// Changes go on being sent while another job hands over.
 async fn wait_for_turn(
     migration: &'static Migration,
-    sender: &mut Sender<'_>,
+    sender: &mut ExportStream<'_>,
 ) -> Result<AsyncMutexGuard<'static, ()>, Failure> {
     loop {
         sender.drain().await?;
@@ -179,7 +179,7 @@ async fn wait_for_turn(
 }
 
 /// Shortens the final pause. It ends, since each round but the last halves the remainder.
-async fn catch_up(sender: &mut Sender<'_>) -> Result<(), Failure> {
+async fn catch_up(sender: &mut ExportStream<'_>) -> Result<(), Failure> {
     let mut before = usize::MAX;
     loop {
         let remainder = sender.unsent_bytes();
@@ -196,7 +196,7 @@ async fn catch_up(sender: &mut Sender<'_>) -> Result<(), Failure> {
 async fn finish(
     migration: &'static Migration,
     job: &Job,
-    sender: &mut Sender<'_>,
+    sender: &mut ExportStream<'_>,
 ) -> Result<(), Failure> {
     migration.engine.keyspace.barrier_in_turn(job.slots.iter().collect::<Vec<_>>()).await;
     sender.drain().await?;
@@ -214,7 +214,7 @@ async fn hand_over(
     job: &Job,
     ready: Ready,
 ) -> Result<(), Failure> {
-    job.enter(Stage::HandingOver)?;
+    job.enter(JobStage::HandingOver)?;
     probe::reached("export ready");
     let deadline = Instant::now() + migration.engine.config.load().cluster_node_timeout;
     loop {
@@ -228,7 +228,7 @@ async fn hand_over(
                 sleep(RETRY).await
             }
             // It may have been taken, to be acted on once the disk allows.
-            Err(CommandError::Unsaved(_)) => break call_off(cluster, job.id).await,
+            Err(CommandError::Unsaved(_)) => break cancel_transfer(cluster, job.id).await,
             Err(refusal) => return Err(refusal.into()),
         }
     }
@@ -244,7 +244,7 @@ async fn hand_over(
         }
         _ if view.role == Role::Master || owner == Some(job.target) => {
             probe::reached("slots moved");
-            job.enter(Stage::CleaningUp)?;
+            job.enter(JobStage::CleaningUp)?;
             cluster.settled().await;
             Ok(())
         }

@@ -18,16 +18,16 @@ pub const PIECE: usize = 64 * 1024;
 /// What a word costs besides its text, so that many short ones also fill a piece.
 pub const WORD_OVERHEAD: usize = 32;
 
-pub enum Word<'a> {
+pub enum Argument<'a> {
     Element(Element<'a>),
     Score(DoubleText),
     Owned(Vec<u8>),
 }
 
-pub type Command<'a> = Vec<Word<'a>>;
-pub type Commands<'a> = Box<dyn Iterator<Item = Command<'a>> + Send + 'a>;
+pub type PieceCommand<'a> = Vec<Argument<'a>>;
+pub type PieceIter<'a> = Box<dyn Iterator<Item = PieceCommand<'a>> + Send + 'a>;
 
-impl<'a> Word<'a> {
+impl<'a> Argument<'a> {
     pub fn of(bytes: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
         Self::Element(bytes.as_ref().into())
     }
@@ -37,7 +37,7 @@ impl<'a> Word<'a> {
     }
 }
 
-impl AsRef<[u8]> for Word<'_> {
+impl AsRef<[u8]> for Argument<'_> {
     fn as_ref(&self) -> &[u8] {
         match self {
             Self::Element(element) => element,
@@ -93,41 +93,50 @@ fn accepted(expiry: UnixMillis) -> UnixMillis {
 }
 
 /// The commands that make a key which does not exist yet. They borrow the members.
-pub fn split<'a>(entry: &'a Entry, config: &Config) -> io::Result<Commands<'a>> {
+pub fn split<'a>(entry: &'a Entry, config: &Config) -> io::Result<PieceIter<'a>> {
     let key = entry.key();
-    let alone = |member| [Word::Element(member)];
+    let alone = |member| [Argument::Element(member)];
     let value = match entry.value() {
         ValueRef::String(bytes) => string(key, bytes),
         ValueRef::List(list) => members("RPUSH", key, list.iter().map(alone)),
         ValueRef::Set(set) => members("SADD", key, set.iter().map(alone)),
-        ValueRef::Hash(hash) => {
-            members("HSET", key, hash.iter().map(|pair| <[_; 2]>::from(pair).map(Word::Element)))
-        }
+        ValueRef::Hash(hash) => members(
+            "HSET",
+            key,
+            hash.iter().map(|pair| <[_; 2]>::from(pair).map(Argument::Element)),
+        ),
         ValueRef::SortedSet(set) => {
-            let scored =
-                |(member, score)| [Word::Score(DoubleText::new(score)), Word::Element(member)];
+            let scored = |(member, score)| {
+                [Argument::Score(DoubleText::new(score)), Argument::Element(member)]
+            };
             members("ZADD", key, set.iter().map(scored))
         }
         ValueRef::Stream(stream) => stream_pieces::split(key, stream, config)?,
     };
-    let expire = |time| vec![Word::of("PEXPIREAT"), Word::of(key), Word::shown(accepted(time))];
+    let expire =
+        |time| vec![Argument::of("PEXPIREAT"), Argument::of(key), Argument::shown(accepted(time))];
     Ok(Box::new(value.chain(entry.expiry().map(expire))))
 }
 
 /// The last piece goes first, so that each copy allocates once, and no more than the string needs.
-fn string<'a>(key: &'a [u8], bytes: &'a [u8]) -> Commands<'a> {
+fn string<'a>(key: &'a [u8], bytes: &'a [u8]) -> PieceIter<'a> {
     Box::new(bytes.chunks(PIECE).enumerate().rev().map(move |(index, piece)| {
-        vec![Word::of("SETRANGE"), Word::of(key), Word::shown(index * PIECE), Word::of(piece)]
+        vec![
+            Argument::of("SETRANGE"),
+            Argument::of(key),
+            Argument::shown(index * PIECE),
+            Argument::of(piece),
+        ]
     }))
 }
 
 fn members<'a, const WORDS: usize>(
     verb: &'static str,
     key: &'a [u8],
-    mut members: impl Iterator<Item = [Word<'a>; WORDS]> + Send + 'a,
-) -> Commands<'a> {
+    mut members: impl Iterator<Item = [Argument<'a>; WORDS]> + Send + 'a,
+) -> PieceIter<'a> {
     Box::new(from_fn(move || {
-        let (mut command, mut bytes) = (vec![Word::of(verb), Word::of(key)], 0);
+        let (mut command, mut bytes) = (vec![Argument::of(verb), Argument::of(key)], 0);
         for member in once(members.next()?).chain(&mut members) {
             bytes += member.iter().map(|word| word.as_ref().len() + WORD_OVERHEAD).sum::<usize>();
             command.extend(member);

@@ -7,24 +7,25 @@ use slotwise_memory::{Charge, Purpose};
 const CHUNK: usize = 64 * 1024;
 
 #[derive(Default)]
-pub struct Queue {
-    chunks: VecDeque<Chunk>,
+pub struct RecordQueue {
+    chunks: VecDeque<RecordChunk>,
     bytes: usize,
 }
 
-pub struct Chunk {
+pub struct RecordChunk {
     pub bytes: Vec<u8>,
     /// False if its last record goes on in the next chunk, so that nothing may come between them.
     pub ends_record: bool,
     charge: Charge,
 }
 
-impl Queue {
+impl RecordQueue {
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
     pub fn push(&mut self, bytes: &[u8], ends_record: bool) {
+        debug_assert!(!bytes.is_empty(), "a record has no empty part");
         self.bytes += bytes.len();
         match self.chunks.back_mut() {
             Some(last) if last.bytes.len() + bytes.len() <= CHUNK => {
@@ -41,12 +42,12 @@ impl Queue {
                     last.shrink();
                 }
                 let charge = Charge::new(Purpose::Migration, bytes.len());
-                self.chunks.push_back(Chunk { bytes: bytes.to_vec(), ends_record, charge });
+                self.chunks.push_back(RecordChunk { bytes: bytes.to_vec(), ends_record, charge });
             }
         }
     }
 
-    pub fn pop(&mut self) -> Option<Chunk> {
+    pub fn pop(&mut self) -> Option<RecordChunk> {
         self.chunks.pop_front().inspect(|chunk| self.bytes -= chunk.bytes.len())
     }
 
@@ -65,7 +66,7 @@ impl Queue {
     }
 }
 
-impl Chunk {
+impl RecordChunk {
     fn shrink(&mut self) {
         self.bytes.shrink_to_fit();
         self.charge.set(self.bytes.capacity());
@@ -79,7 +80,7 @@ mod tests {
     #[test]
     fn absorbed_records_never_split_one_that_has_not_ended() {
         for own_is_open in [true, false] {
-            let (mut own, mut other) = (Queue::default(), Queue::default());
+            let (mut own, mut other) = (RecordQueue::default(), RecordQueue::default());
             own.push(b"own", !own_is_open);
             other.push(b"other", own_is_open);
             own.absorb(other);

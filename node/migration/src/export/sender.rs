@@ -9,7 +9,7 @@ use slotwise_engine::keyspace::Snapshot;
 use slotwise_log::RecordReader;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Pressure, Purpose};
-use slotwise_net::{Link, LinkError};
+use slotwise_net::{PeerConnection, PeerError};
 use slotwise_resp::encode_request;
 use slotwise_runtime::task::{self, off_worker};
 use slotwise_runtime::time::{Instant, timeout};
@@ -18,8 +18,8 @@ use slotwise_types::Slot;
 use tokio::io::AsyncWriteExt;
 
 use super::changes::Changes;
-use super::pieces::{self, Word};
-use super::throttle::{Backlog, Bounds, Throttle};
+use super::pieces::{self, Argument};
+use super::throttle::{Backlog, BacklogLimits, Throttle};
 use crate::job::Job;
 use crate::{Failure, Migration, Signal};
 
@@ -32,10 +32,10 @@ const TICK: Duration = Duration::from_millis(2);
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 const REFUSAL_TIMEOUT: Duration = Duration::from_millis(50);
 
-pub struct Sender<'a> {
+pub struct ExportStream<'a> {
     migration: &'static Migration,
     job: &'a Job,
-    link: Link,
+    link: PeerConnection,
     changes: Changes,
     throttle: Throttle<'a>,
     /// Of the slot that is being copied.
@@ -51,11 +51,11 @@ pub struct Sender<'a> {
     last_progress: Instant,
 }
 
-impl<'a> Sender<'a> {
+impl<'a> ExportStream<'a> {
     pub fn new(
         migration: &'static Migration,
         job: &'a Job,
-        link: Link,
+        link: PeerConnection,
         reader: RecordReader,
     ) -> Self {
         Self {
@@ -75,7 +75,7 @@ impl<'a> Sender<'a> {
         }
     }
 
-    pub fn into_link(self) -> Link {
+    pub fn into_link(self) -> PeerConnection {
         self.link
     }
 
@@ -83,8 +83,9 @@ impl<'a> Sender<'a> {
     pub async fn begin_slot(&mut self, slot: Slot) -> Result<usize, Failure> {
         if self.has_string_over(slot, self.bounds().stop).await? {
             self.pinned = Some(slot);
-            self.tend()?;
+            self.read_log()?;
         }
+        debug_assert!(self.snapshot.is_none(), "the previous slot was sent to its end");
         let (snapshot, cut) =
             self.migration.engine.keyspace.snapshot_slot(slot, &self.migration.engine.log).await;
         self.changes.begin_slot(slot, cut);
@@ -106,7 +107,7 @@ impl<'a> Sender<'a> {
             if found || cursor == 0 {
                 return Ok(found);
             }
-            self.tend()?;
+            self.read_log()?;
             task::consume_budget().await;
         }
     }
@@ -146,7 +147,7 @@ impl<'a> Sender<'a> {
     }
 
     /// A member cannot be split, so a long one is sent from where it is.
-    async fn add_piece(&mut self, command: &[Word<'_>]) -> Result<(), Failure> {
+    async fn add_piece(&mut self, command: &[Argument<'_>]) -> Result<(), Failure> {
         self.add_header(b'*', command.len());
         for word in command {
             let word = word.as_ref();
@@ -181,7 +182,7 @@ impl<'a> Sender<'a> {
     pub async fn drain(&mut self) -> Result<(), Failure> {
         let end = self.migration.engine.log.end();
         loop {
-            self.tend()?;
+            self.read_log()?;
             let has_read_all = self.changes.position() >= end;
             self.send_changes(self.changes.ready_bytes()).await?;
             if has_read_all {
@@ -205,7 +206,7 @@ impl<'a> Sender<'a> {
                     (sent, is_between_records) = (sent + chunk.bytes.len(), chunk.ends_record);
                 }
                 None if is_between_records => break,
-                None => self.tend()?,
+                None => self.read_log()?,
             }
         }
         task::yield_now().await;
@@ -217,11 +218,11 @@ impl<'a> Sender<'a> {
         self.add(&[signal]);
         self.write_batch().await?;
         while timeout(TICK, self.link.stream.flush()).await.is_err() {
-            self.wait_for_target(self.link.patience)?;
+            self.wait_for_target(self.link.io_timeout)?;
         }
         while timeout(TICK, self.link.reply()).await.ok().transpose()?.is_none() {
             // The target gives up on its replicas within one timeout, and says so.
-            self.wait_for_target(2 * self.link.patience)?;
+            self.wait_for_target(2 * self.link.io_timeout)?;
         }
         self.unconfirmed = 0;
         self.job.update(|progress| progress.last_heard = clock::now());
@@ -245,22 +246,22 @@ impl<'a> Sender<'a> {
         while !bytes.is_empty() {
             let part = &bytes[..bytes.len().min(BATCH)];
             match timeout(TICK, self.link.stream.write(part)).await {
-                Ok(Ok(0)) => return Err(self.why_broken(LinkError::Closed).await),
+                Ok(Ok(0)) => return Err(self.why_broken(PeerError::Closed).await),
                 Ok(Err(error)) => return Err(self.why_broken(error.into()).await),
                 Ok(Ok(written)) => {
                     (bytes, self.last_progress) = (&bytes[written..], Instant::now())
                 }
                 Err(_) => {}
             }
-            self.wait_for_target(self.link.patience)?;
+            self.wait_for_target(self.link.io_timeout)?;
         }
         Ok(())
     }
 
     /// A target that gives up says why before it closes the link.
-    async fn why_broken(&mut self, error: LinkError) -> Failure {
+    async fn why_broken(&mut self, error: PeerError) -> Failure {
         match timeout(REFUSAL_TIMEOUT, self.link.reply()).await {
-            Ok(Err(refusal @ LinkError::Refused(_))) => refusal.into(),
+            Ok(Err(refusal @ PeerError::Refused(_))) => refusal.into(),
             _ => error.into(),
         }
     }
@@ -268,9 +269,9 @@ impl<'a> Sender<'a> {
     /// The more clients wait for a target that makes no progress, the sooner it is given up.
     fn wait_for_target(&mut self, usual_timeout: Duration) -> Result<(), Failure> {
         let stalled = self.last_progress.elapsed();
-        self.tend()?;
+        self.read_log()?;
         if stalled > usual_timeout {
-            return Err(LinkError::Silent.into());
+            return Err(PeerError::Silent.into());
         }
         let limit = if !self.throttle.is_engaged() {
             return Ok(());
@@ -287,12 +288,12 @@ impl<'a> Sender<'a> {
         Ok(())
     }
 
-    fn bounds(&self) -> Bounds {
-        Bounds::now(self.migration.exporting())
+    fn bounds(&self) -> BacklogLimits {
+        BacklogLimits::now(self.migration.exporting())
     }
 
     /// Reads the log, and slows or frees the writers.
-    fn tend(&mut self) -> Result<(), Failure> {
+    fn read_log(&mut self) -> Result<(), Failure> {
         let bounds = self.bounds();
         // Bounded, so that the writers are looked at even if they are faster than this.
         let end = self.migration.engine.log.end().min(self.changes.position() + bounds.slow as u64);

@@ -9,7 +9,7 @@ use slotwise_memory as memory;
 use slotwise_store::ValueRef;
 use slotwise_store::types::{Group, History, Stream, StreamEntry, StreamId};
 
-use super::pieces::{Command, Commands, Word, exceeds_piece};
+use super::pieces::{Argument, PieceCommand, PieceIter, exceeds_piece};
 
 pub fn is_large(stream: &Stream) -> bool {
     let fields = stream.log().iter().flat_map(|entry| entry.fields());
@@ -24,9 +24,9 @@ fn group_lengths(stream: &Stream) -> impl Iterator<Item = usize> {
     })
 }
 
-pub fn split<'a>(key: &'a [u8], stream: &'a Stream, config: &Config) -> io::Result<Commands<'a>> {
+pub fn split<'a>(key: &'a [u8], stream: &'a Stream, config: &Config) -> io::Result<PieceIter<'a>> {
     let has_few_readers = !exceeds_piece(group_lengths(stream));
-    let contents: Commands = if !has_settable_counters(stream) {
+    let contents: PieceIter = if !has_settable_counters(stream) {
         return whole(key, stream, config);
     } else if has_few_readers {
         let entries = stream.log().iter().map(move |entry| add(key, &entry));
@@ -42,16 +42,21 @@ pub fn split<'a>(key: &'a [u8], stream: &'a Stream, config: &Config) -> io::Resu
 }
 
 /// For a stream that no commands can make.
-fn whole<'a>(key: &'a [u8], stream: &Stream, config: &Config) -> io::Result<Commands<'a>> {
+fn whole<'a>(key: &'a [u8], stream: &Stream, config: &Config) -> io::Result<PieceIter<'a>> {
     let _room = memory::reserve(stream.memory_usage()).ok_or_else(|| {
         io::Error::other("a stream with inconsistent counters has to be sent whole, and the source's memory-limit has no room for that")
     })?;
     Ok(Box::new(once(restore(key, stream, config)?)))
 }
 
-fn restore<'a>(key: &'a [u8], stream: &Stream, config: &Config) -> io::Result<Command<'a>> {
+fn restore<'a>(key: &'a [u8], stream: &Stream, config: &Config) -> io::Result<PieceCommand<'a>> {
     let payload = slotwise_engine::codec::dump(ValueRef::Stream(stream), config)?;
-    Ok(vec![Word::of("RESTORE"), Word::of(key), Word::of("0"), Word::Owned(payload)])
+    Ok(vec![
+        Argument::of("RESTORE"),
+        Argument::of(key),
+        Argument::of("0"),
+        Argument::Owned(payload),
+    ])
 }
 
 /// An empty stream with the same groups. Only a payload can say when a consumer was last seen.
@@ -67,23 +72,26 @@ fn readers_alone(stream: &Stream) -> Stream {
 
 /// `XCLAIM` makes only an entry that exists pending. So each deleted entry that is still pending
 /// gets a stand-in, which is removed once it has been claimed.
-fn with_many_readers<'a>(key: &'a [u8], stream: &'a Stream) -> Commands<'a> {
-    let on_key = move |verb| vec![Word::of(verb), Word::of(key)];
+fn with_many_readers<'a>(key: &'a [u8], stream: &'a Stream) -> PieceIter<'a> {
+    let on_key = move |verb| vec![Argument::of(verb), Argument::of(key)];
     let groups = stream.groups().flat_map(move |(name, group)| {
-        let create = extended(on_group("CREATE", key, name), [Word::of("0"), Word::of("MKSTREAM")]);
+        let create =
+            extended(on_group("CREATE", key, name), [Argument::of("0"), Argument::of("MKSTREAM")]);
         once(create).chain(group.consumers().map(move |consumer| {
-            extended(on_group("CREATECONSUMER", key, name), [Word::of(consumer.name())])
+            extended(on_group("CREATECONSUMER", key, name), [Argument::of(consumer.name())])
         }))
     });
     let entries = entries_and_pending(stream).map(move |found| match found {
         EitherOrBoth::Left(entry) | EitherOrBoth::Both(entry, _) => add(key, &entry),
-        EitherOrBoth::Right(id) => extended(on_key("XADD"), [word(id), Word::of(""), Word::of("")]),
+        EitherOrBoth::Right(id) => {
+            extended(on_key("XADD"), [word(id), Argument::of(""), Argument::of("")])
+        }
     });
     let claims = stream.groups().flat_map(move |(name, group)| claims(key, name, group));
     // Trimming, unlike `XDEL`, leaves the highest deleted id as it is.
     let trim = move |oldest: Option<StreamEntry>| match oldest {
-        Some(oldest) => extended(on_key("XTRIM"), [Word::of("MINID"), word(oldest.id)]),
-        None => extended(on_key("XTRIM"), [Word::of("MAXLEN"), Word::of("0")]),
+        Some(oldest) => extended(on_key("XTRIM"), [Argument::of("MINID"), word(oldest.id)]),
+        None => extended(on_key("XTRIM"), [Argument::of("MAXLEN"), Argument::of("0")]),
     };
     let deletions = deleted_pending(stream)
         .filter(|id| !was_trimmed(stream, *id))
@@ -120,66 +128,69 @@ fn has_settable_counters(stream: &Stream) -> bool {
     max_deleted_id <= last_id && (stream.len() as u64..=i64::MAX as u64).contains(&entries_added)
 }
 
-fn add<'a>(key: &'a [u8], entry: &StreamEntry<'a>) -> Command<'a> {
-    let fields = entry.fields().flat_map(|pair| <[_; 2]>::from(pair).map(Word::Element));
-    extended(vec![Word::of("XADD"), Word::of(key), word(entry.id)], fields)
+fn add<'a>(key: &'a [u8], entry: &StreamEntry<'a>) -> PieceCommand<'a> {
+    let fields = entry.fields().flat_map(|pair| <[_; 2]>::from(pair).map(Argument::Element));
+    extended(vec![Argument::of("XADD"), Argument::of(key), word(entry.id)], fields)
 }
 
 fn claims<'a>(
     key: &'a [u8],
     name: &'a [u8],
     group: &'a Group,
-) -> impl Iterator<Item = Command<'a>> {
+) -> impl Iterator<Item = PieceCommand<'a>> {
     group.pending().iter().map(move |(id, pending)| {
         vec![
-            Word::of("XCLAIM"),
-            Word::of(key),
-            Word::of(name),
-            Word::of(&*pending.consumer),
-            Word::of("0"),
+            Argument::of("XCLAIM"),
+            Argument::of(key),
+            Argument::of(name),
+            Argument::of(&*pending.consumer),
+            Argument::of("0"),
             word(*id),
-            Word::of("TIME"),
+            Argument::of("TIME"),
             count(pending.delivered_at),
-            Word::of("RETRYCOUNT"),
+            Argument::of("RETRYCOUNT"),
             count(pending.deliveries),
-            Word::of("FORCE"),
-            Word::of("JUSTID"),
+            Argument::of("FORCE"),
+            Argument::of("JUSTID"),
         ]
     })
 }
 
-fn counters<'a>(key: &'a [u8], stream: &Stream) -> Command<'a> {
+fn counters<'a>(key: &'a [u8], stream: &Stream) -> PieceCommand<'a> {
     let History { last_id, max_deleted_id, entries_added } = stream.log().history();
     vec![
-        Word::of("XSETID"),
-        Word::of(key),
+        Argument::of("XSETID"),
+        Argument::of(key),
         word(last_id),
-        Word::of("ENTRIESADDED"),
+        Argument::of("ENTRIESADDED"),
         count(entries_added),
-        Word::of("MAXDELETEDID"),
+        Argument::of("MAXDELETEDID"),
         word(max_deleted_id),
     ]
 }
 
-fn position<'a>(key: &'a [u8], name: &'a [u8], group: &Group) -> Command<'a> {
-    let read = group.entries_read.map_or(Word::of("-1"), count);
-    let position = [word(group.last_delivered), Word::of("ENTRIESREAD"), read];
+fn position<'a>(key: &'a [u8], name: &'a [u8], group: &Group) -> PieceCommand<'a> {
+    let read = group.entries_read.map_or(Argument::of("-1"), count);
+    let position = [word(group.last_delivered), Argument::of("ENTRIESREAD"), read];
     extended(on_group("SETID", key, name), position)
 }
 
-fn on_group<'a>(subcommand: &'static str, key: &'a [u8], name: &'a [u8]) -> Command<'a> {
-    vec![Word::of("XGROUP"), Word::of(subcommand), Word::of(key), Word::of(name)]
+fn on_group<'a>(subcommand: &'static str, key: &'a [u8], name: &'a [u8]) -> PieceCommand<'a> {
+    vec![Argument::of("XGROUP"), Argument::of(subcommand), Argument::of(key), Argument::of(name)]
 }
 
-fn extended<'a>(mut command: Command<'a>, more: impl IntoIterator<Item = Word<'a>>) -> Command<'a> {
+fn extended<'a>(
+    mut command: PieceCommand<'a>,
+    more: impl IntoIterator<Item = Argument<'a>>,
+) -> PieceCommand<'a> {
     command.extend(more);
     command
 }
 
-fn word<'a>(StreamId { ms, seq }: StreamId) -> Word<'a> {
-    Word::shown(format_args!("{ms}-{seq}"))
+fn word<'a>(StreamId { ms, seq }: StreamId) -> Argument<'a> {
+    Argument::shown(format_args!("{ms}-{seq}"))
 }
 
-fn count<'a>(number: u64) -> Word<'a> {
-    Word::shown(number.min(i64::MAX as u64))
+fn count<'a>(number: u64) -> Argument<'a> {
+    Argument::shown(number.min(i64::MAX as u64))
 }

@@ -16,13 +16,14 @@ use crate::{Failure, Migration, wait_for_view};
 
 const WINDOW: usize = 16 << 20;
 /// Shorter than the source waits for its first answer.
-const HEAD_START: Duration = Duration::from_secs(5);
-/// Writers wait this long at a time, and go on for a look at whether that is of any use.
-const HOLD: Duration = Duration::from_secs(1);
-const LOOK: Duration = Duration::from_millis(20);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
+/// Writers are paused for `PAUSE_TIME`, and then run for `CHECK_INTERVAL` while the replicas'
+/// progress is checked.
+const PAUSE_TIME: Duration = Duration::from_secs(1);
+const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Waits until all that has arrived would survive this node's crash, or its replacement.
-pub async fn wait_for_copies(
+pub async fn wait_until_durable(
     migration: &'static Migration,
     cluster: &Membership,
 ) -> Result<Offset, Failure> {
@@ -45,14 +46,14 @@ pub async fn wait_for_copies(
 
 /// Keeps an import at most two windows ahead of the replicas. Otherwise the log that they have yet
 /// to read would fill the memory, and they would be dropped for it.
-pub struct Pace {
+pub struct Pacer {
     /// Where in the log the current window began.
     mark: Offset,
     /// Only the import's own bytes count, or busy clients would use up its every window.
     received: usize,
 }
 
-impl Pace {
+impl Pacer {
     /// Lets the replicas catch up with what came before the import, while the source holds nothing.
     pub async fn begin(migration: &'static Migration) -> Self {
         let (offset, replicas) = (migration.engine.log.end(), &migration.replication.replicas);
@@ -66,7 +67,7 @@ impl Pace {
                 never = slow_writers(migration, offset) => match never {},
             }
         };
-        let _ = timeout(HEAD_START, caught_up).await;
+        let _ = timeout(CATCH_UP_TIMEOUT, caught_up).await;
         Self::new(migration)
     }
 
@@ -105,7 +106,7 @@ async fn replicas_reach(migration: &'static Migration, cluster: &Membership, off
     }
 }
 
-/// Lets replicas catch up that the node's own clients outrun. Writers get a turn now and then, and
+/// Pauses clients that write faster than the replicas can follow. Writers get a turn now and then, and
 /// are not held for a replica that stands still, since that would not help it.
 async fn slow_writers(migration: &'static Migration, offset: Offset) -> Infallible {
     let replicas = &migration.replication.replicas;
@@ -114,14 +115,14 @@ async fn slow_writers(migration: &'static Migration, offset: Offset) -> Infallib
         applied.filter(|applied| *applied < offset).collect()
     };
     let mut before = progress();
-    sleep(LOOK).await;
+    sleep(CHECK_INTERVAL).await;
     loop {
         let now = progress();
         if std::mem::replace(&mut before, now) != before {
             let _held = migration.engine.pause.writes();
-            sleep(HOLD).await;
+            sleep(PAUSE_TIME).await;
         }
-        sleep(LOOK).await;
+        sleep(CHECK_INTERVAL).await;
     }
 }
 

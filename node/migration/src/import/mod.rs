@@ -12,19 +12,19 @@ use slotwise_engine::clients::Origin;
 use slotwise_engine::parse::shown;
 use slotwise_engine::{Client, CommandTable, Detached, Flags, Stream, clock};
 use slotwise_membership::{CommandError, Membership};
-use slotwise_net::{LinkError, Requests, send_within};
+use slotwise_net::{PeerError, Requests, send_within};
 use slotwise_resp::{Args, parse_integer};
 use slotwise_runtime::time::{Instant, sleep, timeout};
 use slotwise_runtime::{probe, select, task};
 use slotwise_types::{Offset, Slot};
 
-use self::copies::{Pace, wait_for_copies};
-use super::job::{Job, Stage};
-use super::{Failure, Signal, call_off, own_slots, staged, wait_for_view};
-use crate::Migration;
+use self::copies::{Pacer, wait_until_durable};
+use super::job::{Job, JobStage};
+use super::{Failure, Signal, cancel_transfer, own_slots, staged, wait_for_view};
+use crate::{CleanupLock, Migration};
 
 /// How long this node's view may take to catch up with the source's, or an earlier import to end.
-const PATIENCE: Duration = Duration::from_secs(5);
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(10);
 
 pub(super) async fn run(
@@ -50,12 +50,13 @@ pub(super) async fn run(
         Ok(offset) => import.take_over(offset).await,
         Err(failure) => Err(failure),
     };
-    let clearing = migration.clearing.lock().await;
-    // Arrived keys are shown before success is reported. Abandoned ones can go only afterwards.
-    staged::clear_up(migration, cluster);
+    let cleanup = migration.cleanup.lock().await;
+    // Twice: imported keys must be visible before success is reported, and abandoned ones can be
+    // deleted only once the job has stopped running.
+    staged::clean_up(migration, cluster, &cleanup);
     migration.jobs.finish(&job, &outcome);
-    staged::clear_up(migration, cluster);
-    drop(clearing);
+    staged::clean_up(migration, cluster, &cleanup);
+    drop(cleanup);
     if let Err(failure) = outcome {
         import.refuse(&failure).await;
     }
@@ -73,13 +74,13 @@ async fn take_slots(
         .keyspace
         .with_frozen(|frozen| drop(migration.replication.follow_log(&frozen)))
         .await;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + START_TIMEOUT;
     loop {
         cluster.settled().await;
-        let clearing = migration.clearing.lock().await;
-        staged::clear_up(migration, cluster);
-        match try_to_take_slots(migration, cluster, job) {
-            Err(_) if Instant::now() < deadline => drop(clearing),
+        let cleanup = migration.cleanup.lock().await;
+        staged::clean_up(migration, cluster, &cleanup);
+        match try_to_take_slots(migration, cluster, job, &cleanup) {
+            Err(_) if Instant::now() < deadline => drop(cleanup),
             outcome => return outcome,
         }
         sleep(RETRY).await;
@@ -90,6 +91,7 @@ fn try_to_take_slots(
     migration: &'static Migration,
     cluster: &Membership,
     job: &Arc<Job>,
+    _: &CleanupLock,
 ) -> Result<(), Failure> {
     let view = cluster.view();
     job.obstacle(&view).map_or(Ok(()), Err)?;
@@ -124,7 +126,7 @@ struct Import<'a> {
     client: Client,
 }
 
-enum Step {
+enum ImportStep {
     Applied,
     Checkpoint,
     End,
@@ -134,8 +136,8 @@ impl Import<'_> {
     /// Returns where the import ends in this node's log.
     async fn receive(&mut self) -> Result<Offset, Failure> {
         let migration = self.migration;
-        self.job.enter(Stage::Snapshotting)?;
-        let mut pace = Pace::begin(migration).await;
+        self.job.enter(JobStage::Snapshotting)?;
+        let mut pace = Pacer::begin(migration).await;
         self.reply("+OK").await?;
         loop {
             let permit = migration.imports.acquire().await.map_err(Failure::new)?;
@@ -146,36 +148,36 @@ impl Import<'_> {
             let step = self.apply_batch()?;
             drop(permit);
             match step {
-                Step::Applied => {
+                ImportStep::Applied => {
                     room::wait_while_short().await?;
-                    let patience = migration.engine.config.load().repl_timeout;
-                    let received = timeout(patience, self.requests.receive(&mut self.stream))
+                    let io_timeout = migration.engine.config.load().repl_timeout;
+                    let received = timeout(io_timeout, self.requests.receive(&mut self.stream))
                         .await
-                        .map_err(LinkError::from)??;
+                        .map_err(PeerError::from)??;
                     pace.keep(migration, self.cluster, received).await?;
                     self.job.update(|progress| progress.last_heard = clock::now());
                     task::yield_now().await;
                 }
-                Step::Checkpoint => {
-                    wait_for_copies(migration, self.cluster).await?;
+                ImportStep::Checkpoint => {
+                    wait_until_durable(migration, self.cluster).await?;
                     self.reply("+OK").await?;
                 }
-                Step::End => return wait_for_copies(migration, self.cluster).await,
+                ImportStep::End => return wait_until_durable(migration, self.cluster).await,
             }
         }
     }
 
-    fn apply_batch(&mut self) -> Result<Step, Failure> {
+    fn apply_batch(&mut self) -> Result<ImportStep, Failure> {
         let Self { migration, cluster, job, requests, client, .. } = self;
         let outcome = loop {
             requests.prefetch(migration.engine);
             match requests
                 .next(|args, bytes| step(migration, cluster, job, client, args, bytes.len()))
             {
-                Ok(Some(Ok(Step::Applied))) => {}
+                Ok(Some(Ok(ImportStep::Applied))) => {}
                 Ok(Some(other)) => break other,
-                Ok(None) => break Ok(Step::Applied),
-                Err(error) => break Err(LinkError::from(error).into()),
+                Ok(None) => break Ok(ImportStep::Applied),
+                Err(error) => break Err(PeerError::from(error).into()),
             }
         };
         migration.engine.log.wake_readers();
@@ -190,7 +192,7 @@ impl Import<'_> {
     /// Tells the cluster and then the source that this node is ready, and awaits the record.
     async fn take_over(&mut self, offset: Offset) -> Result<(), Failure> {
         let (cluster, job) = (self.cluster, self.job);
-        job.enter(Stage::HandingOver)?;
+        job.enter(JobStage::HandingOver)?;
         let ready = ClusterCommand::ImportReady { id: job.id, slots: job.slots.clone(), offset };
         let is_ready = match cluster.command(ready).await {
             Ok(_) => true,
@@ -200,11 +202,12 @@ impl Import<'_> {
         probe::reached("import ready");
         let lose_source = async {
             if is_ready && self.reply("+READY").await.is_ok() {
-                let patience = self.migration.engine.config.load().cluster_node_timeout * 2;
-                // The source sends nothing more, so however this ends, it is not to be relied on.
-                let _ = timeout(patience, self.requests.receive(&mut self.stream)).await;
+                let io_timeout = self.migration.engine.config.load().cluster_node_timeout * 2;
+                // The source sends nothing more, so this ends only if it hangs up, misbehaves or is
+                // too slow. In each case the transfer is cancelled, unless it is already decided.
+                let _ = timeout(io_timeout, self.requests.receive(&mut self.stream)).await;
             }
-            call_off(cluster, job.id).await;
+            cancel_transfer(cluster, job.id).await;
         };
         let decided = || {
             wait_for_view(cluster, |view| {
@@ -221,9 +224,9 @@ impl Import<'_> {
         }
     }
 
-    async fn reply(&mut self, line: &str) -> Result<(), LinkError> {
-        let patience = self.migration.engine.config.load().repl_timeout;
-        send_within(patience, &mut self.stream, format!("{line}\r\n").as_bytes()).await
+    async fn reply(&mut self, line: &str) -> Result<(), PeerError> {
+        let io_timeout = self.migration.engine.config.load().repl_timeout;
+        send_within(io_timeout, &mut self.stream, format!("{line}\r\n").as_bytes()).await
     }
 
     async fn refuse(&mut self, failure: &Failure) {
@@ -239,7 +242,7 @@ fn step(
     client: &mut Client,
     args: Args,
     length: usize,
-) -> Result<Step, Failure> {
+) -> Result<ImportStep, Failure> {
     let mut apply = |args: Args| {
         let _room = room::for_command(migration, args, length)?;
         let failed = |error| Failure::new(format_args!("cannot apply {}: {error}", shown(args[0])));
@@ -247,8 +250,8 @@ fn step(
     };
     match *args {
         [] => {}
-        [signal] if signal == Signal::CHECKPOINT.as_bytes() => return Ok(Step::Checkpoint),
-        [signal] if signal == Signal::END.as_bytes() => return Ok(Step::End),
+        [signal] if signal == Signal::CHECKPOINT.as_bytes() => return Ok(ImportStep::Checkpoint),
+        [signal] if signal == Signal::END.as_bytes() => return Ok(ImportStep::End),
         [signal, total, moved] if signal == Signal::PROGRESS.as_bytes() => {
             let count =
                 |digits| parse_integer(digits).and_then(|count| count.try_into().ok()).unwrap_or(0);
@@ -256,10 +259,10 @@ fn step(
                 (progress.keys_total, progress.keys_moved) = (count(total), count(moved))
             });
             if total == moved {
-                job.enter(Stage::Replicating)?;
+                job.enter(JobStage::Replicating)?;
             }
         }
-        // A shard that serves already has had its functions from its users.
+        // Only a new shard takes the source's functions. One that owns slots has its users' own.
         [signal, source] if signal == Signal::LIBRARY.as_bytes() => {
             if own_slots(&cluster.view()).is_empty() {
                 apply(&[b"FUNCTION", b"LOAD", b"REPLACE", source])?;
@@ -273,7 +276,7 @@ fn step(
             )));
         }
     }
-    Ok(Step::Applied)
+    Ok(ImportStep::Applied)
 }
 
 /// The link's commands pass no other check, so they must not reach this node's own data.

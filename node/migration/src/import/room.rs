@@ -29,8 +29,8 @@ fn over_limit() -> Failure {
     Failure::new("the slots do not fit in the target's memory-limit")
 }
 
-/// Evicts the node's own keys for those that have arrived, which cannot be evicted themselves: a
-/// later change would make a part of one again.
+/// Evicts the node's own keys to make room. Imported keys are never evicted, since a later change
+/// from the source would recreate only a part of the value.
 pub fn evict(migration: &'static Migration) -> Result<(), Failure> {
     let config = migration.engine.config.snapshot();
     upkeep::make_room(migration.engine, &config);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slotwise_net::{Link, LinkError, send_within};
+use slotwise_net::{PeerConnection, PeerError, send_within};
 use slotwise_resp::encode_request;
 use slotwise_runtime::sync::Mutex;
 use slotwise_runtime::time::{self, Instant, timeout};
@@ -12,7 +12,7 @@ use crate::Migration;
 const MAX_IDLE: usize = 64;
 const IDLE_TIME: Duration = Duration::from_secs(10);
 
-/// A connection is reused only by a call that would have signed in the same way.
+/// A connection is reused only by a call that would have authenticated the same way.
 #[derive(PartialEq, Eq)]
 pub struct Destination {
     pub host: String,
@@ -23,7 +23,7 @@ pub struct Destination {
 
 /// Displays as Redis's reply.
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum MigrateError {
     #[error("IOERR error or timeout connecting to the client")]
     Connecting,
     #[error("IOERR error or timeout writing to target instance")]
@@ -35,21 +35,21 @@ pub enum Failure {
 }
 
 /// The target's error, if it gave one.
-pub type Answer = Result<(), String>;
+pub type RestoreResult = Result<(), String>;
 
 #[derive(Default)]
-pub struct Connections {
+pub struct ConnectionPool {
     /// The oldest first.
-    idle: Mutex<Vec<Connection>>,
+    idle: Mutex<Vec<PooledConnection>>,
 }
 
-struct Connection {
+struct PooledConnection {
     destination: Destination,
-    link: Link,
+    link: PeerConnection,
     last_used: Instant,
 }
 
-impl Connections {
+impl ConnectionPool {
     pub fn idle_count(&self) -> usize {
         self.idle.lock().len()
     }
@@ -68,53 +68,56 @@ impl Connections {
         migration: &Migration,
         destination: Destination,
         (requests, count): (&[u8], usize),
-        patience: Duration,
-        answers: &mut Vec<Answer>,
-    ) -> Result<(), Failure> {
+        io_timeout: Duration,
+        answers: &mut Vec<RestoreResult>,
+    ) -> Result<(), MigrateError> {
         if let Some(mut kept) = self.take(&destination) {
-            match kept.exchange(requests, count, patience, answers).await {
+            match kept.exchange(requests, count, io_timeout, answers).await {
                 // The target may have closed it while it was idle.
                 Err(
-                    Failure::Writing { timed_out: false } | Failure::Reading { timed_out: false },
+                    MigrateError::Writing { timed_out: false }
+                    | MigrateError::Reading { timed_out: false },
                 ) if answers.is_empty() => {}
                 ended => return ended.map(|()| self.keep(kept, answers)),
             }
         }
-        let mut fresh = Connection::open(migration, destination, patience).await?;
-        fresh.exchange(requests, count, patience, answers).await?;
+        let mut fresh = PooledConnection::open(migration, destination, io_timeout).await?;
+        fresh.exchange(requests, count, io_timeout, answers).await?;
         self.keep(fresh, answers);
         Ok(())
     }
 
-    fn take(&self, destination: &Destination) -> Option<Connection> {
+    fn take(&self, destination: &Destination) -> Option<PooledConnection> {
         let mut idle = self.idle.lock();
         let place = idle.iter().rposition(|kept| kept.destination == *destination)?;
         Some(idle.remove(place))
     }
 
-    /// After a refusal the next call signs in afresh, in case that was the cause.
-    fn keep(&self, connection: Connection, answers: &[Answer]) {
+    /// After a refusal the next call authenticates afresh, in case that was the cause.
+    fn keep(&self, connection: PooledConnection, answers: &[RestoreResult]) {
         if answers.iter().all(Result::is_ok) {
             let mut idle = self.idle.lock();
             if idle.len() == MAX_IDLE {
                 idle.remove(0);
             }
-            idle.push(Connection { last_used: Instant::now(), ..connection });
+            idle.push(PooledConnection { last_used: Instant::now(), ..connection });
         }
     }
 }
 
-impl Connection {
+impl PooledConnection {
     async fn open(
         migration: &Migration,
         destination: Destination,
-        patience: Duration,
-    ) -> Result<Self, Failure> {
+        io_timeout: Duration,
+    ) -> Result<Self, MigrateError> {
         let config = migration.engine.config.snapshot();
         let tls = config.tls_cluster.then_some(migration.tls);
-        let link =
-            timeout(patience, Link::connect(&config, tls, &destination.host, destination.port));
-        let link = link.await.ok().and_then(Result::ok).ok_or(Failure::Connecting)?;
+        let link = timeout(
+            io_timeout,
+            PeerConnection::connect(&config, tls, &destination.host, destination.port),
+        );
+        let link = link.await.ok().and_then(Result::ok).ok_or(MigrateError::Connecting)?;
 
         let (mut requests, mut count) = (Vec::new(), 0);
         if !destination.credentials.is_empty() {
@@ -131,8 +134,8 @@ impl Connection {
         // No key is sent before these have succeeded, or it could land in the wrong database.
         let mut connection = Self { destination, link, last_used: Instant::now() };
         let mut answers = Vec::new();
-        connection.exchange(&requests, count, patience, &mut answers).await?;
-        answers.into_iter().collect::<Answer>().map_err(Failure::Refused)?;
+        connection.exchange(&requests, count, io_timeout, &mut answers).await?;
+        answers.into_iter().collect::<RestoreResult>().map_err(MigrateError::Refused)?;
         Ok(connection)
     }
 
@@ -140,19 +143,19 @@ impl Connection {
         &mut self,
         requests: &[u8],
         count: usize,
-        patience: Duration,
-        answers: &mut Vec<Answer>,
-    ) -> Result<(), Failure> {
-        let timed_out = |error| matches!(error, LinkError::Silent);
-        self.link.patience = patience;
-        let sent = send_within(patience, &mut self.link.stream, requests).await;
-        sent.map_err(|error| Failure::Writing { timed_out: timed_out(error) })?;
+        io_timeout: Duration,
+        answers: &mut Vec<RestoreResult>,
+    ) -> Result<(), MigrateError> {
+        let timed_out = |error| matches!(error, PeerError::Silent);
+        self.link.io_timeout = io_timeout;
+        let sent = send_within(io_timeout, &mut self.link.stream, requests).await;
+        sent.map_err(|error| MigrateError::Writing { timed_out: timed_out(error) })?;
         while answers.len() < count {
             // A key is deleted on the strength of this, so nothing but OK will do.
             answers.push(match self.link.reply().await {
                 Ok(reply) if reply == "OK" => Ok(()),
-                Ok(text) | Err(LinkError::Refused(text)) => Err(text),
-                Err(error) => return Err(Failure::Reading { timed_out: timed_out(error) }),
+                Ok(text) | Err(PeerError::Refused(text)) => Err(text),
+                Err(error) => return Err(MigrateError::Reading { timed_out: timed_out(error) }),
             });
         }
         Ok(())

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crate::Migration;
 
-pub use connections::Connections;
-use connections::{Destination, Failure};
+pub use connections::ConnectionPool;
+use connections::{Destination, MigrateError};
 use slotwise_engine::prelude::*;
 use slotwise_memory::{Charge, Purpose, Reservation};
 use slotwise_resp::encode_request;
@@ -31,14 +31,14 @@ pub const COMMANDS: Family = Family {
             KeySpec::after("KEYS", -2, KEY_FLAGS.union(KeyFlags::INCOMPLETE)).range(-1, 1, 0),
         ])
         .find_keys(|args, found| {
-            let keys = Options::parse(args).map_or(0..0, |options| options.keys);
+            let keys = MigrateOptions::parse(args).map_or(0..0, |options| options.keys);
             keys.for_each(|position| found(position, KEY_FLAGS));
         })
         .tips(&["nondeterministic_output"])
         .secret_from(FIRST_OPTION)],
 };
 
-struct Options<'a> {
+struct MigrateOptions<'a> {
     copy: bool,
     replace: bool,
     /// The arguments of `AUTH`, if any.
@@ -46,7 +46,7 @@ struct Options<'a> {
     keys: std::ops::Range<usize>,
 }
 
-impl<'a> Options<'a> {
+impl<'a> MigrateOptions<'a> {
     fn parse(args: Args<'a>) -> Result<Self, Error> {
         let mut rest = args.get(FIRST_OPTION..).ok_or(Error::SYNTAX)?;
         let mut options = Self { copy: false, replace: false, credentials: &[], keys: 3..4 };
@@ -74,7 +74,7 @@ impl<'a> Options<'a> {
 }
 
 fn migrate(cx: &mut Context, args: Args) -> Outcome {
-    let options = Options::parse(args)?;
+    let options = MigrateOptions::parse(args)?;
     let timeout = match u64::try_from(parse::integer(args[5])?) {
         Ok(millis @ 1..) => Duration::from_millis(millis),
         _ => DEFAULT_TIMEOUT,
@@ -109,7 +109,7 @@ fn migrate(cx: &mut Context, args: Args) -> Outcome {
     if !options.copy {
         delete(cx, confirmed.map(|(key, _)| *key));
     }
-    let refusal = replies.into_iter().find_map(Result::err).map(Failure::Refused);
+    let refusal = replies.into_iter().find_map(Result::err).map(MigrateError::Refused);
     refusal.map_or(ended, Err).map_err(|failure| Error::coded(failure.to_string()))?;
     cx.out.ok();
     Ok(())

@@ -16,13 +16,13 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 
 #[derive(PartialEq)]
 pub(super) struct Files {
-    pub server: Identity,
-    pub client: Option<Identity>,
+    pub server: CertifiedIdentity,
+    pub client: Option<CertifiedIdentity>,
     authorities: Vec<Pem>,
 }
 
 #[derive(PartialEq)]
-pub(super) struct Identity {
+pub(super) struct CertifiedIdentity {
     chain: Pem,
     key: Pem,
 }
@@ -39,13 +39,13 @@ impl Files {
             Some(path) => Pem::read(option, &config.in_dir(path)),
             None => Err(TlsError::new(option, "TLS needs this option")),
         };
-        let server = Identity {
+        let server = CertifiedIdentity {
             chain: required("tls-cert-file", &config.tls_cert_file)?,
             key: required("tls-key-file", &config.tls_key_file)?,
         };
         let client = match (&config.tls_client_cert_file, &config.tls_client_key_file) {
             (None, None) => None,
-            (chain, key) => Some(Identity {
+            (chain, key) => Some(CertifiedIdentity {
                 chain: required("tls-client-cert-file", chain)?,
                 key: required("tls-client-key-file", key)?,
             }),
@@ -82,7 +82,7 @@ fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-impl Identity {
+impl CertifiedIdentity {
     /// Hands the chain and the key to `install`, whose error means that they do not fit.
     pub fn install<T>(
         &self,

@@ -32,7 +32,7 @@ impl AsyncRead for Stream {
     ) -> Poll<io::Result<()>> {
         match self.get_mut() {
             Self::Plain(socket) => Pin::new(socket).poll_read(cx, buffer),
-            // Many peers close without TLS's farewell. Every protocol here marks the ends of its
+            // Many peers close without a TLS `close_notify`. Every protocol here marks the ends of its
             // own messages, so that hides no truncation and is an ordinary end of input.
             Self::Tls(stream) => {
                 Pin::new(stream).poll_read(cx, buffer).map(|result| match result {

@@ -43,16 +43,16 @@ async fn can_talk(client: &Tls, server: &Tls, peer: Peer) -> bool {
 #[tokio::test]
 async fn nodes_trust_each_other_only_under_one_authority() {
     let (_ours, mut config) = credentials();
-    let (_theirs, mut stranger) = credentials();
+    let (_theirs, mut untrusted) = credentials();
     config.tls_auth_clients = TlsAuthClients::No;
     let node = Tls::new(&config).unwrap();
     assert!(can_talk(&node, &node, Peer::Node).await);
 
-    stranger.tls_ca_cert_file = Some(config.in_dir("ca.crt"));
-    let stranger = Tls::new(&stranger).unwrap();
-    assert!(can_talk(&stranger, &node, Peer::Client).await);
-    assert!(!can_talk(&stranger, &node, Peer::Node).await);
-    assert!(!can_talk(&node, &stranger, Peer::Client).await);
+    untrusted.tls_ca_cert_file = Some(config.in_dir("ca.crt"));
+    let untrusted = Tls::new(&untrusted).unwrap();
+    assert!(can_talk(&untrusted, &node, Peer::Client).await);
+    assert!(!can_talk(&untrusted, &node, Peer::Node).await);
+    assert!(!can_talk(&node, &untrusted, Peer::Client).await);
 }
 
 #[tokio::test]

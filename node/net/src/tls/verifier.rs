@@ -1,4 +1,4 @@
-//! How a node judges another node's certificate.
+//! How a node verifies another node's certificate.
 //!
 //! As in Redis, it must come from a trusted authority, be in date and be held by the peer, but
 //! its names are not compared with the address: nodes dial each other by IP, and a pod's IP is in

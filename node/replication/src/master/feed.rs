@@ -10,7 +10,7 @@ use slotwise_engine::parse::Keyword;
 use slotwise_engine::stats::Counter;
 use slotwise_engine::{Detached, Stream};
 use slotwise_log::{LogReader, ReaderDropped};
-use slotwise_net::{LinkError, Requests, send_within};
+use slotwise_net::{PeerError, Requests, send_within};
 use slotwise_resp::{Args, parse_integer};
 use slotwise_runtime::select;
 use slotwise_runtime::time::{Instant, timeout};
@@ -30,7 +30,7 @@ const MAX_REQUEST: usize = 4096;
 #[derive(Debug, thiserror::Error)]
 pub(super) enum FeedError {
     #[error(transparent)]
-    Link(#[from] LinkError),
+    Link(#[from] PeerError),
     #[error("{0}; see client-output-buffer-limit")]
     Dropped(#[from] ReaderDropped),
     #[error("its snapshot could not be made: {0}")]
@@ -113,7 +113,7 @@ impl Feed<'_> {
         }
     }
 
-    async fn send(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
+    async fn send(&mut self, bytes: &[u8]) -> Result<(), PeerError> {
         let replication = self.accepted.replication;
         replication
             .engine
@@ -124,7 +124,7 @@ impl Feed<'_> {
         send_within(timeout, &mut self.sink, bytes).await
     }
 
-    async fn send_chunk(&mut self, chunk: &Chunk) -> Result<(), LinkError> {
+    async fn send_chunk(&mut self, chunk: &Chunk) -> Result<(), PeerError> {
         self.send(&chunk.bytes).await?;
         self.sent.fetch_add(chunk.bytes.len() as u64, Relaxed);
         Ok(())
@@ -190,7 +190,7 @@ async fn read_acknowledgements(
     accepted: &AcceptedSync,
     mut source: ReadHalf<Box<dyn Stream>>,
     mut requests: Requests,
-) -> Result<Infallible, LinkError> {
+) -> Result<Infallible, PeerError> {
     let (replication, replica) = (accepted.replication, &accepted.replica);
     loop {
         let mut latest = None;
@@ -199,7 +199,7 @@ async fn read_acknowledgements(
         }
         if let Some((applied, on_disk)) = latest {
             if applied > replication.engine.log.end() {
-                return Err(LinkError::Protocol("it acknowledged more than was written".into()));
+                return Err(PeerError::Protocol("it acknowledged more than was written".into()));
             }
             let was_silent = {
                 let mut progress = replica.progress.lock();
@@ -215,7 +215,7 @@ async fn read_acknowledgements(
             replication.replicas.note_change();
         }
         if requests.unparsed() > MAX_REQUEST {
-            return Err(LinkError::Protocol("it sent a long request".into()));
+            return Err(PeerError::Protocol("it sent a long request".into()));
         }
         requests.receive(&mut source).await?;
         // A replica that is loading sends empty lines.

@@ -10,7 +10,7 @@ use slotwise_config::Config;
 use slotwise_log::{ReaderDropped, ReaderWatch};
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
-use slotwise_net::LinkError;
+use slotwise_net::PeerError;
 use slotwise_persistence::{SnapshotHandle, Spool};
 use slotwise_runtime::time::{self, Instant};
 
@@ -55,7 +55,7 @@ pub(super) async fn enforce(
             && accepted.acknowledges
             && progress.last_heard.elapsed() > config.repl_timeout
         {
-            return Err(LinkError::Silent.into());
+            return Err(PeerError::Silent.into());
         }
         if let Some((reader, spool)) = &buffers.log {
             output_limit.check(&config, reader, spool.unread(), is_syncing)?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_engine::clients::{ClientHandle, ClientKind, Greeting};
+use slotwise_engine::clients::{ClientHandle, ClientKind, ReplicaOptions};
 use slotwise_engine::keyspace::Frozen;
 use slotwise_engine::{Detached, Error, Outcome};
 use slotwise_log::LogReader;
@@ -31,7 +31,7 @@ pub enum SyncRequest {
 pub(super) struct AcceptedSync {
     pub replication: &'static Replication,
     pub replica: Arc<Replica>,
-    pub greeting: Greeting,
+    pub greeting: ReplicaOptions,
     pub reply: String,
     pub term: u64,
     pub acknowledges: bool,
@@ -47,7 +47,7 @@ impl Drop for AcceptedSync {
 
 /// Whether a sync can be given now. An error here leaves the connection open, for the replica to
 /// ask again.
-pub fn check(replication: &Replication, shard: &Shard, greeting: &Greeting) -> Outcome {
+pub fn check(replication: &Replication, shard: &Shard, greeting: &ReplicaOptions) -> Outcome {
     let view = replication.view();
     let checked = if replication.failover.is_running() {
         Err(SyncRefusal::FailingOver)
@@ -66,7 +66,8 @@ pub async fn serve(
     mut connection: Detached,
     request: SyncRequest,
 ) {
-    let greeting = connection.client.greeting.take().map(|greeting| *greeting).unwrap_or_default();
+    let greeting =
+        connection.client.replica_options.take().map(|greeting| *greeting).unwrap_or_default();
     let pending =
         PendingSync { replication, greeting, handle: connection.client.handle.clone(), request };
     let outcome = match pending.resume() {
@@ -122,7 +123,7 @@ async fn wait_for_turn(
 
 struct PendingSync {
     replication: &'static Replication,
-    greeting: Greeting,
+    greeting: ReplicaOptions,
     handle: Arc<ClientHandle>,
     request: SyncRequest,
 }
@@ -143,10 +144,10 @@ impl PendingSync {
         syncs.partial.fetch_add(1, Relaxed);
         let (id, epoch) = (&shard.history().id, shard.history().epoch.0);
         let reply = match self.greeting {
-            Greeting { is_slotwise: true, .. } => {
+            ReplicaOptions { is_slotwise: true, .. } => {
                 format!("+CONTINUE {id} {} {epoch}\r\n", replication.engine.log.end())
             }
-            Greeting { takes_new_id: true, .. } => format!("+CONTINUE {id}\r\n"),
+            ReplicaOptions { takes_new_id: true, .. } => format!("+CONTINUE {id}\r\n"),
             _ => "+CONTINUE\r\n".to_owned(),
         };
         Ok(Some((self.register(reply, true), reader)))

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use slotwise_config::HostPort;
-use slotwise_net::Link;
+use slotwise_net::PeerConnection;
 use slotwise_runtime::time;
 use slotwise_shard::Master;
 
@@ -37,7 +37,7 @@ async fn ask(
     replication: &'static Replication,
     master: &Master,
     address: &HostPort,
-    link: &mut Option<Link>,
+    link: &mut Option<PeerConnection>,
 ) -> Result<(), SyncError> {
     let link = match link {
         Some(link) => link,

@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Read};
 
 use slotwise_engine::stats::Counter;
 use slotwise_memory::{Charge, Purpose};
-use slotwise_net::{Link, LinkError};
+use slotwise_net::{PeerConnection, PeerError};
 use slotwise_runtime::sync::{blocking_recv, mpsc};
 
 use crate::replication::Replication;
@@ -30,12 +30,12 @@ pub(super) enum SnapshotEnd {
 }
 
 impl SnapshotEnd {
-    pub fn parse(line: &[u8]) -> Result<Self, LinkError> {
+    pub fn parse(line: &[u8]) -> Result<Self, PeerError> {
         let length =
             |digits| Some(Self::After(slotwise_resp::parse_integer(digits)?.try_into().ok()?));
         let end = match line {
             [b'-', refusal @ ..] => {
-                return Err(LinkError::Refused(String::from_utf8_lossy(refusal).into()));
+                return Err(PeerError::Refused(String::from_utf8_lossy(refusal).into()));
             }
             [b'$', b'E', b'O', b'F', b':', mark @ ..] if mark.len() == MARK_LENGTH => {
                 Some(Self::AtMark { mark: mark.to_vec(), tail: Vec::new() })
@@ -43,7 +43,7 @@ impl SnapshotEnd {
             [b'$', digits @ ..] => length(digits),
             _ => None,
         };
-        end.ok_or_else(|| LinkError::Protocol("a snapshot was expected".into()))
+        end.ok_or_else(|| PeerError::Protocol("a snapshot was expected".into()))
     }
 
     /// Takes the snapshot's bytes from `input`, and says whether they were its last.
@@ -65,10 +65,10 @@ impl SnapshotEnd {
 
 pub(super) async fn download(
     replication: &Replication,
-    link: &mut Link,
+    link: &mut PeerConnection,
     mut end: SnapshotEnd,
     chunks: mpsc::Sender<Chunk>,
-) -> Result<(), LinkError> {
+) -> Result<(), PeerError> {
     let mut received = 0;
     loop {
         let (chunk, is_last) = end.take(&mut link.input);

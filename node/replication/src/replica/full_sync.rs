@@ -11,7 +11,7 @@ use slotwise_config::Config;
 use slotwise_engine::keyspace::TempKeyspace;
 use slotwise_memory as memory;
 use slotwise_memory::{Charge, Purpose};
-use slotwise_net::{Link, send_within};
+use slotwise_net::{PeerConnection, send_within};
 use slotwise_persistence as persistence;
 use slotwise_persistence::{Ceiling, CeilingReader, RdbMetadata, Spool};
 use slotwise_runtime::time::{self, Instant};
@@ -70,10 +70,10 @@ pub(super) async fn receive(
 }
 
 /// A link that breaks now is noticed later: the snapshot is still worth having.
-async fn keep_alive(link: &mut Link) -> Infallible {
+async fn keep_alive(link: &mut PeerConnection) -> Infallible {
     loop {
         time::sleep(KEEP_ALIVE).await;
-        let _ = send_within(link.patience, &mut link.stream, b"\n").await;
+        let _ = send_within(link.io_timeout, &mut link.stream, b"\n").await;
     }
 }
 

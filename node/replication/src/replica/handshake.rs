@@ -4,14 +4,14 @@ use slotwise_cluster::DataEpoch;
 use slotwise_config::HostPort;
 use slotwise_memory as memory;
 use slotwise_memory::Pressure;
-use slotwise_net::{Link, LinkError};
+use slotwise_net::{PeerConnection, PeerError};
 use slotwise_shard::{Master, ResumePoint, SyncReply};
 
 use super::SyncError;
 use crate::replication::Replication;
 
 pub(super) struct MasterConnection {
-    pub link: Link,
+    pub link: PeerConnection,
     pub is_slotwise: bool,
 }
 
@@ -22,7 +22,7 @@ pub(super) async fn connect(
     address: &HostPort,
 ) -> Result<MasterConnection, SyncError> {
     let config = replication.engine.config.snapshot();
-    let mut link = Link::open(
+    let mut link = PeerConnection::open(
         &config,
         config.tls_replication.then_some(replication.tls),
         &address.host,
@@ -36,7 +36,7 @@ pub(super) async fn connect(
         let found = match named {
             Some(id) => id,
             None => link.call(&["CLUSTER", "MYID"]).await.map_err(|error| match error {
-                LinkError::Refused(refusal) => SyncError::Unidentified(refusal),
+                PeerError::Refused(refusal) => SyncError::Unidentified(refusal),
                 broken => broken.into(),
             })?,
         };
@@ -48,9 +48,9 @@ pub(super) async fn connect(
 }
 
 /// `None` if the server does not know the option.
-pub(super) fn optional(reply: Result<String, LinkError>) -> Result<Option<String>, LinkError> {
+pub(super) fn optional(reply: Result<String, PeerError>) -> Result<Option<String>, PeerError> {
     match reply {
-        Err(LinkError::Refused(refusal)) if refusal.starts_with("ERR Unrecognized REPLCONF") => {
+        Err(PeerError::Refused(refusal)) if refusal.starts_with("ERR Unrecognized REPLCONF") => {
             Ok(None)
         }
         reply => reply.map(Some),
@@ -59,9 +59,9 @@ pub(super) fn optional(reply: Result<String, LinkError>) -> Result<Option<String
 
 pub(super) async fn ask_for_sync(
     replication: &Replication,
-    link: &mut Link,
+    link: &mut PeerConnection,
     hands_over: bool,
-) -> Result<SyncReply, LinkError> {
+) -> Result<SyncReply, PeerError> {
     let config = replication.engine.config.snapshot();
     let own_port =
         if config.tls_replication && config.tls_port != 0 { config.tls_port } else { config.port };
@@ -82,7 +82,7 @@ pub(super) async fn ask_for_sync(
     let request = ["PSYNC", id, &next, "FAILOVER"];
     let reply = link.call(&request[..if hands_over { 4 } else { 3 }]).await?;
     SyncReply::parse(&reply, held).ok_or_else(|| {
-        LinkError::Protocol(format!(
+        PeerError::Protocol(format!(
             "PSYNC was answered with {:.80}",
             reply.escape_debug().to_string()
         ))

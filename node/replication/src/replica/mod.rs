@@ -13,7 +13,7 @@ use std::time::Duration;
 use slotwise_config::HostPort;
 use slotwise_engine::Client;
 use slotwise_engine::clients::{ClientKind, Origin};
-use slotwise_net::LinkError;
+use slotwise_net::PeerError;
 use slotwise_runtime::{probe, select, time};
 use slotwise_shard::{History, Master, MasterLink};
 
@@ -28,7 +28,7 @@ const RETRY_AFTER_BAD_SNAPSHOT: Duration = Duration::from_secs(10);
 #[derive(Debug, thiserror::Error)]
 enum SyncError {
     #[error(transparent)]
-    Link(#[from] LinkError),
+    Link(#[from] PeerError),
     #[error("its address is not known")]
     NoAddress,
     #[error("its address has changed")]
@@ -101,7 +101,7 @@ async fn attempt(
     let mut connection = handshake::connect(replication, master, address).await?;
     let answer =
         handshake::ask_for_sync(replication, &mut connection.link, failover.is_some()).await;
-    let has_decided = matches!(answer, Ok(_) | Err(LinkError::Refused(_)));
+    let has_decided = matches!(answer, Ok(_) | Err(PeerError::Refused(_)));
     if has_decided && let Some(failover) = failover.take() {
         // `FAILOVER` may have been aborted meanwhile.
         let _ = failover.send(answer.is_ok());

@@ -9,7 +9,7 @@ use slotwise_config::Durability;
 use slotwise_engine::parse::{Keyword, shown};
 use slotwise_engine::stats::Counter;
 use slotwise_engine::{Client, Request};
-use slotwise_net::{Link, LinkError, Requests};
+use slotwise_net::{PeerConnection, PeerError, Requests};
 use slotwise_runtime::select;
 use slotwise_runtime::time::{self, Instant, timeout_at};
 use slotwise_shard::MasterLink;
@@ -73,7 +73,7 @@ pub(super) async fn apply(
             report_at = report_at.min(now + delay);
         }
         if is_asked || now >= report_at {
-            link.patience = config.repl_timeout;
+            link.io_timeout = config.repl_timeout;
             acknowledge(&mut link, progress).await?;
             (reported, report_at) = (Some(progress), now + ACK_INTERVAL);
         }
@@ -105,7 +105,7 @@ pub(super) async fn apply(
                 client.handle.profile().last_active = slotwise_engine::clock::now();
             }
             None if last_heard.elapsed() > config.repl_timeout => {
-                return Err(LinkError::Silent.into());
+                return Err(PeerError::Silent.into());
             }
             None => {}
         }
@@ -138,7 +138,7 @@ fn apply_batch(
             Ok(Some(Ok(()))) => {}
             Ok(None) => break Ok(()),
             Ok(Some(Err(error))) => break Err(error),
-            Err(error) => break Err(LinkError::from(error).into()),
+            Err(error) => break Err(PeerError::from(error).into()),
         }
     };
     replication.engine.log.wake_readers();
@@ -146,9 +146,9 @@ fn apply_batch(
 }
 
 async fn acknowledge(
-    link: &mut Link,
+    link: &mut PeerConnection,
     (applied, on_disk): (Offset, Option<Offset>),
-) -> Result<(), LinkError> {
+) -> Result<(), PeerError> {
     let mut digits = [itoa::Buffer::new(); 2];
     let [applied_digits, disk_digits] = &mut digits;
     let words = [

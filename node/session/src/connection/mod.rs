@@ -1,6 +1,6 @@
 //! One client's connection: read a batch, run it, write its replies.
 
-mod intake;
+mod input;
 mod output;
 
 use std::future::poll_fn;
@@ -9,27 +9,27 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use intake::ReadAhead;
+use input::ReadAhead;
 use slotwise_engine as engine;
 use slotwise_engine::acl::Identity;
-use slotwise_engine::clients::{ClientHandle, Origin, Stranger};
+use slotwise_engine::clients::{ClientHandle, Origin, UnauthenticatedGuard};
 use slotwise_engine::stats::Counter;
-use slotwise_engine::upkeep::Grant;
+use slotwise_engine::upkeep::MemoryGrant;
 use slotwise_engine::{Client, Detached, Flags, Next, Replies, Stream, Takeover, Waiter};
 use slotwise_resp::{Limits, Reply};
 use slotwise_runtime::time::{self, Instant};
 use tokio::io::AsyncWriteExt;
 
-use super::wire::{Closed, Wire};
+use super::socket::{BufferedSocket, Closed};
 use crate::Backend;
 
-/// What a client that has not signed in may have waiting, in either direction.
+/// What a client that has not authenticated may have waiting, in either direction.
 const UNAUTHENTICATED_BUFFER: usize = 1 << 20;
-const FAREWELL_TIME: Duration = Duration::from_secs(10);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Arrival {
+pub struct Accepted {
     pub handle: Arc<ClientHandle>,
-    pub stranger: Stranger,
+    pub unauthenticated: UnauthenticatedGuard,
     pub worker: usize,
     pub external: bool,
 }
@@ -37,17 +37,17 @@ pub struct Arrival {
 struct Connection {
     backend: &'static Backend,
     client: Client,
-    /// Until it first signs in.
-    stranger: Option<Stranger>,
-    wire: Wire,
-    /// The last read filled its room.
-    more_waits: bool,
-    /// The room for the large request that is arriving.
-    grant: Option<Box<Grant>>,
+    /// Until it first authenticates.
+    unauthenticated: Option<UnauthenticatedGuard>,
+    socket: BufferedSocket,
+    /// The last read filled the buffer, so more input is likely waiting.
+    more_input_likely: bool,
+    /// The memory reserved for the large request that is arriving.
+    grant: Option<Box<MemoryGrant>>,
     /// Wakes a connection that stopped reading because memory was short.
-    eased: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
-    /// How much of the output may be mail.
-    unsent_mail: usize,
+    pressure_relieved: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    /// How much of the output may be push messages.
+    unsent_pushes: usize,
     /// The output that the profile shows.
     shown_output: usize,
     over_soft_limit_since: Option<Instant>,
@@ -59,46 +59,46 @@ enum BatchEnd {
     Request(Next),
 }
 
-pub async fn serve(backend: &'static Backend, stream: Box<dyn Stream>, arrival: Arrival) {
-    let handle = arrival.handle;
+pub async fn serve(backend: &'static Backend, stream: Box<dyn Stream>, accepted: Accepted) {
+    let handle = accepted.handle;
     let _listing = backend.engine.clients.list(&handle);
     handle.set_waker(&poll_fn(|task| Poll::Ready(task.waker().clone())).await);
-    let mut client = Client::new(backend.engine, handle, Origin::Socket, Some(arrival.worker));
-    client.external = arrival.external;
-    client.identity = Identity::newcomer(&backend.engine.acl);
-    let mut wire = Wire::new(stream, client.stats);
+    let mut client = Client::new(backend.engine, handle, Origin::Socket, Some(accepted.worker));
+    client.external = accepted.external;
+    client.identity = Identity::initial(&backend.engine.acl);
+    let mut socket = BufferedSocket::new(stream, client.stats);
     if let Err(refusal) = client
         .identity
         .check_protected_mode(&backend.engine.config.load(), client.handle.endpoints.peer)
     {
         client.stats.add(Counter::ConnectionsRejected, 1);
-        wire.out.error(refusal.text());
-        wire.release();
-        drop(time::timeout(FAREWELL_TIME, poll_fn(|task| wire.poll_send(task))).await);
+        socket.out.error(refusal.text());
+        socket.release();
+        drop(time::timeout(CLOSE_TIMEOUT, poll_fn(|task| socket.poll_send(task))).await);
         return;
     }
     let mut connection = Connection {
         backend,
         client,
-        stranger: Some(arrival.stranger),
-        wire,
-        more_waits: false,
+        unauthenticated: Some(accepted.unauthenticated),
+        socket,
+        more_input_likely: false,
         grant: None,
-        eased: None,
-        unsent_mail: 0,
+        pressure_relieved: None,
+        unsent_pushes: 0,
         shown_output: 0,
         over_soft_limit_since: None,
     };
     match connection.run().await {
         Ok(Some(takeover)) => {
-            let Connection { client, wire, .. } = connection;
+            let Connection { client, socket, .. } = connection;
             let detached =
-                Detached { input: wire.input.unread().to_vec(), stream: wire.stream, client };
+                Detached { input: socket.input.unread().to_vec(), stream: socket.stream, client };
             // It may block, and a worker has no thread to spare for that. A panic ends only it.
             let _ = backend.engine.workers.background().spawn(takeover(detached)).await;
         }
         // The client is going either way.
-        Ok(None) => drop(time::timeout(FAREWELL_TIME, connection.wire.stream.shutdown()).await),
+        Ok(None) => drop(time::timeout(CLOSE_TIMEOUT, connection.socket.stream.shutdown()).await),
         Err(Closed) => {}
     }
 }
@@ -111,34 +111,36 @@ impl Connection {
                 // Its place in a lock's queue would hold up others while it waits for something else.
                 self.client.ticket = None;
             }
-            self.wire.charge();
+            self.socket.charge();
             if self.client.expiries_added > 0 {
                 let added = std::mem::take(&mut self.client.expiries_added);
                 self.backend.engine.sweeper.keep_pace(self.backend.engine, added);
             }
-            self.stranger.take_if(|_| self.client.identity.is_authenticated());
+            self.unauthenticated.take_if(|_| self.client.identity.is_authenticated());
             let waits = matches!(
                 end,
                 BatchEnd::Request(Next::Paused(_) | Next::Blocked(_) | Next::Deferred(_))
             );
             self.refresh_profile(waits);
-            let unread = self.wire.input.held();
+            let unread = self.socket.input.held();
             self.release_replies(waits).await?;
             match end {
-                // A large word that has its room is read to its end, while replies go out.
-                BatchEnd::NeedsInput if self.is_backed_up() && self.wire.input.missing() == 0 => {
+                // A large word that has its memory is read to its end, while replies go out.
+                BatchEnd::NeedsInput if self.is_backed_up() && self.socket.input.missing() == 0 => {
                     self.drain_some().await?
                 }
                 // More requests came while the replies were held, and the client may send no others.
-                BatchEnd::NeedsInput if self.wire.input.held() > unread => {}
+                BatchEnd::NeedsInput if self.socket.input.held() > unread => {}
                 BatchEnd::NeedsInput => self.receive().await?,
                 BatchEnd::OutputFull => self.drain_some().await?,
                 BatchEnd::Request(Next::Continue | Next::WantsKeys(_)) => {}
-                BatchEnd::Request(Next::Contended(turn)) => match self.wait_out(turn).await {
-                    // A client that has closed only its sending half waits as long as any other.
-                    Err(Closed) if self.wire.input_ended => {}
-                    outcome => outcome?,
-                },
+                BatchEnd::Request(Next::Contended(turn)) => {
+                    match self.wait_despite_half_close(turn).await {
+                        // A client that has closed only its sending half waits as long as any other.
+                        Err(Closed) if self.socket.input_ended => {}
+                        outcome => outcome?,
+                    }
+                }
                 BatchEnd::Request(Next::Paused(pause)) => self.wait(Box::pin(pause.wait())).await?,
                 BatchEnd::Request(Next::Blocked(mut blocked)) => {
                     let waiter = blocked.waiter();
@@ -152,7 +154,7 @@ impl Connection {
                     let reply = if flags.unwrap_or_default().contains(Flags::WAITS_ON_REQUEST) {
                         self.wait_as(None, ReadAhead::Everything, answer).await?
                     } else {
-                        self.wait_out(answer).await?
+                        self.wait_despite_half_close(answer).await?
                     };
                     self.add_late_reply(reply);
                 }
@@ -166,14 +168,14 @@ impl Connection {
 
     fn run_batch(&mut self) -> BatchEnd {
         let backend = self.backend;
-        let output_full = self.wire.out.len() + output::batch_output();
+        let output_full = self.socket.out.len() + output::batch_output();
         let max_bulk_len =
             backend.engine.config.load().proto_max_bulk_len.min(slotwise_store::Entry::MAX_KEY_LEN);
         let mut prefetched = 0;
         backend.gate.begin_batch(&mut self.client.required);
         loop {
-            self.collect_mail();
-            let Self { client, wire: Wire { input, out, .. }, .. } = self;
+            self.collect_pushes();
+            let Self { client, socket: BufferedSocket { input, out, .. }, .. } = self;
             if out.len() > output_full {
                 return BatchEnd::OutputFull;
             }
@@ -227,21 +229,21 @@ impl Connection {
         let (backend, required) = (self.backend, self.client.required.take());
         if backend.gate.holds(required) {
             self.client.handle.profile().blocked = true;
-            // Hanging up is the only answer that claims neither success nor failure.
+            // If the outcome is indeterminate the connection is closed, as any reply would claim one.
             let released = Box::pin(backend.gate.release(&backend.engine.log, required));
-            self.wait_out(released).await?.map_err(|_| Closed)?;
+            self.wait_despite_half_close(released).await?.map_err(|_| Closed)?;
             self.client.handle.profile().blocked = waits;
         }
-        self.wire.release();
+        self.socket.release();
         Ok(())
     }
 
     fn add_late_reply(&mut self, reply: Result<Reply, engine::Error>) {
         match reply {
             _ if self.client.replies != Replies::On => {}
-            Ok(reply) => self.wire.out.append(reply),
+            Ok(reply) => self.socket.out.append(reply),
             Err(error) => {
-                engine::report(self.backend.engine, &mut self.client, &mut self.wire.out, &error)
+                engine::report(self.backend.engine, &mut self.client, &mut self.socket.out, &error)
             }
         }
     }
@@ -253,19 +255,19 @@ impl Connection {
 
     /// For a wait that the client did not ask for. One that has closed only its sending half still
     /// has its requests run and answered.
-    async fn wait_out<T>(
+    async fn wait_despite_half_close<T>(
         &mut self,
         mut event: impl Future<Output = T> + Unpin,
     ) -> Result<T, Closed> {
         match self.wait(&mut event).await {
-            Err(Closed) if self.wire.input_ended => {
-                Box::pin(time::timeout(FAREWELL_TIME, event)).await.map_err(|_| Closed)
+            Err(Closed) if self.socket.input_ended => {
+                Box::pin(time::timeout(CLOSE_TIMEOUT, event)).await.map_err(|_| Closed)
             }
             outcome => outcome,
         }
     }
 
-    /// Mail that the command of `waiter` causes, such as an invalidation, follows its reply.
+    /// A push that the command of `waiter` causes, such as an invalidation, follows its reply.
     async fn wait_as<T>(
         &mut self,
         waiter: Option<&Waiter>,
@@ -273,16 +275,16 @@ impl Connection {
         event: impl Future<Output = T>,
     ) -> Result<T, Closed> {
         let mut event = pin!(event);
-        self.wire.free_input();
+        self.socket.free_input();
         poll_fn(|task| {
-            let mut pass_on_mail = || {
-                if !self.wire.holds_replies() && self.collect_mail() {
-                    self.wire.release();
+            let mut forward_pushes = || {
+                if !self.socket.holds_replies() && self.collect_pushes() {
+                    self.socket.release();
                 }
             };
             match waiter {
-                Some(waiter) => waiter.while_unanswered(pass_on_mail),
-                None => pass_on_mail(),
+                Some(waiter) => waiter.while_unanswered(forward_pushes),
+                None => forward_pushes(),
             }
             let _sent = self.poll_output(task)?;
             if let Poll::Ready(result) = event.as_mut().poll(task) {
@@ -294,7 +296,7 @@ impl Connection {
         .await
     }
 
-    fn drop_for(&self, counter: Counter, option: &str) -> Closed {
+    fn close_for(&self, counter: Counter, option: &str) -> Closed {
         let handle = &self.client.handle;
         tracing::warn!(
             "Closing client {} at {}: it is over its {option}",
@@ -310,11 +312,12 @@ impl Connection {
         self.client.describe(&mut profile);
         profile.blocked = blocked;
         profile.last_active = slotwise_engine::clock::now();
-        let Wire { input, out, .. } = &self.wire;
+        let BufferedSocket { input, out, .. } = &self.socket;
         (profile.input_bytes, profile.input_capacity) = (input.held(), input.capacity());
         (profile.output_bytes, profile.output_capacity) = (out.len(), out.capacity());
-        profile.unsent_mail = self.unsent_mail;
-        profile.has_claim = self.grant.is_some() || self.client.room_deadline.is_some();
+        profile.unsent_pushes = self.unsent_pushes;
+        profile.awaits_or_holds_memory =
+            self.grant.is_some() || self.client.memory_deadline.is_some();
         self.shown_output = out.len();
     }
 }

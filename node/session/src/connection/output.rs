@@ -1,4 +1,4 @@
-//! Sending a client's replies and mail, and the limits on what may wait.
+//! Sending a client's replies and push messages, and the limits on what may wait.
 
 use std::future::poll_fn;
 use std::task::{Context, Poll};
@@ -10,9 +10,9 @@ use slotwise_memory::Pressure;
 use slotwise_runtime::task;
 use slotwise_runtime::time::{self, Instant};
 
-use super::intake::ReadAhead;
-use super::{Connection, FAREWELL_TIME, UNAUTHENTICATED_BUFFER};
-use crate::wire::Closed;
+use super::input::ReadAhead;
+use super::{CLOSE_TIMEOUT, Connection, UNAUTHENTICATED_BUFFER};
+use crate::socket::Closed;
 
 /// A batch ends at this much output, so that replies flow and other connections get a turn.
 const BATCH_OUTPUT: usize = 256 * 1024;
@@ -27,20 +27,20 @@ pub(super) fn batch_output() -> usize {
 }
 
 impl Connection {
-    /// Says whether there was any.
+    /// Returns whether there were any.
     #[inline]
-    pub(super) fn collect_mail(&mut self) -> bool {
-        let collected = self.client.handle.collect_mail(&mut self.wire.out);
+    pub(super) fn collect_pushes(&mut self) -> bool {
+        let collected = self.client.handle.collect_pushes(&mut self.socket.out);
         if collected > 0 {
-            self.unsent_mail += collected;
-            self.wire.charge();
+            self.unsent_pushes += collected;
+            self.socket.charge();
         }
         collected > 0
     }
 
     #[inline]
     pub(super) fn is_backed_up(&self) -> bool {
-        let unsent = self.wire.out.len();
+        let unsent = self.socket.out.len();
         unsent >= BATCH_OUTPUT_WHEN_TIGHT
             && (unsent >= memory::queue_size(BACKED_UP) || memory::pressure() >= Pressure::Tight)
             && self.output_limit().hard_bytes == 0
@@ -48,9 +48,9 @@ impl Connection {
 
     pub(super) async fn drain_some(&mut self) -> Result<(), Closed> {
         poll_fn(|task| {
-            // Mail cannot be held back as requests can, so it must be seen to count.
-            if self.collect_mail() {
-                self.wire.release();
+            // Pushes cannot be held back as requests can, so they must count against the output limit.
+            if self.collect_pushes() {
+                self.socket.release();
             }
             let _sent = self.poll_output(task)?;
             if !self.is_backed_up() {
@@ -58,7 +58,7 @@ impl Connection {
             }
             match self.read_ahead(task, ReadAhead::Everything) {
                 // One that has closed only its sending half may still be reading.
-                Err(Closed) if !self.wire.input_ended => Poll::Ready(Err(Closed)),
+                Err(Closed) if !self.socket.input_ended => Poll::Ready(Err(Closed)),
                 _ => Poll::Pending,
             }
         })
@@ -68,7 +68,7 @@ impl Connection {
     }
 
     pub(super) async fn flush(&mut self) -> Result<(), Closed> {
-        Box::pin(time::timeout(FAREWELL_TIME, poll_fn(|task| self.wire.poll_send(task))))
+        Box::pin(time::timeout(CLOSE_TIMEOUT, poll_fn(|task| self.socket.poll_send(task))))
             .await
             .map_err(|_| Closed)?
     }
@@ -77,22 +77,22 @@ impl Connection {
         if self.client.handle.is_killed() {
             return Err(Closed);
         }
-        let sent = self.wire.poll_send(task)?;
-        self.unsent_mail = self.unsent_mail.min(self.wire.out.len());
+        let sent = self.socket.poll_send(task)?;
+        self.unsent_pushes = self.unsent_pushes.min(self.socket.out.len());
         if sent.is_ready() {
             self.over_soft_limit_since = None;
         } else if self.is_over_output_limit() {
             return Err(
-                self.drop_for(Counter::OutputLimitDisconnections, "client-output-buffer-limit")
+                self.close_for(Counter::OutputLimitDisconnections, "client-output-buffer-limit")
             );
         }
         // The profile shows a batch's replies before they are sent, which matters only if they are large.
         if sent.is_pending() || self.shown_output >= BATCH_OUTPUT_WHEN_TIGHT {
-            self.shown_output = self.wire.out.len();
+            self.shown_output = self.socket.out.len();
             let mut profile = self.client.handle.profile();
             (profile.output_bytes, profile.output_capacity) =
-                (self.wire.out.len(), self.wire.out.capacity());
-            profile.unsent_mail = self.unsent_mail;
+                (self.socket.out.len(), self.socket.out.capacity());
+            profile.unsent_pushes = self.unsent_pushes;
         }
         Ok(sent)
     }
@@ -110,14 +110,14 @@ impl Connection {
 
     /// A tracking client is a normal one, but its invalidations have a subscriber's hard limit.
     fn is_over_output_limit(&mut self) -> bool {
-        let (limit, unsent) = (self.output_limit(), self.wire.out.len());
+        let (limit, unsent) = (self.output_limit(), self.socket.out.len());
         let over = |bytes| bytes > 0 && unsent >= bytes;
         self.over_soft_limit_since =
             over(limit.soft_bytes).then(|| self.over_soft_limit_since.unwrap_or_else(Instant::now));
-        let mail_limit =
+        let push_limit =
             self.backend.engine.config.load().client_output_buffer_limit.pubsub.hard_bytes;
         over(limit.hard_bytes)
-            || (mail_limit > 0 && self.unsent_mail >= mail_limit)
+            || (push_limit > 0 && self.unsent_pushes >= push_limit)
             || self.over_soft_limit_since.is_some_and(|since| since.elapsed() > limit.soft_time)
     }
 }

@@ -81,9 +81,9 @@ impl Db {
         }
     }
 
-    /// Removes a key whose time has come, and tells the copies.
+    /// Removes a key whose time has come, and logs a `DEL`.
     pub fn expire(&mut self, key: &[u8]) {
-        if let Some(entry) = self.remove_unasked(key, Cause::Expiry, EventClass::EXPIRED, "expired")
+        if let Some(entry) = self.remove_and_log(key, Cause::Expiry, EventClass::EXPIRED, "expired")
         {
             self.stats.add(Counter::ExpiredKeys, 1);
             self.engine.lazy_free.free_entry(entry);
@@ -92,7 +92,7 @@ impl Db {
 
     /// Removes a key to make room. It is not data on return, so the evictor sees its progress.
     pub fn evict(&mut self, key: &[u8]) -> bool {
-        let Some(entry) = self.remove_unasked(key, Cause::Eviction, EventClass::EVICTED, "evicted")
+        let Some(entry) = self.remove_and_log(key, Cause::Eviction, EventClass::EVICTED, "evicted")
         else {
             return false;
         };
@@ -101,7 +101,7 @@ impl Db {
         true
     }
 
-    fn remove_unasked(
+    fn remove_and_log(
         &mut self,
         key: &[u8],
         cause: Cause,

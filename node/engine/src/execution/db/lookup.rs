@@ -7,11 +7,11 @@ use slotwise_types::Slot;
 use super::Db;
 use crate::clients::Origin;
 use crate::error::Error;
-use crate::room::Room;
+use crate::reserve::Reserver;
 use crate::stats::Counter;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Purpose {
+enum Access {
     Read,
     Write,
 }
@@ -32,7 +32,7 @@ impl Db {
     /// Locks the key's slot and removes the key if it has expired. `None` if it has expired but
     /// must stay for now, as it must on a replica and while writes are paused.
     #[inline]
-    fn prepare(&mut self, key: &[u8], purpose: Purpose) -> Option<Slot> {
+    fn prepare(&mut self, key: &[u8], purpose: Access) -> Option<Slot> {
         let id = self.locks.slot_of(key);
         let table = &self.locks.slot(id).table;
         if table.next_expiry() >= self.now
@@ -41,14 +41,15 @@ impl Db {
         {
             return Some(id);
         }
-        (purpose == Purpose::Write || self.may_remove_unasked(id)).then(|| {
-            self.expire(key);
-            id
-        })
+        if purpose == Access::Read && !self.may_expire_or_evict(id) {
+            return None;
+        }
+        self.expire(key);
+        Some(id)
     }
 
     /// Whether the node may remove keys of this slot by itself: by expiry or by eviction.
-    pub fn may_remove_unasked(&self, slot: Slot) -> bool {
+    pub fn may_expire_or_evict(&self, slot: Slot) -> bool {
         self.decides_expiry()
             && !self.engine.pause.stops_writes(Some(slot), self.now)
             && !self.engine.status.is_loading()
@@ -81,19 +82,19 @@ impl Db {
     /// A read: it counts as a hit or a miss, and as a use of the key.
     #[inline]
     pub fn get(&mut self, key: &[u8]) -> Option<&Entry> {
-        let id = self.prepare(key, Purpose::Read);
+        let id = self.prepare(key, Access::Read);
         self.counted(key, self.held(id, key)).inspect(|entry| self.touch_entry(entry))
     }
 
     /// A read that is no use of the key, as `TTL`'s and `TYPE`'s are.
     pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
-        let id = self.prepare(key, Purpose::Read);
+        let id = self.prepare(key, Access::Read);
         self.counted(key, self.held(id, key))
     }
 
-    /// A look that counts as nothing.
+    /// A lookup that is neither a hit, a miss nor a use of the key.
     pub fn peek(&mut self, key: &[u8]) -> Option<&Entry> {
-        let id = self.prepare(key, Purpose::Read);
+        let id = self.prepare(key, Access::Read);
         self.held(id, key)
     }
 
@@ -103,16 +104,16 @@ impl Db {
         self.locks.slot(id).table.get(key).filter(|entry| !entry.is_expired(now))
     }
 
-    /// A writer's look: a use of the key, but neither a hit nor a miss.
+    /// A lookup for a write: a use of the key, but neither a hit nor a miss.
     #[inline]
     pub fn get_for_write(&mut self, key: &[u8]) -> Option<&Entry> {
-        let id = self.prepare(key, Purpose::Write);
+        let id = self.prepare(key, Access::Write);
         self.held(id, key).inspect(|entry| self.touch_entry(entry))
     }
 
     /// Reads several keys, so that all can be borrowed at once.
     pub fn get_many(&mut self, keys: &[&[u8]]) -> Vec<Option<&Entry>> {
-        let ids: Vec<_> = keys.iter().map(|key| self.prepare(key, Purpose::Read)).collect();
+        let ids: Vec<_> = keys.iter().map(|key| self.prepare(key, Access::Read)).collect();
         let entries = keys.iter().zip(ids).map(|(key, id)| self.counted(key, self.held(id, key)));
         entries.map(|entry| entry.inspect(|entry| self.touch_entry(entry))).collect()
     }
@@ -176,9 +177,9 @@ impl Db {
         if self.string_for_write(key)?.is_none() {
             self.put(Entry::string(key, b"", None));
         }
-        let room = Room::for_request(self.origin, 0);
+        let reserver = Reserver::for_request(self.origin, 0);
         let Some(Value::String(bytes)) = self.value_mut(key) else { return Err(Error::WRONG_TYPE) };
-        let _copy = room.reserve(if bytes.is_shared() { bytes.len() } else { 0 })?;
+        let _copy = reserver.reserve(if bytes.is_shared() { bytes.len() } else { 0 })?;
         Ok(bytes.make_mut())
     }
 
@@ -200,7 +201,7 @@ impl Db {
     #[inline]
     pub fn put(&mut self, entry: Entry) {
         let id = self.locks.slot_of(entry.key());
-        self.prepare(entry.key(), Purpose::Write);
+        self.prepare(entry.key(), Access::Write);
         self.expiries_added += u32::from(entry.expiry().is_some());
         let needs_old = self.usage != slotwise_store::Tracking::Recency
             || self.events.contains(EventClass::NEW);
@@ -219,7 +220,7 @@ impl Db {
 
     /// Removes the key and returns what it held. Call [`Self::changed`] afterwards.
     pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
-        let id = self.prepare(key, Purpose::Write)?;
+        let id = self.prepare(key, Access::Write)?;
         self.locks.slot(id).table.remove(key)
     }
 

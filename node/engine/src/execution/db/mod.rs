@@ -177,7 +177,7 @@ impl Db {
         self.usage
     }
 
-    /// Whether an expiry in the past removes its key. A copy keeps the key until it is told to.
+    /// Whether an expiry in the past removes its key. A replica keeps the key until it is told to.
     #[inline]
     pub fn decides_expiry(&self) -> bool {
         self.origin == Origin::Socket && !self.engine.status.is_replica()
@@ -271,7 +271,10 @@ impl Db {
     pub(super) fn commit(&mut self) {
         if !self.effects.is_empty() {
             let end = self.effects.commit(&self.engine.log);
-            self.locks.for_each_held(|slot| slot.last_write = end);
+            self.locks.for_each_held(|slot| {
+                debug_assert!(slot.last_write <= end, "a slot's writes are logged in order");
+                slot.last_write = end;
+            });
             self.logged = end;
         }
         if !self.broadcast.is_empty() {

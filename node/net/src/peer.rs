@@ -15,12 +15,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::tls::Tls;
 
 /// An address that swallows packets is given up on soon, as the peer may have a new one.
-const CONNECT_TIME: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_REPLY: usize = 64 * 1024;
 const WRITE_STEP: usize = 256 * 1024;
 
 #[derive(Debug, thiserror::Error)]
-pub enum LinkError {
+pub enum PeerError {
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error("the peer closed the connection")]
@@ -33,52 +33,52 @@ pub enum LinkError {
     Protocol(String),
 }
 
-impl From<Elapsed> for LinkError {
+impl From<Elapsed> for PeerError {
     fn from(_: Elapsed) -> Self {
         Self::Silent
     }
 }
 
-impl From<slotwise_resp::ProtocolError> for LinkError {
+impl From<slotwise_resp::ProtocolError> for PeerError {
     fn from(error: slotwise_resp::ProtocolError) -> Self {
         Self::Protocol(error.to_string())
     }
 }
 
-pub struct Link {
+pub struct PeerConnection {
     pub stream: Box<dyn Stream>,
     /// Received, and not yet used.
     pub input: Vec<u8>,
     pub endpoints: Endpoints,
     /// How long any one read or write may make no progress.
-    pub patience: Duration,
+    pub io_timeout: Duration,
 }
 
-impl Link {
-    /// Connects, and signs in with `masteruser` and `masterauth`.
+impl PeerConnection {
+    /// Connects, and authenticates with `masteruser` and `masterauth`.
     pub async fn open(
         config: &Config,
         tls: Option<&Tls>,
         host: &str,
         port: u16,
-    ) -> Result<Self, LinkError> {
-        let mut link = Self::connect(config, tls, host, port).await?;
+    ) -> Result<Self, PeerError> {
+        let mut connection = Self::connect(config, tls, host, port).await?;
         if let Some(password) = &config.masterauth {
             let user = config.masteruser.as_ref().map(String::as_bytes);
             let words = [Some(&b"AUTH"[..]), user, Some(password.expose())];
-            link.call(&words.into_iter().flatten().collect::<Vec<_>>()).await?;
+            connection.call(&words.into_iter().flatten().collect::<Vec<_>>()).await?;
         }
-        Ok(link)
+        Ok(connection)
     }
 
-    /// Connects without signing in.
+    /// Connects without authenticating.
     pub async fn connect(
         config: &Config,
         tls: Option<&Tls>,
         host: &str,
         port: u16,
-    ) -> Result<Self, LinkError> {
-        let socket = timeout(CONNECT_TIME, connect(config, host, port)).await??;
+    ) -> Result<Self, PeerError> {
+        let socket = timeout(CONNECT_TIMEOUT, connect(config, host, port)).await??;
         let (peer, local) = (socket.peer_addr()?, socket.local_addr()?);
         let endpoints = Endpoints {
             peer: Some(peer),
@@ -91,33 +91,33 @@ impl Link {
             Some(tls) => Box::new(tls.connect(socket, host).await?),
             None => Box::new(socket),
         };
-        Ok(Self { stream, input: Vec::new(), endpoints, patience: config.repl_timeout })
+        Ok(Self { stream, input: Vec::new(), endpoints, io_timeout: config.repl_timeout })
     }
 
-    pub async fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<String, LinkError> {
+    pub async fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<String, PeerError> {
         self.send(args).await?;
         self.reply().await
     }
 
-    pub async fn send(&mut self, args: &[impl AsRef<[u8]>]) -> Result<(), LinkError> {
+    pub async fn send(&mut self, args: &[impl AsRef<[u8]>]) -> Result<(), PeerError> {
         let mut request = Vec::new();
         encode_request(&mut request, args);
-        send_within(self.patience, &mut self.stream, &request).await
+        send_within(self.io_timeout, &mut self.stream, &request).await
     }
 
     /// The next reply that is a line or a short string. Empty lines only keep the link alive.
-    pub async fn reply(&mut self) -> Result<String, LinkError> {
+    pub async fn reply(&mut self) -> Result<String, PeerError> {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         loop {
             self.skip_empty_lines();
             let (reply, length) = match Frame::parse(&self.input) {
                 Ok((Frame::Simple(line) | Frame::Bulk(line), length)) => (Ok(text(line)), length),
-                Ok((Frame::Error(line), length)) => (Err(LinkError::Refused(text(line))), length),
+                Ok((Frame::Error(line), length)) => (Err(PeerError::Refused(text(line))), length),
                 Err(FrameError::Incomplete) if self.input.len() < LONGEST_REPLY => {
                     self.receive().await?;
                     continue;
                 }
-                _ => return Err(LinkError::Protocol("a short reply was expected".into())),
+                _ => return Err(PeerError::Protocol("a short reply was expected".into())),
             };
             self.input.drain(..length);
             return reply;
@@ -125,24 +125,24 @@ impl Link {
     }
 
     /// The next line that is not empty, without its ending.
-    pub async fn line(&mut self) -> Result<Vec<u8>, LinkError> {
+    pub async fn line(&mut self) -> Result<Vec<u8>, PeerError> {
         loop {
             self.skip_empty_lines();
             if let Some(end) = memchr::memmem::find(&self.input, b"\r\n") {
                 return Ok(self.input.drain(..end + 2).take(end).collect());
             }
             if self.input.len() >= LONGEST_REPLY {
-                return Err(LinkError::Protocol("a line does not end".into()));
+                return Err(PeerError::Protocol("a line does not end".into()));
             }
             self.receive().await?;
         }
     }
 
     /// Adds to `input`.
-    pub async fn receive(&mut self) -> Result<(), LinkError> {
+    pub async fn receive(&mut self) -> Result<(), PeerError> {
         self.input.reserve(LONGEST_REPLY);
-        match timeout(self.patience, self.stream.read_buf(&mut self.input)).await?? {
-            0 => Err(LinkError::Closed),
+        match timeout(self.io_timeout, self.stream.read_buf(&mut self.input)).await?? {
+            0 => Err(PeerError::Closed),
             _ => Ok(()),
         }
     }
@@ -152,16 +152,16 @@ impl Link {
     }
 }
 
-/// Writes and flushes, unless the peer takes nothing for `patience`.
+/// Writes and flushes, unless the peer takes nothing for `io_timeout`.
 pub async fn send_within(
-    patience: Duration,
+    io_timeout: Duration,
     sink: &mut (impl AsyncWriteExt + Unpin),
     bytes: &[u8],
-) -> Result<(), LinkError> {
+) -> Result<(), PeerError> {
     for part in bytes.chunks(WRITE_STEP) {
-        timeout(patience, sink.write_all(part)).await??;
+        timeout(io_timeout, sink.write_all(part)).await??;
     }
-    Ok(timeout(patience, sink.flush()).await??)
+    Ok(timeout(io_timeout, sink.flush()).await??)
 }
 
 async fn connect(config: &Config, host: &str, port: u16) -> io::Result<TcpStream> {

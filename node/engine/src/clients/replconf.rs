@@ -1,10 +1,10 @@
-//! A future replica's introduction.
+//! The options that a replica sets before it asks for a sync.
 
 use slotwise_types::NodeId;
 
 /// What a client has said of itself with `REPLCONF`, before it asks for a sync.
 #[derive(Clone, Debug, Default)]
-pub struct Greeting {
+pub struct ReplicaOptions {
     pub ip: Option<String>,
     pub port: u16,
     /// It can take a snapshot that ends in a mark, and whose length is not known beforehand.

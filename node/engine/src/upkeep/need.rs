@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use slotwise_config::MaxmemoryPolicy;
 use slotwise_memory as memory;
-use slotwise_memory::{Claim, Pressure, Reservation, Watermarks};
+use slotwise_memory::{MemoryNeed, Pressure, Reservation, Watermarks};
 use slotwise_runtime::sync::AsyncMutexGuard;
 use slotwise_runtime::time::{self, Instant};
 
@@ -14,9 +14,9 @@ use crate::execution::Engine;
 
 const POLL: Duration = Duration::from_millis(2);
 
-/// A claim that was met. Until it is dropped, eviction keeps room for its data.
+/// A need that was met. Until it is dropped, eviction keeps room for its data.
 #[derive(Default)]
-pub struct Grant {
+pub struct MemoryGrant {
     pub reservation: Reservation,
     _incoming: Option<Incoming>,
 }
@@ -33,54 +33,54 @@ impl Drop for Incoming {
     }
 }
 
-impl From<Reservation> for Grant {
+impl From<Reservation> for MemoryGrant {
     fn from(reservation: Reservation) -> Self {
         Self { reservation, _incoming: None }
     }
 }
 
 impl Engine {
-    fn evicts_for(&self, claim: Claim) -> bool {
+    fn evicts_for(&self, need: MemoryNeed) -> bool {
         let config = self.config.load();
-        (1..=self.governor.data_limit(&config)).contains(&claim.data)
+        (1..=self.governor.data_limit(&config)).contains(&need.data)
             && config.maxmemory_policy != MaxmemoryPolicy::NoEviction
             && !self.status.is_replica()
     }
 
-    /// Whether the claim would fit below `level` once everything that passes has passed.
-    pub fn can_meet(&self, claim: Claim, level: Pressure) -> bool {
+    /// Whether the need would fit below `level` once all temporary allocations have been freed.
+    pub fn can_meet(&self, need: MemoryNeed, level: Pressure) -> bool {
         let Some(marks) = memory::limit().map(Watermarks::under) else { return true };
         let mut data = memory::data();
-        if self.evicts_for(claim) && !self.evictor.is_exhausted() {
-            data = data.min(self.governor.ceiling().saturating_sub(claim.data));
+        if self.evicts_for(need) && !self.evictor.is_exhausted() {
+            data = data.min(self.governor.ceiling().saturating_sub(need.data));
         }
-        (self.governor.baseline() + data).saturating_add(claim.bytes) <= marks.of(level)
+        (self.governor.baseline() + data).saturating_add(need.bytes) <= marks.of(level)
     }
 
     /// `None` if the room cannot be made, or not by `deadline`.
-    pub async fn wait_for_room(
+    pub async fn wait_for_memory(
         &'static self,
-        claim: Claim,
+        need: MemoryNeed,
         level: Pressure,
         deadline: Instant,
-    ) -> Option<Grant> {
-        if let Some(reservation) = memory::reserve_below(level, claim.bytes) {
+    ) -> Option<MemoryGrant> {
+        if let Some(reservation) = memory::reserve_below(level, need.bytes) {
             return Some(reservation.into());
         }
         let waiting = async {
             let governor = &self.governor;
             let mut incoming = None;
-            if self.evicts_for(claim) && self.can_meet(claim, level) {
+            if self.evicts_for(need) && self.can_meet(need, level) {
                 // One at a time, or together they could evict everything.
-                let _turn = governor.evicting_claim.lock().await;
-                governor.incoming.fetch_add(claim.data, Relaxed);
-                incoming = Some(Incoming { governor, bytes: claim.data, _turn });
+                let _turn = governor.evicting_for_need.lock().await;
+                governor.incoming.fetch_add(need.data, Relaxed);
+                incoming = Some(Incoming { governor, bytes: need.data, _turn });
             }
             let _wanted = memory::want();
-            while self.can_meet(claim, level) {
+            while self.can_meet(need, level) {
                 time::sleep(POLL).await;
-                if let Some(reservation) = memory::reserve_below(level, claim.bytes) {
-                    return Some(Grant { reservation, _incoming: incoming });
+                if let Some(reservation) = memory::reserve_below(level, need.bytes) {
+                    return Some(MemoryGrant { reservation, _incoming: incoming });
                 }
             }
             None
@@ -89,20 +89,26 @@ impl Engine {
     }
 
     /// Room to receive a large request in. Requests take turns, so that each that begins can end.
-    pub async fn wait_to_receive(&'static self, claim: Claim, has_begun: bool) -> Option<Grant> {
+    pub async fn wait_to_receive(
+        &'static self,
+        need: MemoryNeed,
+        has_begun: bool,
+    ) -> Option<MemoryGrant> {
         let Some(marks) = memory::limit().map(Watermarks::under) else {
-            return Some(Grant::default());
+            return Some(MemoryGrant::default());
         };
         let share = marks.step() / 2;
-        if has_begun || claim.bytes > share {
+        if has_begun || need.bytes > share {
             // The largest must leave room for the other writers while they arrive.
-            let level = if claim.bytes > share { Pressure::Short } else { Pressure::Full };
-            return self.wait_for_room(claim, level, Instant::now() + super::PATIENCE).await;
+            let level = if need.bytes > share { Pressure::Short } else { Pressure::Full };
+            return self
+                .wait_for_memory(need, level, Instant::now() + super::MEMORY_WAIT_TIMEOUT)
+                .await;
         }
-        time::timeout(super::PATIENCE, self.wait_in_line(claim, share)).await.ok()?
+        time::timeout(super::MEMORY_WAIT_TIMEOUT, self.wait_in_line(need, share)).await.ok()?
     }
 
-    async fn wait_in_line(&self, claim: Claim, share: usize) -> Option<Grant> {
+    async fn wait_in_line(&self, need: MemoryNeed, share: usize) -> Option<MemoryGrant> {
         let governor = &self.governor;
         let _turn = governor.receiving.lock().await;
         while !governor.is_stuck() {
@@ -111,7 +117,7 @@ impl Engine {
                 Pressure::Tight => memory::reserved() < share,
                 Pressure::Short | Pressure::Full => false,
             };
-            if may_begin && let Some(reservation) = memory::reserve(claim.bytes) {
+            if may_begin && let Some(reservation) = memory::reserve(need.bytes) {
                 return Some(reservation.into());
             }
             time::sleep(POLL).await;

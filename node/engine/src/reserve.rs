@@ -1,7 +1,7 @@
-//! Asking for room under `memory-limit` before a command allocates much in one step.
+//! Reserving memory under `memory-limit` before a command allocates much in one step.
 
 use slotwise_memory as memory;
-use slotwise_memory::{Charge, Claim, Purpose, Reservation};
+use slotwise_memory::{Charge, MemoryNeed, Purpose, Reservation};
 use slotwise_resp::Reply;
 
 use crate::clients::Origin;
@@ -12,18 +12,18 @@ const LARGE_ALLOCATION: usize = 256 * 1024;
 
 /// Borrows nothing, so that it can be asked while a value is borrowed from the `Db`.
 #[derive(Clone, Copy)]
-pub struct Room {
+pub struct Reserver {
     may_refuse: bool,
     /// Reserved for the command's arguments before it began.
     prepaid: usize,
 }
 
-impl Room {
+impl Reserver {
     /// For what must be loaded or applied whatever it takes.
-    pub const GRANTED: Self = Self { may_refuse: false, prepaid: 0 };
+    pub const UNLIMITED: Self = Self { may_refuse: false, prepaid: 0 };
     pub const LIMITED: Self = Self { may_refuse: true, prepaid: 0 };
 
-    /// A copy must apply whatever its master or its AOF did.
+    /// A replica or a restarting node must apply whatever its master or its AOF did.
     #[inline]
     pub(crate) fn for_request(origin: Origin, prepaid: usize) -> Self {
         Self { may_refuse: origin == Origin::Socket, prepaid }
@@ -49,9 +49,9 @@ impl Room {
     }
 
     #[inline]
-    pub fn meter(self) -> Meter {
-        Meter {
-            room: Self { prepaid: 0, ..self },
+    pub fn incremental(self) -> IncrementalReservation {
+        IncrementalReservation {
+            reserver: Self { prepaid: 0, ..self },
             used: 0,
             granted: LARGE_ALLOCATION,
             reservation: Reservation::default(),
@@ -69,10 +69,10 @@ impl Room {
     }
 }
 
-/// Asks for room a step at a time, for a result whose size shows only as it is built. Until the
-/// meter is dropped the result is not data, so nothing is evicted for it.
-pub struct Meter {
-    room: Room,
+/// Reserves memory a step at a time, for a result whose size shows only as it is built. Until this
+/// is dropped the result is not data, so nothing is evicted for it.
+pub struct IncrementalReservation {
+    reserver: Reserver,
     used: usize,
     granted: usize,
     /// For the latest step. The earlier ones are resident by now.
@@ -80,10 +80,10 @@ pub struct Meter {
     charge: Charge,
 }
 
-impl Meter {
-    /// Refuses at once what is known not to fit, before it has pressed on everyone else.
+impl IncrementalReservation {
+    /// Refuses at once what is known not to fit, before building it slows other clients.
     pub fn expect(&self, bytes: usize) -> Outcome {
-        self.room.reserve(bytes).map(drop)
+        self.reserver.reserve(bytes).map(drop)
     }
 
     /// Call it before the bytes are allocated.
@@ -101,8 +101,8 @@ impl Meter {
         self.reservation = Reservation::default();
         let step = bytes.saturating_add(LARGE_ALLOCATION);
         // What it has built is freed, so a new attempt needs room for that and for much more.
-        let whole = Claim::temporary(self.used.saturating_mul(2).saturating_add(step));
-        self.reservation = self.room.reserve(step).map_err(|error| error.for_lack_of(whole))?;
+        let whole = MemoryNeed::temporary(self.used.saturating_mul(2).saturating_add(step));
+        self.reservation = self.reserver.reserve(step).map_err(|error| error.for_lack_of(whole))?;
         self.used = self.used.saturating_add(bytes);
         self.granted = self.used.saturating_add(LARGE_ALLOCATION);
         self.charge.set(self.used);
@@ -120,6 +120,6 @@ impl Error {
             "OOM command not allowed: it needs about {bytes} bytes, and 'memory-limit' leaves {}.",
             memory::available()
         ))
-        .for_lack_of(Claim::temporary(bytes))
+        .for_lack_of(MemoryNeed::temporary(bytes))
     }
 }

@@ -7,16 +7,16 @@ use std::time::Duration;
 use slotwise_engine::stats::Counter;
 use slotwise_engine::{Flags, Transaction};
 use slotwise_memory as memory;
-use slotwise_memory::{Claim, LARGE_STRING, Pressure};
+use slotwise_memory::{LARGE_STRING, MemoryNeed, Pressure};
 use slotwise_runtime::{task, time};
 
 use super::{Connection, UNAUTHENTICATED_BUFFER};
-use crate::wire::Closed;
+use crate::socket::Closed;
 
 /// While memory is short, a connection stops reading once it holds this much.
 const HELD_WHEN_SHORT: usize = 4096;
 /// A client that has been given room, and sends nothing for this long while others need it, is closed.
-const STALL: Duration = Duration::from_secs(5);
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How far a connection reads while it runs nothing.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,9 +28,9 @@ pub(super) enum ReadAhead {
 }
 
 impl Connection {
-    /// Returns when there is more input, or mail.
+    /// Returns when there is more input, or a push message.
     pub(super) async fn receive(&mut self) -> Result<(), Closed> {
-        let input = &self.wire.input;
+        let input = &self.socket.input;
         let is_large = input.missing() > 0 || input.unread().len() >= 2 * LARGE_STRING;
         if is_large || input.is_skipped() || input.announced().is_some() {
             return Box::pin(self.receive_large()).await;
@@ -44,14 +44,14 @@ impl Connection {
 
     async fn receive_once(&mut self) -> Result<(), Closed> {
         // Other connections get their turn before a read, not after it, so that this one holds little meanwhile.
-        if std::mem::take(&mut self.more_waits) {
+        if std::mem::take(&mut self.more_input_likely) {
             poll_fn(|task| Poll::Ready(self.poll_output(task).map(drop))).await?;
-            self.wire.free_input();
+            self.socket.free_input();
             task::yield_now().await;
         }
-        self.more_waits = poll_fn(|task| {
+        self.more_input_likely = poll_fn(|task| {
             let _sent = self.poll_output(task)?;
-            if self.collect_mail() {
+            if self.collect_pushes() {
                 return Poll::Ready(Ok(false));
             }
             self.poll_input(task)
@@ -62,63 +62,63 @@ impl Connection {
 
     /// A request for which there is no room is read to its end, dropped, and answered with an error.
     async fn receive_large(&mut self) -> Result<(), Closed> {
-        if !self.wire.input.is_skipped()
-            && let Some(claim) = self.next_claim()
+        if !self.socket.input.is_skipped()
+            && let Some(need) = self.next_need()
         {
             let has_begun = self.grant.take().is_some();
             self.grant = self
-                .without_reading(self.backend.engine.wait_to_receive(claim, has_begun))
+                .without_reading(self.backend.engine.wait_to_receive(need, has_begun))
                 .await?
                 .map(Box::new);
             match self.grant {
-                None => self.wire.input.skip(),
-                Some(_) if self.wire.input.announced().is_some() => self.wire.input.detach(),
+                None => self.socket.input.skip(),
+                Some(_) if self.socket.input.announced().is_some() => self.socket.input.detach(),
                 Some(_) => {}
             }
             // The rest of the request may be here already.
             return Ok(());
         }
-        if self.wire.input.is_skipped() {
-            let was_announced = self.wire.input.announced().is_some();
-            self.wire.input.skip();
+        if self.socket.input.is_skipped() {
+            let was_announced = self.socket.input.announced().is_some();
+            self.socket.input.skip();
             if was_announced {
                 return Ok(());
             }
         }
-        let before = self.wire.input.held();
+        let before = self.socket.input.held();
         loop {
-            match time::timeout(STALL, self.receive_once()).await {
+            match time::timeout(STALL_TIMEOUT, self.receive_once()).await {
                 Ok(received) => break received?,
                 Err(_) if self.grant.is_some() && memory::pressure() >= Pressure::Tight => {
                     return Err(
-                        self.drop_for(Counter::EvictedClients, "time to send a large request")
+                        self.close_for(Counter::EvictedClients, "time to send a large request")
                     );
                 }
                 Err(_) => {}
             }
         }
         if let Some(grant) = &mut self.grant {
-            grant.reservation.shrink(self.wire.input.held().saturating_sub(before));
+            grant.reservation.shrink(self.socket.input.held().saturating_sub(before));
         }
         Ok(())
     }
 
-    /// The room that must be had before more is read.
-    fn next_claim(&self) -> Option<Claim> {
-        let input = &self.wire.input;
+    /// The memory that must be reserved before more is read.
+    fn next_need(&self) -> Option<MemoryNeed> {
+        let input = &self.socket.input;
         match input.announced() {
             Some(bytes) => {
-                Some(Claim { bytes, data: if self.stores_its_words() { bytes } else { 0 } })
+                Some(MemoryNeed { bytes, data: if self.stores_its_words() { bytes } else { 0 } })
             }
             None if input.missing() > 0 || memory::limit().is_none() => None,
             None if self.grant.as_ref().is_some_and(|grant| grant.reservation.bytes() > 0) => None,
-            None => Some(Claim::temporary((input.unread().len() / 4).max(4 * LARGE_STRING))),
+            None => Some(MemoryNeed::temporary((input.unread().len() / 4).max(4 * LARGE_STRING))),
         }
     }
 
     /// Whether the arriving request is a write that its user may make.
     fn stores_its_words(&self) -> bool {
-        let name = self.wire.input.command_name().unwrap_or_default();
+        let name = self.socket.input.command_name().unwrap_or_default();
         self.backend.engine.commands.find(&[name]).is_ok_and(|command| {
             command.flags.contains(Flags::DENYOOM)
                 && self.client.identity.user().is_some_and(|user| user.may_run(command))
@@ -142,15 +142,15 @@ impl Connection {
         extent: ReadAhead,
     ) -> Result<(), Closed> {
         // A large word is read only by `receive_large`, which keeps its grant up to date.
-        while self.wire.input.missing() == 0 {
-            let has_enough = self.wire.input.unread().len() >= HELD_WHEN_SHORT
+        while self.socket.input.missing() == 0 {
+            let has_enough = self.socket.input.unread().len() >= HELD_WHEN_SHORT
                 && (extent == ReadAhead::Little || self.poll_not_short(task).is_pending());
             if has_enough || self.poll_input(task)?.is_pending() {
                 break;
             }
         }
-        if self.wire.input.unread().len() >= LARGE_STRING {
-            let (input, mut profile) = (&self.wire.input, self.client.handle.profile());
+        if self.socket.input.unread().len() >= LARGE_STRING {
+            let (input, mut profile) = (&self.socket.input, self.client.handle.profile());
             (profile.input_bytes, profile.input_capacity) = (input.held(), input.capacity());
         }
         Ok(())
@@ -158,24 +158,26 @@ impl Connection {
 
     fn poll_not_short(&mut self, task: &mut Context) -> Poll<()> {
         if memory::pressure() >= Pressure::Short {
-            let eased = self.eased.get_or_insert_with(|| Box::pin(memory::below(Pressure::Short)));
-            ready!(eased.as_mut().poll(task));
+            let pressure_relieved = self
+                .pressure_relieved
+                .get_or_insert_with(|| Box::pin(memory::below(Pressure::Short)));
+            ready!(pressure_relieved.as_mut().poll(task));
         }
-        self.eased = None;
+        self.pressure_relieved = None;
         Poll::Ready(())
     }
 
     fn poll_input(&mut self, task: &mut Context) -> Poll<Result<bool, Closed>> {
-        let received = ready!(self.wire.poll_receive(task))?;
+        let received = ready!(self.socket.poll_receive(task))?;
         let queued = self.client.transaction.as_ref().map_or(0, Transaction::memory_usage);
-        let held = self.wire.input.held() + self.wire.input.parser_bytes() + queued;
-        // No limit can be set below the one for strangers.
+        let held = self.socket.input.held() + self.socket.input.parser_bytes() + queued;
+        // `client-query-buffer-limit` cannot be set below the limit for unauthenticated clients.
         if held > UNAUTHENTICATED_BUFFER
             && (!self.client.identity.is_authenticated()
                 || held > self.backend.engine.config.load().client_query_buffer_limit)
         {
             return Poll::Ready(Err(
-                self.drop_for(Counter::InputLimitDisconnections, "client-query-buffer-limit")
+                self.close_for(Counter::InputLimitDisconnections, "client-query-buffer-limit")
             ));
         }
         Poll::Ready(Ok(received))

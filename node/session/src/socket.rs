@@ -23,7 +23,7 @@ const KEPT_CAPACITY: usize = 128 * 1024;
 #[derive(Debug)]
 pub struct Closed;
 
-pub struct Wire {
+pub struct BufferedSocket {
     pub stream: Box<dyn Stream>,
     pub input: Input,
     pub out: Reply,
@@ -48,7 +48,7 @@ fn kept_capacity() -> usize {
     if may_keep_buffers() { KEPT_CAPACITY } else { FIRST_READ }
 }
 
-impl Wire {
+impl BufferedSocket {
     pub fn new(stream: Box<dyn Stream>, stats: &'static Stats) -> Self {
         Self {
             stream,
@@ -104,7 +104,7 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
-    /// Reads once. Ready with whether the read filled its room, so that more is likely waiting.
+    /// Reads once. Ready with whether the read filled the buffer, so that more is likely waiting.
     pub fn poll_receive(&mut self, task: &mut Context) -> Poll<Result<bool, Closed>> {
         // What is read now may have to wait, and so may every other connection's share.
         let wanted =
