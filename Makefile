@@ -2,8 +2,9 @@ IMAGE ?= slotwise:dev
 # Most tests wait for other processes, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 FUZZ_SECONDS ?= 60
+SEEDS ?= 0..1000
 
-.PHONY: run build test loom check-unsafe interop e2e bench fuzz image lint
+.PHONY: run build test sim loom check-unsafe interop e2e bench fuzz image lint
 
 run:
 	cargo build --release --locked -p slotwise-node -p slotwise-operator
@@ -13,7 +14,10 @@ build:
 	cargo build --locked --workspace --all-targets
 
 test: build loom
-	cargo test --locked --workspace --lib --test memory --test node -- --test-threads $(TEST_THREADS) $(ARGS)
+	cargo test --locked --workspace --lib --test memory --test node --test seeds -- --test-threads $(TEST_THREADS) $(ARGS)
+
+sim:
+	cargo run --locked --profile sim -p slotwise-sim -- $(SEEDS) $(ARGS)
 
 loom:
 	cargo test --locked --manifest-path tests/loom/Cargo.toml
