@@ -211,7 +211,9 @@ impl Import<'_> {
         };
         let decided = || {
             wait_for_view(cluster, |view| {
-                (!view.arriving.intersects(&job.slots)).then(|| view.clone())
+                // On a replica every slot counts as arriving, and its master ends the transfer.
+                let is_deposed = matches!(view.role, slotwise_cluster::Role::Replica { .. });
+                (is_deposed || !view.arriving.intersects(&job.slots)).then(|| view.clone())
             })
         };
         let view = select! {
