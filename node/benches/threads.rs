@@ -1,5 +1,6 @@
 //! How many commands one worker executes, and how many two do. It runs in process, since a load
 //! generator would need a core of its own.
+#![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 use std::time::{Duration, Instant};
 

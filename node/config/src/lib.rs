@@ -1,4 +1,5 @@
 //! The node's options: one table gives their names, types, defaults and documentation.
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod check;
 mod compound;

@@ -3,6 +3,7 @@
 //! The protocol is `slotwise_cluster`'s state machine. `bus` runs it on a thread of its own and
 //! publishes `routes`, which workers consult under a slot's lock (`routing`). Whatever it decides
 //! about the data, `data_path` carries out on another thread, so the bus never waits for a slot.
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod addresses;
 mod bus;

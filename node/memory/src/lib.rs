@@ -1,6 +1,7 @@
 //! The process's memory: what is allocated, what is resident, and what it is held for.
 //!
 //! There is one allocator and one resident size, so all of this is process-wide.
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod allocator;
 mod budget;

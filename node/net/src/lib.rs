@@ -1,4 +1,5 @@
 //! TLS, listening sockets, and the connections that a node opens to other servers.
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod bind;
 mod peer;

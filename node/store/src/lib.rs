@@ -1,4 +1,5 @@
 //! The keyspace of a Slotwise node: value types, expiry, eviction and snapshots.
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod defrag;
 mod entry;

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use parking_lot::Mutex;
+use slotwise_runtime::sync::Mutex;
 
 use crate::sharing::{Footprint, Retained, Shared};
 use crate::size_class::{block_size, vec_size};

@@ -85,7 +85,7 @@ impl Engine {
             }
             None
         };
-        time::timeout_at(deadline.into(), waiting).await.ok().flatten()
+        time::timeout_at(deadline, waiting).await.ok().flatten()
     }
 
     /// Room to receive a large request in. Requests take turns, so that each that begins can end.

@@ -125,9 +125,9 @@ impl Host {
     /// SIGTERM, which kills a process that has no handler for it yet.
     pub fn terminate(self) {
         let is_handled = self.with(|machine| {
-            let handlers = machine.process.iter().flat_map(|process| &process.handlers);
-            let handlers = handlers.filter(|(kind, _)| *kind == SignalKind::terminate());
-            handlers.map(|(_, handler)| handler.try_send(())).count() > 0
+            let mut handlers = machine.process.iter().flat_map(|process| &process.handlers);
+            let handler = handlers.find(|(kind, _)| *kind == SignalKind::terminate());
+            handler.map(|(_, handler)| handler.try_send(())).is_some()
         });
         if !is_handled {
             self.kill();

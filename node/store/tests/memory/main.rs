@@ -1,4 +1,5 @@
 //! What the store allocates, checked against the allocator.
+#![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod allocator;
 mod defrag;
