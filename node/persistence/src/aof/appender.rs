@@ -13,6 +13,7 @@ use slotwise_shard::History;
 use slotwise_types::Offset;
 
 use super::annotation::Annotation;
+use super::fsync::SyncTurns;
 use super::manifest::{AofLayout, Manifest, ManifestEntry};
 use super::state::{AofState, Generation};
 use crate::files::{FileContext, FileError};
@@ -23,6 +24,7 @@ const WRITE_SIZE: usize = 512 * 1024;
 pub(super) struct Increment {
     file: File,
     path: PathBuf,
+    syncs: SyncTurns,
 }
 
 impl Increment {
@@ -41,11 +43,11 @@ impl Increment {
     pub fn open(path: PathBuf) -> Result<Self, FileError> {
         let file =
             File::options().append(true).create(true).open(&path).file_context("open", &path)?;
-        Ok(Self { file, path })
+        Ok(Self { file, path, syncs: SyncTurns::default() })
     }
 
     pub fn sync(&self) -> Result<(), FileError> {
-        self.file.sync_data().file_context("sync", &self.path)
+        self.syncs.run(|| self.file.sync_data()).file_context("sync", &self.path)
     }
 }
 

@@ -8,6 +8,7 @@
 
 mod annotation;
 mod appender;
+mod fsync;
 mod load;
 mod manifest;
 mod repair;

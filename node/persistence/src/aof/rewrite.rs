@@ -131,7 +131,13 @@ impl Aof {
         *self.manifest.lock() = manifest.clone();
 
         let size = layout.size(manifest);
+        let held_no_replies = self.state.lock().awaits_base();
         self.update(|state| state.on_base_committed(generation, has_increment, size));
+        if held_no_replies {
+            // The rewrite ends only once the writes that were answered meanwhile are on disk too.
+            // A failure refuses further writes, and the new manifest stands either way.
+            let _ = self.flush(engine, &mut self.appender.lock(), engine.log.end(), Fsync::Yes);
+        }
         self.wake_writer.notify_one();
         Ok(())
     }

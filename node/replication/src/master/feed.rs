@@ -62,7 +62,7 @@ pub(super) async fn run(
     let sent = AtomicU64::new(0);
     let buffers = ReplicaBuffers {
         log: stream.as_ref().map(|it| (it.reader.watch(), it.overflow.spool())),
-        snapshot: snapshot.as_ref().map(|it| (it.cut.clone(), it.overflow.spool())),
+        snapshot: snapshot.as_ref().map(|it| (it.handle.clone(), it.overflow.spool())),
         sent: &sent,
     };
     let mut feed = Feed { accepted, sink, sent: &sent };

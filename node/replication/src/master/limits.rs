@@ -106,13 +106,14 @@ impl ReplicaBuffers<'_> {
     /// A counter that changes whenever bytes are sent or spooled.
     fn moved(&self) -> u64 {
         let read = self.log.as_ref().map_or(0, |(reader, _)| reader.position());
-        let serialised = self.snapshot.as_ref().map_or(0, |(cut, _)| cut.written());
+        let serialised = self.snapshot.as_ref().map_or(0, |(snapshot, _)| snapshot.written());
         self.sent.load(Relaxed).wrapping_add(read).wrapping_add(serialised)
     }
 
     fn memory_held(&self, config: &Config) -> u64 {
         let lag = self.log.as_ref().map_or(0, |(reader, _)| reader.lag());
-        let holds_old_values = self.snapshot.as_ref().is_some_and(|(cut, _)| !cut.has_ended());
+        let holds_old_values =
+            self.snapshot.as_ref().is_some_and(|(snapshot, _)| !snapshot.has_ended());
         let retained = if holds_old_values { slotwise_store::retained_bytes() } else { 0 };
         lag.saturating_sub(config.repl_backlog_size as u64) + retained as u64
     }

@@ -163,12 +163,12 @@ impl PendingSync {
         let shard = replication.shard();
         check(replication, &shard, &self.greeting)?;
         let slots = Slot::all().filter(|_| !self.greeting.wants_no_keys);
-        let mut cut = replication.persistence.snapshot(&mut frozen, slots);
+        let mut rdb = replication.persistence.snapshot(&mut frozen, slots);
         if self.greeting.wants_no_functions {
-            cut.libraries.clear();
+            rdb.libraries.clear();
         }
         // Records that change no data are appended without a slot's lock, even during a freeze.
-        let reader = replication.engine.log.read_from(cut.offset).unwrap_or(holder);
+        let reader = replication.engine.log.read_from(rdb.offset).unwrap_or(holder);
         replication.replicas.syncs.full.fetch_add(1, Relaxed);
         let (id, offset, epoch) = (&shard.history().id, reader.position(), shard.history().epoch.0);
         let reply = match self.request {
@@ -178,7 +178,7 @@ impl PendingSync {
         };
         let accepted = self.register(reply, false);
         drop((shard, frozen));
-        let snapshot = OutgoingSnapshot::start(replication, cut, permit)
+        let snapshot = OutgoingSnapshot::start(replication, rdb, permit)
             .map_err(|error| Error::new(format!("Cannot start a snapshot: {error}")))?;
         Ok((accepted, reader, Some(snapshot)))
     }

@@ -25,29 +25,29 @@ enum Message {
 }
 
 pub(super) struct OutgoingSnapshot {
-    pub cut: SnapshotHandle,
+    pub handle: SnapshotHandle,
     pub overflow: Overflow,
     /// `None` after the last chunk.
     messages: Option<mpsc::Receiver<Message>>,
 }
 
 impl OutgoingSnapshot {
-    /// Starts the thread that serialises `cut`, and holds `permit` until it ends.
+    /// Starts the thread that serialises `rdb`, and holds `permit` until it ends.
     pub fn start(
         replication: &'static Replication,
-        cut: RdbSnapshot,
+        rdb: RdbSnapshot,
         permit: SemaphorePermit<'static>,
     ) -> io::Result<Self> {
         let (sender, messages) = mpsc::channel(CHUNKS_IN_MEMORY);
-        let (config, handle) = (replication.engine.config.snapshot(), cut.handle());
+        let (config, handle) = (replication.engine.config.snapshot(), rdb.handle());
         slotwise_runtime::thread::spawn("full-sync", move || {
             let _permit = permit;
             let sink = ChunkSink { sender: &sender, chunk: Chunk::new() };
-            let outcome = cut.write(&config, sink).and_then(|mut sink| sink.send_chunk());
+            let outcome = rdb.write(&config, sink).and_then(|mut sink| sink.send_chunk());
             // It fails only if the replica has gone.
             let _ = blocking_send(&sender, Message::End(outcome));
         })?;
-        Ok(Self { cut: handle, overflow: Overflow::new(replication), messages: Some(messages) })
+        Ok(Self { handle, overflow: Overflow::new(replication), messages: Some(messages) })
     }
 
     pub async fn next(&mut self) -> io::Result<Option<Chunk>> {
