@@ -13,6 +13,7 @@ mod engine;
 mod import;
 mod isolation;
 mod large_collections;
+mod layers;
 mod limits;
 mod local;
 mod memory;
