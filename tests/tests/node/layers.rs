@@ -51,6 +51,12 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty())
 }
 
+fn defines(code: &str, name: &str) -> bool {
+    let words: Vec<_> = words(code).collect();
+    let keywords = ["struct", "enum", "trait", "type", "fn", "const", "static"];
+    words.windows(2).any(|pair| keywords.contains(&pair[0]) && pair[1] == name)
+}
+
 /// The names that follow `prefix`: one, or the first of each path in a group.
 fn names_after<'a>(code: &'a str, prefix: &str) -> Vec<&'a str> {
     let mut names = Vec::new();
@@ -83,14 +89,14 @@ fn largest_cycle(sources: &[(String, String)]) -> BTreeSet<&str> {
     let modules: BTreeSet<_> = files.iter().map(|(module, ..)| *module).collect();
     let root = files.iter().find(|(module, ..)| *module == ROOT).map_or("", |(.., code)| code);
     let (exports, own_code): (Vec<_>, Vec<_>) =
-        root.split(';').partition(|item| item.trim().starts_with("pub use"));
+        root.split(';').partition(|item| item.contains("pub use "));
     let own_code = own_code.join(";");
     let home = |name: &str| {
         let export = exports.iter().find(|export| words(export).any(|word| word == name));
         match (modules.get(name), export) {
             (Some(module), _) => Some(*module),
             (None, Some(export)) => words(export).find_map(|word| modules.get(word).copied()),
-            (None, None) => Some(ROOT),
+            (None, None) => defines(&own_code, name).then_some(ROOT),
         }
     };
 
