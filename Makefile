@@ -51,6 +51,7 @@ lint:
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo fmt --manifest-path tests/loom/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
+	cargo clippy --locked -p slotwise-node -- --deny warnings # as it is released, without the simulation
 	helm lint --strict charts/slotwise --set podMonitor.enabled=true,prometheusRule.enabled=true
 	promtool test rules tests/alerts.yaml
 	hadolint Dockerfile

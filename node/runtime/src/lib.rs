@@ -8,7 +8,7 @@
 pub mod collections;
 #[cfg(feature = "simulation")]
 mod dispatch;
-mod interval;
+pub mod interval;
 pub mod locals;
 pub mod probe;
 pub mod random;

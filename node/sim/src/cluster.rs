@@ -12,8 +12,8 @@ use slotwise_runtime::sim::{self, DiskFault, Host, network};
 use slotwise_runtime::{process, thread};
 use slotwise_types::{NodeId, Slot};
 
+use crate::choices::millis;
 use crate::connection::{Command, Connections, Reply, command};
-use crate::millis;
 use crate::monitor::{Monitor, Process};
 use crate::settings::{NODES_CONF, PORT, SECRET_FILE, SEED_NAME, Settings};
 

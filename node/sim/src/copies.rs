@@ -7,8 +7,8 @@ use slotwise_cluster::InSyncRecord;
 use slotwise_runtime::sim::{self, Host};
 use slotwise_types::ShardId;
 
+use crate::choices::millis;
 use crate::cluster::Cluster;
-use crate::millis;
 use crate::settings::Files;
 
 /// A healthy node's AOF has caught up within this time, however its thread is delayed.

@@ -6,10 +6,10 @@ use slotwise_runtime::sim::network::{self, Weather};
 use slotwise_runtime::sim::{self, DiskFault, Host};
 use slotwise_runtime::thread::sleep;
 
+use crate::choices::{millis, one_in, pick};
 use crate::cluster::Cluster;
 use crate::connection::command;
 use crate::settings::{BUS_PORT, Files, NODE_TIMEOUT, PORT, SECRET_FILE, SHUTDOWN_TIMEOUT};
-use crate::{millis, one_in, pick};
 
 /// Probes at which a node is caught in the middle of something.
 const DELICATE_POINTS: [&str; 8] = [

@@ -4,6 +4,7 @@
 //! All of it is blocking code on simulated threads. A check that fails panics, which ends the run.
 
 mod audit;
+mod choices;
 mod cluster;
 mod connection;
 mod copies;
@@ -51,16 +52,4 @@ fn simulate<R: Send + 'static>(seed: u64, options: Options, script: fn() -> R) -
         options.fault.into_iter().for_each(sim::put_back);
         script()
     })
-}
-
-fn one_in(odds: u32) -> bool {
-    fastrand::u32(..odds) == 0
-}
-
-fn pick<T: Copy>(choices: &[T]) -> T {
-    choices[fastrand::usize(..choices.len())]
-}
-
-const fn millis(count: u64) -> std::time::Duration {
-    std::time::Duration::from_millis(count)
 }

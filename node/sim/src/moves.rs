@@ -4,11 +4,11 @@ use slotwise_runtime::sim::Host;
 use slotwise_runtime::thread::sleep;
 use slotwise_types::{Slot, SlotSet};
 
+use crate::choices::{millis, one_in, pick};
 use crate::cluster::Cluster;
 use crate::connection::{Reply, command};
 use crate::history::Tag;
 use crate::settings::PORT;
-use crate::{millis, one_in, pick};
 
 impl Cluster {
     pub fn slots(&self, host: Host) -> SlotSet {

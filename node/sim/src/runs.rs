@@ -3,13 +3,13 @@
 use slotwise_runtime::thread::sleep;
 use slotwise_types::SlotSet;
 
+use crate::choices::{millis, pick};
 use crate::cluster::Cluster;
 use crate::connection::command;
 use crate::history::Losses;
 use crate::monitor::Counts;
 use crate::settings::{Files, Settings};
 use crate::workload::Workload;
-use crate::{millis, pick};
 
 /// Short runs are cheap, and long ones reach states that take many faults to build up.
 const FAULTS: [usize; 4] = [8, 8, 12, 28];

@@ -6,13 +6,14 @@ use std::time::Duration;
 use slotwise_runtime::sim::{DiskFault, Host};
 use slotwise_runtime::thread::sleep;
 
+use crate::choices::millis;
 use crate::cluster::Cluster;
 use crate::connection::command;
 use crate::faults::Crash;
 use crate::history::{Fate, Losses, Tag, Target};
 use crate::settings::{BUS_PORT, Files, NODE_TIMEOUT, PORT, Settings};
 use crate::workload::Workload;
-use crate::{Options, millis, simulate};
+use crate::{Options, simulate};
 
 const LIMIT: Duration = Duration::from_secs(10);
 /// A race need not come out the same way under every seed.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{millis, one_in, pick};
+use crate::choices::{millis, one_in, pick};
 
 pub const PORT: u16 = 6379;
 pub const BUS_PORT: u16 = 16_379;

@@ -10,11 +10,11 @@ use slotwise_runtime::sim::{self, Host};
 use slotwise_runtime::thread::sleep;
 use slotwise_runtime::time::since_epoch;
 
+use crate::choices::{millis, one_in, pick};
 use crate::cluster::Cluster;
 use crate::connection::{Command, Connections, Reply, command};
 use crate::history::{Fate, History, Losses, Seen, Tag, Target, WriteId, ids};
 use crate::settings::NODE_TIMEOUT;
-use crate::{millis, one_in, pick};
 
 const CLIENTS: usize = 5;
 const LONGEST_PAUSE: Duration = millis(30);

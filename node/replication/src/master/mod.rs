@@ -10,8 +10,9 @@ mod stream;
 use std::time::Duration;
 
 use slotwise_engine::Db;
+use slotwise_runtime::interval::interval;
 use slotwise_runtime::select;
-use slotwise_runtime::time::{self, Instant};
+use slotwise_runtime::time::Instant;
 
 use crate::replication::Replication;
 
@@ -22,7 +23,7 @@ const TICK: Duration = Duration::from_millis(250);
 /// Pings the replicas, and asks them for acknowledgements when a client waits for some.
 pub(super) async fn keep_replicas_alive(replication: &'static Replication) {
     let replicas = &replication.replicas;
-    let (mut last_ping, mut tick) = (Instant::now(), time::interval(TICK));
+    let (mut last_ping, mut tick) = (Instant::now(), interval(TICK));
     loop {
         select! {
             () = replicas.acknowledgements_are_wanted() => announce(replication, &["REPLCONF", "GETACK", "*"]).await,

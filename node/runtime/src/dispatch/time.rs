@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use pin_project_lite::pin_project;
 
-pub use crate::interval::{Interval, interval};
 use crate::sim::{self, clock};
 use crate::system;
 

@@ -5,9 +5,6 @@ use std::time::{Duration, SystemTime};
 #[cfg(not(feature = "simulation"))]
 pub use tokio::time::{Instant, error::Elapsed, sleep, sleep_until, timeout, timeout_at};
 
-#[cfg(not(feature = "simulation"))]
-pub use crate::interval::{Interval, interval};
-
 /// Wall-clock time.
 #[inline]
 pub fn since_epoch() -> Duration {
