@@ -16,7 +16,7 @@ const EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_s
 pub const AUTH: Family = Family {
     group: "connection",
     categories: Categories::CONNECTION,
-    commands: &[Command::new("auth", -2, auth, "Signs the connection in.")
+    commands: &[Command::new("auth", -2, auth, "Authenticates the connection.")
         .flags(&[Flags::NOSCRIPT, Flags::ANYTIME, Flags::FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY])
         .secret_from(1)],
 };

@@ -14,7 +14,7 @@ const HANDSHAKE: Flags = Flags::NOSCRIPT
 #[rustfmt::skip]
 pub const COMMANDS: Family = Family { group: "connection", categories: Categories::CONNECTION, commands: &[
     Command::new("echo", 2, echo, "Returns its argument.").flags(&[Flags::ANYTIME, Flags::FAST]),
-    Command::new("hello", -1, hello, "Chooses the protocol, and can sign in.").flags(&[HANDSHAKE]).secret_from(3),
+    Command::new("hello", -1, hello, "Chooses the protocol, and can authenticate.").flags(&[HANDSHAKE]).secret_from(3),
     Command::new("ping", -1, ping, "Returns PONG, or its argument.")
         .flags(&[Flags::FAST, Flags::SUBSCRIBER, Flags::HEALTH_CHECK]).tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
     Command::new("quit", -1, quit, "Closes the connection.").flags(&[HANDSHAKE, Flags::NOT_QUEUED, Flags::SUBSCRIBER]),

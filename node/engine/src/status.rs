@@ -35,9 +35,8 @@ impl Status {
         self.replica.load(SeqCst)
     }
 
-    /// Set it with the keyspace frozen, so that no write is admitted in one role and logged in the
-    /// other.
-    pub fn set_replica(&self, replica: bool) {
+    /// No write may be admitted in one role and logged in the other.
+    pub fn set_replica(&self, _: &crate::keyspace::Frozen, replica: bool) {
         self.replica.store(replica, SeqCst);
     }
 

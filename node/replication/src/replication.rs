@@ -105,13 +105,13 @@ impl Replication {
 
     pub(crate) fn begin_term(
         &self,
-        _: &Frozen,
+        frozen: &Frozen,
         step: impl FnOnce(&mut Shard, LogState) -> NewTerm,
     ) {
         let mut shard = self.shard.lock();
         let NewTerm = step(&mut shard, self.log_state());
         self.publish(&shard);
-        self.engine.status.set_replica(shard.is_replica());
+        self.engine.status.set_replica(frozen, shard.is_replica());
         self.replicas.disconnect_all();
         self.gate.begin_term(&self.engine.log, shard.is_replica());
         self.size_backlog(&self.engine.config.load());

@@ -16,19 +16,19 @@ pub const COMMANDS: Family = Family {
     group: "geo",
     categories: Categories::GEO,
     commands: &[
-        Command::new("geoadd", -5, geoadd, "Adds or moves places.")
+        Command::new("geoadd", -5, geoadd, "Adds members to a geospatial index, or moves them.")
             .flags(&[Flags::GROWS])
             .keys(&[KeySpec::at(1, KeyFlags::UPDATES)]),
-        Command::new("geopos", -2, geopos, "Returns places' coordinates.")
+        Command::new("geopos", -2, geopos, "Returns members' coordinates.")
             .flags(&[Flags::READONLY])
             .keys(READ),
-        Command::new("geohash", -2, geohash, "Returns places as geohash strings.")
+        Command::new("geohash", -2, geohash, "Returns members as geohash strings.")
             .flags(&[Flags::READONLY])
             .keys(READ),
-        Command::new("geodist", -4, geodist, "Returns the distance between two places.")
+        Command::new("geodist", -4, geodist, "Returns the distance between two members.")
             .flags(&[Flags::READONLY])
             .keys(READ),
-        Command::new("geosearch", -7, search::geosearch, "Finds the places in a circle or a box.")
+        Command::new("geosearch", -7, search::geosearch, "Finds the members in a circle or a box.")
             .flags(&[Flags::READONLY])
             .keys(READ),
         Command::new("geosearchstore", -8, search::geosearchstore, "Stores what GEOSEARCH finds.")
@@ -38,7 +38,7 @@ pub const COMMANDS: Family = Family {
             "georadius",
             -6,
             search::georadius,
-            "Finds or stores the places near a point.",
+            "Finds or stores the members near a point.",
         )
         .flags(&[Flags::GROWS])
         .keys(&[
@@ -47,14 +47,14 @@ pub const COMMANDS: Family = Family {
             KeySpec::after("STOREDIST", 6, KeyFlags::OVERWRITES),
         ])
         .find_keys(query::find_radius_keys::<6>),
-        Command::new("georadius_ro", -6, search::georadius, "Finds the places near a point.")
+        Command::new("georadius_ro", -6, search::georadius, "Finds the members near a point.")
             .flags(&[Flags::READONLY])
             .keys(READ),
         Command::new(
             "georadiusbymember",
             -5,
             search::georadiusbymember,
-            "Finds or stores the places near another.",
+            "Finds or stores the members near another.",
         )
         .flags(&[Flags::GROWS])
         .keys(&[
@@ -67,7 +67,7 @@ pub const COMMANDS: Family = Family {
             "georadiusbymember_ro",
             -5,
             search::georadiusbymember,
-            "Finds the places near another.",
+            "Finds the members near another.",
         )
         .flags(&[Flags::READONLY])
         .keys(READ),

@@ -122,7 +122,7 @@ fn apply_batch(
     let mut step = |request: Request| {
         // An empty line counts towards the offset like any command.
         let args = if request.args.is_empty() { &[&b"PING"[..]] } else { request.args };
-        is_asked |= args[0].is("replconf");
+        is_asked |= is_getack(args);
         let reason = match catch_unwind(AssertUnwindSafe(|| {
             slotwise_engine::apply(replication.engine, client, Request { args, ..request })
         })) {
@@ -143,6 +143,11 @@ fn apply_batch(
     };
     replication.engine.log.wake_readers();
     outcome.map(|()| is_asked)
+}
+
+/// `REPLCONF GETACK` is a part of the link's protocol, so the link answers it.
+fn is_getack(args: slotwise_resp::Args) -> bool {
+    matches!(args, [name, option, ..] if name.is("replconf") && option.is("getack"))
 }
 
 async fn acknowledge(
