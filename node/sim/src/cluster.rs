@@ -1,6 +1,6 @@
 //! The nodes of one run: starting them, asking them, and forming them into a cluster.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
@@ -27,6 +27,8 @@ pub struct Cluster {
     /// Each node with the number of the shard that it began in.
     nodes: RefCell<BTreeMap<Host, usize>>,
     pub disk_faults: RefCell<BTreeMap<Host, DiskFault>>,
+    /// The latest victim of a fault. Clients favour its shard, where a mistake is likeliest.
+    pub victim: Cell<Option<Host>>,
     /// Only the driver's thread uses them.
     connections: RefCell<Connections>,
 }
@@ -37,8 +39,8 @@ impl Cluster {
         tracing::info!("{settings:?}");
         let monitor = Rc::new(Monitor::new(!settings.has_secret));
         sim::observe(monitor.clone());
-        let (nodes, disk_faults, connections) = Default::default();
-        let cluster = Rc::new(Self { settings, monitor, nodes, disk_faults, connections });
+        let (nodes, disk_faults, victim, connections) = Default::default();
+        let cluster = Rc::new(Self { settings, monitor, nodes, disk_faults, victim, connections });
         let (count, slots) = (cluster.settings.masters, Slot::all().len());
         for shard in 0..count {
             let master = cluster.add_node(shard);

@@ -55,7 +55,8 @@ impl Cluster {
     fn inject_fault(&self) {
         let nodes = self.nodes();
         let (host, other) = (pick(&nodes), pick(&nodes));
-        match fastrand::u8(..32) {
+        self.victim.set(Some(host));
+        match fastrand::u8(..36) {
             0..=4 => self.crash_at_random(host),
             5 => self.terminate_if_covered(host),
             6 => self.freeze(host),
@@ -75,8 +76,35 @@ impl Cluster {
             18 => self.force_failovers(host),
             19..=23 => self.migrate_at_random(),
             24 => network::heal(),
+            25 | 26 => self.depose_a_master(),
+            27 | 28 => self.crash_repeatedly(host),
             _ => self.repair(),
         }
+    }
+
+    /// It is first cut off for a while, so that it has writes which its successor lacks.
+    fn depose_a_master(&self) {
+        let Some(master) = fastrand::choice(self.masters()) else { return };
+        self.victim.set(Some(master));
+        self.partition(&[master]);
+        sleep(NODE_TIMEOUT.mul_f64(fastrand::f64()));
+        if one_in(2) {
+            self.crash_at_random(master);
+        }
+        self.force_failovers(master);
+    }
+
+    /// A crash loop, perhaps while the rest of the shard is out of reach.
+    fn crash_repeatedly(&self, host: Host) {
+        self.crash_at_random(host);
+        if one_in(2) {
+            self.partition(&self.mates(host));
+        }
+        self.start(host);
+        sleep(millis(100).mul_f64(fastrand::f64()));
+        self.crash_at_random(host);
+        self.start(host);
+        sleep((3 * NODE_TIMEOUT).mul_f64(fastrand::f64()));
     }
 
     /// Does something to a node that a trap has stopped, or to one of its shard.

@@ -169,6 +169,10 @@ fn an_import_ends_on_a_target_that_is_deposed_before_it_decides() {
         let source = cluster.shard(1)[0];
         let begin = || _ = cluster.migrate(source, *target, &cluster.slots(source));
         assert_eq!(cluster.monitor.trap_during("import ready", LIMIT, begin), Some(*target));
+        // The offer does not reach it, and the source keeps the link open meanwhile.
+        cluster.cut(source, *target, Some(BUS_PORT));
+        target.resume();
+        cluster.order(*replica, command!["CLUSTER", "FAILOVER", "FORCE"]);
         wait_for_promotion(cluster, *replica);
         stage.finish(Losses::Forbidden);
     });

@@ -131,7 +131,7 @@ pub struct Client {
 
 impl Client {
     fn act_at_random(&mut self) {
-        let tag = Tag::random();
+        let tag = self.choose_tag();
         match fastrand::u8(..32) {
             0..=3 => _ = self.write(tag, Target::Log),
             4 => self.write_pipeline(tag),
@@ -153,11 +153,20 @@ impl Client {
                     26 => self.read_count(tag, node),
                     27 => self.read_brief_key(tag, node),
                     // A transaction that lists keys locks every slot, which takes long.
-                    28 | 29 => self.list_keys(tag, node, !one_in(200)),
+                    28..=30 => self.list_keys(tag, node, !one_in(200)),
                     _ => self.read_key(tag, node),
                 }
             }
         }
+    }
+
+    fn choose_tag(&self) -> Tag {
+        let cluster = &self.workload.cluster;
+        let shard = cluster.victim.get().and_then(|victim| cluster.first_shard_of(victim));
+        let near_victim =
+            self.owners.iter().filter(|(_, it)| cluster.first_shard_of(**it) == shard);
+        let favoured: Vec<_> = near_victim.map(|(tag, _)| *tag).collect();
+        fastrand::choice(favoured).filter(|_| !one_in(3)).unwrap_or_else(Tag::random)
     }
 
     fn owner(&mut self, tag: Tag) -> Host {
@@ -170,7 +179,7 @@ impl Client {
     }
 
     fn exchange(&mut self, host: Host, commands: &[Command]) -> Vec<Reply> {
-        let limit = pick(&[millis(100), millis(100), 3 * NODE_TIMEOUT]);
+        let limit = pick(&[millis(20), millis(50), millis(100), millis(100), 3 * NODE_TIMEOUT]);
         let replies = self.connections.exchange(host, commands, limit);
         for error in replies.iter().filter_map(Reply::error) {
             let is_refusal = REFUSALS.iter().any(|refusal| error.starts_with(refusal));
@@ -187,7 +196,10 @@ impl Client {
             let sent = asking.as_deref().unwrap_or(commands);
             let mut replies = self.exchange(host, sent);
             if replies.len() < sent.len() {
-                self.owners.remove(&tag);
+                // Some clients stay with a node that is slow to answer.
+                if one_in(3) || !host.is_running() {
+                    self.owners.remove(&tag);
+                }
                 break;
             }
             let error = replies.iter().find_map(Reply::error);
