@@ -51,7 +51,9 @@ lint:
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo fmt --manifest-path tests/loom/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
-	cargo clippy --locked -p slotwise-node -- --deny warnings # as it is released, without the simulation
+	@# As it is released: without the simulation, the runtime's names are those of std and tokio.
+	cargo clippy --locked -p slotwise-node -- --deny warnings \
+		$(foreach kind,types methods macros,--allow clippy::disallowed_$(kind))
 	helm lint --strict charts/slotwise --set podMonitor.enabled=true,prometheusRule.enabled=true
 	promtool test rules tests/alerts.yaml
 	hadolint Dockerfile
